@@ -1,0 +1,97 @@
+"""The two passes of CBI's cluster phase, in the user's labels and units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import pdist, squareform
+
+from cbireg._cbi.anchors import anchor_points
+from cbireg._cbi.cluster_phase import Pass, user_points, user_regressions
+from cbireg._core.linalg import moments
+from cbireg._core.problem import Problem
+from cbireg._core.types import Array, Rows
+from cbireg._design.design import Design
+from cbireg._results.history import Clustering, by_first_row, user_linkage
+
+
+@dataclass(frozen=True, repr=False)
+class AnchorClustering(Clustering):
+    """A pass of CBI's cluster phase, with the matrices behind it.
+
+    Dummies and tied columns are left out of the matrices; see also
+    :class:`cbireg.Clustering`.
+
+    Examples
+    --------
+    >>> from cbireg import cbi, datasets
+    >>> res = cbi("y ~ x", datasets.load("cbi_example"), variant="published")
+    >>> res.cluster_history.initial.anchors.iloc[0].round(3).tolist()
+    [12.97, 148.482]
+    """
+
+    _regressors: list[str]
+    _response: str
+    _anchors: Array
+    _regressions: Array
+    _points: Array
+
+    @property
+    def anchors(self) -> pd.DataFrame:
+        """The anchor points: the centre, then the two ends of each axis, longest first."""
+        return pd.DataFrame(self._anchors, columns=[*self._regressors, self._response], copy=True)
+
+    @property
+    def regressions(self) -> pd.DataFrame:
+        """B: for each row, least squares on the anchors and that row."""
+        return pd.DataFrame(
+            self._regressions, self.rows, ["Intercept", *self._regressors], copy=True
+        )
+
+    def similarity(self) -> pd.DataFrame:
+        """Return S: the squared robust distance between each two rows of B."""
+        return pd.DataFrame(squareform(pdist(self._points, "sqeuclidean")), self.rows, self.rows)
+
+
+@dataclass(frozen=True)
+class ClusterHistory:
+    """The ``initial`` and ``final`` pass of the cluster phase.
+
+    With large data, the initial pass covers only the sample that was clustered.
+
+    Examples
+    --------
+    >>> from cbireg import cbi, datasets
+    >>> res = cbi("y ~ x", datasets.load("cbi_example"), variant="published")
+    >>> res.cluster_history.initial.main.tolist()
+    [2, 3, 4, 5, 6, 7, 8, 9]
+    """
+
+    initial: AnchorClustering
+    final: AnchorClustering
+
+
+def describe_pass(
+    design: Design, work: Problem, run: Pass, labels: Rows | None
+) -> AnchorClustering:
+    """Translate a pass on the rows of ``work``. ``labels`` extends it to all rows."""
+    as_given = np.argsort(work.order)
+    index, leaves = design.index, work.order[as_given]
+    if labels is None:
+        index, leaves = index[leaves], np.arange(work.n)
+        labels, _ = by_first_row(run.tree.labels[as_given])
+    shifts = run.shifts(work, as_given)
+    return AnchorClustering(
+        index,
+        labels,
+        leaves,
+        user_linkage(run.tree, work.order),
+        run.tree.cut,
+        [name for name, kept in zip(design.exog_names, work.continuous, strict=True) if kept],
+        design.endog_names[0],
+        anchor_points(
+            *moments(user_points(work, run.coefs)[run.trusted], run.trusted[run.trusted])
+        ),
+        user_regressions(work, run.anchors, run.coefs, shifts),
+        shifts @ run.metric,
+    )

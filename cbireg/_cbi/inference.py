@@ -1,0 +1,48 @@
+"""The scale and the robust mean squares of a CBI fit."""
+
+import numpy as np
+
+from cbireg._cbi.algorithm import Trace
+from cbireg._cbi.settings import Settings
+from cbireg._core.exact import exact_fit
+from cbireg._core.problem import Problem
+from cbireg._core.psi import bisquare_slope, bisquare_weight
+from cbireg._core.scale import mad
+from cbireg._results.solution import Solution, birch_variance, exact_solution, information_root
+
+# Estimating the scale and the weights costs about this many degrees of freedom more.
+_SMALL_SAMPLE = 2.0
+
+
+def infer(
+    problem: Problem, trace: Trace, settings: Settings, cov_type: str
+) -> tuple[Solution, tuple[float, float]]:
+    """Return the solution, with v² and v_w²."""
+    if (exact := exact_fit(problem)) is not None:
+        return exact_solution(problem, exact), (0.0, 0.0)
+    fit, p, c = trace.activation.fit, problem.p, settings.tuning
+    weights, sizes, scale = fit.weights[0], fit.sizes[0], float(fit.scale[0, 0])
+    if settings.final_refit:
+        scores, slopes = weights * sizes * fit.pi, bisquare_slope(sizes, c) * (weights > 0)
+    else:
+        resid = sizes * fit.pi * scale
+        scale = float(mad(resid))
+        sizes = resid / (fit.pi * scale)
+        scores, slopes = bisquare_weight(sizes, c) * sizes, bisquare_slope(sizes, c)
+    counts = {"v2": problem.n, "vw2": float(weights.sum())}
+    variances = {}
+    for name, count in counts.items():
+        variances[name] = birch_variance(scale, scores, slopes, count, p)
+        if settings.small_sample_correction:
+            variances[name] *= 1 + _SMALL_SAMPLE / max(count - p, 1)
+    solution = Solution(
+        coefs=fit.coefs[0],
+        weights=weights,
+        rejected=weights == 0,
+        resid_root=scale,
+        error_root=np.sqrt(variances[cov_type]),
+        root=information_root(problem.x, weights),
+        df_resid=max(counts[cov_type] - p, 1),
+        failure=fit.failure,
+    )
+    return solution, (variances["v2"], variances["vw2"])

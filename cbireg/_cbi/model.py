@@ -1,0 +1,178 @@
+"""CBI as a class and as a function."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cbireg._cbi.algorithm import run_cbi
+from cbireg._cbi.cluster_phase import SCATTERS
+from cbireg._cbi.results import CBIResults
+from cbireg._cbi.settings import Scatter, choose_settings
+from cbireg._core.types import Array, Mask
+from cbireg._design.options import check_choice, check_positive, known_options
+from cbireg._results.model import Model, fit_method
+from cbireg.exceptions import DataError, FitWarning, OptionError
+
+_MOST_PUBLISHED_ROWS = 20_000
+_LOW_TUNING = 3.0
+
+
+class CBI(Model):
+    """Cluster-based bounded influence regression, in statsmodels' class form.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The model columns. As in statsmodels, no intercept is added.
+    missing : {"drop", "raise"}
+        What to do about rows with a missing value.
+
+    Examples
+    --------
+    >>> from cbireg import CBI, datasets
+    >>> data = datasets.load("cbi_example").assign(const=1.0)
+    >>> CBI(data["y"], data[["const", "x"]]).fit().outliers.tolist()
+    [10, 11]
+    """
+
+    _name = "CBI"
+
+    @fit_method
+    def fit(
+        self,
+        *,
+        variant: str = "refined",
+        delta: float = 4.0,
+        tuning: float | None = None,
+        scatter: Scatter | None = None,
+        cov_type: str = "vw2",
+    ) -> CBIResults:
+        """Fit the model. The options are those of :func:`cbireg.cbi`."""
+        published = check_choice("variant", variant, ("refined", "published")) == "published"
+        check_choice("cov_type", cov_type, ("vw2", "v2"))
+        delta = check_positive("delta", delta, infinite=True)
+        chosen = None if tuning is None else check_positive("tuning", tuning)
+        if callable(scatter):
+            scatter = partial(_checked_scatter, scatter)
+        elif scatter is not None:
+            check_choice("scatter", scatter, SCATTERS, "a function")
+        n, p = self.exog.shape
+        if published:
+            self._check_published_size(n, p)
+        problem = self._problem()
+        settings = choose_settings(variant, n, p, delta, chosen, scatter)
+        doubts = (_low_tuning(settings.tuning, n),) * (published and settings.tuning < _LOW_TUNING)
+        return CBIResults(self, run_cbi(problem, settings), settings, cov_type, doubts)
+
+    def _check_published_size(self, n: int, p: int) -> None:
+        reason = (
+            " The published tuning constant, 4.685 sqrt(2pn) / (n - 2p), is undefined for "
+            f'n <= 2p. The default, variant="refined", needs only {p + 2} rows.'
+        )
+        self._design.require_rows("The published variant of CBI", 2 * p + 1, reason)
+        if n > _MOST_PUBLISHED_ROWS:
+            raise DataError(
+                f"The published variant clusters every row, and the distance matrix of {n:,} rows "
+                f"would take {8 * n * n / 2**30:,.1f} GiB of memory; its limit is "
+                f'{_MOST_PUBLISHED_ROWS:,} rows. The default, variant="refined", has no limit.'
+            )
+
+
+def _low_tuning(tuning: float, n: int) -> FitWarning:
+    return FitWarning(
+        f"The tuning constant is {tuning:.2f} at n = {n:,}. Below 3 it rejects good rows, which "
+        "costs efficiency and makes intervals too narrow: on clean data the published variant has "
+        "about 3 times the error of OLS at n = 100 and 30 times at n = 1,000, where its 95% "
+        'intervals cover about half the time. Prefer variant="refined".'
+    )
+
+
+def _checked_scatter(scatter: Callable[[Array], Mask], points: Array) -> Mask:
+    kept = np.asarray(scatter(points))
+    n, width = points.shape
+    if kept.dtype != bool or kept.shape != (n,):
+        raise OptionError(
+            f"scatter must return a boolean mask of {n} rows, not {kept.dtype} of shape {kept.shape}."
+        )
+    if kept.sum() <= width:
+        raise OptionError(f"scatter must keep more than {width} rows, but kept {kept.sum()}.")
+    return kept
+
+
+@known_options
+def cbi(
+    formula: str,
+    data: Any,
+    *,
+    variant: str = "refined",
+    delta: float = 4.0,
+    tuning: float | None = None,
+    scatter: Scatter | None = None,
+    cov_type: str = "vw2",
+    subset: Any = None,
+    missing: str = "drop",
+) -> CBIResults:
+    """Fit a cluster-based bounded influence regression.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula, such as ``"y ~ x1 + np.log(x2) + C(group)"``. Names are looked up in
+        the data, then in the caller's scope.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is never changed.
+    variant : {"refined", "published"}
+        ``"published"`` follows the dissertation to the letter, and degrades as n grows.
+    delta : float
+        The largest DFFITS² at which a minor cluster is activated.
+    tuning : float, optional
+        The bisquare constant: 4.685 in the refined variant, and 4.685 sqrt(2pn) / (n - 2p) in
+        the published one.
+    scatter : {"mve", "mcd"} or callable, optional
+        Chooses the rows that the first anchors rest on. By default the published variant takes
+        the MVE, and the refined one its robust start. A callable gets a matrix, first [Z, y] and
+        then B, and returns a boolean mask of the rows whose mean and covariance to use.
+    cov_type : {"vw2", "v2"}
+        The robust mean square behind the standard errors and tests.
+    subset : array_like, optional
+        The rows to use, as a boolean mask or as labels.
+    missing : {"drop", "raise"}
+        What to do about rows with a missing value.
+
+    Returns
+    -------
+    CBIResults
+
+    Raises
+    ------
+    DataError, OptionError
+        With the column, row or option at fault.
+
+    Warns
+    -----
+    FitWarning
+        If the fit is doubtful. The summary repeats the reason.
+
+    References
+    ----------
+    Lawrence, D. E. Dissertation, chapter 5, "Proposed Regression Methodology".
+
+    Lawrence, D. E., Birch, J. B. and Chen, Y. (2014). Cluster-based bounded influence regression.
+
+    Examples
+    --------
+    >>> from cbireg import cbi, datasets
+    >>> res = cbi("stack_loss ~ air_flow + water_temp + acid_conc", datasets.load("stackloss"))
+    >>> res.outliers.tolist()
+    [1, 3, 4, 21]
+    >>> res.params.round(2).tolist()
+    [-37.28, 0.81, 0.54, -0.07]
+    """
+    model = CBI.from_formula(formula, data, subset, missing)
+    return model.fit(
+        variant=variant, delta=delta, tuning=tuning, scatter=scatter, cov_type=cov_type
+    )

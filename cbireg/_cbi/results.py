@@ -1,0 +1,144 @@
+"""The results of CBI."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cbireg._cbi.algorithm import Trace
+from cbireg._cbi.clustered import ClusteredResults
+from cbireg._cbi.history import AnchorClustering, ClusterHistory, describe_pass
+from cbireg._cbi.inference import infer
+from cbireg._cbi.settings import Settings
+from cbireg._core.influence import MEASURES, Deletions
+from cbireg._core.types import Array
+from cbireg._design.options import check_choice
+from cbireg._results.model import Model
+from cbireg._results.regression import RegressionResults
+from cbireg._results.tables import Table
+from cbireg._results.text import number
+from cbireg.exceptions import FitWarning
+
+_STEPS = ["initial_ols", "main_ols", "main_bi", "final"]
+_MOST_STEP_LINES = 6
+
+
+class CBIResults(ClusteredResults, RegressionResults):
+    """The results of :func:`cbireg.cbi`: a fit, and an account of its clusters.
+
+    Examples
+    --------
+    >>> from cbireg import cbi, datasets
+    >>> res = cbi("y ~ x1 + x2 + x3", datasets.load("hbk"))
+    >>> res.activation.loc[1, ["members", "activated"]].to_dict()
+    {'members': [1, 2, 3, 4, 5, 6, 7, 8, 9, 10], 'activated': False}
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        trace: Trace,
+        settings: Settings,
+        cov_type: str,
+        doubts: tuple[FitWarning, ...],
+    ) -> None:
+        problem = model._design.problem
+        solution, variances = infer(problem, trace, settings, cov_type)
+        mean_square = "v_w²" if cov_type == "vw2" else "v²"
+        setup = f"The {settings.variant} variant. Standard errors and F use {mean_square}."
+        super().__init__(model, replace(solution, doubts=doubts), setup)
+        self._record_clusters(trace.labels, trace.activation, trace.h)
+        spread = problem.y_map.spread[0]
+        self._variant, self._tuning, self._delta = settings.variant, settings.tuning, settings.delta
+        self._v2, self._vw2 = (float(variance * spread**2) for variance in variances)
+        self._steps = np.concatenate([problem.user_coefs(coefs) for coefs in trace.steps])
+        self._step_scales = [scale * spread for scale in trace.scales]
+        self._pi = problem.user_rows(np.broadcast_to(trace.activation.fit.pi, problem.n).copy())
+        self._distances = problem.user_rows(trace.square_distances)
+        self._passes = problem.take(trace.sample).without_memo(), trace.initial, trace.final
+
+    def _square_distances(self) -> Array:
+        return self._distances
+
+    def _clustering(self, which: str = "final") -> AnchorClustering:
+        return getattr(self.cluster_history, check_choice("which", which, ("final", "initial")))
+
+    def _anchors(self) -> Array:
+        return self.cluster_history.final._anchors
+
+    @property
+    def variant(self) -> str:
+        """``"refined"`` or ``"published"``."""
+        return self._variant
+
+    @property
+    def tuning(self) -> float:
+        """The bisquare tuning constant."""
+        return self._tuning
+
+    @property
+    def v2(self) -> float:
+        """v², Birch's robust mean square, which counts all n rows."""
+        return self._v2
+
+    @property
+    def vw2(self) -> float:
+        """v_w², the robust mean square for the effective sample size."""
+        return self._vw2
+
+    @property
+    def leverage_weights(self) -> pd.Series:
+        """pi: a row's residual is judged against pi times the scale."""
+        return self._by_row(self._pi, "leverage_weight")
+
+    @cached_property
+    def cluster_history(self) -> ClusterHistory:
+        """The ``initial`` and ``final`` clustering; see :class:`cbireg.AnchorClustering`."""
+        work, initial, final = self._passes
+        with np.errstate(all="ignore"):
+            return ClusterHistory(
+                describe_pass(self._design, work, initial, None),
+                describe_pass(self._design, work, final, self._labels),
+            )
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """The coefficients at each stage: ``initial_ols``, ``main_ols``, ``main_bi``, ``final``."""
+        stages = np.concatenate([self._steps, self._estimate.params]).T
+        return pd.DataFrame(stages, self._design.exog_names, _STEPS)
+
+    def joint_influence(self) -> pd.DataFrame:
+        """Return each minor cluster's influence on least squares for all the rows.
+
+        The columns are those of :func:`cbireg.diagnostics.joint_influence`. They are NaN for
+        a cluster without which the model cannot be fitted.
+        """
+        problem = self._design.problem
+        labels, deletions = self._labels[problem.order], Deletions(problem.x, problem.y[0])
+        index = pd.RangeIndex(1, len(self._activated), name="cluster")
+        rows = [deletions.measures(np.flatnonzero(labels == label)) for label in index]
+        return pd.DataFrame(rows, index, list(MEASURES), dtype=float)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Effective rows (n_w)", number(self.nobs_effective, 3)),
+            ("Half sample (h)", f"{self._h:,}"),
+            ("Tuning, delta", f"{self.tuning:.4g}, {self._delta:g}"),
+            ("Scale (sigma_CBI)", number(self.scale)),
+            ("v²", number(self.v2, 3)),
+            ("v_w²", number(self.vw2, 3)),
+            ("R²", number(self.rsquared, 3)),
+        ]
+
+    def _sections(self) -> Sequence[Table | str]:
+        rows = [[name, *map(number, stages)] for name, *stages in self.steps.itertuples()]
+        if len(rows) > _MOST_STEP_LINES:
+            left = len(rows) - _MOST_STEP_LINES + 1
+            rows[-left:] = [[f"({left} more in .steps)", "", "", "", ""]]
+        scales = [*self._step_scales, self._step_scales[1], self.scale]
+        rows.append(["scale", *map(number, scales)])
+        steps = Table(["Steps", "initial OLS", "main OLS", "main BI", "final"], rows, "lrrrr")
+        clusters = self._cluster_sections(self.cluster_history.initial)
+        return [*super()._sections(), *clusters, steps]

@@ -1,0 +1,1 @@
+"""Layer 5: fitting methods side by side."""

@@ -1,0 +1,61 @@
+"""The figures of one fit, ours or statsmodels', in a common form."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.robust.robust_linear_model import RLM
+
+from cbireg._results.base import Results
+from cbireg.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class Column:
+    """Coefficients are indexed by term, or by response and term if there are several."""
+
+    table: pd.DataFrame  # params, bse, lower, upper
+    scale: pd.Series  # by response
+    weights: pd.Series
+    rejected: pd.Series
+    converged: bool
+    warnings: list[str]
+
+
+def read_column(name: str, results: Any, alpha: float = 0.05) -> Column:
+    """Read a results object."""
+    if isinstance(results, Results):
+        return _ours(results, alpha)
+    needed = ("params", "bse", "conf_int", "fittedvalues", "model")
+    if not all(hasattr(results, attribute) for attribute in needed) or np.ndim(results.params) != 1:
+        raise DataError(
+            f"{name!r} must be fitted regression results, not a {type(results).__name__}."
+        )
+    model = results.model
+    terms = getattr(results.params, "index", model.exog_names)
+    table = _table(results.params, results.bse, results.conf_int(alpha), pd.Index(terms))
+    robust = isinstance(model, RLM)
+    weights = results.weights if robust else getattr(model, "weights", 1.0)
+    index = pd.Series(results.fittedvalues).index
+    weights = pd.Series(np.broadcast_to(np.asarray(weights, dtype=float), len(index)), index)
+    # Outside RLM, statsmodels' scale is a variance.
+    scale = getattr(results, "scale", np.nan) ** (1 if robust else 0.5)
+    return Column(table, pd.Series([scale], [model.endog_names]), weights, weights == 0, True, [])
+
+
+def _ours(results: Results, alpha: float) -> Column:
+    names, estimate = results._design.endog_names, results._estimate
+    index = results._coefficient_index() if len(names) > 1 else pd.Index(results._design.exog_names)
+    table = _table(
+        estimate.params.ravel(), results._errors().ravel(), results.conf_int(alpha), index
+    )
+    scale = pd.Series(np.atleast_1d(results.scale), names)
+    rejected = results._by_row(estimate.rejected, "rejected")
+    return Column(table, scale, results.weights, rejected, results.converged, results.warnings)
+
+
+def _table(params: Any, bse: Any, limits: Any, index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(
+        np.column_stack([params, bse, limits]), index, ["params", "bse", "lower", "upper"]
+    )

@@ -1,0 +1,91 @@
+"""Which methods to fit, from the user's names and functions, and fitting them together."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from cbireg import methods as library
+from cbireg._cbi.model import CBI, cbi
+from cbireg._design.design import Design
+from cbireg._design.options import check_choice
+from cbireg._results.model import Model
+from cbireg.exceptions import CBIRegError, FitWarning, OptionError
+from cbireg.methods._ols import MultivariateOLS
+
+_MODELS: dict[str, type[Model]] = {
+    model._name: model
+    for model in [CBI, *(getattr(library, name) for name in library.__all__)]
+    if isinstance(model, type) and issubclass(model, Model)
+}
+_FUNCTIONS = {name: getattr(library, name.lower(), cbi) for name in _MODELS}
+_FOR_ONE = ["OLS", "M", "BI", "LTS", "S1S", "REWLS", "MM", "CBI"]
+_FOR_SEVERAL = ["OLS", "MLTS", "MCDreg", "MSreg", "CMR"]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One of the package's methods by name, or a function of formula and data."""
+
+    method: str | Callable[..., Any]
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+def read_lineup(methods: Any, responses: int, extra: tuple[str, ...] = ()) -> dict[str, Entry]:
+    """Return the entries by column name. ``extra`` are further names that the caller fits."""
+    if methods is None:
+        methods = _FOR_ONE if responses == 1 else _FOR_SEVERAL
+    if isinstance(methods, str) or callable(methods):
+        methods = [methods]
+    if isinstance(methods, Mapping):
+        lineup = {str(name): _entry(method, extra) for name, method in methods.items()}
+    else:
+        lineup = {}
+        for entry in (_entry(method, extra) for method in methods):
+            name = _title(entry.method)
+            if name in lineup:
+                raise OptionError(f"methods has {name!r} twice. Pass a dict to name each one.")
+            lineup[name] = entry
+    if not lineup:
+        raise OptionError("methods is empty.")
+    return lineup
+
+
+def _entry(method: Any, extra: tuple[str, ...]) -> Entry:
+    method, options = method if isinstance(method, tuple) and len(method) == 2 else (method, {})
+    for name in [*_MODELS, *extra]:
+        by_name = isinstance(method, str) and method.lower() == name.lower()
+        if by_name or (name in _MODELS and method in (_MODELS[name], _FUNCTIONS[name])):
+            return Entry(name, dict(options))
+    if not callable(method):
+        check_choice("methods", method, [*_MODELS, *extra], "a function of formula and data")
+    return Entry(method, dict(options))
+
+
+def _title(method: str | Callable[..., Any]) -> str:
+    if isinstance(method, str):
+        return method
+    function = getattr(method, "func", method)
+    known = [name for name, ours in _FUNCTIONS.items() if function is ours]
+    return known[0] if known else getattr(function, "__name__", type(function).__name__)
+
+
+def attempt(entry: Entry, design: Design, data: Any, **selection: Any) -> Any:
+    """Return the results of one entry, or as text the reason why it failed.
+
+    The package's own methods share the design, and through it the starts that they have in
+    common. Their warnings are left for the caller to read from the results.
+    """
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            if not isinstance(entry.method, str):
+                outcome = entry.method(design.formula, data, **selection, **entry.options)
+                return outcome if hasattr(outcome, "params") else outcome.fit()
+            several = entry.method == "OLS" and len(design.endog_names) > 1
+            model = MultivariateOLS if several else _MODELS[entry.method]
+            return model._from_design(design).fit(**entry.options)
+    except CBIRegError as error:
+        return str(error)
+    except Exception as error:  # the user's own function can raise anything
+        return f"{type(error).__name__}: {error}"

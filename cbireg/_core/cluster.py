@@ -1,0 +1,114 @@
+"""Complete-linkage clustering into one main cluster and minor ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import pdist
+
+from cbireg._core.linalg import blocks, make_estimable
+from cbireg._core.types import Array, Mask, Rows
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A clustering of some points. Label 0 is the main cluster."""
+
+    linkage: Array
+    cut: float  # the height at which the main cluster formed
+    labels: Rows
+
+    def with_main(self, rows: Mask) -> "Tree":
+        """Return the clustering with exactly these rows in the main cluster."""
+        return Tree(self.linkage, self.cut, compact(np.where(rows, 0, self.labels + 1)))
+
+
+def grow_tree(points: Array, h: int, *, gather: bool = False) -> Tree:
+    """Merge on squared distance until one cluster holds h points.
+
+    With ``gather``, minor clusters go on merging while they are closer to each other than
+    to the main one: a group of distant outliers is wider than the cut.
+    """
+    n = len(points)
+    merges = linkage(pdist(points, "sqeuclidean"), "complete")
+    step = int(np.argmax(merges[:, 3] >= min(h, n)))
+    cut = float(merges[step, 2])
+    done = merges[:, 2] <= cut
+    roots = _roots(merges, done)
+    main = roots[n + step]
+    if gather:
+        offsets = points - points[roots[:n] == main].mean(axis=0)
+        reach = np.full(2 * n - 1, np.inf)
+        np.minimum.at(reach, roots[:n], np.einsum("ij,ij->i", offsets, offsets))
+        reach[main] = 0
+        for later in np.flatnonzero(~done):
+            left, right, height, _ = merges[later]
+            nearest = min(reach[int(left)], reach[int(right)])
+            done[later] = height < nearest
+            reach[n + later] = nearest if done[later] else 0
+        roots = _roots(merges, done)
+    return Tree(merges, cut, compact(np.where(roots[:n] == main, 0, roots[:n] + 1)))
+
+
+def relabel(tree: Tree, x: Array, trusted: Mask | None, cost: Array) -> Tree:
+    """Part trusted rows from the others, and make the main cluster able to fit the model."""
+    labels = tree.labels.copy()
+    if trusted is not None and (trusted & (labels == 0)).any():
+        # A row far out in x can look like its neighbours whether or not it agrees with
+        # them, and would be activated unjudged along with them.
+        doubted = np.flatnonzero((labels == 0) & ~trusted)
+        labels[doubted] = labels.max() + 1 + np.arange(len(doubted))
+        labels = 2 * labels + ~trusted
+        cost = np.where(trusted, cost, cost + cost[trusted].max())
+    return Tree(tree.linkage, tree.cut, labels).with_main(make_estimable(x, labels == 0, cost))
+
+
+def _roots(merges: Array, done: Mask) -> Rows:
+    """Return, for each leaf and merge, the top node that the ``done`` merges join it to."""
+    n = len(merges) + 1
+    parents = np.arange(2 * n - 1)
+    parents[merges[done, :2].astype(int)] = n + np.flatnonzero(done)[:, None]
+    for _ in range(n.bit_length()):
+        parents = parents[parents]
+    return parents
+
+
+def compact(labels: Rows) -> Rows:
+    """Renumber the minor clusters 1..g, keeping their order."""
+    used = np.bincount(labels) > 0
+    used[0] = True
+    return (np.cumsum(used) - 1)[labels]
+
+
+@dataclass(frozen=True)
+class Assigner:
+    """Gives the rows that were not clustered the label of a cluster near them."""
+
+    centres: Array
+    main_reach: float  # the squared radius that holds as many points as the main cluster
+
+    @classmethod
+    def of(cls, points: Array, labels: Rows) -> "Assigner":
+        """Summarize a clustering."""
+        members = labels == np.arange(labels.max() + 1)[:, None]
+        centres = members @ points / members.sum(axis=1)[:, None]
+        reach = np.sort(np.square(points - centres[0]).sum(axis=1))[members[0].sum() - 1]
+        return cls(centres, float(reach))
+
+    def assign(self, points: Array, allowed: Mask) -> Rows:
+        """Return the nearest allowed cluster, or the main one for a point within its reach."""
+        labels = np.zeros(len(points), dtype=int)
+        choices = np.flatnonzero(allowed)
+        rest = np.arange(len(points))
+        if allowed[0]:
+            offsets = points - self.centres[0]
+            rest = np.flatnonzero(np.einsum("ij,ij->i", offsets, offsets) > self.main_reach)
+            choices = choices[1:]
+        if len(choices):
+            centres = self.centres[choices]
+            half_norms = np.einsum("ij,ij->i", centres, centres) / 2
+            for part in blocks(len(rest), len(centres)):
+                closeness = points[rest[part]] @ centres.T
+                closeness -= half_norms
+                labels[rest[part]] = choices[closeness.argmax(axis=1)]
+        return labels

@@ -1,0 +1,78 @@
+"""Recognize data in which most rows lie exactly on one plane."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbireg._core.irls import Fits
+from cbireg._core.linalg import make_estimable, wls
+from cbireg._core.problem import Problem, per_problem
+from cbireg._core.start import robust_start
+from cbireg._core.types import Array, Mask
+
+_STEPS = 3
+
+
+@dataclass(frozen=True)
+class ExactFit:
+    """Coefficients, and the rows that they fit to rounding error."""
+
+    coefs: Array
+    on_plane: Mask
+
+    def as_fit(self) -> Fits:
+        """Return the fit as IRLS would, with weights of one and zero and no scale."""
+        weights = self.on_plane[None].astype(float)
+        return Fits(self.coefs[None], weights, np.zeros((1, 1)), np.zeros_like(weights), 1.0)
+
+
+def on_plane(problem: Problem, coefs: Array) -> Mask:
+    """Mark the rows whose residuals are all rounding error."""
+    excess = np.abs(problem.y - coefs @ problem.x.T) / problem.resolution(coefs)[:, None]
+    excess = excess.max(axis=0)
+    unsure = np.flatnonzero((excess > 1) & (excess < 1e6))  # rounding grows with the row
+    excess[unsure] /= np.maximum(np.abs(problem.x[unsure]).sum(axis=1), 1)
+    return excess <= 1
+
+
+@per_problem
+def exact_fit(problem: Problem) -> ExactFit | None:
+    """Return the exact fit to a majority of the rows, if there is one."""
+    if len(problem.y) > 1:
+        return _common_exact_fit(problem)
+    n, p = problem.n, problem.p
+    start = robust_start(problem)
+    sample = problem.take(start.rows)
+    # Any p rows fit exactly, so a bare majority is evidence only when it is well above p.
+    needed = min(problem.h, max(n // 2, 2 * p) + 1)
+    found = []
+    coefs, count = start.coefs, max(int(0.9 * sample.n * needed / n), min(p + 1, sample.n))
+    for _ in range(_STEPS):
+        sizes = np.abs(sample.y - coefs @ sample.x.T)[0]
+        coefs = wls(sample.x, sample.y, sizes <= np.partition(sizes, count - 1)[count - 1], coefs)
+    if on_plane(sample, coefs).sum() >= count:
+        found.append((on_plane(problem, coefs), needed))
+    middle = np.partition(sample.y[0], sample.n // 2)[sample.n // 2]
+    found.append((problem.y[0] == middle, n // 2 + 1))
+    fits = [_refit(problem, rows, start.coefs) for rows, least in found if rows.sum() >= least]
+    fits = [fit for fit in fits if fit.on_plane.sum() > n // 2]
+    return max(fits, key=lambda fit: fit.on_plane.sum(), default=None)
+
+
+def _common_exact_fit(problem: Problem) -> ExactFit | None:
+    coefs, common = [], np.ones(problem.n, dtype=bool)
+    for response in range(len(problem.y)):
+        fit = exact_fit(problem.response(response))
+        if fit is None:
+            return None
+        coefs.append(fit.coefs[0])
+        common &= fit.on_plane
+    return ExactFit(np.array(coefs), common) if common.sum() > problem.n // 2 else None
+
+
+def _refit(problem: Problem, rows: Mask, start: Array) -> ExactFit:
+    x, y = problem.x, problem.y
+    rows = make_estimable(x, rows, np.abs(y - start @ x.T)[0])
+    coefs = wls(x, y, rows / (1 + np.einsum("ij,ij->i", x, x)))
+    coefs[np.abs(coefs) < 1e-15] = 0  # so that a wild regressor does not magnify rounding
+    return ExactFit(coefs, on_plane(problem, coefs))

@@ -1,0 +1,52 @@
+"""Joint influence of a set of rows on a least squares fit."""
+
+import numpy as np
+
+from cbireg._core.linalg import gram, inverse_root, make_estimable, wls
+from cbireg._core.types import Array, Rows
+
+MEASURES = ("cooks_d", "andrews_pregibon", "welsch_q2", "dffits", "cov_ratio")
+
+
+class Deletions:
+    """Least squares on all rows, to compare with least squares without some."""
+
+    def __init__(self, x: Array, y: Array) -> None:
+        self.x, self.y = x, y
+        everything = np.ones(len(x))
+        self.coefs = wls(x, y, everything)
+        self.squares = np.square(y - x @ self.coefs).sum()
+        self.logdet = inverse_root(gram(x, everything))[1]
+
+    def measures(self, rows: Rows) -> Array:
+        """Return the `MEASURES`, or NaN if the other rows cannot fit the model."""
+        x, y = self.x, self.y
+        (n, p), m = x.shape, len(rows)
+        kept = np.ones(n, dtype=bool)
+        kept[rows] = False
+        if n - m <= p or make_estimable(x, kept, np.zeros(n))[rows].any():
+            return np.full(len(MEASURES), np.nan)
+        coefs = wls(x, y, kept)
+        root, logdet = inverse_root(gram(x, kept))
+        resid = y - x @ coefs
+        squares = np.square(resid[kept]).sum()
+        moved = np.square(x @ (coefs - self.coefs)).sum()
+        with np.errstate(all="ignore"):
+            variance, reduced = self.squares / (n - p), squares / (n - m - p)
+            pull = np.square(resid[rows] @ x[rows] @ root).sum()
+            return np.array(
+                [
+                    moved / (p * variance),
+                    np.exp(logdet - self.logdet) * squares / self.squares,
+                    (n - m) * pull / (m * m * reduced),
+                    np.sqrt(moved / (m * reduced)),
+                    np.exp(self.logdet - logdet + p * np.log(reduced / variance)),
+                ]
+            )
+
+
+def yardsticks(n: int, p: int, m: int) -> Array:
+    """Return the value of each measure past which m rows count as influential."""
+    return np.array(
+        [1, (n - p - m) / (2 * (n - p)), 9 * p / (n - 1), 2 * np.sqrt(p / n), 1 - 3 * p / n]
+    )

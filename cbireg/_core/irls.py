@@ -1,0 +1,127 @@
+"""The iteratively reweighted least squares engine behind every estimator."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbireg._core.linalg import grams, inverse, times
+from cbireg._core.types import Array
+
+_LONGEST_CYCLE = 12
+_FAST_CONTRACTION = 0.4
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """How residuals become weights: ``prior * weight(r / (pi * scale))``.
+
+    ``rescale(resid, scale)`` and ``relever(weights)`` renew the scale and ``pi`` at each
+    step; without them both stay fixed. ``loss`` picks the best point of a cycle. With
+    several responses, r is the length of the residual vector.
+    """
+
+    weight: Callable[[Array], Array]
+    pi: Array | float = 1.0
+    prior: Array | None = None
+    rescale: Callable[[Array, Array], Array] | None = None
+    relever: Callable[[Array], Array] | None = None
+    loss: Callable[[Array], Array] | None = None
+
+
+@dataclass(frozen=True)
+class Fits:
+    """A stack of fits, with the weights and scale that belong to their coefficients."""
+
+    coefs: Array  # (s, q, p)
+    weights: Array  # (s, n)
+    scale: Array  # (s, 1)
+    sizes: Array  # (s, n): r / (pi * scale)
+    pi: Array | float
+    failure: str | None = None  # why the iteration did not converge
+
+
+def irls(
+    x: Array,
+    y: Array,
+    start: Array,
+    scale: Array | float,
+    rule: Weighting,
+    *,
+    tol: float = 1e-9,
+    maxiter: int = 1000,
+) -> Fits:
+    """Iterate a stack of fits until no step exceeds ``tol`` standard errors.
+
+    X'WX is refactored only while steps shrink slowly. The fixed point is the same, and
+    most steps cost n * p instead of n * p * p.
+    """
+    scales = np.broadcast_to(np.reshape(scale, (-1, 1)), (len(start), 1))
+    fits, resid = _weigh(x, y, start, scales, rule.pi, rule)
+    recent: deque[Fits] = deque(maxlen=_LONGEST_CYCLE)
+    solver = inverse(grams(x, fits.weights))
+    last = np.inf
+    for iteration in range(maxiter):
+        resid *= fits.weights[:, None, :]
+        score = times(resid, x)
+        step, size = _step(score, solver, fits.scale)
+        if iteration == 1 or size > max(_FAST_CONTRACTION * last, tol):
+            solver = inverse(grams(x, fits.weights))
+            step, size = _step(score, solver, fits.scale)
+        pi = fits.pi if rule.relever is None else rule.relever(fits.weights[0])
+        before, last = fits, size
+        fits, resid = _weigh(x, y, fits.coefs + step, fits.scale, pi, rule)
+        drift = max(np.abs(fits.scale / before.scale - 1).max(), np.abs(pi - before.pi).max())
+        if max(size, drift) <= tol or _at_rounding_level(step, fits.coefs, size, drift):
+            return fits
+        if rule.loss is not None and iteration > _LONGEST_CYCLE:
+            cycle = _cycle(recent, fits, step)
+            if cycle:
+                why = f"IRLS cycles between {len(cycle)} solutions; the best one is reported"
+                return replace(_best_of_cycle(x, y, cycle, rule), failure=why)
+            recent.append(fits)
+    return replace(fits, failure=f"IRLS did not converge in {maxiter} iterations")
+
+
+def _weigh(
+    x: Array, y: Array, coefs: Array, scale: Array, pi: Array | float, rule: Weighting
+) -> tuple[Fits, Array]:
+    resid = y - times(coefs, x.T)
+    length = resid[:, 0] if resid.shape[1] == 1 else np.linalg.norm(resid, axis=1)
+    if rule.rescale is not None:
+        scale = rule.rescale(length, scale)
+    sizes = length / scale
+    sizes /= pi
+    weights = rule.weight(sizes)
+    if rule.prior is not None:
+        weights = weights * rule.prior
+    return Fits(coefs, weights, scale, sizes, pi), resid
+
+
+def _step(score: Array, solver: Array, scale: Array) -> tuple[Array, float]:
+    step = score @ solver
+    return step, float((np.sqrt(np.abs((step * score).sum(axis=(1, 2)))) / scale[:, 0]).max())
+
+
+def _at_rounding_level(step: Array, coefs: Array, size: float, drift: float) -> bool:
+    """Tell whether noise, tiny beside the signal, is all that keeps the fit moving."""
+    return max(size, drift) < 0.1 and np.abs(step).max() <= 1e-14 * np.abs(coefs).max() > 0
+
+
+def _cycle(recent: deque[Fits], fits: Fits, step: Array) -> list[Fits]:
+    """Return the fits of the cycle that ``fits`` closes, if it closes one."""
+    for period, earlier in enumerate(reversed(recent), start=1):
+        if period > 1 and np.abs(fits.coefs - earlier.coefs).max() < 1e-7 * np.abs(step).max():
+            return list(recent)[-period:]
+    return []
+
+
+def _best_of_cycle(x: Array, y: Array, cycle: list[Fits], rule: Weighting) -> Fits:
+    """Judge each solution by the scale and weights that produced it, one step before."""
+    fixed, loss = replace(rule, rescale=None), rule.loss or np.square
+    solutions = [
+        replace(_weigh(x, y, fit.coefs, cause.scale, cause.pi, fixed)[0], weights=cause.weights)
+        for cause, fit in zip(cycle, [*cycle[1:], cycle[0]], strict=True)
+    ]
+    return min(solutions, key=lambda fit: loss(fit.sizes).sum())

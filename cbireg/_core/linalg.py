@@ -1,0 +1,145 @@
+"""Weighted least squares and whitening that survive singular subsets."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cbireg._core.types import Array, Mask
+
+# Added to a unit diagonal. A direction that the weighted rows leave open then keeps its
+# previous value, so a subset that misses a factor level can still be fitted.
+RIDGE = 1e-13
+_TINY = 1e-200
+_CACHE_CELLS = 1 << 17
+_OUTER_CELLS = 1 << 22
+
+
+def blocks(count: int, width: int, cells: int = _CACHE_CELLS) -> Iterator[slice]:
+    """Split ``count`` items of ``width`` cells each into slices of about ``cells`` cells."""
+    size = max(1, cells // max(1, width))
+    return (slice(first, first + size) for first in range(0, count, size))
+
+
+def gram(x: Array, weights: Array) -> Array:
+    """Return X'WX."""
+    n, p = x.shape
+    total = np.zeros((p, p))
+    for rows in blocks(n, min(p, 64)):
+        total += (x[rows].T * weights[rows]) @ x[rows]
+    return total
+
+
+def grams(x: Array, weights: Array) -> Array:
+    """Return X'WX for each row of ``weights``."""
+    n, p = x.shape
+    if len(weights) > 2 + p // 2 and n * p * p <= _OUTER_CELLS:
+        outer = (x.T[:, None, :] * x.T[None, :, :]).reshape(p * p, n)
+        return (weights @ outer.T).reshape(-1, p, p)
+    return np.stack([gram(x, w) for w in weights])
+
+
+def equilibrate(matrices: Array) -> tuple[Array, Array]:
+    """Scale cross-product matrices to a unit diagonal; return them and the factors."""
+    diagonal = np.arange(matrices.shape[-1])
+    factors = (matrices[..., diagonal, diagonal] + _TINY) ** -0.5
+    unit = matrices * factors[..., :, None] * factors[..., None, :]
+    unit[..., diagonal, diagonal] = 1 + RIDGE * len(diagonal)
+    return unit, factors
+
+
+def inverse(matrices: Array) -> Array:
+    """Invert cross-product matrices, singular ones included."""
+    unit, factors = equilibrate(matrices)
+    return np.linalg.inv(unit) * factors[..., :, None] * factors[..., None, :]
+
+
+def times(stack: Array, matrix: Array) -> Array:
+    """Return ``stack @ matrix`` as one product; NumPy would loop over the stack."""
+    return (stack.reshape(-1, stack.shape[-1]) @ matrix).reshape(*stack.shape[:-1], -1)
+
+
+def wls_stack(x: Array, y: Array, weights: Array) -> Array:
+    """Fit one weighted least squares regression per row of ``weights``."""
+    unit, factors = equilibrate(grams(x, weights))
+    if len(y) == 1 and len(weights) > x.shape[1]:
+        score = (weights @ (x * y.T))[:, None, :]
+    else:
+        score = times(weights[:, None, :] * y, x)
+    factors = factors[:, None, :]
+    return np.linalg.solve(unit, (score * factors).swapaxes(1, 2)).swapaxes(1, 2) * factors
+
+
+def wls(x: Array, y: Array, weights: Array, start: Array | None = None) -> Array:
+    """Fit one regression to full precision; open directions stay at ``start``."""
+    solver = inverse(gram(x, weights))
+    coefs = np.zeros((*y.shape[:-1], x.shape[1])) if start is None else start
+    for _ in range(2):  # the second step removes the error of the normal equations
+        coefs = coefs + (((y - coefs @ x.T) * weights) @ x) @ solver
+    return coefs
+
+
+def whitener(matrix: Array, rank_tol: float = 1e-11) -> Array:
+    """Return R with R'MR = I, leaving out the directions in which M is singular."""
+    spread = np.sqrt(np.diag(matrix))
+    spread = np.where(spread > 0, spread, np.inf)
+    values, vectors = np.linalg.eigh(matrix / spread / spread[:, None])
+    kept = values > rank_tol
+    return vectors[:, kept] / np.sqrt(values[kept]) / spread[:, None]
+
+
+def square_norms(x: Array, root: Array, centre: Array | None = None) -> Array:
+    """Return the squared length of each row of ``(x - centre) @ root``."""
+    norms = np.empty(len(x))
+    for rows in blocks(len(x), min(x.shape[1], 64)):
+        mapped = root.T @ (x[rows] if centre is None else x[rows] - centre).T
+        norms[rows] = np.einsum("ij,ij->j", mapped, mapped)
+    return norms
+
+
+def leverages(x: Array, weights: Array) -> Array:
+    """Return x'(X'WX)^-1 x for each row; huge where the weighted rows say nothing."""
+    return square_norms(x, inverse_root(gram(x, weights))[0])
+
+
+def inverse_root(matrices: Array) -> tuple[Array, Array]:
+    """Return R with RR' the inverse of each matrix, and each log determinant."""
+    unit, factors = equilibrate(matrices)
+    lower = np.linalg.cholesky(unit)
+    logdet = 2 * np.log(np.diagonal(lower, axis1=-2, axis2=-1) / factors).sum(axis=-1)
+    return np.linalg.inv(lower).swapaxes(-1, -2) * factors[..., :, None], logdet
+
+
+def moments(points: Array, rows: Mask) -> tuple[Array, Array]:
+    """Return the mean and covariance of the chosen rows."""
+    count = np.count_nonzero(rows)
+    mean = rows @ points / count
+    total = np.zeros((len(mean), len(mean)))
+    for block in blocks(len(points), min(len(mean), 64)):
+        centred = (points[block] - mean).T * rows[block]
+        total += centred @ centred.T
+    return mean, total / max(count - 1, 1)
+
+
+def square_distances(points: Array, rows: Mask) -> Array:
+    """Return squared Mahalanobis distances from the chosen rows' mean and covariance."""
+    mean, cov = moments(points, rows)
+    return square_norms(points, whitener(cov), mean)
+
+
+def make_estimable(x: Array, rows: Mask, cost: Array) -> Mask:
+    """Add the cheapest rows needed for ``x[rows]`` to determine every coefficient."""
+    rows = rows.copy()
+    for _ in range(x.shape[1]):
+        unit, factors = equilibrate(gram(x, rows))
+        values, vectors = np.linalg.eigh(unit)
+        absent = factors > 1e90
+        factors[absent] = 1.0
+        open_ = vectors[:, (values < 1e-10) | (np.abs(vectors[absent]).sum(axis=0) > 1e-8)]
+        if not open_.size:
+            break
+        reach = square_norms(x, open_ * factors[:, None])
+        useful = ~rows & (reach > 1e-8 * square_norms(x, np.diag(factors)))
+        if not useful.any():
+            break
+        rows[np.flatnonzero(useful)[np.argmin(cost[useful])]] = True
+    return rows

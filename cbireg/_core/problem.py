@@ -1,0 +1,147 @@
+"""A regression in well-scaled coordinates, with its rows in a canonical order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import wraps
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cbireg._core.linalg import leverages
+from cbireg._core.search import half_size, spread_rows
+from cbireg._core.types import Array, Mask, Rows
+
+_ROWS_PER_LEVEL = 12
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The map ``(raw - centre) / spread @ rotation`` from the user's units."""
+
+    centre: Array
+    spread: Array
+    rotation: Array
+
+    def slopes(self, coefs: Array) -> Array:
+        """Map coefficients (last axis) to coefficients of ``raw - centre``."""
+        return coefs @ self.rotation.T / self.spread
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What every estimator works on. Row i here is row ``order[i]`` of the user's data."""
+
+    x: Array
+    y: Array
+    order: Rows
+    z: Array  # the continuous regressors
+    d: Array  # the other columns: the constant, dummies, and those mostly tied
+    continuous: Mask  # the columns of the design that are in z
+    constant: int | None  # the column of the design that is constant
+    x_map: Coordinates
+    z_map: Coordinates
+    y_map: Coordinates
+    clipped: bool  # whether some cell was too large to square
+    memo: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def n(self) -> int:
+        """The number of rows."""
+        return self.x.shape[0]
+
+    @property
+    def p(self) -> int:
+        """The number of coefficients per response."""
+        return self.x.shape[1]
+
+    @property
+    def h(self) -> int:
+        """The size of a half sample."""
+        return half_size(self.n, self.p + len(self.y) * (len(self.y) > 1))
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether there is a discrete column besides the constant."""
+        return self.d.shape[1] > (self.constant is not None)
+
+    def take(self, rows: Rows) -> "Problem":
+        """Return the problem on some of the rows, given in rising order."""
+        if len(rows) == self.n:
+            return self
+        parts = {name: getattr(self, name)[rows] for name in ("x", "z", "d", "order")}
+        return replace(self, y=self.y[:, rows], memo={}, **parts)
+
+    def without_memo(self) -> "Problem":
+        """Return the problem without the work that was done on it."""
+        return replace(self, memo={})
+
+    def response(self, which: int) -> "Problem":
+        """Return the problem for one of the responses."""
+        if len(self.y) == 1:
+            return self
+        y_map = Coordinates(self.y_map.centre[[which]], self.y_map.spread[[which]], np.eye(1))
+        memo = self.memo.setdefault(("response", which), {})
+        return replace(self, y=self.y[[which]], y_map=y_map, memo=memo)
+
+    def sample(self, count: int) -> Rows:
+        """Return ``count`` representative rows, and some more of every rare level."""
+        rows = spread_rows(self.n, count)
+        if count >= self.n or not self.has_levels:
+            return rows
+        # A row's hat value in the discrete columns is one over the size of its level.
+        wanted = np.minimum(_ROWS_PER_LEVEL * leverages(self.d, np.ones(self.n)), 1)
+        wanted = np.where(wanted < 1, np.maximum(wanted - count / self.n, 0), 1)
+        by_level = np.argsort(self.d @ np.sqrt(np.arange(2, 2 + self.d.shape[1])), kind="stable")
+        drawn = np.diff(np.floor(np.cumsum(wanted[by_level]) + 0.5), prepend=0) > 0
+        return np.union1d(rows, by_level[drawn])
+
+    def without_levels(self, coefs: Array) -> Array:
+        """Return the responses less what the discrete terms, but not the constant, add."""
+        if not self.has_levels:
+            return self.y
+        unrotated = coefs @ self.x_map.rotation.T
+        if self.constant is not None:
+            unrotated[:, self.constant] = 0
+        return self.y - unrotated[:, ~self.continuous] @ self.d.T
+
+    def user_rows(self, values: Array) -> Array:
+        """Put per-row values, rows first, back in the user's order."""
+        restored = np.empty_like(values)
+        restored[self.order] = values
+        return restored
+
+    def user_directions(self, vectors: Array) -> Array:
+        """Map differences of coefficients (last axis) to the user's regressors."""
+        mapped = self.x_map.slopes(vectors)
+        if self.constant is not None:
+            shift = mapped @ self.x_map.centre
+            mapped[..., self.constant] -= shift / self.x_map.spread[self.constant]
+        return mapped
+
+    def user_coefs(self, coefs: Array) -> Array:
+        """Map (q, p) coefficients to the user's units."""
+        mapped = self.user_directions(coefs) * self.y_map.spread[:, None]
+        if self.constant is not None:
+            mapped[..., self.constant] += self.y_map.centre / self.x_map.spread[self.constant]
+        return mapped
+
+    def resolution(self, coefs: Array) -> Array:
+        """Return, per response, how large a residual rounding alone can produce."""
+        slopes = np.abs(self.x_map.slopes(coefs))
+        offset = slopes @ np.abs(self.x_map.centre) + np.abs(self.y_map.centre) / self.y_map.spread
+        return 1e-15 * offset + 1e-13 * (1 + slopes @ np.abs(self.x_map.spread))
+
+
+def per_problem(compute: Callable[..., _T]) -> Callable[..., _T]:
+    """Compute once for each problem, so that methods fitted side by side share the work."""
+
+    @wraps(compute)
+    def remembered(problem: Problem, *args: Any) -> _T:
+        key = (compute.__name__, *args)
+        if key not in problem.memo:
+            problem.memo[key] = compute(problem, *args)
+        return problem.memo[key]
+
+    return remembered

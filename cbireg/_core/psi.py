@@ -1,0 +1,42 @@
+"""The bisquare functions that the inner loops call.
+
+They repeat ``statsmodels.robust.norms.TukeyBiweight`` in place and without masks, which
+is several times faster on long arrays and cannot overflow.
+"""
+
+import numpy as np
+
+from cbireg._core.types import Array
+
+BISQUARE_TUNING = 4.685  # 95% efficiency at the normal
+HUBER_TUNING = 1.345
+
+
+def _taper(u: Array, c: float) -> Array:
+    """Return max(0, 1 - (u / c)^2)."""
+    taper = np.abs(u)
+    np.minimum(taper, c, out=taper)
+    taper *= 1 / c
+    taper *= taper
+    np.subtract(1, taper, out=taper)
+    taper[taper < 1e-15] = 0  # c * (1 / c) can fall short of 1
+    return taper
+
+
+def bisquare_weight(u: Array, c: float = BISQUARE_TUNING) -> Array:
+    """Return psi(u) / u."""
+    taper = _taper(u, c)
+    taper *= taper
+    return taper
+
+
+def bisquare_slope(u: Array, c: float = BISQUARE_TUNING) -> Array:
+    """Return psi'(u)."""
+    taper = _taper(u, c)
+    return taper * (5 * taper - 4)
+
+
+def bisquare_loss(u: Array, c: float) -> Array:
+    """Return rho(u), rising from 0 to 1."""
+    taper = _taper(u, c)
+    return 1 - taper * taper * taper

@@ -1,0 +1,152 @@
+"""From the user's arrays to a `Problem`: order the rows, scale and rotate the columns.
+
+The estimators are equivariant, so none of this changes what they estimate. It makes the
+answer independent of row order, and lets the normal equations keep their precision.
+"""
+
+import numpy as np
+
+from cbireg._core.linalg import blocks, equilibrate, gram, square_norms, whitener
+from cbireg._core.problem import Coordinates, Problem
+from cbireg._core.search import spread_rows
+from cbireg._core.types import Array, Mask, Rows
+
+_CLIP = 1e60  # a cell beyond this is an outlier either way, and its square could overflow
+_MEDIAN_ROWS = 2000
+_ROTATE_BELOW = 1e-4  # smallest eigenvalue of the scaled X'X
+
+
+class CollinearColumnsError(ArithmeticError):
+    """Column ``column`` is a linear combination of the ``partners`` before it."""
+
+    def __init__(self, column: int, partners: Rows) -> None:
+        super().__init__(column, partners)
+        self.column, self.partners = column, partners
+
+
+def standardize(exog: Array, endog: Array, categorical: Mask) -> Problem:
+    """Build the problem for (n, p) regressors and (n, q) responses."""
+    n, p = exog.shape
+    table = np.empty((p + endog.shape[1], n))
+    for rows in blocks(n, p):
+        table[:p, rows], table[p:, rows] = exog[rows].T, endog[rows].T
+    order = np.argsort(_hash_rows(table))
+    _reorder(table, order)
+
+    constants = np.flatnonzero(
+        (table[:p].min(axis=1) == table[:p].max(axis=1)) & (table[:p, 0] != 0)
+    )
+    constant = int(constants[0]) if len(constants) else None
+    centre, spread, tied = _locate(table, constant)
+    table -= centre[:, None]
+    table /= spread[:, None]
+    clipped = bool(max(table.max(), -table.min()) > _CLIP)
+    if clipped:
+        np.clip(table, -_CLIP, _CLIP, out=table)
+
+    x_rotation = _rotation(table[:p].T, np.abs(centre / spread)[:p])
+    by_position = np.argsort(_outlyingness(table, x_rotation))
+    _reorder(table, by_position)
+
+    continuous = ~(categorical | tied[:p])
+    z = _columns(table, continuous)
+    z_rotation = None if x_rotation is None else _rotation(z, np.zeros(z.shape[1]))
+    return Problem(
+        x=_rotate(table[:p].T, x_rotation),
+        y=table[p:],
+        order=order[by_position],
+        z=_rotate(z, z_rotation),
+        d=_columns(table, ~continuous),
+        continuous=continuous,
+        constant=constant,
+        x_map=_coordinates(centre[:p], spread[:p], x_rotation),
+        z_map=_coordinates(centre[:p][continuous], spread[:p][continuous], z_rotation),
+        y_map=_coordinates(centre[p:], spread[p:], None),
+        clipped=clipped,
+    )
+
+
+def _hash_rows(table: Array) -> Rows:
+    """Return a scrambled number for each row that depends on its values alone."""
+    hashes = np.zeros(table.shape[1], dtype=np.uint64)
+    for column in table:
+        hashes ^= column.view(np.uint64)
+        hashes ^= hashes >> np.uint64(32)
+        hashes *= np.uint64(0x9E3779B97F4A7C15)
+    return hashes
+
+
+def _reorder(table: Array, order: Rows) -> None:
+    for column in table:
+        column[:] = column.take(order)
+
+
+def _locate(table: Array, constant: int | None) -> tuple[Array, Array, Mask]:
+    """Return each column's centre and spread, and whether ties dominate it."""
+    sample = np.sort(table[:, spread_rows(table.shape[1], _MEDIAN_ROWS)], axis=1)
+    count = sample.shape[1]
+    # A half sample that shares one value has a singular covariance.
+    reach = (count - 1) // 2
+    tied = (sample[:, reach:] == sample[:, : count - reach]).any(axis=1)
+    centre = np.zeros(len(table))
+    if constant is not None:
+        centre = sample[:, count // 2].copy()
+        centre[constant] = 0
+    sizes = np.sort(np.abs(sample - centre[:, None]), axis=1)
+    zeros = (sizes == 0).sum(axis=1)
+    # The lower quartile of the nonzero deviations is not moved by a few wild codes.
+    spread = 2 * sizes[np.arange(len(table)), np.minimum(zeros + (count - zeros) // 4, count - 1)]
+    for column in np.flatnonzero(zeros == count):
+        deviations = np.abs(table[column] - centre[column])
+        spread[column] = np.median(deviations[deviations > 0]) if deviations.any() else 1.0
+    if constant is not None:
+        spread[constant] = table[constant, 0]
+    return centre, spread, tied
+
+
+def _rotation(x: Array, offsets: Array) -> Array | None:
+    """Return a matrix that makes nearly collinear columns orthogonal, or None if none are."""
+    p = x.shape[1]
+    if not p:
+        return None
+    shrink = 1 / (p + np.einsum("ij,ij->i", x, x))  # a wild row counts as an ordinary one
+    cross = gram(x, shrink)
+    unit, factors = equilibrate(cross)
+    if np.diag(cross).all() and np.linalg.eigvalsh(unit)[0] > _ROTATE_BELOW:
+        return None
+    factors[np.diag(cross) == 0] = 1.0
+    upper = np.zeros((p, p))
+    for rows in blocks(len(x), min(p, 16)):
+        scaled = x[rows] * np.sqrt(shrink[rows, None]) * factors
+        upper = np.linalg.qr(np.concatenate([upper, scaled]), mode="r")
+    for column in range(p):
+        combination = np.linalg.solve(upper[:column, :column], upper[:column, column])
+        rounding = 1e-15 * (offsets[column] + np.abs(combination) @ offsets[:column])
+        if abs(upper[column, column]) <= 1e-12 * (1 + np.abs(combination).sum()) + rounding:
+            raise CollinearColumnsError(column, np.flatnonzero(np.abs(combination) > 1e-6))
+    return factors[:, None] * np.linalg.inv(upper) * np.sqrt(shrink.sum())
+
+
+def _outlyingness(table: Array, rotation: Array | None) -> Array:
+    """Return each row's hat value in [X, y], which no change of coordinates alters."""
+    points = table.T
+    if rotation is not None:
+        p = len(rotation)
+        points = np.concatenate([rotation.T @ table[:p], table[p:]]).T
+    return square_norms(points, whitener(points.T @ points))
+
+
+def _columns(table: Array, which: Mask) -> Array:
+    """Return some columns of the design, as a view when they are adjacent."""
+    chosen = np.flatnonzero(which)
+    if len(chosen) and chosen[-1] - chosen[0] == len(chosen) - 1:
+        return table[chosen[0] : chosen[-1] + 1].T
+    return table[chosen].T
+
+
+def _rotate(x: Array, rotation: Array | None) -> Array:
+    return x if rotation is None else (rotation.T @ x.T).T
+
+
+def _coordinates(centre: Array, spread: Array, rotation: Array | None) -> Coordinates:
+    return Coordinates(centre, spread, np.eye(len(centre)) if rotation is None else rotation)

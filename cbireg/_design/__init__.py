@@ -1,0 +1,1 @@
+"""Layer 2: from formula and frame to validated arrays, with the labels kept aside."""

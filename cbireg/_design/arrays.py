@@ -1,0 +1,89 @@
+"""A `Design` from ready-made ``endog`` and ``exog``, as statsmodels' classes take them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core.types import Array
+from cbireg._design.design import Design, check_finite, check_width, complete_rows
+from cbireg._design.values import as_numbers
+from cbireg.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Reads new rows of the same columns: by name if both have names, else by position."""
+
+    names: list[str]
+    named: bool
+
+    def __call__(self, data: Any) -> tuple[Array, pd.Index]:
+        """Return the model columns, NaN in rows with a missing value, and the labels."""
+        width = len(self.names)
+        if np.ndim(data) == 1 and width > 1:
+            data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None]
+        if self.named and isinstance(data, pd.DataFrame):
+            data = data.rename(columns=str)
+            for name in set(self.names) - set(data.columns):
+                raise DataError(f"exog has no column {name!r}.")
+            data = data[self.names]
+        exog, _, index = _read("exog", data)
+        if exog.shape[1] != width:
+            raise DataError(f"exog has {exog.shape[1]} columns, but the model has {width}.")
+        index = pd.RangeIndex(len(exog)) if index is None else index
+        complete = ~np.isnan(exog).any(axis=1)
+        check_finite(exog[complete], self.names, index[complete])
+        return np.where(complete[:, None], exog, np.nan), index
+
+
+def array_design(endog: Any, exog: Any, missing: str) -> Design:
+    """Validate arrays or frames. No intercept is added."""
+    if np.ndim(exog) == 2:
+        check_width(np.shape(exog)[1], "exog")
+    y, y_names, y_index = _read("endog", endog)
+    x, x_names, x_index = _read("exog", exog)
+    if len(x) != len(y):
+        raise DataError(f"endog has {len(y)} rows, but exog has {len(x)}.")
+    if not (x.shape[1] and y.shape[1]):
+        raise DataError("endog and exog each need at least one column.")
+    if x_index is not None and y_index is not None and not x_index.equals(y_index):
+        raise DataError("endog and exog have different row labels.")
+    index = next((i for i in (y_index, x_index) if i is not None), pd.RangeIndex(len(y)))
+    names = x_names or _default_names(x)
+    for name in {name for name in names if names.count(name) > 1}:
+        raise DataError(f"exog has {names.count(name)} columns named {name!r}.")
+    y_names = y_names or (["y"] if y.shape[1] == 1 else [f"y{j + 1}" for j in range(y.shape[1])])
+    gaps = dict(zip(y_names, np.isnan(y).T, strict=True))
+    for name, gap in zip(names, np.isnan(x).T, strict=True):
+        gaps[name] = gap | gaps.get(name, False)
+    kept = complete_rows(gaps, index, missing, required=True)
+    x, y = x[kept], y[kept]
+    check_finite(y, y_names, index[kept])
+    check_finite(x, names, index[kept])
+    categorical = np.zeros(len(names), dtype=bool)
+    recipe = Columns(names, x_names is not None)
+    return Design(x, y, names, y_names, index[kept], categorical, {}, index[~kept], recipe)
+
+
+def _read(role: str, data: Any) -> tuple[Array, list[str] | None, pd.Index | None]:
+    """Return the numbers, and the column names and row labels if there are any."""
+    if isinstance(data, pd.Series):
+        name = role if data.name is None else str(data.name)
+        values = as_numbers(name, data, "The column").values
+        return values, None if data.name is None else [name], data.index
+    names = [str(name) for name in data.columns] if hasattr(data, "columns") else None
+    if isinstance(data, pd.DataFrame):
+        return as_numbers(role, data, "The column").values, names, data.index
+    if isinstance(data, str) or data is None:
+        raise DataError(f"{role} must be an array or a frame. For a formula, use from_formula().")
+    return as_numbers(role, np.asanyarray(data), "The argument").values, names, None
+
+
+def _default_names(x: Array) -> list[str]:
+    """Name the columns as statsmodels does: const, x1, x2, ..."""
+    names = [f"x{column + 1}" for column in range(x.shape[1])]
+    for column in np.flatnonzero((x == x[:1]).all(axis=0))[:1]:
+        names.insert(column, "const")
+    return names[: x.shape[1]]

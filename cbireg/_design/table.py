@@ -1,0 +1,120 @@
+"""Any kind of data frame, as named columns and an index of row labels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core.types import Rows
+from cbireg.exceptions import DataError, OptionError
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns are read on demand, so that those a formula does not use cannot fail."""
+
+    source: Any
+    names: list[Any]
+    index: pd.Index
+
+    @classmethod
+    def of(cls, data: Any) -> "Table":
+        """Wrap a pandas or polars frame, an Arrow table, a dict or a structured array."""
+        if isinstance(data, Mapping):
+            return cls._of_mapping(data)
+        if isinstance(data, pd.Series):
+            data = data.to_frame().T.infer_objects()
+        elif isinstance(data, np.ndarray) and data.dtype.names:
+            data = pd.DataFrame(data)
+        elif _is_polars(data) and hasattr(data, "columns"):
+            data = data.collect() if hasattr(data, "collect") else data
+            return cls(data, list(data.columns), pd.RangeIndex(len(data)))
+        elif hasattr(data, "to_pandas"):
+            data = data.to_pandas()
+        if not isinstance(data, pd.DataFrame):
+            kind = type(data).__name__
+            raise DataError(f"data must be a data frame or a dict of columns, not a {kind}.")
+        return cls(data, list(data.columns), data.index)
+
+    @classmethod
+    def _of_mapping(cls, data: Mapping[Any, Any]) -> "Table":
+        columns = {k: v if pd.api.types.is_list_like(v) else [v] for k, v in data.items()}
+        labelled = [column.index for column in columns.values() if isinstance(column, pd.Series)]
+        length = max(map(len, columns.values()), default=0)
+        return cls(columns, list(columns), labelled[0] if labelled else pd.RangeIndex(length))
+
+    def column(self, name: Any) -> Any:
+        """Return a column as a Series on the table's index, or as a matrix."""
+        if self.names.count(name) > 1:
+            raise DataError(f"The data have {self.names.count(name)} columns named {name!r}.")
+        values = self.source[name]
+        if isinstance(self.source, pd.DataFrame):
+            return values
+        if len(values) == 1 and isinstance(values, list):
+            values = values * len(self.index)
+        if len(values) != len(self.index):
+            raise DataError(f"Column {name!r} has {len(values)} rows, not {len(self.index)}.")
+        return self.align(name, values)
+
+    def align(self, name: Any, values: Any) -> Any:
+        """Put one value per row on the table's index."""
+        if _is_polars(values):
+            values = _from_polars(values)
+        if isinstance(values, pd.Series | pd.DataFrame):
+            return self._match_labels(name, values)
+        return values if np.ndim(values) > 1 else pd.Series(values, index=self.index)
+
+    def _match_labels(self, name: Any, values: Any) -> Any:
+        index = values.index
+        if index.equals(self.index):
+            return values
+        if index.is_unique and self.index.isin(index).all():
+            return values.reindex(self.index)
+        if index.equals(pd.RangeIndex(len(index))):
+            return values.set_axis(self.index)
+        raise DataError(f"{name!r} has other row labels than the data.")
+
+    def select(self, subset: Any) -> Rows:
+        """Return the positions that a boolean mask or a list of labels picks."""
+        if isinstance(subset, slice):
+            return np.arange(len(self.index))[self.index.slice_indexer(*_parts(subset))]
+        if not pd.api.types.is_list_like(subset):
+            raise OptionError(f"subset must be a boolean mask or row labels, not {subset!r}.")
+        subset = _from_polars(subset) if _is_polars(subset) else subset
+        values = subset if isinstance(subset, pd.Series) else pd.Series(list(subset))
+        if pd.api.types.infer_dtype(values) != "boolean":
+            return locate(self.index, list(values), "subset")
+        if len(values) != len(self.index):
+            raise OptionError(f"subset has {len(values)} values for {len(self.index)} rows.")
+        if isinstance(subset, pd.Series):
+            values = self._match_labels("subset", values)
+        return np.flatnonzero(values.to_numpy(dtype=bool, na_value=False))
+
+
+def locate(index: pd.Index, labels: list[Any], option: str) -> Rows:
+    """Return the positions of all the rows that carry one of the labels."""
+    for label in labels:
+        if label not in index:
+            raise OptionError(f"{option} names the row {label!r}, which is not in the data.")
+    return np.flatnonzero(index.isin(labels))
+
+
+def _parts(bounds: slice) -> tuple[Any, Any, Any]:
+    return bounds.start, bounds.stop, bounds.step
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.partition(".")[0] == "polars"
+
+
+def _from_polars(column: Any) -> Any:
+    """Convert a polars column without pyarrow."""
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_numpy(), categories=list(column.dtype.categories))
+    if type(column.dtype).__name__ == "Categorical":
+        return pd.Categorical(column.to_numpy())
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_numpy(), dtype="Int64")
+    return column.to_numpy()

@@ -1,0 +1,186 @@
+"""Decide whether a column is numbers or levels, and refuse what is neither."""
+
+import re
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from cbireg._core.types import Array, Mask, Rows
+from cbireg.exceptions import DataError
+
+_NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_NUMBER = r"\s*[(<>~']?\s*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?"
+_PLAIN_NUMBER = re.compile(_NUMBER + r"\s*[-%$€£¥)]?\s*")
+_NUMBER_WITH_UNIT = re.compile(_NUMBER + r"\s*[^\d\s]{0,6}\s*")
+_FEW_CODES, _ROWS_PER_CODE, _MANY_LEVELS = 10, 5, 20
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """An (n, k) block of floats, NaN where missing."""
+
+    values: Array
+
+    @property
+    def missing(self) -> Mask:
+        """The rows with a missing value."""
+        return np.isnan(self.values).any(axis=1)
+
+    def take(self, rows: Rows | Mask) -> "Numbers":
+        """Return some of the rows."""
+        return Numbers(self.values[rows])
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Positions in a list of levels, -1 where missing."""
+
+    values: Rows
+    levels: pd.Index
+    contrast: Any = None
+
+    @property
+    def missing(self) -> Mask:
+        """The rows with a missing value."""
+        return self.values < 0
+
+    def take(self, rows: Rows | Mask) -> "Levels":
+        """Return some of the rows."""
+        return Levels(self.values[rows], self.levels, self.contrast)
+
+    def without_unused(self) -> "Levels":
+        """Drop the levels that no row has. No value may be missing."""
+        used = np.bincount(self.values, minlength=len(self.levels)) > 0
+        return Levels((np.cumsum(used) - 1)[self.values], self.levels[used], self.contrast)
+
+    def recode(self, name: str, levels: pd.Index, index: pd.Index) -> "Levels":
+        """Express the values in other levels, which must include them all."""
+        position = {level: code for code, level in enumerate(levels)}
+        lookup = np.array([*(position.get(level, -1) for level in self.levels), -1])
+        codes = lookup[self.values]
+        for row in np.flatnonzero((codes < 0) & ~self.missing)[:1]:
+            known = ", ".join(map(repr, levels[:10].tolist())) + ", ..." * (len(levels) > 10)
+            raise DataError(
+                f"{name!r} has the unknown level {item(self.levels, self.values[row])!r} in row "
+                f"{item(index, row)!r}. Its levels are {known}."
+            )
+        return Levels(codes, levels, self.contrast)
+
+
+def item(index: pd.Index, position: int) -> Any:
+    """Return one label as a plain Python value, which prints without its NumPy type."""
+    return index[[position]].tolist()[0]
+
+
+def plain(column: Any) -> Any:
+    """Return a column in the NumPy dtype that functions in a formula expect."""
+    if not isinstance(column, pd.Series) or column.dtype == np.float64:
+        return column
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or types.is_complex_dtype(dtype):
+        return column
+    kind = types.infer_dtype(column, skipna=True)
+    if kind == "boolean":
+        return column if column.hasnans else column.astype(bool)
+    if kind == "integer" and dtype.kind in "iu" and not column.hasnans:
+        return column if dtype == np.uint64 else column.astype(np.int64)
+    if kind in _NUMERIC_KINDS or column.isna().all():
+        return pd.Series(_floats(column), index=column.index, name=column.name)
+    return column
+
+
+def _floats(column: pd.Series) -> Array:
+    if column.dtype == object:
+        column = column.where(column.notna(), np.nan)
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def as_numbers(name: str, values: Any, role: str) -> Numbers:
+    """Return the values as numbers, counting True as 1."""
+    if isinstance(values, pd.DataFrame):
+        columns = [as_numbers(f"{label}", column, role).values for label, column in values.items()]
+        return Numbers(np.hstack(columns) if columns else np.empty((len(values), 0)))
+    if np.ndim(values) == 2 and np.asarray(values).dtype.kind in "biuf":
+        return Numbers(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
+    if np.ndim(values) == 2:
+        return as_numbers(name, pd.DataFrame(values).add_prefix(f"{name} column "), role)
+    column = plain(_series(name, values))
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if not is_categorical and (_is_real(column) or types.infer_dtype(column) == "boolean"):
+        return Numbers(_floats(column)[:, None])
+    example = _example(column)
+    raise DataError(f"{role} {name!r} must be numeric, but is {column.dtype}, with {example}.")
+
+
+def as_levels(name: str, values: Any, contrast: Any = None) -> Levels:
+    """Return the values as levels: in a categorical's own order, or else sorted."""
+    column = _series(name, values)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return Levels(column.cat.codes.to_numpy(dtype=int), column.cat.categories, contrast)
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = column.astype(object)
+    try:
+        codes, levels = pd.factorize(column, sort=True)
+    except TypeError as error:
+        raise DataError(f"The values of {name!r} cannot serve as levels: {error}.") from error
+    return Levels(codes, pd.Index(levels.tolist(), dtype=object, tupleize_cols=False), contrast)
+
+
+def classify(name: str, values: Any) -> Numbers | Levels:
+    """Read a regressor that the user did not wrap in ``C()``."""
+    if np.ndim(values) == 2:
+        return as_numbers(name, values, "The regressor")
+    column = plain(_series(name, values))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return as_levels(name, column)
+    if _is_real(column):
+        return Numbers(_floats(column)[:, None])
+    kind = types.infer_dtype(column, skipna=True)
+    if kind.startswith(("date", "time", "period", "complex")):
+        raise DataError(
+            f"{name!r} holds {kind} values. Convert it to real numbers, such as days since a "
+            f"start date, or write C({name}) for a level per value."
+        )
+    levels = as_levels(name, column)
+    if kind != "boolean" and _is_really_numbers(levels):
+        raise DataError(
+            f"{name!r} is text but looks like numbers, with {_example(column)}; it would become "
+            f"{len(levels.levels) - 1} dummy columns. Convert it with pandas.to_numeric, or "
+            f"write C({name}) if its values are categories."
+        )
+    return levels
+
+
+def _series(name: str, values: Any) -> pd.Series:
+    if np.ndim(values) != 1:
+        raise DataError(f"{name!r} must give one value per row, not {type(values).__name__}.")
+    return values if isinstance(values, pd.Series) else pd.Series(values)
+
+
+def _is_real(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
+
+
+def _is_really_numbers(factor: Levels) -> bool:
+    texts = [str(level) for level in factor.levels[:: max(1, len(factor.levels) // 1000)]]
+    few_codes = len(texts) <= min(_FEW_CODES, len(factor.values) / _ROWS_PER_CODE)
+    if few_codes and all(text.isdigit() for text in texts):
+        return False
+    pattern = _NUMBER_WITH_UNIT if len(texts) > _MANY_LEVELS else _PLAIN_NUMBER
+    return 2 * sum(pattern.fullmatch(text) is not None for text in texts) > len(texts)
+
+
+def _example(column: pd.Series) -> str:
+    """Describe the first value that is no number, or else the first value."""
+    present = column.dropna()
+    if present.empty:
+        return "no values"
+    values = present.astype(object)
+    is_scalar = values.map(lambda value: isinstance(value, str | Number))
+    unread = pd.to_numeric(values.where(is_scalar), errors="coerce").isna().to_numpy()
+    first = int(np.argmax(unread))
+    return f"{values.iloc[first]!r} in row {item(present.index, first)!r}"

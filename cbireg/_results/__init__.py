@@ -1,0 +1,1 @@
+"""Layer 3: results, inference, summary tables and plots."""

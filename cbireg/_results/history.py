@@ -1,0 +1,98 @@
+"""The record of a clustering, in the user's labels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core.cluster import Tree
+from cbireg._core.types import Array, Rows
+from cbireg.exceptions import DataError
+
+_MOST_TABLE_ROWS = 5000
+
+
+@dataclass(frozen=True, repr=False)
+class Clustering:
+    """One complete-linkage clustering, cut where the main cluster formed.
+
+    Examples
+    --------
+    >>> from cbireg import cbi, datasets
+    >>> res = cbi("y ~ x", datasets.load("cbi_example"), variant="published")
+    >>> final = res.cluster_history.final
+    >>> [rows.tolist() for rows in final.minor]
+    [[1], [10], [11]]
+    """
+
+    _index: pd.Index  # the rows that have a cluster
+    _labels: Rows
+    _leaves: Rows  # the positions, among those, of the rows that were clustered
+    _linkage: Array
+    _cut: float
+
+    def __repr__(self) -> str:
+        return f"<Clustering: {len(self.main):,} main rows, {self._labels.max()} minor clusters>"
+
+    @property
+    def main(self) -> pd.Index:
+        """The rows of the main cluster."""
+        return self._index[self._labels == 0]
+
+    @property
+    def minor(self) -> list[pd.Index]:
+        """The rows of each minor cluster, in order of first row."""
+        return [self._index[rows] for rows in self._members()[1:]]
+
+    @property
+    def rows(self) -> pd.Index:
+        """The rows that were clustered: all of them, or a sample of large data."""
+        return self._index[self._leaves]
+
+    @property
+    def linkage(self) -> Array:
+        """The merges in SciPy's format. Leaf i is ``rows[i]``."""
+        return self._linkage.copy()
+
+    @property
+    def cut(self) -> float:
+        """The height at which the main cluster formed."""
+        return self._cut
+
+    def table(self) -> pd.DataFrame:
+        """Return each row's cluster after each merge, named by the cluster's first row."""
+        count = len(self._leaves)
+        if count > _MOST_TABLE_ROWS:
+            raise DataError(f"The table would have {count:,} rows and columns; use linkage.")
+        firsts, steps = list(range(count)), np.empty((count, count), dtype=int)
+        steps[0] = firsts
+        for step, pair in enumerate(self._linkage[:, :2].astype(int), start=1):
+            kept, merged = sorted(firsts[node] for node in pair)
+            firsts.append(kept)
+            steps[step] = np.where(steps[step - 1] == merged, kept, steps[step - 1])
+        names = self.rows.to_flat_index().to_numpy()[steps]
+        return pd.DataFrame(names, pd.RangeIndex(count, name="step"), self.rows)
+
+    def _members(self) -> list[Rows]:
+        narrow = self._labels.astype(np.min_scalar_type(self._labels.max()))  # sorts by radix
+        return np.split(
+            np.argsort(narrow, kind="stable"), np.cumsum(np.bincount(self._labels))[:-1]
+        )
+
+
+def by_first_row(labels: Rows) -> tuple[Rows, Rows]:
+    """Number the minor clusters in order of first row; also return their former numbers."""
+    firsts = np.full(labels.max() + 1, len(labels))
+    np.minimum.at(firsts, labels, np.arange(len(labels)))
+    firsts[0] = -1
+    former = np.argsort(firsts)
+    return np.argsort(former)[labels], former
+
+
+def user_linkage(tree: Tree, order: Rows) -> Array:
+    """Renumber the leaves, which came from rows ``order``, as the user has those rows."""
+    count = len(order)
+    nodes = np.append(np.argsort(np.argsort(order)), np.arange(count, 2 * count - 1))
+    merges = tree.linkage.copy()
+    merges[:, :2] = np.sort(nodes[merges[:, :2].astype(int)], axis=1)
+    return merges

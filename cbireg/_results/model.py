@@ -1,0 +1,114 @@
+"""The base of every estimator's class form."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar
+
+import numpy as np
+
+from cbireg._core.problem import Problem
+from cbireg._core.types import Array
+from cbireg._design.arrays import array_design
+from cbireg._design.caller import warn_caller
+from cbireg._design.design import Design
+from cbireg._design.formula import formula_design
+from cbireg._design.options import known_options
+from cbireg.exceptions import DataError
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+_M = TypeVar("_M", bound="Model")
+
+
+class Model:
+    """A linear model, ready to be fitted.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response, or a column per response.
+    exog : array_like
+        The model columns. As in statsmodels, no intercept is added.
+    missing : {"drop", "raise"}
+        What to do about rows with a missing value.
+    """
+
+    _name: ClassVar[str]
+    _several_responses: ClassVar[bool] = False
+    _design: Design
+    fit: Callable[..., Any]
+
+    @known_options
+    def __init__(self, endog: Any, exog: Any, missing: str = "drop") -> None:
+        self._adopt(array_design(endog, exog, missing))
+
+    @classmethod
+    @known_options
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, missing: str = "drop"
+    ) -> Self:
+        """Build the model from a formula and a frame; see :func:`cbireg.cbi`."""
+        return cls._from_design(formula_design(formula, data, subset, missing))
+
+    @classmethod
+    def _from_design(cls, design: Design) -> Self:
+        model = cls.__new__(cls)
+        model._adopt(design)
+        return model
+
+    def _adopt(self, design: Design) -> None:
+        if len(design.endog_names) > 1 and not self._several_responses:
+            raise DataError(
+                f"{self._name} fits one response, not {', '.join(design.endog_names)}. For several, "
+                "use cmr, mlts, mcdreg or msreg from cbireg.methods."
+            )
+        self._design = design
+
+    def _problem(self, least: int | None = None, reason: str = "") -> Problem:
+        """Return the problem, if there are enough rows. By default one must be spare."""
+        design = self._design
+        fewest = len(design.exog_names) + len(design.endog_names) + 1
+        design.require_rows(self._name, fewest if least is None else least, reason)
+        return design.problem
+
+    @property
+    def endog(self) -> Array:
+        """The response on the rows used, read-only."""
+        return self._design.endog if self._several_responses else self._design.endog[:, 0]
+
+    @property
+    def exog(self) -> Array:
+        """The model columns on the rows used, read-only."""
+        return self._design.exog
+
+    @property
+    def endog_names(self) -> str | list[str]:
+        """The name of the response, or a list for a method that takes several."""
+        names = self._design.endog_names
+        return list(names) if self._several_responses else names[0]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the model columns."""
+        return list(self._design.exog_names)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model was built from one."""
+        return self._design.formula
+
+
+def fit_method(fit: Callable[Concatenate[_M, _P], _R]) -> Callable[Concatenate[_M, _P], _R]:
+    """Wrap a ``fit``: check its keywords, remember them for refits, and issue its warnings."""
+
+    @wraps(fit)
+    def wrapped(model: _M, /, *args: _P.args, **options: _P.kwargs) -> _R:
+        # Wild values overflow harmlessly in rows without weight; the result is checked.
+        with np.errstate(all="ignore"):
+            results: Any = fit(model, *args, **options)
+        results._options = options
+        for doubt in results._estimate.doubts:
+            warn_caller(doubt)
+        return results
+
+    return known_options(wrapped)  # type: ignore[return-value]

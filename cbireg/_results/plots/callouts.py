@@ -1,0 +1,61 @@
+"""Name some points of a scatter plot, without overlaps."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.cluster.hierarchy import fclusterdata
+
+from cbireg._core.search import spread_rows
+from cbireg._core.types import Array, Rows
+from cbireg._results.plots.style import INK, LITERAL, SMALL, short, size_in_points
+from cbireg._results.text import row_list
+
+_MOST_ROWS = 100
+_MOST_LABELS = 15
+_MOST_OBSTACLES = 3000
+_TOUCHING = 13  # points
+_SIDES = [(0, 1), (1, 0), (-1, 0), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]
+
+
+def name_points(ax: Axes, points: Array, index: pd.Index, rows: Rows) -> None:
+    """Label the given rows. Points that touch share a label; one with no room gets none."""
+    if not 0 < len(rows) <= _MOST_ROWS:
+        return
+    frame = size_in_points(ax)
+    to_axes = ax.transData + ax.transAxes.inverted()
+    places = to_axes.transform(points[rows]) * frame
+    others = to_axes.transform(points[spread_rows(len(points), _MOST_OBSTACLES)]) * frame
+    groups = np.ones(1) if len(rows) == 1 else fclusterdata(places, _TOUCHING, "distance")
+    to_points = ax.transAxes.inverted()
+    taken = [
+        text.get_window_extent().transformed(to_points).get_points() * frame for text in ax.texts
+    ]
+    for group in pd.Series(groups).value_counts().index[:_MOST_LABELS]:
+        members = groups == group
+        named = index[rows[members]]
+        text = short(named[0]) if len(named) == 1 else row_list(named, 26)
+        half = np.array([0.31 * SMALL * len(text), 0.55 * SMALL])
+        low, high = places[members].min(axis=0), places[members].max(axis=0)
+        for side in _SIDES:
+            centre = (low + high) / 2 + side * ((high - low) / 2 + half + 5)
+            box = np.array([centre - half, centre + half])
+            inside = (box[0] > 0).all() and (box[1] < frame + 3).all()
+            covers = (np.abs(others - centre) < half + 2.5).all(axis=1).any()
+            overlaps = any((box[0] < b[1] + 3).all() and (b[0] < box[1] + 3).all() for b in taken)
+            if inside and not covers and not overlaps:
+                taken.append(box)
+                # Anchored at the group's edge, so that a later layout cannot move it far.
+                edge = (low + high) / 2 + side * (high - low) / 2
+                ax.annotate(
+                    text,
+                    tuple(to_axes.inverted().transform(edge / frame)),
+                    tuple(centre - edge),
+                    textcoords="offset points",
+                    ha="center",
+                    va="center",
+                    fontsize=SMALL,
+                    color=INK,
+                    annotation_clip=False,
+                    **LITERAL,
+                ).set_in_layout(False)
+                break

@@ -1,0 +1,81 @@
+"""Plots that set methods side by side, on one data set or in a simulation."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from cbireg._results.plots import grids, style
+
+_MOST_TERMS = 16
+_PER_LINE = 4
+
+
+def plot(
+    params: pd.DataFrame, lower: pd.DataFrame, upper: pd.DataFrame, rejected: pd.DataFrame
+) -> Figure:
+    """Draw a small plot of intervals per coefficient, above the grid of rejected rows."""
+    terms, methods = min(len(params), _MOST_TERMS), params.shape[1]
+    across = min(terms, _PER_LINE)
+    lines = -(-terms // across)
+    height = 0.9 + 0.2 * methods
+    figure = plt.figure(figsize=(10, height * (lines + 1) + 0.5), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=[lines * height, height + 0.3])
+    cells = top.subplots(lines, across, sharey=True, squeeze=False).ravel()
+    for row, ax in enumerate(cells[:terms]):
+        style.axes(ax)
+        ax.hlines(range(methods), lower.iloc[row], upper.iloc[row], color=style.PALETTE[1])
+        ax.plot(params.iloc[row], range(methods), "o", color=style.PALETTE[1], ms=4.5)
+        if lower.iloc[row].min() < 0 < upper.iloc[row].max():
+            ax.axvline(0, color=style.GUIDE, ls="--", lw=0.8)
+        term = params.index[row]
+        ax.set_title(
+            ": ".join(term) if isinstance(term, tuple) else term, fontsize=10, **style.LITERAL
+        )
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+        _name_methods(ax, params.columns)
+    for ax in cells[terms:]:
+        ax.remove()
+    some = f" (the first {terms} of {len(params)})" if terms < len(params) else ""
+    top.suptitle(f"Coefficients with 95% intervals{some}")
+    grids.rejections(style.axes(bottom.subplots())[1], rejected)
+    return figure
+
+
+def study(squares: pd.Series, coverage: pd.Series, alpha: float) -> Figure:
+    """Draw each method's spread of squared errors beside its coverage."""
+    methods = coverage.index
+    figure, (left, right) = plt.subplots(
+        1,
+        2,
+        figsize=(9, 1.3 + 0.35 * len(methods)),
+        sharey=True,
+        width_ratios=[2, 1],
+        layout="constrained",
+    )
+    for place, method in enumerate(methods):
+        low, first, middle, third, high = np.quantile(
+            squares[method], [0.05, 0.25, 0.5, 0.75, 0.95]
+        )
+        left.hlines([place] * 2, [low, first], [high, third], color=style.PALETTE[1], lw=[1, 6])
+        left.plot(middle, place, "|", color="white", ms=7, mew=1.5)
+    means = squares.groupby(level=0).mean()[methods]
+    left.plot(means, range(len(methods)), "D", color=style.PALETTE[0], ms=5)
+    left.set(xscale="log" if squares.min() > 0 else "linear", title="Squared error per coefficient")
+    left.set_xlabel("Middle 50% and 90% of the repetitions, and the mean (diamond)")
+    right.plot(coverage, range(len(methods)), "o", color=style.PALETTE[1], clip_on=False)
+    right.axvline(1 - alpha, color=style.GUIDE, ls="--", lw=0.8)
+    right.set(
+        title=f"Coverage of {100 * (1 - alpha):g}% intervals",
+        xlim=(min(coverage.min(), 0.8) - 0.05, 1),
+    )
+    for ax in (left, right):
+        _name_methods(style.axes(ax)[1], methods)
+    return figure
+
+
+def _name_methods(ax: Axes, methods: pd.Index) -> None:
+    ax.set_yticks(range(len(methods)), methods, **style.LITERAL)
+    ax.set_ylim(len(methods) - 0.5, -0.5)

@@ -1,0 +1,125 @@
+"""Colours, axes and scales that the plots share."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+from cbireg._core.types import Array, Mask, Rows
+from cbireg._results.text import label
+
+MAIN, INK, GUIDE = "#A3A3A3", "#222222", "#666666"
+# Okabe and Ito's colours, then some of Paul Tol's: both are safe for colour-blind readers.
+PALETTE = (
+    "#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9",
+    "#332288", "#999933", "#882255", "#44AA99", "#661100", "#AA4499",
+)  # fmt: skip
+SMALL = 8
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_LONGEST_LABEL = 18
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (7.2, 4.2)) -> tuple[Figure, Axes]:
+    """Return the axes to draw on, new ones by default, and their figure."""
+    if ax is None:
+        _, ax = plt.subplots(figsize=size, layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    figure = ax.figure.figure
+    return figure, ax
+
+
+def size_in_points(ax: Axes) -> Array:
+    """Return the width and height of the axes."""
+    return np.array(ax.bbox.size) * 72 / ax.figure.dpi
+
+
+def cluster_ranks(labels: Rows, activated: Mask | None) -> Rows:
+    """Order the minor clusters by how much they matter: rejected ones first, then by size."""
+    sizes = np.bincount(labels)[1:]
+    return 1 + np.lexsort((-sizes, np.zeros(len(sizes)) if activated is None else activated[1:]))
+
+
+def cluster_colours(labels: Rows, activated: Mask | None) -> list[str]:
+    """Return each cluster's colour. Past twelve minor clusters, colours repeat."""
+    colours = [MAIN] * (labels.max() + 1)
+    for rank, cluster in enumerate(cluster_ranks(labels, activated)):
+        colours[cluster] = PALETTE[rank % len(PALETTE)]
+    return colours
+
+
+def legend(ax: Axes, handles: Sequence[Artist]) -> None:
+    """Put a legend to the right of the axes, where it hides nothing."""
+    box = ax.legend(
+        handles=handles,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize=SMALL,
+        handletextpad=0.4,
+        handlelength=1.4,
+        borderaxespad=0.3,
+    )
+    for text in box.get_texts():
+        text.update(LITERAL)
+
+
+def short(value: Any) -> str:
+    """Return a row label that fits under an axis."""
+    text = label(value)
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
+
+
+def label_rows(ax: Axes, index: pd.Index, positions: Array | None = None) -> None:
+    """Put row labels along x: all of them if they fit, and otherwise evenly spaced ones."""
+    count, width = len(index), size_in_points(ax)[0]
+    chosen = np.arange(count)
+    if count * (SMALL - 2) > width:
+        ticks = MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]).tick_values(0, count).astype(int)
+        shifted = index.dtype.kind in "iu" and index[0] == 1  # so that the labels are round
+        chosen = np.unique(np.clip(ticks[ticks < count + shifted] - shifted, 0, None))
+    texts = [short(value) for value in index[chosen]]
+    crowded = (max(map(len, texts)) + 0.7) * 0.62 * SMALL * len(texts) > width
+    size = min(SMALL, width / len(texts) - 0.3)
+    where = chosen if positions is None else positions[chosen]
+    ax.set_xticks(where, texts, rotation=90 * crowded, fontsize=size, **LITERAL)
+
+
+def compress(
+    ax: Axes, which: Literal["x", "y"], knee: float, low: float, high: float, headroom: float = 0.06
+) -> None:
+    """Scale an axis linearly up to ``knee``, and past it so slowly that 1e30 still fits."""
+
+    def forward(values: Array) -> Array:
+        size = np.abs(values) / knee
+        return np.sign(values) * (np.minimum(size, 1) + np.log1p(np.log(np.maximum(size, 1))))
+
+    def backward(places: Array) -> Array:
+        size = np.abs(places)
+        beyond = np.exp(np.expm1(np.clip(size - 1, 0, 6.4)))
+        return np.sign(places) * knee * np.minimum(size, 1) * beyond
+
+    ends = forward(np.array([low, high]))
+    span = ends[1] - ends[0]
+    ticks = [0.0]
+    top = max(abs(low), abs(high), knee)
+    powers = np.arange(np.floor(np.log10(knee / 4)), np.ceil(np.log10(top)) + 1)
+    for tick in [
+        m * 10**k for k in powers for m in ((1, 2, 5) if abs(k) < 5 or 10**k < 100 * knee else (1,))
+    ]:
+        if forward(tick) - forward(np.array(ticks[-1])) > span / 11:
+            ticks.append(float(tick))
+    limits = backward(ends + span * np.array([-0.05 if low else -0.02, headroom]))
+    getattr(ax, f"set_{which}scale")("function", functions=(forward, backward))
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    axis.set_ticks(
+        [t for t in np.union1d(ticks, np.negative(ticks)) if limits[0] <= t <= limits[1]]
+    )
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value + 0:g}"))
+    axis.set_minor_locator(NullLocator())
+    getattr(ax, f"set_{which}lim")(*limits)

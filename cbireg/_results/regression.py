@@ -1,0 +1,77 @@
+"""Results for one response, which add the analysis of variance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cbireg._results.base import Results
+from cbireg._results.tables import Table
+from cbireg._results.text import degrees, number, p_value
+
+
+class RegressionResults(Results):
+    """The results of a fit to one response; see also :class:`cbireg.Results`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> formula = "stack_loss ~ air_flow + water_temp + acid_conc"
+    >>> round(methods.m(formula, datasets.load("stackloss")).fvalue, 2)
+    87.63
+    """
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic of the hypothesis that only the intercept matters."""
+        return self._estimate.fvalue
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return float(special.fdtrc(self.df_model, self.df_resid, self.fvalue))
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the weighted sum of squares that the regression explains."""
+        error, total = self._estimate.error_squares[0], self._estimate.total_squares[0]
+        return float(1 - error / total) if total > 0 else np.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for the degrees of freedom."""
+        return 1 - (1 - self.rsquared) * (self.df_resid + self.df_model) / self.df_resid
+
+    @property
+    def anova(self) -> pd.DataFrame:
+        """Birch's robust analysis of variance: ``df``, ``sum_sq`` and ``mean_sq``.
+
+        The sums of squares are weighted. F divides by the method's own robust mean square,
+        which is not the error row's.
+        """
+        error, total = self._estimate.error_squares[0], self._estimate.total_squares[0]
+        df = np.array([self.df_model, self.df_resid, self.df_model + self.df_resid])
+        squares = np.array([total - error if self.df_model else 0, error, total])
+        means = np.append(squares[:2] / np.where(df[:2] > 0, df[:2], np.nan), np.nan)
+        columns = {"df": df, "sum_sq": squares, "mean_sq": means}
+        return pd.DataFrame(columns, ["Regression", "Error", "Total"])
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [("Scale (sigma)", number(self.scale)), ("R²", number(self.rsquared, 3))]
+
+    def _sections(self) -> Sequence[Table | str]:
+        tests = [[number(self.fvalue, 3), p_value(self.f_pvalue)], ["", ""], ["", ""]]
+        rows = [
+            [
+                source,
+                degrees(df),
+                number(squares, 3),
+                "" if np.isnan(mean) else number(mean, 3),
+                *test,
+            ]
+            for (source, df, squares, mean), test in zip(
+                self.anova.itertuples(), tests, strict=True
+            )
+        ]
+        return [Table(["ANOVA", "df", "sum sq", "mean sq", "F", "P>F"], rows, "lrrrrr")]

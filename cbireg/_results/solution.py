@@ -1,0 +1,96 @@
+"""What an estimator hands over, and the covariance formulas that several share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbireg._core.exact import ExactFit
+from cbireg._core.linalg import gram, inverse, inverse_root
+from cbireg._core.problem import Problem
+from cbireg._core.scale import trimmed_variance
+from cbireg._core.types import Array, Mask
+from cbireg.exceptions import FitWarning
+
+_LEAST_INFORMATION = 1e-9
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fit in the coordinates and row order of its `Problem`.
+
+    The coefficients' covariance is the Kronecker product of ``error_root @ error_root.T``
+    and ``root @ root.T``. Roots keep the precision that the squares would lose.
+    """
+
+    coefs: Array  # (q, p)
+    weights: Array
+    rejected: Mask
+    resid_root: Array | float  # sigma, or a root of the residual covariance
+    error_root: Array | float
+    root: Array
+    df_resid: float
+    failure: str | None = None  # why IRLS did not converge
+    doubts: tuple[FitWarning, ...] = ()
+    anova_weights: Array | None = None  # if they differ from the weights
+
+
+def information_root(x: Array, weights: Array) -> Array:
+    """Return a root of the inverse of X'WX, large but finite where W says nothing."""
+    cross = gram(x, weights)
+    empty = np.flatnonzero(np.diag(cross) == 0)
+    cross[empty, empty] = _LEAST_INFORMATION
+    return inverse_root(cross)[0]
+
+
+def birch_variance(scale: float, scores: Array, slopes: Array, count: float, p: int) -> float:
+    """Return v², the robust mean square of Birch (1992), for ``count`` rows."""
+    # A redescending psi' can sum to nothing in a tiny sample; one row's worth is the floor.
+    slope = max(float(slopes.sum()), 1.0)
+    return count**2 / max(count - p, 1) * scale**2 * float(scores @ scores) / slope**2
+
+
+def least_squares_solution(
+    problem: Problem, coefs: Array, kept: Mask, variance: float = 1
+) -> Solution:
+    """Describe least squares on the kept rows, whose residuals have that relative variance."""
+    df = max(int(kept.sum()) - problem.p, 1)
+    resid = (problem.y - coefs @ problem.x.T)[:, kept]
+    error_root = cross_root(resid) / np.sqrt(df * variance)
+    root = information_root(problem.x, kept)
+    return Solution(coefs, kept.astype(float), ~kept, error_root, error_root, root, df)
+
+
+def trimmed_solution(
+    problem: Problem, coefs: Array, subset: Mask, rejected: Mask, resid_root: Array | float
+) -> Solution:
+    """Describe least trimmed squares, with its large-sample covariance at the normal.
+
+    The rejected rows are set aside as gross errors; the subset is a share of the others.
+    """
+    kept = ~rejected
+    share = subset.sum() / kept.sum()
+    efficiency = share * trimmed_variance(share, len(coefs))
+    error_root, root = resid_root / np.sqrt(efficiency), information_root(problem.x, kept)
+    weights, df = subset.astype(float), max(int(kept.sum()) - problem.p, 1)
+    return Solution(coefs, weights, rejected, resid_root, error_root, root, df, anova_weights=kept)
+
+
+def sandwich_root(bread: Array, x: Array, scores: Array) -> Array:
+    """Return a root of M^-1 Q M^-1, for M = ``bread`` and Q the scores' cross product."""
+    return inverse(bread) @ cross_root(x.T * scores)
+
+
+def cross_root(resid: Array) -> Array:
+    """Return a root of R R' for (q, n) residuals, singular or not."""
+    q, n = resid.shape
+    if q == 1:
+        return np.linalg.norm(resid, axis=1, keepdims=True)
+    padded = np.pad(resid, ((0, 0), (0, max(q - n, 0))))
+    return np.linalg.qr(padded.T, mode="r").T
+
+
+def exact_solution(problem: Problem, exact: ExactFit) -> Solution:
+    """Describe an exact fit: no scale, and no doubt about the coefficients."""
+    kept, zero = exact.on_plane, np.zeros((len(problem.y),) * 2)
+    root, df = information_root(problem.x, kept), max(int(kept.sum()) - problem.p, 1)
+    return Solution(exact.coefs, kept.astype(float), ~kept, zero, zero, root, df)

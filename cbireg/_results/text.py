@@ -1,0 +1,91 @@
+"""Numbers and row labels as short text, and users' text made safe for LaTeX."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # or it would be read as an option of the line break before it
+    "]": "{]}",
+    "*": "{*}",
+    "²": r"\textsuperscript{2}",
+}
+_SHORTEST_RUN = 3
+
+
+def escape_latex(text: str) -> str:
+    """Return LaTeX that prints ``text`` literally."""
+    return text.translate(str.maketrans(_LATEX))
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Format with fixed decimals, or with an exponent where those would mislead."""
+    if math.isnan(value):
+        return "n/a"
+    if value == 0:
+        return "0"
+    if 10.0 ** (1 - digits) <= abs(value) < 1e7:
+        return f"{value:.{digits}f}"
+    if 1e-4 <= abs(value) < 1:
+        return f"{value:#.2g}"
+    return f"{value:.{digits - 1}e}"
+
+
+def p_value(value: float) -> str:
+    """Format a probability to three decimals."""
+    return "n/a" if math.isnan(value) else "<0.001" if value < 0.0005 else f"{value:.3f}"
+
+
+def degrees(value: float) -> str:
+    """Format degrees of freedom, which may be fractional."""
+    return f"{value:.0f}" if value == round(value) else f"{value:.3f}"
+
+
+def label(value: Any) -> str:
+    """Return a row label as one line of text."""
+    if isinstance(value, tuple):
+        return "(" + ", ".join(map(label, value)) + ")"
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    return " ".join(str(value).splitlines())
+
+
+def row_list(labels: pd.Index, width: int) -> str:
+    """List labels within ``width`` characters, with runs of whole numbers as ``5-12``."""
+    pieces: list[tuple[str, int]] = []
+    length = -2
+    for piece in _pieces(labels):
+        pieces.append(piece)
+        length += len(piece[0]) + 2
+        if length > width:
+            break
+    while True:
+        left = len(labels) - sum(count for _, count in pieces)
+        text = ", ".join(text for text, _ in pieces) + (f" and {left:,} more" if left else "")
+        if len(text) <= width or len(pieces) == 1:
+            return text or "none"
+        pieces.pop()
+
+
+def _pieces(labels: pd.Index) -> Iterator[tuple[str, int]]:
+    """Yield each run or single label, with the number of rows it stands for."""
+    values = labels.to_numpy() if labels.dtype.kind in "iu" else None
+    if values is None or values.dtype.kind not in "iu" or not len(values) or values.min() < 0:
+        yield from ((label(value), 1) for value in labels)
+        return
+    values = np.sort(values)
+    edges = np.flatnonzero(np.diff(values) != 1) + 1
+    for first, end in zip(np.append(0, edges), np.append(edges, len(values)), strict=True):
+        if end - first >= _SHORTEST_RUN:
+            yield f"{values[first]}-{values[end - 1]}", int(end - first)
+        else:
+            yield from ((str(value), 1) for value in values[first:end])

@@ -1,0 +1,7 @@
+"""Classical diagnostics for several outliers at once."""
+
+from cbireg.diagnostics._forward import ForwardSearch, forward_search
+from cbireg.diagnostics._influence import joint_influence
+from cbireg.diagnostics._k_clusters import k_clusters
+
+__all__ = ["ForwardSearch", "forward_search", "joint_influence", "k_clusters"]

@@ -1,0 +1,81 @@
+"""Joint influence of a set of rows on least squares."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core import influence
+from cbireg._design.design import Design
+from cbireg._design.formula import formula_design
+from cbireg._design.options import check_flag, known_options
+from cbireg._design.table import locate
+from cbireg.exceptions import DataError, OptionError
+
+_SMALL_IS_INFLUENTIAL = ("andrews_pregibon", "cov_ratio")
+
+
+def diagnostic_design(name: str, formula: str, data: Any, subset: Any, missing: str) -> Design:
+    """Return the design of a model with one response and rows to spare."""
+    design = formula_design(formula, data, subset, missing)
+    if len(design.endog_names) > 1:
+        raise DataError(f"{name} takes one response, not {', '.join(design.endog_names)}.")
+    design.require_rows(name, len(design.exog_names) + 2)
+    return design
+
+
+@known_options
+def joint_influence(
+    formula: str,
+    data: Any,
+    rows: Any,
+    *,
+    yardsticks: bool = False,
+    subset: Any = None,
+    missing: str = "drop",
+) -> Any:
+    """Measure how much least squares changes when some rows are deleted together.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    rows : label or list of labels
+        The m rows to delete.
+    yardsticks : bool
+        Whether to return a DataFrame with the columns ``value``, ``yardstick`` and
+        ``influential``.
+
+    Returns
+    -------
+    Series
+        The rows count as influential where ``cooks_d`` > 1, ``andrews_pregibon`` <
+        (n - p - m) / (2 (n - p)), ``welsch_q2`` > 9p / (n - 1), ``dffits`` > 2 sqrt(p / n) or
+        ``cov_ratio`` < 1 - 3p / n.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, diagnostics
+    >>> found = diagnostics.joint_influence("y ~ x", datasets.load("influential_pair"), [9, 10])
+    >>> print(round(found["cooks_d"], 1))
+    33.8
+    """
+    check_flag("yardsticks", yardsticks)
+    design = diagnostic_design("joint_influence", formula, data, subset, missing)
+    one = not pd.api.types.is_list_like(rows) or (
+        isinstance(rows, tuple) and design.index.nlevels > 1
+    )
+    chosen = locate(design.index, [rows] if one else list(rows), "rows")
+    if not len(chosen):
+        raise OptionError("rows is empty.")
+    problem = design.problem
+    deleted = np.flatnonzero(np.isin(problem.order, chosen))
+    values = influence.Deletions(problem.x, problem.y[0]).measures(deleted)
+    if np.isnan(values).all():
+        raise DataError("Without those rows, too few remain to estimate every term and the scale.")
+    found = pd.Series(values, list(influence.MEASURES), name="value")
+    if not yardsticks:
+        return found
+    limits = influence.yardsticks(problem.n, problem.p, len(chosen))
+    beyond = np.where(found.index.isin(_SMALL_IS_INFLUENTIAL), values < limits, values > limits)
+    return found.to_frame().assign(yardstick=limits, influential=beyond)

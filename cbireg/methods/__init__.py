@@ -1,0 +1,47 @@
+"""Estimators to use alone or beside CBI. Each has a formula form and a class form."""
+
+from cbireg.methods._bi import BI, bi
+from cbireg.methods._cmr import CMR, CMRResults, cmr
+from cbireg.methods._gm import MResults
+from cbireg.methods._lts import LTS, LTSResults, lts
+from cbireg.methods._m import M, m
+from cbireg.methods._m1s import M1S, m1s
+from cbireg.methods._mcdreg import MCDReg, mcdreg
+from cbireg.methods._mlts import MLTS, mlts
+from cbireg.methods._mm import MM, mm
+from cbireg.methods._msreg import MSReg, msreg
+from cbireg.methods._multivariate import MultivariateResults
+from cbireg.methods._ols import OLS, ols
+from cbireg.methods._rewls import REWLS, rewls
+from cbireg.methods._s1s import S1S, s1s
+
+__all__ = [
+    "BI",
+    "CMR",
+    "LTS",
+    "M1S",
+    "MLTS",
+    "MM",
+    "OLS",
+    "REWLS",
+    "S1S",
+    "CMRResults",
+    "LTSResults",
+    "M",
+    "MCDReg",
+    "MResults",
+    "MSReg",
+    "MultivariateResults",
+    "bi",
+    "cmr",
+    "lts",
+    "m",
+    "m1s",
+    "mcdreg",
+    "mlts",
+    "mm",
+    "msreg",
+    "ols",
+    "rewls",
+    "s1s",
+]

@@ -1,0 +1,127 @@
+"""Bounded influence regression in Schweppe's form."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cbireg._core.linalg import leverages, make_estimable
+from cbireg._core.types import Array
+from cbireg._design.options import check_choice, check_flag, known_options
+from cbireg._results.model import Model, fit_method
+from cbireg.methods._gm import Leverage, MResults, fit_gm
+from cbireg.methods._psi import choose_psi
+
+_ALONE = 1e-8  # 1 - h below this is lost to rounding
+
+
+class BI(Model):
+    """BI regression in class form, ``BI(endog, exog).fit(...)``; see :func:`bi`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("one_influential").assign(const=1.0)
+    >>> methods.BI(data["y"], data[["const", "x"]]).fit().outliers.tolist()
+    [9]
+    """
+
+    _name = "BI"
+
+    @fit_method
+    def fit(
+        self,
+        *,
+        psi: Any = "bisquare",
+        tuning: float | None = None,
+        scale: str | float = "mad",
+        leverage: str = "welsch",
+        update_leverage: bool = False,
+        update_scale: bool | None = None,
+        cov_type: str = "birch",
+        maxiter: int = 1000,
+    ) -> MResults:
+        """Fit the model. The options are those of :func:`bi`."""
+        welsch = check_choice("leverage", leverage, ("welsch", "sqrt")) == "welsch"
+        n, p = self.exog.shape
+        stretch = 1.0
+        if welsch and tuning is None and isinstance(psi, str):
+            reason = " Its default tuning constant is undefined for n <= 2p; give tuning a value."
+            self._design.require_rows("BI", 2 * p + 1, reason)
+            stretch = np.sqrt(2 * p * n) / (n - 2 * p)
+        chosen = choose_psi(psi, tuning, stretch)
+        if update_scale is None:
+            update_scale = not chosen.redescends
+        weigh = partial(_leverage_weights, welsch=welsch)
+        rule = Leverage(leverage, weigh, check_flag("update_leverage", update_leverage))
+        return fit_gm(self, chosen, scale, update_scale, cov_type, maxiter, rule)
+
+
+def _leverage_weights(x: Array, weights: Array, *, welsch: bool) -> Array:
+    """Return pi from the weighted hat matrix."""
+    hat = np.clip(weights * leverages(x, weights), 1e-12, 1)
+    complement = 1 - hat
+    alone = complement < _ALONE
+    if alone.any():
+        complement[alone] = 1 / (1 + (weights * leverages(x, weights * ~alone))[alone])
+        # The only row of a level is fitted exactly, and there is nothing to bound.
+        complement[alone & make_estimable(x, ~alone, np.zeros(len(x)))] = 1
+    return complement / np.sqrt(hat) if welsch else np.sqrt(complement)
+
+
+@known_options
+def bi(
+    formula: str,
+    data: Any,
+    *,
+    psi: Any = "bisquare",
+    tuning: float | None = None,
+    scale: str | float = "mad",
+    leverage: str = "welsch",
+    update_leverage: bool = False,
+    update_scale: bool | None = None,
+    cov_type: str = "birch",
+    maxiter: int = 1000,
+    subset: Any = None,
+    missing: str = "drop",
+) -> MResults:
+    """Fit a bounded influence estimator, which resists one leverage point but not a group.
+
+    Each residual is judged as r / (pi sigma), where pi falls with the row's hat value h.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    psi, scale, maxiter
+        As in :func:`m`.
+    tuning : float, optional
+        Used as given. The default is that of :func:`m`, times sqrt(2pn) / (n - 2p) for
+        Welsch's weights.
+    leverage : {"welsch", "sqrt"}
+        pi is (1 - h) / sqrt(h), or sqrt(1 - h).
+    update_leverage : bool
+        Whether to renew pi from the weighted hat matrix at each step. This often cycles with
+        a redescending psi.
+    update_scale : bool, optional
+        By default the scale is renewed for Huber's psi, and fixed at that of the Huber fit
+        for a redescending one.
+    cov_type : {"birch", "wiens"}
+        Birch's v² (X'WX)⁻¹, or Wiens' sandwich sigma² M⁻¹QM⁻¹.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> methods.bi("y ~ x", datasets.load("one_influential")).params.round(2).tolist()
+    [100.76, -4.01]
+    """
+    return BI.from_formula(formula, data, subset, missing).fit(
+        psi=psi,
+        tuning=tuning,
+        scale=scale,
+        leverage=leverage,
+        update_leverage=update_leverage,
+        update_scale=update_scale,
+        cov_type=cov_type,
+        maxiter=maxiter,
+    )

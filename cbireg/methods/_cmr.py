@@ -1,0 +1,119 @@
+"""Cluster-based multivariate regression: the model and its results."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cbireg._cbi.clustered import ClusteredResults
+from cbireg._core.scale import chi2_quantile
+from cbireg._design.options import check_choice, check_positive, known_options
+from cbireg._results.history import Clustering, user_linkage
+from cbireg._results.model import Model, fit_method
+from cbireg._results.tables import Table
+from cbireg._results.text import number
+from cbireg.methods._cmr_steps import CUTOFF_LEVEL, CMRTrace, run_cmr
+from cbireg.methods._multivariate import MultivariateResults
+from cbireg.methods._subsets import choose_h
+
+
+class CMRResults(ClusteredResults, MultivariateResults):
+    """The results of :func:`cmr`: a fit to several responses, and its clusters.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> res = methods.cmr("y1 + y2 ~ x1 + x2 + x3", datasets.load("cmr_example"))
+    >>> res.activation.iloc[-1][["members", "activated"]].tolist()
+    [[36, 37, 38, 39, 40], np.False_]
+    """
+
+    def __init__(self, model: Model, trace: CMRTrace, h: int, delta: float) -> None:
+        super().__init__(model, trace.solution)
+        self._record_clusters(trace.labels, trace.activation, h)
+        self._delta = delta
+        order = model._design.problem.order[trace.sample]
+        merges = user_linkage(trace.tree, order)
+        self._tree = Clustering(
+            self._design.index, self._labels, np.sort(order), merges, trace.tree.cut
+        )
+
+    def _clustering(self, which: str = "final") -> Clustering:
+        check_choice("which", which, ["final"])
+        return self._tree
+
+    @property
+    def clustering(self) -> Clustering:
+        """The clustering of the residual distances; see :class:`cbireg.Clustering`."""
+        return self._tree
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Effective rows (n_w)", number(self.nobs_effective, 3)),
+            ("Half sample (h)", f"{self._h:,}"),
+            ("delta", f"{self._delta:.4g}"),
+        ]
+
+    def _sections(self) -> Sequence[Table | str]:
+        return [*super()._sections(), *self._cluster_sections()]
+
+
+class CMR(Model):
+    """CMR in class form, ``CMR(endog, exog).fit(...)``; see :func:`cmr`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("cmr_example").assign(const=1.0)
+    >>> methods.CMR(data[["y1", "y2"]], data[["const", "x1", "x2", "x3"]]).fit().params.shape
+    (4, 2)
+    """
+
+    _name = "CMR"
+    _several_responses = True
+
+    @fit_method
+    def fit(self, *, h: int | float | None = None, delta: float | None = None) -> CMRResults:
+        """Fit the model. The options are those of :func:`cmr`."""
+        problem = self._problem()
+        size = choose_h(problem, h)
+        if delta is None:
+            delta = chi2_quantile(CUTOFF_LEVEL, len(problem.y))
+        delta = check_positive("delta", delta, infinite=True)
+        return CMRResults(self, run_cmr(problem, size, delta), size, delta)
+
+
+@known_options
+def cmr(
+    formula: str,
+    data: Any,
+    *,
+    h: int | float | None = None,
+    delta: float | None = None,
+    subset: Any = None,
+    missing: str = "drop",
+) -> CMRResults:
+    """Fit a cluster-based multivariate regression, as in ``"y1 + y2 ~ x1 + x2"``.
+
+    A forward search from the OGK estimate finds h rows that fit well. The rows are clustered by
+    their residual distances from that fit, and the minor clusters are activated as in CBI.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    h : int or float, optional
+        The size of the subset, or its share of the rows. The default gives the highest
+        breakdown point.
+    delta : float, optional
+        The largest DFFITS² at which a minor cluster is activated. The default is the 0.95
+        chi-square quantile, with a degree of freedom per response.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> res = methods.cmr("y1 + y2 ~ x1 + x2 + x3", datasets.load("cmr_example"))
+    >>> res.outliers[-5:].tolist()
+    [36, 37, 38, 39, 40]
+    """
+    return CMR.from_formula(formula, data, subset, missing).fit(h=h, delta=delta)

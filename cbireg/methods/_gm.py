@@ -1,0 +1,165 @@
+"""The fit and the inference that M and BI regression share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core.exact import exact_fit
+from cbireg._core.irls import Fits, Weighting, irls
+from cbireg._core.linalg import gram, wls
+from cbireg._core.problem import Problem
+from cbireg._core.psi import BISQUARE_TUNING, HUBER_TUNING
+from cbireg._core.scale import mad, median_size
+from cbireg._core.types import Array
+from cbireg._design.options import check_choice, check_count, check_flag, check_positive
+from cbireg._results.model import Model
+from cbireg._results.regression import RegressionResults
+from cbireg._results.solution import (
+    Solution,
+    birch_variance,
+    exact_solution,
+    information_root,
+    sandwich_root,
+)
+from cbireg._results.text import number
+from cbireg.exceptions import DataError
+from cbireg.methods._psi import Psi, choose_psi
+
+_SCALES = {"mad": "MAD", "mad0": "MAD about zero", "hill-holland": "Hill-Holland scale"}
+
+
+@dataclass(frozen=True)
+class Leverage:
+    """BI's leverage weights, as a function of the design and the rows' weights."""
+
+    name: str
+    weigh: Callable[[Array, Array], Array]
+    update: bool
+
+
+class MResults(RegressionResults):
+    """The results of :func:`m` and :func:`bi`.
+
+    ``outliers`` are the rows without weight, or for a psi that never gives none, the
+    downweighted rows beyond 4.685 scales.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> res = methods.bi("y ~ x", datasets.load("one_influential"), cov_type="wiens")
+    >>> values, regressors = res.pseudovalues()
+    >>> regressors.shape
+    (9, 2)
+    """
+
+    def __init__(self, model: Model, solution: Solution, fit: Fits, setup: str) -> None:
+        super().__init__(model, solution, setup)
+        problem = model._design.problem
+        self._pi = problem.user_rows(np.broadcast_to(fit.pi, problem.n).copy())
+
+    @property
+    def leverage_weights(self) -> pd.Series:
+        """pi: a row's residual is judged against pi times the scale. It is 1 for M."""
+        return self._by_row(self._pi, "leverage_weight")
+
+    @property
+    def v2(self) -> float:
+        """The mean square behind the standard errors: Birch's v², or that of the pseudovalues."""
+        return float(np.square(self._estimate.error_root).sum())
+
+    def pseudovalues(self) -> tuple[pd.Series, pd.DataFrame]:
+        """Return a response and regressors whose OLS fit, without intercept, is this fit.
+
+        That OLS fit has the same coefficients, standard errors and F tests, so that any
+        package prints valid inference from it (Wiens, 1992).
+        """
+        estimate, design = self._estimate, self._design
+        if not self.v2:
+            raise DataError("An exact fit has no pseudovalues.")
+        basis, upper = np.linalg.qr(design.exog)
+        wanted = np.linalg.qr(np.linalg.inv(estimate.root), mode="r")
+        regressors = basis @ (wanted * np.sign(np.diag(upper) * np.diag(wanted))[:, None])
+        scores = estimate.weights * self._residuals()[0]
+        scores -= basis @ (basis.T @ scores)  # zero already, unless IRLS did not converge
+        noise = scores * np.sqrt(self.df_resid * self.v2) / np.linalg.norm(scores)
+        values = self._by_row(regressors @ estimate.params[0] + noise, design.endog_names[0])
+        return values, pd.DataFrame(regressors, design.index, design.exog_names)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [*super()._facts(), ("v²", number(self.v2, 3))]
+
+
+def fit_gm(
+    model: Model,
+    psi: Psi,
+    scale: str | float,
+    update_scale: bool,
+    cov_type: str,
+    maxiter: int,
+    leverage: Leverage | None = None,
+) -> MResults:
+    """Fit M regression, or BI regression if there are leverage weights."""
+    check_choice("cov_type", cov_type, ("birch", "wiens"))
+    check_flag("update_scale", update_scale)
+    check_count("maxiter", maxiter, 1)
+    problem = model._problem()
+    measure, scale_name = _choose_scale(scale, problem)
+    setup = [psi.name, f"{'iterated' if update_scale else 'fixed'} {scale_name}"]
+    if leverage is not None:
+        setup.append(
+            f"{'updated' if leverage.update else 'fixed'} {leverage.name} leverage weights"
+        )
+    words = f"{', '.join(setup)}. Standard errors follow {cov_type.title()}."
+    if isinstance(scale, str) and (exact := exact_fit(problem)) is not None:
+        return MResults(model, exact_solution(problem, exact), exact.as_fit(), words)
+
+    x, y, everything = problem.x, problem.y, np.ones(problem.n)
+    rule = Weighting(psi.weight, loss=psi.loss, rescale=lambda r, _: measure(r)[:, None])
+    start_weights = everything
+    if leverage is not None:
+        relever = partial(leverage.weigh, x) if leverage.update else None
+        rule = replace(rule, pi=leverage.weigh(x, everything), relever=relever)
+        # A row so far out that least squares passes through it has no residual to be judged by.
+        start_weights = np.where(np.asarray(rule.pi) < 1e-4, 0.0, 1.0)
+    coefs = wls(x, y, start_weights)[None]
+    if psi.redescends:
+        huber = choose_psi("huber", HUBER_TUNING * psi.stretch)
+        coefs = irls(x, y, coefs, 1.0, replace(rule, weight=huber.weight, loss=huber.loss)).coefs
+    if not update_scale:
+        rule = replace(rule, rescale=None)
+    fit = irls(x, y, coefs, measure(y - coefs[0] @ x.T), rule, maxiter=maxiter)
+    return MResults(model, _infer(problem, psi, fit, cov_type, leverage is not None), fit, words)
+
+
+def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array], Array], str]:
+    if isinstance(scale, Real):
+        known = check_positive("scale", scale) / problem.y_map.spread
+        return lambda _: known, f"scale {scale:g}"
+    name = check_choice("scale", scale, _SCALES, "a number")
+    skip = problem.p - 1 if name == "hill-holland" else 0
+    return mad if name == "mad" else partial(median_size, skip=skip), _SCALES[name]
+
+
+def _infer(problem: Problem, psi: Psi, fit: Fits, cov_type: str, bounded: bool) -> Solution:
+    x, n, p = problem.x, problem.n, problem.p
+    weights, sizes, scale = fit.weights[0], fit.sizes[0], float(fit.scale[0, 0])
+    scaled = sizes * fit.pi
+    scores, slopes = weights * scaled, psi.slope(sizes)
+    variance = birch_variance(scale, scores, slopes, n, p)
+    if cov_type == "birch":
+        root = information_root(x, weights)
+    elif bounded:
+        variance, root = scale**2, sandwich_root(gram(x, slopes), x, scores)
+    else:
+        correction = 1 + p / n * slopes.var() / max(slopes.mean(), 1 / n) ** 2
+        variance, root = variance * correction**2, information_root(x, np.ones(n))
+    rejected = weights == 0
+    if not psi.vanishes:
+        rejected = (np.abs(scaled) > BISQUARE_TUNING) & (weights < 0.5)
+    return Solution(
+        fit.coefs[0], weights, rejected, scale, np.sqrt(variance), root, n - p, fit.failure
+    )

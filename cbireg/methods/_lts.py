@@ -1,0 +1,153 @@
+"""Least trimmed squares."""
+
+from dataclasses import dataclass
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from cbireg._core.exact import exact_fit
+from cbireg._core.linalg import wls
+from cbireg._core.problem import Problem, per_problem
+from cbireg._core.scale import near_scale
+from cbireg._core.search import Effort, trimmed
+from cbireg._core.types import Array, Mask
+from cbireg._design.options import known_options
+from cbireg._results.model import Model, fit_method
+from cbireg._results.regression import RegressionResults
+from cbireg._results.solution import Solution, exact_solution, trimmed_solution
+from cbireg._results.text import number
+from cbireg.methods._subsets import choose_h, search_regression
+
+_MOST_EXACT = 50_000  # subsets of h rows
+_MOST_EXACT_ROWS = 100
+_SEARCH_CELLS = 400_000  # starts times rows
+_CUTOFF = 2.5
+
+
+@dataclass(frozen=True)
+class TrimmedFit:
+    """An LTS fit: least squares on its subset."""
+
+    coefs: Array
+    subset: Mask
+    resid: Array
+
+
+@per_problem
+def trimmed_fit(problem: Problem, h: int) -> TrimmedFit:
+    """Minimize the sum of the h smallest squared residuals."""
+    n = problem.n
+    if n <= _MOST_EXACT_ROWS and comb(n, h) <= _MOST_EXACT:
+        effort, size = Effort(_MOST_EXACT, steps=0, finalists=1), h
+    else:
+        starts = int(np.clip(_SEARCH_CELLS // n, 800 if problem.p <= 20 else 400, 6000))
+        effort, size = Effort(starts, finalists=50, tol=1e-7 if n > 1000 else 1e-11), None
+    found = search_regression(problem, trimmed(h / n), effort, size)
+    subset = found.weights[0] > 0
+    coefs = wls(problem.x, problem.y, subset, found.coefs[0])
+    return TrimmedFit(coefs, subset, (problem.y - coefs @ problem.x.T)[0])
+
+
+class LTSResults(RegressionResults):
+    """The results of :func:`lts`. ``weights`` marks the h rows that were fitted.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> res = methods.lts("y ~ x", datasets.load("cbi_example"))
+    >>> res.h, round(res.objective, 5)
+    (7, 32.37756)
+    """
+
+    def __init__(self, model: Model, solution: Solution, h: int) -> None:
+        setup = "Standard errors rest on the large-sample variance of LTS for normal errors."
+        super().__init__(model, solution, setup)
+        problem = model._design.problem
+        squares = np.square(problem.y - solution.coefs @ problem.x.T)[0]
+        self._h = h
+        self._objective = np.partition(squares, h - 1)[:h].sum() * problem.y_map.spread[0] ** 2
+
+    @property
+    def h(self) -> int:
+        """The number of residuals in the objective."""
+        return self._h
+
+    @property
+    def objective(self) -> float:
+        """The sum of the h smallest squared residuals."""
+        return float(self._objective)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Rows fitted (h)", f"{self.h:,}"),
+            *super()._facts(),
+            ("Objective", number(self.objective)),
+        ]
+
+
+class LTS(Model):
+    """Least trimmed squares in class form, ``LTS(endog, exog).fit(...)``; see :func:`lts`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("one_outlier").assign(const=1.0)
+    >>> methods.LTS(data["y"], data[["const", "x"]]).fit().outliers.tolist()
+    [9]
+    """
+
+    _name = "LTS"
+
+    @fit_method
+    def fit(self, *, h: int | float | None = None) -> LTSResults:
+        """Fit the model. The options are those of :func:`lts`."""
+        problem = self._problem()
+        size = choose_h(problem, h)
+        exact = exact_fit(problem)
+        if exact is not None and (h is None or exact.on_plane.sum() >= size):
+            return LTSResults(self, exact_solution(problem, exact), size)
+        fit = trimmed_fit(problem, size)
+        scale = near_scale(fit.resid, size, problem.p)
+        rejected = (np.abs(fit.resid) > _CUTOFF * scale) & ~fit.subset
+        return LTSResults(
+            self, trimmed_solution(problem, fit.coefs, fit.subset, rejected, scale), size
+        )
+
+
+@known_options
+def lts(
+    formula: str,
+    data: Any,
+    *,
+    h: int | float | None = None,
+    subset: Any = None,
+    missing: str = "drop",
+) -> LTSResults:
+    """Fit least trimmed squares: high breakdown, low efficiency.
+
+    The fit is exact when there are at most 50,000 subsets of h rows, and is otherwise found by
+    FAST-LTS from a fixed stream of starts. ``outliers`` are the rows beyond 2.5 scales.
+
+    The standard errors rest on the large-sample variance of LTS for normal errors, about 14
+    times that of OLS at the default h. They are too large in small samples.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    h : int or float, optional
+        How many rows to fit, or what share of them. The default, (n + p + 1) // 2, gives the
+        highest breakdown point.
+
+    References
+    ----------
+    Rousseeuw, P. J. and Van Driessen, K. Computing LTS regression for large data sets.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> methods.lts("y ~ x1 + x2 + x3", datasets.load("hbk")).params.round(3).tolist()
+    [-0.612, 0.255, 0.048, -0.106]
+    """
+    return LTS.from_formula(formula, data, subset, missing).fit(h=h)

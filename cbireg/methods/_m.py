@@ -1,0 +1,87 @@
+"""M regression."""
+
+from typing import Any
+
+from cbireg._design.options import known_options
+from cbireg._results.model import Model, fit_method
+from cbireg.methods._gm import MResults, fit_gm
+from cbireg.methods._psi import choose_psi
+
+
+class M(Model):
+    """M regression in class form, ``M(endog, exog).fit(...)``; see :func:`m`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("one_outlier").assign(const=1.0)
+    >>> methods.M(data["y"], data[["const", "x"]]).fit().outliers.tolist()
+    [9]
+    """
+
+    _name = "M"
+
+    @fit_method
+    def fit(
+        self,
+        *,
+        psi: Any = "huber",
+        tuning: float | None = None,
+        scale: str | float = "mad",
+        update_scale: bool = True,
+        cov_type: str = "birch",
+        maxiter: int = 1000,
+    ) -> MResults:
+        """Fit the model. The options are those of :func:`m`."""
+        return fit_gm(self, choose_psi(psi, tuning), scale, update_scale, cov_type, maxiter)
+
+
+@known_options
+def m(
+    formula: str,
+    data: Any,
+    *,
+    psi: Any = "huber",
+    tuning: float | None = None,
+    scale: str | float = "mad",
+    update_scale: bool = True,
+    cov_type: str = "birch",
+    maxiter: int = 1000,
+    subset: Any = None,
+    missing: str = "drop",
+) -> MResults:
+    """Fit an M-estimator, which resists outliers in y but not leverage points.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    psi : {"huber", "bisquare", "hampel"} or statsmodels.robust.norms.RobustNorm
+        Huber's fit starts from OLS, and a redescending one from Huber's.
+    tuning : float, optional
+        The constant of a named psi: by default 1.345, 4.685 and 1.5.
+    scale : {"mad", "mad0", "hill-holland"} or float
+        The MAD about the median; the MAD about zero, as in statsmodels' ``RLM``; the median of
+        the n - p + 1 largest absolute residuals; or a known sigma.
+    update_scale : bool
+        Whether to renew the scale at each step, or keep that of the starting fit.
+    cov_type : {"birch", "wiens"}
+        Birch's v² (X'WX)⁻¹, or the covariance of the pseudovalues with Huber's correction.
+    maxiter : int
+        The most IRLS steps.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> formula = "stack_loss ~ air_flow + water_temp + acid_conc"
+    >>> methods.m(formula, datasets.load("stackloss")).params.round(4).tolist()
+    [-41.0512, 0.8267, 0.9385, -0.1286]
+    """
+    return M.from_formula(formula, data, subset, missing).fit(
+        psi=psi,
+        tuning=tuning,
+        scale=scale,
+        update_scale=update_scale,
+        cov_type=cov_type,
+        maxiter=maxiter,
+    )

@@ -1,0 +1,69 @@
+"""Mallows' one-step estimator."""
+
+from typing import Any
+
+from cbireg._core.problem import Problem
+from cbireg._core.types import Array
+from cbireg._design.options import known_options
+from cbireg._results.model import Model, fit_method
+from cbireg._results.regression import RegressionResults
+from cbireg.methods._one_step import fit_one_step
+from cbireg.methods._psi import Psi, choose_psi
+
+
+class M1S(Model):
+    """M1S in class form, ``M1S(endog, exog).fit(...)``; see :func:`m1s`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("one_outlier").assign(const=1.0)
+    >>> methods.M1S(data["y"], data[["const", "x"]]).fit().outliers.tolist()
+    [9]
+    """
+
+    _name = "M1S"
+
+    @fit_method
+    def fit(self, *, psi: Any = "hampel", tuning: float | None = None) -> RegressionResults:
+        """Fit the model. The options are those of :func:`m1s`."""
+        return fit_one_step(self, choose_psi(psi, tuning), _terms)
+
+
+def _terms(problem: Problem, psi: Psi, sizes: Array, pi: Array) -> tuple[Array, Array]:
+    """Return each row's weight in the score, and in the matrix of slopes."""
+    mean_slope = max(float(pi @ psi.slope(sizes) / pi.sum()), 1 / problem.n)
+    return pi * psi.weight(sizes), pi * mean_slope
+
+
+@known_options
+def m1s(
+    formula: str,
+    data: Any,
+    *,
+    psi: Any = "hampel",
+    tuning: float | None = None,
+    subset: Any = None,
+    missing: str = "drop",
+) -> RegressionResults:
+    """Fit Mallows' one-step estimator: one step from LTS toward a bounded influence fit.
+
+    The step is by scoring, b + sigma (a X'PX)⁻¹ X'(pi psi(u)), with u = r / sigma, P = pi and
+    a the pi-weighted mean of psi'(u). Every leverage point is downweighted (Simpson, Ruppert and Carroll).
+    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. Standard
+    errors come from the sandwich, and ``outliers`` are the rows beyond 4.685 scales.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    psi, tuning
+        As in :func:`m`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> methods.m1s("y ~ x1 + x2 + x3", datasets.load("hbk")).outliers.tolist()
+    [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
+    """
+    return M1S.from_formula(formula, data, subset, missing).fit(psi=psi, tuning=tuning)

@@ -1,0 +1,85 @@
+"""Regression from the minimum covariance determinant of regressors and responses."""
+
+from typing import Any
+
+import numpy as np
+
+from cbireg._core.exact import exact_fit
+from cbireg._core.linalg import make_estimable, wls
+from cbireg._core.scale import trimmed_variance
+from cbireg._core.scatter import mcd_rows
+from cbireg._design.options import check_flag, known_options
+from cbireg._results.model import Model, fit_method
+from cbireg._results.solution import exact_solution, least_squares_solution
+from cbireg.methods._multivariate import MultivariateResults, joint_points, reweighted
+from cbireg.methods._subsets import base_coefs, choose_h
+
+
+class MCDReg(Model):
+    """MCD regression in class form, ``MCDReg(endog, exog).fit(...)``; see :func:`mcdreg`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("cmr_example").assign(const=1.0)
+    >>> methods.MCDReg(data[["y1", "y2"]], data[["const", "x1", "x2", "x3"]]).fit().params.shape
+    (4, 2)
+    """
+
+    _name = "MCDreg"
+    _several_responses = True
+
+    @fit_method
+    def fit(self, *, h: int | float | None = None, reweight: bool = True) -> MultivariateResults:
+        """Fit the model. The options are those of :func:`mcdreg`."""
+        reweight = check_flag("reweight", reweight)
+        problem = self._problem()
+        base = base_coefs(problem)
+        points = joint_points(problem, base)
+        size = choose_h(problem, h, points.shape[1])
+        if (exact := exact_fit(problem)) is not None:
+            return MultivariateResults(self, exact_solution(problem, exact))
+        cost = np.abs(problem.y - base @ problem.x.T).sum(axis=0)
+        kept = make_estimable(problem.x, mcd_rows(points, size), cost)
+        # The MCD's slopes, Sxx^-1 Sxy, are those of least squares on its rows.
+        coefs = wls(problem.x, problem.y, kept, base)
+        variance = trimmed_variance(float(kept.mean()), points.shape[1])
+        solution = least_squares_solution(problem, coefs, kept, variance)
+        if reweight:
+            solution = reweighted(problem, coefs, solution.resid_root)
+        return MultivariateResults(self, solution, f"h = {size:,}.")
+
+
+@known_options
+def mcdreg(
+    formula: str,
+    data: Any,
+    *,
+    h: int | float | None = None,
+    reweight: bool = True,
+    subset: Any = None,
+    missing: str = "drop",
+) -> MultivariateResults:
+    """Fit MCD regression (Rousseeuw, Van Aelst, Van Driessen and Agulló, 2004).
+
+    The coefficients come from the reweighted MCD of the continuous regressors and the responses.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    h : int or float, optional
+        The size of the subset, or its share of the rows. The default gives the highest
+        breakdown point.
+    reweight : bool
+        Whether to refit on every row whose residual is within the 99% cutoff, which brings
+        good leverage points back.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> res = methods.mcdreg("y1 + y2 ~ x1 + x2 + x3", datasets.load("cmr_example"))
+    >>> res.outliers[-5:].tolist()
+    [36, 37, 38, 39, 40]
+    """
+    return MCDReg.from_formula(formula, data, subset, missing).fit(h=h, reweight=reweight)

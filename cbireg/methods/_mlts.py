@@ -1,0 +1,74 @@
+"""Multivariate least trimmed squares."""
+
+from typing import Any
+
+from cbireg._core.exact import exact_fit
+from cbireg._core.search import Effort, trimmed
+from cbireg._design.options import check_flag, known_options
+from cbireg._results.model import Model, fit_method
+from cbireg._results.solution import exact_solution
+from cbireg.methods._multivariate import MultivariateResults, subset_solution
+from cbireg.methods._subsets import choose_h, search_regression
+
+
+class MLTS(Model):
+    """MLTS in class form, ``MLTS(endog, exog).fit(...)``; see :func:`mlts`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("cmr_example").assign(const=1.0)
+    >>> methods.MLTS(data[["y1", "y2"]], data[["const", "x1", "x2", "x3"]]).fit().params.shape
+    (4, 2)
+    """
+
+    _name = "MLTS"
+    _several_responses = True
+
+    @fit_method
+    def fit(self, *, h: int | float | None = None, reweight: bool = True) -> MultivariateResults:
+        """Fit the model. The options are those of :func:`mlts`."""
+        reweight = check_flag("reweight", reweight)
+        problem = self._problem()
+        size = choose_h(problem, h)
+        if (exact := exact_fit(problem)) is not None:
+            return MultivariateResults(self, exact_solution(problem, exact))
+        found = search_regression(problem, trimmed(size / problem.n), Effort())
+        solution = subset_solution(problem, found.weights[0] > 0, found.coefs[0], reweight=reweight)
+        return MultivariateResults(
+            self, solution, f"{'Reweighted' if reweight else 'Raw'}, h = {size:,}."
+        )
+
+
+@known_options
+def mlts(
+    formula: str,
+    data: Any,
+    *,
+    h: int | float | None = None,
+    reweight: bool = True,
+    subset: Any = None,
+    missing: str = "drop",
+) -> MultivariateResults:
+    """Fit multivariate least trimmed squares (Agulló, Croux and Van Aelst, 2008).
+
+    It is least squares on the h rows whose residual covariance has the smallest determinant.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    h : int or float, optional
+        The size of the subset, or its share of the rows. The default gives the highest
+        breakdown point.
+    reweight : bool
+        Whether to refit on every row within the 99% cutoff of the raw fit.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> res = methods.mlts("y1 + y2 ~ x1 + x2 + x3", datasets.load("cmr_example"))
+    >>> res.outliers[-5:].tolist()
+    [36, 37, 38, 39, 40]
+    """
+    return MLTS.from_formula(formula, data, subset, missing).fit(h=h, reweight=reweight)

@@ -1,0 +1,88 @@
+"""Yohai's MM-estimator."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cbireg._core.exact import exact_fit
+from cbireg._core.irls import Weighting, irls
+from cbireg._core.psi import bisquare_slope, bisquare_weight
+from cbireg._core.scale import s_tuning
+from cbireg._core.search import Effort, smooth
+from cbireg._design.options import check_count, check_positive, known_options
+from cbireg._results.model import Model, fit_method
+from cbireg._results.regression import RegressionResults
+from cbireg._results.solution import Solution, birch_variance, exact_solution, information_root
+from cbireg.methods._subsets import search_regression
+
+
+class MM(Model):
+    """MM regression in class form, ``MM(endog, exog).fit(...)``; see :func:`mm`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("cbi_example").assign(const=1.0)
+    >>> methods.MM(data["y"], data[["const", "x"]]).fit().outliers.tolist()
+    [10, 11]
+    """
+
+    _name = "MM"
+
+    @fit_method
+    def fit(self, *, tuning: float = 4.685061, maxiter: int = 1000) -> RegressionResults:
+        """Fit the model. The options are those of :func:`mm`."""
+        c, maxiter = check_positive("tuning", tuning), check_count("maxiter", maxiter, 1)
+        problem = self._problem()
+        if (exact := exact_fit(problem)) is not None:
+            return RegressionResults(self, exact_solution(problem, exact))
+        x, n, p = problem.x, problem.n, problem.p
+        criterion = smooth(s_tuning(1), 0.5 * (n - p) / n)
+        start = search_regression(problem, criterion, Effort(tol=1e-8 if n > 1000 else 1e-11))
+        scale = float(np.sqrt(start.objective[0]))
+        rule = Weighting(partial(bisquare_weight, c=c))
+        fit = irls(x, problem.y, start.coefs, scale, rule, maxiter=maxiter)
+        weights, sizes = fit.weights[0], fit.sizes[0]
+        count = float(weights.sum())
+        variance = birch_variance(scale, weights * sizes, bisquare_slope(sizes, c), count, p)
+        root = information_root(x, weights)
+        solution = Solution(
+            fit.coefs[0], weights, weights == 0, scale, np.sqrt(variance), root, n - p, fit.failure
+        )
+        return RegressionResults(
+            self, solution, f"Bisquare psi with c = {c:.4g}, from an S-estimate."
+        )
+
+
+@known_options
+def mm(
+    formula: str,
+    data: Any,
+    *,
+    tuning: float = 4.685061,
+    maxiter: int = 1000,
+    subset: Any = None,
+    missing: str = "drop",
+) -> RegressionResults:
+    """Fit an MM-estimator, as R's ``lmrob`` does: a bisquare M fit from a 50% breakdown S fit.
+
+    ``scale`` is the S-estimate's. The standard errors come from v_w² (X'WX)⁻¹, which assumes
+    one error variance; lmrob's come from a sandwich.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    tuning : float
+        The bisquare constant of the M step. The default gives 95% efficiency.
+    maxiter : int
+        The most IRLS steps.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> methods.mm("log_light ~ log_temp", datasets.load("stars_cyg")).params.round(2).tolist()
+    [-4.97, 2.25]
+    """
+    return MM.from_formula(formula, data, subset, missing).fit(tuning=tuning, maxiter=maxiter)

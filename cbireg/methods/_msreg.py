@@ -1,0 +1,83 @@
+"""The multivariate S-estimator of regression."""
+
+from typing import Any
+
+import numpy as np
+
+from cbireg._core.exact import exact_fit
+from cbireg._core.psi import bisquare_slope
+from cbireg._core.scale import chi2_quantile, s_tuning
+from cbireg._core.search import Effort, smooth
+from cbireg._design.options import check_share, known_options
+from cbireg._results.model import Model, fit_method
+from cbireg._results.solution import exact_solution
+from cbireg.exceptions import OptionError
+from cbireg.methods._multivariate import (
+    LEVEL,
+    MultivariateResults,
+    residual_distances,
+    weighted_solution,
+)
+from cbireg.methods._subsets import search_regression
+
+
+class MSReg(Model):
+    """The S-estimator in class form, ``MSReg(endog, exog).fit(...)``; see :func:`msreg`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("cmr_example").assign(const=1.0)
+    >>> methods.MSReg(data[["y1", "y2"]], data[["const", "x1", "x2", "x3"]]).fit().params.shape
+    (4, 2)
+    """
+
+    _name = "MSreg"
+    _several_responses = True
+
+    @fit_method
+    def fit(self, *, breakdown: float = 0.5) -> MultivariateResults:
+        """Fit the model. The options are those of :func:`msreg`."""
+        if not 0.01 <= check_share("breakdown", breakdown) <= 0.5:
+            raise OptionError(f"breakdown must lie between 0.01 and 0.5, not {breakdown!r}.")
+        problem = self._problem()
+        if (exact := exact_fit(problem)) is not None:
+            return MultivariateResults(self, exact_solution(problem, exact))
+        q = len(problem.y)
+        c = s_tuning(q, breakdown)
+        criterion = smooth(c, breakdown * (problem.n - problem.p) / problem.n)
+        found = search_regression(problem, criterion, Effort(tol=1e-9))
+        coefs, weights = found.coefs[0], found.weights[0]
+        resid_root = np.linalg.inv(found.roots[0]).T * np.sqrt(found.objective[0])
+        sizes = residual_distances(problem.y - coefs @ problem.x.T, resid_root)
+        rejected = (weights == 0) & (sizes**2 > chi2_quantile(LEVEL, q))
+        solution = weighted_solution(
+            problem, coefs, resid_root, weights, bisquare_slope(sizes, c), rejected
+        )
+        return MultivariateResults(self, solution, f"Bisquare rho with {breakdown:.0%} breakdown.")
+
+
+@known_options
+def msreg(
+    formula: str, data: Any, *, breakdown: float = 0.5, subset: Any = None, missing: str = "drop"
+) -> MultivariateResults:
+    """Fit the multivariate S-estimator (Van Aelst and Willems, 2005).
+
+    It minimizes the determinant of a residual covariance, subject to a bisquare M-scale of the
+    residual distances.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    breakdown : float
+        The share of outliers to withstand, at most 0.5. Less gives more efficiency.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> res = methods.msreg("y1 + y2 ~ x1 + x2 + x3", datasets.load("cmr_example"))
+    >>> res.outliers[-5:].tolist()
+    [36, 37, 38, 39, 40]
+    """
+    return MSReg.from_formula(formula, data, subset, missing).fit(breakdown=breakdown)

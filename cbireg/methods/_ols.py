@@ -1,0 +1,76 @@
+"""Ordinary least squares."""
+
+from typing import Any
+
+import numpy as np
+
+from cbireg._core.exact import ExactFit, on_plane
+from cbireg._core.linalg import wls
+from cbireg._design.options import known_options
+from cbireg._results.model import Model, fit_method
+from cbireg._results.regression import RegressionResults
+from cbireg._results.solution import Solution, exact_solution, least_squares_solution
+from cbireg.exceptions import DataError
+from cbireg.methods._multivariate import MultivariateResults
+
+
+class OLS(Model):
+    """Least squares in class form, ``OLS(endog, exog).fit(...)``; see :func:`ols`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("cbi_example").assign(const=1.0)
+    >>> methods.OLS(data["y"], data[["const", "x"]]).fit().outliers.tolist()
+    []
+    """
+
+    _name = "OLS"
+
+    @fit_method
+    def fit(self) -> RegressionResults:
+        """Fit the model."""
+        return RegressionResults(self, _least_squares(self))
+
+
+class MultivariateOLS(Model):
+    """Least squares for several responses, as the baseline of a comparison."""
+
+    _name = "OLS"
+    _several_responses = True
+
+    @fit_method
+    def fit(self) -> MultivariateResults:
+        """Fit the model."""
+        return MultivariateResults(self, _least_squares(self))
+
+
+def _least_squares(model: Model) -> Solution:
+    problem = model._problem(len(model.exog_names) + 1)
+    if problem.clipped:
+        raise DataError(f"OLS would overflow: {model._design.largest_value()}.")
+    everything = np.ones(problem.n, dtype=bool)
+    coefs = wls(problem.x, problem.y, everything)
+    if on_plane(problem, coefs).all():
+        return exact_solution(problem, ExactFit(coefs, everything))
+    return least_squares_solution(problem, coefs, everything)
+
+
+@known_options
+def ols(formula: str, data: Any, *, subset: Any = None, missing: str = "drop") -> RegressionResults:
+    """Fit ordinary least squares.
+
+    The numbers are statsmodels', except that ``scale`` is sigma and not its square.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> methods.ols("y ~ x", datasets.load("one_outlier")).params.round(2).tolist()
+    [119.89, -4.84]
+    """
+    return OLS.from_formula(formula, data, subset, missing).fit()

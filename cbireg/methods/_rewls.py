@@ -1,0 +1,75 @@
+"""Gervini and Yohai's robust and efficient weighted least squares."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from cbireg._core.exact import exact_fit
+from cbireg._core.linalg import make_estimable, wls
+from cbireg._core.types import Array, Mask
+from cbireg._design.options import check_positive, known_options
+from cbireg._results.model import Model, fit_method
+from cbireg._results.regression import RegressionResults
+from cbireg._results.solution import exact_solution, least_squares_solution
+from cbireg.methods._one_step import lts_start
+
+
+class REWLS(Model):
+    """REWLS in class form, ``REWLS(endog, exog).fit(...)``; see :func:`rewls`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("one_outlier").assign(const=1.0)
+    >>> methods.REWLS(data["y"], data[["const", "x"]]).fit().outliers.tolist()
+    [9]
+    """
+
+    _name = "REWLS"
+
+    @fit_method
+    def fit(self, *, cutoff: float = 2.5) -> RegressionResults:
+        """Fit the model. The options are those of :func:`rewls`."""
+        cutoff = check_positive("cutoff", cutoff)
+        problem = self._problem()
+        if (exact := exact_fit(problem)) is not None:
+            return RegressionResults(self, exact_solution(problem, exact))
+        start, scale = lts_start(problem)
+        sizes = np.abs(start.resid) / scale
+        kept = make_estimable(problem.x, _adaptive_cut(sizes, cutoff) | start.subset, sizes)
+        coefs = wls(problem.x, problem.y, kept, start.coefs)
+        setup = "Standard errors are those of least squares on the rows kept."
+        return RegressionResults(self, least_squares_solution(problem, coefs, kept), setup)
+
+
+def _adaptive_cut(sizes: Array, cutoff: float) -> Mask:
+    """Keep all but as many rows as the tail beyond ``cutoff`` has in excess of the normal's."""
+    n, ranked = len(sizes), np.sort(sizes)
+    excess = n * special.erf(ranked / np.sqrt(2)) - np.arange(n)
+    removed = int(excess[ranked >= cutoff].max(initial=0) + 0.5)
+    return sizes <= ranked[n - 1 - removed]
+
+
+@known_options
+def rewls(
+    formula: str, data: Any, *, cutoff: float = 2.5, subset: Any = None, missing: str = "drop"
+) -> RegressionResults:
+    """Fit REWLS: least squares without the rows that LTS shows to be in excess of a normal tail.
+
+    It keeps the breakdown point of LTS and is fully efficient in large normal samples.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    cutoff : float
+        The scaled residual at which the tail begins. No smaller residual is rejected.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> methods.rewls("y ~ x1 + x2 + x3", datasets.load("hbk")).params.round(2).tolist()
+    [-0.18, 0.08, 0.04, -0.05]
+    """
+    return REWLS.from_formula(formula, data, subset, missing).fit(cutoff=cutoff)

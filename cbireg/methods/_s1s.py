@@ -1,0 +1,74 @@
+"""Schweppe's one-step estimator."""
+
+from typing import Any
+
+import numpy as np
+
+from cbireg._core.linalg import make_estimable
+from cbireg._core.problem import Problem
+from cbireg._core.types import Array
+from cbireg._design.options import known_options
+from cbireg._results.model import Model, fit_method
+from cbireg._results.regression import RegressionResults
+from cbireg.methods._one_step import fit_one_step
+from cbireg.methods._psi import Psi, choose_psi
+
+
+class S1S(Model):
+    """S1S in class form, ``S1S(endog, exog).fit(...)``; see :func:`s1s`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("one_outlier").assign(const=1.0)
+    >>> methods.S1S(data["y"], data[["const", "x"]]).fit().outliers.tolist()
+    [9]
+    """
+
+    _name = "S1S"
+
+    @fit_method
+    def fit(self, *, psi: Any = "huber", tuning: float | None = None) -> RegressionResults:
+        """Fit the model. The options are those of :func:`s1s`."""
+        return fit_one_step(self, choose_psi(psi, tuning), _terms)
+
+
+def _terms(problem: Problem, psi: Psi, sizes: Array, pi: Array) -> tuple[Array, Array]:
+    """Return each row's weight in the score, and in the matrix of slopes."""
+    # A level whose rows are all in the tails would have no slope to step along.
+    slopes = np.maximum(psi.slope(sizes / pi), 0)
+    slopes[make_estimable(problem.x, slopes > 0, np.abs(sizes)) & (slopes == 0)] = 1
+    return psi.weight(sizes / pi), slopes
+
+
+@known_options
+def s1s(
+    formula: str,
+    data: Any,
+    *,
+    psi: Any = "huber",
+    tuning: float | None = None,
+    subset: Any = None,
+    missing: str = "drop",
+) -> RegressionResults:
+    """Fit Schweppe's one-step estimator: one step from LTS toward a bounded influence fit.
+
+    The step is Newton's, b + sigma (X'BX)⁻¹ X'(pi psi(u)), with u = r / (pi sigma) and
+    B = psi'(u). A leverage point that fits well keeps its weight (Coakley and Hettmansperger).
+    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. Standard
+    errors come from the sandwich, and ``outliers`` are the rows beyond 4.685 scales.
+
+    Parameters
+    ----------
+    formula, data, subset, missing
+        As in :func:`cbireg.cbi`.
+    psi, tuning
+        As in :func:`m`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> methods.s1s("y ~ x1 + x2 + x3", datasets.load("hbk")).outliers.tolist()
+    [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
+    """
+    return S1S.from_formula(formula, data, subset, missing).fit(psi=psi, tuning=tuning)

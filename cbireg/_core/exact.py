@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._core.irls import Fits
-from cbireg._core.linalg import make_estimable, wls
+from cbireg._core.linalg import make_estimable, tame_weights, wls
 from cbireg._core.problem import Problem, per_problem
 from cbireg._core.start import robust_start
 from cbireg._core.types import Array, Mask
@@ -28,11 +28,7 @@ class ExactFit:
 
 def on_plane(problem: Problem, coefs: Array) -> Mask:
     """Mark the rows whose residuals are all rounding error."""
-    excess = np.abs(problem.y - coefs @ problem.x.T) / problem.resolution(coefs)[:, None]
-    excess = excess.max(axis=0)
-    unsure = np.flatnonzero((excess > 1) & (excess < 1e6))  # rounding grows with the row
-    excess[unsure] /= np.maximum(np.abs(problem.x[unsure]).sum(axis=1), 1)
-    return excess <= 1
+    return (np.abs(problem.y - coefs @ problem.x.T) <= problem.rounding(coefs)).all(axis=0)
 
 
 @per_problem
@@ -73,6 +69,6 @@ def _common_exact_fit(problem: Problem) -> ExactFit | None:
 def _refit(problem: Problem, rows: Mask, start: Array) -> ExactFit:
     x, y = problem.x, problem.y
     rows = make_estimable(x, rows, np.abs(y - start @ x.T)[0])
-    coefs = wls(x, y, rows / (1 + np.einsum("ij,ij->i", x, x)))
+    coefs = wls(x, y, rows * tame_weights(x))
     coefs[np.abs(coefs) < 1e-15] = 0  # so that a wild regressor does not magnify rounding
     return ExactFit(coefs, on_plane(problem, coefs))

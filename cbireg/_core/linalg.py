@@ -78,6 +78,11 @@ def wls(x: Array, y: Array, weights: Array, start: Array | None = None) -> Array
     return coefs
 
 
+def tame_weights(x: Array) -> Array:
+    """Return weights under which a wild row counts no more than an ordinary one."""
+    return 1 / (x.shape[1] + np.einsum("ij,ij->i", x, x))
+
+
 def whitener(matrix: Array, rank_tol: float = 1e-11) -> Array:
     """Return R with R'MR = I, leaving out the directions in which M is singular."""
     spread = np.sqrt(np.diag(matrix))

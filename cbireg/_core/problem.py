@@ -127,11 +127,19 @@ class Problem:
             mapped[..., self.constant] += self.y_map.centre / self.x_map.spread[self.constant]
         return mapped
 
+    def rounding(self, coefs: Array, rows: Rows | slice = slice(None)) -> Array:
+        """Return how large a residual rounding alone can produce, by response and row."""
+        x_map, y_map = self.x_map, self.y_map
+        offset = np.abs(x_map.slopes(coefs)) @ np.abs(x_map.centre)
+        offset += np.abs(y_map.centre) / y_map.spread
+        # A rotation hides large terms that cancel.
+        hidden = np.abs(coefs @ x_map.rotation.T).sum(axis=1) - np.abs(coefs).sum(axis=1)
+        terms = np.abs(coefs) @ np.abs(self.x[rows]).T
+        return 1e-15 * offset[:, None] + 1e-13 * (1 + np.maximum(hidden, 0)[:, None] + terms)
+
     def resolution(self, coefs: Array) -> Array:
-        """Return, per response, how large a residual rounding alone can produce."""
-        slopes = np.abs(self.x_map.slopes(coefs))
-        offset = slopes @ np.abs(self.x_map.centre) + np.abs(self.y_map.centre) / self.y_map.spread
-        return 1e-15 * offset + 1e-13 * (1 + slopes @ np.abs(self.x_map.spread))
+        """Return the `rounding` of a typical row, by response."""
+        return np.sort(self.rounding(coefs, spread_rows(self.n, 9)))[:, min(self.n, 9) // 2]
 
 
 def per_problem(compute: Callable[..., _T]) -> Callable[..., _T]:

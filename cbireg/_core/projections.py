@@ -33,7 +33,7 @@ def separated_rows(points: Array, keep: int) -> Mask:
         beyond, gaps = _beyond_gap(_pursue(white), keep, white.shape[1])
         # The widest gaps go first, for as long as enough rows remain.
         removed = np.logical_or.accumulate(beyond[np.argsort(-gaps)], axis=0)
-        removed = removed[len(rows) - removed.sum(axis=1) >= keep][-1]
+        removed = removed[len(rows) - removed.sum(axis=1) >= keep].any(axis=0)
         if not removed.any():
             break
         inside[rows[removed]] = False

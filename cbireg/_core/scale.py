@@ -85,15 +85,14 @@ def _near_step(resid: Array, scale: Array, p: int, prior: Array | None = None) -
     return np.sqrt(weights.sum(axis=-1, keepdims=True) / (_NEAR_SQUARE * df))
 
 
-def _least_scale(resid: Array) -> float:
-    """Return the scale below which more than half of the rows would count as far."""
-    middle = len(resid) // 2
-    return max(float(np.partition(np.abs(resid), middle)[middle]) / _GAP, FLOOR)
+def _least_scale(resid: Array, half: int) -> float:
+    """Return the scale below which fewer than ``half`` rows would count as near."""
+    return max(float(np.partition(np.abs(resid), half - 1)[half - 1]) / _GAP, FLOOR)
 
 
 def near_rescale(resid: Array, p: int, prior: Array) -> Callable[[Array, Array], Array]:
     """Return the IRLS update of `near_scale`, for a fit that starts at these residuals."""
-    least = _least_scale(resid[prior > 0])
+    least = _least_scale(resid, len(resid) // 2 + 1)
     return lambda r, scale: np.maximum(_near_step(r, scale, p, prior), least)
 
 
@@ -107,7 +106,7 @@ def near_scale(resid: Array, h: int, p: int) -> float:
     df = np.maximum(np.arange(h, len(squares) + 1) - p, 1)
     variance = np.cumsum(squares)[h - 1 :] / df
     beyond = squares[h:] > (variance * (_GAP * (1 + _OVERFIT / df)) ** 2)[:-1]
-    least = _least_scale(resid)
+    least = _least_scale(resid, max(h - (p - 1) // 2, 1))
     scale = np.maximum(np.sqrt(variance[[np.argmax(np.append(beyond, True))]]), least)
     for _ in range(3):
         scale = np.maximum(_near_step(resid, scale, p), least)

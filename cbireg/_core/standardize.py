@@ -6,7 +6,7 @@ answer independent of row order, and lets the normal equations keep their precis
 
 import numpy as np
 
-from cbireg._core.linalg import blocks, equilibrate, gram, square_norms, whitener
+from cbireg._core.linalg import blocks, equilibrate, gram, square_norms, tame_weights, whitener
 from cbireg._core.problem import Coordinates, Problem
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
@@ -109,7 +109,7 @@ def _rotation(x: Array, offsets: Array) -> Array | None:
     p = x.shape[1]
     if not p:
         return None
-    shrink = 1 / (p + np.einsum("ij,ij->i", x, x))  # a wild row counts as an ordinary one
+    shrink = tame_weights(x)
     cross = gram(x, shrink)
     unit, factors = equilibrate(cross)
     if np.diag(cross).all() and np.linalg.eigvalsh(unit)[0] > _ROTATE_BELOW:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._core.irls import Weighting, irls
-from cbireg._core.linalg import make_estimable, wls
+from cbireg._core.linalg import leverages, make_estimable, tame_weights, wls
 from cbireg._core.problem import Problem, per_problem
 from cbireg._core.projections import separated_rows
 from cbireg._core.psi import bisquare_weight
@@ -19,6 +19,8 @@ _SAMPLE_ROWS_PER_COLUMN = 12
 # Any finite bound passes the breakdown point of LTS on to it.
 _MOST_SCALE_RATIO = 10.0
 _LEVEL_PASSES = 2
+_FAINT = 1e-3  # a weight that counts only where a level has no other rows
+_MOST_REPEATED = 0.1
 
 
 @dataclass(frozen=True)
@@ -83,28 +85,42 @@ def _fit_with_levels(problem: Problem) -> tuple[Array, Mask]:
     Subsets of a design with dummies are nearly always singular, and dummies have no
     leverage for L1 to fear (Maronna and Yohai, 2000).
     """
-    z, d, y = problem.z, problem.d, problem.y
+    y, typical = problem.y, tame_weights(problem.x)
+    z, d = _split_off_interactions(problem, typical)
     # A tied column or an interaction does have leverage, which these weights bound.
     prior = 1 / np.maximum(np.abs(d).max(axis=1) / 3, 1) ** 2
-    slopes = np.zeros((1, z.shape[1]))
+    trend = np.zeros_like(y)
     apart = np.zeros(problem.n, dtype=bool)
+    fitted = _l1_fitted(d, y, prior)
     if z.size:
         within = (z.T - _l1_fitted(d, z.T, prior)).T
         x = np.column_stack([np.ones(problem.n), within])
         for _ in range(_LEVEL_PASSES):
-            rest = y - slopes @ z.T
-            rest -= _l1_fitted(d, rest, prior * np.where(apart, 1e-3, 1))
-            coefs, apart = _fit_continuous(x, within, rest)
-            slopes = slopes + coefs[:, 1:]
-        # Where outliers outnumber a level's other rows, they look central within it.
-        remote = separated_rows(z, problem.h)
-        if 2 * (apart & remote).sum() > remote.sum():
-            apart = apart | remote
-        prior = prior * np.where(apart, 1e-3, 1)
-    fitted = slopes @ z.T
-    fitted += _l1_fitted(d, y - fitted, prior)
-    typical = 1 / (1 + np.einsum("ij,ij->i", problem.x, problem.x))
+            coefs, apart = _fit_continuous(x, within, y - fitted)
+            trend = trend + coefs[:, 1:] @ z.T
+            fitted = trend + _l1_fitted(d, y - trend, prior * np.where(apart, _FAINT, 1))
+    if problem.z.size:
+        # Where leverage points outnumber a level's other rows, they look central within it.
+        remote = separated_rows(problem.z, problem.h)
+        sizes = np.abs(y - fitted)[0]
+        if 2 * (remote & (sizes > 3 * median_size(sizes, d.shape[1]))).sum() > remote.sum():
+            apart = apart | remote if (~(apart | remote)).sum() >= problem.h else remote
+            fitted = trend + _l1_fitted(d, y - trend, prior * np.where(apart, _FAINT, 1))
     return wls(problem.x, fitted, typical), apart
+
+
+def _split_off_interactions(problem: Problem, weights: Array) -> tuple[Array, Array]:
+    """Count as discrete a regressor that the discrete columns repeat in many rows.
+
+    In ``x * group``, x has a slope of its own in the first group alone.
+    """
+    z, d = problem.z, problem.d
+    if not z.size:
+        return z, d
+    repeated = np.abs(z.T - wls(d, z.T, weights) @ d.T) < 1e-7
+    shared = leverages(d, np.ones(problem.n)) < 0.999
+    tied = (repeated & shared).mean(axis=1) > _MOST_REPEATED
+    return z[:, ~tied], np.column_stack([d, z[:, tied]])
 
 
 def _l1_fitted(d: Array, targets: Array, prior: Array) -> Array:

@@ -1,10 +1,10 @@
 """A solution in the user's units and row order, with every reason to doubt it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbireg._core.linalg import gram, make_estimable, wls
+from cbireg._core.linalg import gram, make_estimable, tame_weights, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
@@ -14,6 +14,7 @@ from cbireg.exceptions import ConvergenceWarning, DataError, ExactFitWarning, Fi
 
 _NEAR_BREAKDOWN = 0.45
 _MOST_NAMED = 5
+_MOST_ROUNDING = 0.1  # of the response's spread
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,8 @@ def to_user_units(design: Design, solution: Solution) -> Estimate:
     problem = design.problem
     spread = problem.y_map.spread[:, None]
     params = problem.user_coefs(solution.coefs)
+    solution = _check_precision(design, solution)
     error_root = np.atleast_2d(solution.error_root)
-    if not (np.isfinite(params).all() and np.isfinite(error_root * spread).all()):
-        raise DataError(f"The fit overflows: {design.largest_value()}. Rescale or correct it.")
     level = _constant_coefs(problem)
     weights = solution.weights if solution.anova_weights is None else solution.anova_weights
     resid = problem.y - solution.coefs @ problem.x.T
@@ -67,12 +67,30 @@ def to_user_units(design: Design, solution: Solution) -> Estimate:
     )
 
 
+def _check_precision(design: Design, solution: Solution) -> Solution:
+    """Refuse a fit that floating point cannot hold, and call a scale of mere rounding zero."""
+    problem = design.problem
+    scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
+    resolution = problem.resolution(solution.coefs)
+    variances = np.square(np.atleast_2d(solution.error_root) * problem.y_map.spread[:, None])
+    finite = np.isfinite(problem.user_coefs(solution.coefs)).all() and np.isfinite(variances).all()
+    if not (finite and (resolution < _MOST_ROUNDING * np.maximum(scales, 1)).all()):
+        raise DataError(
+            f"The fit needs more range than floating point has: {design.largest_value()}. "
+            "Rescale the column, or correct or drop the row."
+        )
+    if (scales > resolution / 10).any():
+        return solution
+    zero = np.zeros((len(scales),) * 2)
+    return replace(solution, resid_root=zero, error_root=zero, failure=None)
+
+
 def _constant_coefs(problem: Problem) -> Array | None:
     """Return the coefficients whose fitted values are all one, if the model has them."""
     if problem.constant is not None:
         return np.linalg.solve(problem.x_map.rotation, np.eye(problem.p)[problem.constant])
     x = problem.x
-    typical = 1 / (1 + np.einsum("ij,ij->i", x, x))
+    typical = tame_weights(x)
     coefs = wls(x, np.ones(problem.n), typical)
     return coefs if (np.abs(1 - x @ coefs) * np.sqrt(typical)).max() < 1e-9 else None
 

@@ -29,6 +29,7 @@ from cbireg._results.text import number
 from cbireg.exceptions import DataError
 from cbireg.methods._psi import Psi, choose_psi
 
+_WILD = 1e8  # spreads; a start that fitted a wilder response would lose the other rows' digits
 _SCALES = {"mad": "MAD", "mad0": "MAD about zero", "hill-holland": "Hill-Holland scale"}
 
 
@@ -125,7 +126,7 @@ def fit_gm(
         rule = replace(rule, pi=leverage.weigh(x, everything), relever=relever)
         # A row so far out that least squares passes through it has no residual to be judged by.
         start_weights = np.where(np.asarray(rule.pi) < 1e-4, 0.0, 1.0)
-    coefs = wls(x, y, start_weights)[None]
+    coefs = wls(x, np.clip(y, -_WILD, _WILD), start_weights)[None]
     if psi.redescends:
         huber = choose_psi("huber", HUBER_TUNING * psi.stretch)
         coefs = irls(x, y, coefs, 1.0, replace(rule, weight=huber.weight, loss=huber.loss)).coefs

@@ -22,6 +22,7 @@ from cbireg.methods._subsets import choose_h, search_regression
 _MOST_EXACT = 50_000  # subsets of h rows
 _MOST_EXACT_ROWS = 100
 _SEARCH_CELLS = 400_000  # starts times rows
+_SMALL_CELLS = 25_000  # rows times columns
 _CUTOFF = 2.5
 
 
@@ -41,8 +42,10 @@ def trimmed_fit(problem: Problem, h: int) -> TrimmedFit:
     if n <= _MOST_EXACT_ROWS and comb(n, h) <= _MOST_EXACT:
         effort, size = Effort(_MOST_EXACT, steps=0, finalists=1), h
     else:
-        starts = int(np.clip(_SEARCH_CELLS // n, 800 if problem.p <= 20 else 400, 6000))
-        effort, size = Effort(starts, finalists=50, tol=1e-7 if n > 1000 else 1e-11), None
+        # Small data have many local minima and cheap steps; large data have neither.
+        starts = int(np.clip(_SEARCH_CELLS // n, 500 if problem.p <= 20 else 250, 6000))
+        small = n * problem.p <= _SMALL_CELLS
+        effort, size = Effort(starts, finalists=50 if small else 12, tol=1e-11 if small else 1e-6), None
     found = search_regression(problem, trimmed(h / n), effort, size)
     subset = found.weights[0] > 0
     coefs = wls(problem.x, problem.y, subset, found.coefs[0])

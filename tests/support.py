@@ -1,0 +1,51 @@
+"""Formulas, data and naive computations that the tests share."""
+
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+
+from cbireg import FitWarning, cbi, methods
+
+STACKLOSS = "stack_loss ~ air_flow + water_temp + acid_conc"
+THREE = "y ~ x1 + x2 + x3"
+HIGH_BREAKDOWN = [cbi, methods.lts, methods.s1s, methods.m1s, methods.rewls, methods.mm]
+SINGLE = [*HIGH_BREAKDOWN, methods.ols, methods.m, methods.bi]
+SEVERAL = [methods.cmr, methods.mlts, methods.mcdreg, methods.msreg]
+EVERY = SINGLE + SEVERAL
+
+
+@contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        yield
+
+
+def linear(n=100, seed=0, bad=0, shift=(10, 15), spread=1.0):
+    """y = 1 + 2 x1 - x2 + 0.5 x3 + e, with the first `bad` rows moved in x1 and off the plane."""
+    draws = np.random.default_rng(seed).normal(size=(n, 4))
+    draws[:bad] *= spread
+    draws[:bad, [0, 3]] += shift
+    data = pd.DataFrame(draws[:, :3], columns=["x1", "x2", "x3"])
+    return data.assign(y=1 + draws @ [2, -1, 0.5, 1])
+
+
+def matrix(data, columns=("x1", "x2", "x3")):
+    return np.column_stack([np.ones(len(data)), data[list(columns)]])
+
+
+def least_squares(x, y, weights=None):
+    root = np.sqrt(np.ones(len(x)) if weights is None else np.asarray(weights, dtype=float))
+    return np.linalg.lstsq(x * root[:, None], (np.asarray(y).T * root).T, rcond=None)[0]
+
+
+def assert_printed(actual, printed, units=1.0):
+    """Compare with printed figures, to `units` in the last digit that each one has."""
+    figures = printed.split()
+    actual = np.ravel(actual)
+    assert len(actual) == len(figures)
+    for value, figure in zip(actual, figures, strict=True):
+        tolerance = units * 10.0 ** -len(figure.partition(".")[2])
+        assert abs(value - float(figure)) <= tolerance * (1 + 1e-9), f"{value} is not {figure}"

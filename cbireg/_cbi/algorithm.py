@@ -12,7 +12,7 @@ from cbireg._cbi.extension import Extension, add_far_rows
 from cbireg._cbi.settings import Settings
 from cbireg._core.exact import ExactFit, exact_fit
 from cbireg._core.irls import Fits, Weighting, irls
-from cbireg._core.linalg import leverages, make_estimable, wls
+from cbireg._core.linalg import gram, inverse_root, leverages, make_estimable, square_norms, wls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.scale import chi2_quantile, mad, near_rescale, near_scale
@@ -22,6 +22,7 @@ from cbireg._core.types import Array, Mask, Rows
 
 _LEVERAGE_LEVEL = 0.95
 _LEAST_PI = 0.1
+_EXPLAINED = 3.0  # standard errors of prediction
 _TRIAL_TOL, _FINAL_TOL = 1e-3, 1e-7  # in standard errors
 
 
@@ -75,7 +76,8 @@ def run_cbi(problem: Problem, settings: Settings) -> Trace:
     first = near if settings.vet_clusters else None
     activation = activate(trials, labels, main_bi, settings.delta, first)
     if settings.final_refit:
-        refit = partial(_final_fit, problem, rule, pilot or activation.fit)
+        admitted = start.rows[activation.fit.weights[0] > 0]
+        refit = partial(_final_fit, problem, rule, pilot or activation.fit, admitted)
         labels, activation = _extension(problem, start.rows, final).finish(far, activation, refit)
 
     steps, scales = [initial_ols, main_ols, main_bi.coefs[0]], (scale0, scale1)
@@ -148,15 +150,21 @@ def _hat_leverage_weights(x: Array, inside: Mask) -> Array:
     return np.sqrt(np.clip(complement / usual, _LEAST_PI**2, 1))
 
 
-def _final_fit(problem: Problem, rule: Weighting, first: Fits, usable: Mask) -> Fits:
+def _final_fit(
+    problem: Problem, rule: Weighting, first: Fits, admitted: Rows, usable: Mask
+) -> Fits:
     """Fit the usable rows, renewing the scale as the fit moves."""
-    x, y = problem.x, problem.y
-    resid = first.sizes[0] * first.scale[0]
-    pi = _hat_leverage_weights(x, usable & (rule.weight(first.sizes[0]) > 0))
-    rule = replace(rule, pi=pi, prior=usable, rescale=near_rescale(resid, problem.p, usable))
-    return irls(
-        x, y, first.coefs, first.scale, rule, tol=_FINAL_TOL * max(1, problem.n / 1000) ** 0.5
-    )
+    x, y, coefs = problem.x, problem.y, first.coefs
+    sizes = first.sizes[0]
+    weights = usable * rule.weight(sizes)
+    missed = admitted[weights[admitted] == 0]
+    if len(missed):  # by a pilot fit: they enter if its prediction error can explain them
+        leverage = square_norms(x[missed], inverse_root(gram(x, weights))[0])
+        weights[missed] = np.abs(sizes[missed]) <= _EXPLAINED * np.sqrt(1 + leverage)
+        coefs = wls(x, y, weights, coefs[0])[None]
+    rescale = near_rescale(sizes * first.scale[0], problem.p, usable)
+    rule = replace(rule, pi=_hat_leverage_weights(x, weights > 0), prior=usable, rescale=rescale)
+    return irls(x, y, coefs, first.scale, rule, tol=_FINAL_TOL * max(1, problem.n / 1000) ** 0.5)
 
 
 def _extension(problem: Problem, sample: Rows, final: Pass) -> Extension:
@@ -174,6 +182,6 @@ def _describe_exact(
     only = cluster_pass(work, min(h, int(on_plane.sum())), on_plane, exact.coefs, vetted)
     only = replace(only, tree=only.tree.with_main(on_plane))
     labels = _extension(problem, sample, only).spread(~exact.on_plane)
-    activation = Activation.untried(labels.max() + 1, exact.as_fit())
+    activation = Activation.untried(labels, exact.as_fit())
     distances = only.anchors.square_distances(problem.z)
     return Trace(sample, h, only, only, labels, activation, [exact.coefs] * 3, (0, 0), distances)

@@ -43,11 +43,11 @@ class Extension:
         """
         active = activation.activated
         if len(self.sample) == len(far):
-            return self.labels, activation.settled(self.labels, refit(active[self.labels]))
+            return self.labels, activation.settled(self.labels, refit(activation.inside))
         assigner = Assigner.of(self.place(self.sample), self.labels)
         labels = self.spread(far, assigner)
         usable = (active | (activation.dffits2 == 0))[labels]
-        usable[self.sample] = active[self.labels]
+        usable[self.sample] = activation.inside
         fit = refit(usable)
         misplaced = np.flatnonzero((fit.weights[0] > 0) & ~active[labels])
         if len(misplaced):

@@ -138,8 +138,8 @@ class Problem:
         return 1e-15 * offset[:, None] + 1e-13 * (1 + np.maximum(hidden, 0)[:, None] + terms)
 
     def resolution(self, coefs: Array) -> Array:
-        """Return the `rounding` of a typical row, by response."""
-        return np.sort(self.rounding(coefs, spread_rows(self.n, 9)))[:, min(self.n, 9) // 2]
+        """Return the `rounding` of a central row, by response."""
+        return self.rounding(coefs, spread_rows(self.n, 9)).min(axis=1)
 
 
 def per_problem(compute: Callable[..., _T]) -> Callable[..., _T]:

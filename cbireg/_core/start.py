@@ -75,7 +75,10 @@ def _trimmed_fit(x: Array, y: Array) -> tuple[Array, float]:
     n, p = x.shape
     h = half_size(n, p)
     effort = Effort(starts=min(20 * p + 20, 200), steps=1, finalists=8, last_steps=4)
-    found = subset_search(x, y, trimmed(h / n), effort, hints=central_hints(n, h))
+    # Least squares passes between two parallel groups, so its residuals' signs part them.
+    ranks = np.argsort(np.argsort(y[0] - wls(x, y[0], np.ones(n)) @ x.T))
+    hints = np.concatenate([central_hints(n, h), [ranks < h, ranks >= n - h]])
+    found = subset_search(x, y, trimmed(h / n), effort, hints=hints)
     return found.coefs[0], float(found.objective[0])
 
 
@@ -87,26 +90,33 @@ def _fit_with_levels(problem: Problem) -> tuple[Array, Mask]:
     """
     y, typical = problem.y, tame_weights(problem.x)
     z, d = _split_off_interactions(problem, typical)
-    # A tied column or an interaction does have leverage, which these weights bound.
-    prior = 1 / np.maximum(np.abs(d).max(axis=1) / 3, 1) ** 2
-    trend = np.zeros_like(y)
+    prior = _bounding_weights(d)
+    fitted = _l1_fitted(problem.x, y, _bounding_weights(np.column_stack([d, z])))
     apart = np.zeros(problem.n, dtype=bool)
-    fitted = _l1_fitted(d, y, prior)
     if z.size:
         within = (z.T - _l1_fitted(d, z.T, prior)).T
         x = np.column_stack([np.ones(problem.n), within])
         for _ in range(_LEVEL_PASSES):
             coefs, apart = _fit_continuous(x, within, y - fitted)
-            trend = trend + coefs[:, 1:] @ z.T
-            fitted = trend + _l1_fitted(d, y - trend, prior * np.where(apart, _FAINT, 1))
+            fitted += coefs[:, 1:] @ z.T
+            fitted += _l1_fitted(d, y - fitted, prior * _FAINT**apart)
     if problem.z.size:
         # Where leverage points outnumber a level's other rows, they look central within it.
         remote = separated_rows(problem.z, problem.h)
-        sizes = np.abs(y - fitted)[0]
-        if 2 * (remote & (sizes > 3 * median_size(sizes, d.shape[1]))).sum() > remote.sum():
-            apart = apart | remote if (~(apart | remote)).sum() >= problem.h else remote
-            fitted = trend + _l1_fitted(d, y - trend, prior * np.where(apart, _FAINT, 1))
+        if 2 * (remote & _far(y - fitted, problem.p)).sum() > remote.sum():
+            fitted += _l1_fitted(d, y - fitted, prior * _FAINT**remote)
+            apart = remote | (apart & _far(y - fitted, problem.p))
+            apart = apart if (~apart).sum() >= problem.h else remote
     return wls(problem.x, fitted, typical), apart
+
+
+def _bounding_weights(columns: Array) -> Array:
+    """Return weights that bound the leverage of standardized columns, one at a time."""
+    return np.maximum(np.abs(columns).max(axis=1) / 3, 1) ** -2.0
+
+
+def _far(resid: Array, p: int) -> Mask:
+    return np.abs(resid[0]) > 3 * median_size(resid[0], p - 1)
 
 
 def _split_off_interactions(problem: Problem, weights: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ class Design:
     exog_names: list[str]
     endog_names: list[str]
     index: pd.Index
-    categorical: Mask  # the columns that involve a factor
+    categorical: Mask  # the columns that involve a factor or a spline basis
     factors: dict[str, Levels]
     dropped: pd.Index  # the rows with a missing value
     recipe: Callable[[Any], tuple[Array, pd.Index]]  # builds the columns of new data

@@ -89,7 +89,9 @@ def formula_design(formula: str, data: Any, subset: Any = None, missing: str = "
 
     factors = {c: v.without_unused() for c, v in values.items() if isinstance(v, Levels)}
     values |= factors
-    blocks, names, categorical = _code_terms(terms, values)
+    # A spline basis is like a factor: bounded, and zero in most rows.
+    splines = {c for c in regressors if values[c].values.shape[1:] > (1,) and inputs.learns(c)}
+    blocks, names, categorical = _code_terms(terms, values, splines)
     levels = {code: factors[code].levels if code in factors else None for code in regressors}
     exog = _multiply_out(blocks, values, len(index), len(names))
     if any(len(block) > 1 for block in blocks):
@@ -165,7 +167,7 @@ def _evaluate(
 
 
 def _code_terms(
-    terms: tuple[tuple[str, ...], ...], values: _Values
+    terms: tuple[tuple[str, ...], ...], values: _Values, splines: set[str]
 ) -> tuple[list[_Block], list[str], Mask]:
     """Let patsy order, code and name the columns, from a one-row stand-in for the data."""
     template: dict[str, Any] = {}
@@ -190,7 +192,8 @@ def _code_terms(
     for subterm in (subterm for coding in info.term_codings.values() for subterm in coding):
         contrasts = {f.name(): c.matrix for f, c in subterm.contrast_matrices.items()}
         blocks.append([(f.name(), contrasts.get(f.name())) for f in subterm.factors])
-        categorical += [bool(contrasts)] * subterm.num_columns
+        discrete = bool(contrasts) or any(code in splines for code, _ in blocks[-1])
+        categorical += [discrete] * subterm.num_columns
     return blocks, info.column_names, np.array(categorical, dtype=bool)
 
 

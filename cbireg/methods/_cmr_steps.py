@@ -170,5 +170,5 @@ def _describe_exact(problem: Problem, searched: Rows, exact: ExactFit) -> CMRTra
     rows = add_far_rows(searched, far)
     tree = grow_tree(sizes[rows, None], int((~far[rows]).sum()), gather=True).with_main(~far[rows])
     labels = Extension(rows, tree.labels, lambda some: sizes[some, None]).spread(far)
-    activation = Activation.untried(labels.max() + 1, exact.as_fit())
+    activation = Activation.untried(labels, exact.as_fit())
     return CMRTrace(rows, tree, labels, activation, exact_solution(problem, exact))

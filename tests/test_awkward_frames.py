@@ -34,7 +34,9 @@ DAMAGE = ["none", "missing", "wild x", "wild y", "huge", "duplicates", "leverage
 
 def awkward_frame(seed, n, kinds, response, damage):
     rng = np.random.default_rng(seed)
-    data = pd.DataFrame({name: COLUMNS[kind](rng, n) for name, kind in zip("ab", kinds, strict=True)})
+    data = pd.DataFrame(
+        {name: COLUMNS[kind](rng, n) for name, kind in zip("ab", kinds, strict=True)}
+    )
     data["c"] = rng.normal(size=n)
     signal = 3 + 2 * pd.factorize(data["a"])[0]
     if pd.api.types.is_numeric_dtype(data["a"]):

@@ -96,7 +96,8 @@ def _checked_scatter(scatter: Callable[[Array], Mask], points: Array) -> Mask:
     n, width = points.shape
     if kept.dtype != bool or kept.shape != (n,):
         raise OptionError(
-            f"scatter must return a boolean mask of {n} rows, not {kept.dtype} of shape {kept.shape}."
+            f"scatter must return a boolean mask of {n} rows, "
+            f"not {kept.dtype} of shape {kept.shape}."
         )
     if kept.sum() <= width:
         raise OptionError(f"scatter must keep more than {width} rows, but kept {kept.sum()}.")

@@ -39,20 +39,16 @@ def mve_rows(points: Array) -> Mask:
     return inside | (found.weights[0] > 0)
 
 
-def mcd_subset(points: Array, h: int) -> Mask:
-    """Return the h rows whose covariance has the smallest determinant."""
-    n = len(points)
-    hints = central_hints(n, h)
-    found = subset_search(np.ones((n, 1)), points.T, trimmed(h / n), Effort(), hints=hints)
-    return found.weights[0] > 0
-
-
-def mcd_rows(points: Array, h: int | None = None) -> Mask:
+def mcd_rows(points: Array, h: int | None = None, effort: Effort | None = None) -> Mask:
     """Return the rows that the reweighted minimum covariance determinant keeps."""
     n, width = points.shape
     if n <= width + 1:
         return np.ones(n, dtype=bool)
-    subset = mcd_subset(points, h or half_size(n, width))
+    h = h or half_size(n, width)
+    found = subset_search(
+        np.ones((n, 1)), points.T, trimmed(h / n), effort or Effort(), hints=central_hints(n, h)
+    )
+    subset = found.weights[0] > 0
     squares = square_distances(points, subset) * subset_variance(subset, width)
     return subset | (squares <= chi2_quantile(_LEVEL, width))
 

@@ -66,6 +66,15 @@ class Effort:
     tol: float = 1e-11
 
 
+def thorough(n: int, width: int) -> Effort:
+    """Return the effort for a trimmed criterion whose optimum is the estimate itself.
+
+    Small data have many local minima and cheap steps; large data have neither.
+    """
+    starts = int(np.clip(4_000_000 // (n * max(width, 10)), 500 if width <= 20 else 250, 6000))
+    return Effort(starts, finalists=50) if n * width <= 25_000 else Effort(starts, 2, 12, tol=1e-6)
+
+
 @dataclass(frozen=True)
 class Candidates:
     """A stack of fits, scored on some rows."""

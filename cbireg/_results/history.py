@@ -81,7 +81,7 @@ class Clustering:
 
 
 def by_first_row(labels: Rows) -> tuple[Rows, Rows]:
-    """Number the minor clusters in order of first row; also return their former numbers."""
+    """Renumber the minor clusters in order of first row; also return the former numbers."""
     firsts = np.full(labels.max() + 1, len(labels))
     np.minimum.at(firsts, labels, np.arange(len(labels)))
     firsts[0] = -1

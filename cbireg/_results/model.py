@@ -59,8 +59,8 @@ class Model:
     def _adopt(self, design: Design) -> None:
         if len(design.endog_names) > 1 and not self._several_responses:
             raise DataError(
-                f"{self._name} fits one response, not {', '.join(design.endog_names)}. For several, "
-                "use cmr, mlts, mcdreg or msreg from cbireg.methods."
+                f"{self._name} fits one response, not {', '.join(design.endog_names)}. "
+                "For several, use cmr, mlts, mcdreg or msreg from cbireg.methods."
             )
         self._design = design
 

@@ -10,7 +10,7 @@ from cbireg._core.exact import exact_fit
 from cbireg._core.linalg import wls
 from cbireg._core.problem import Problem, per_problem
 from cbireg._core.scale import near_scale
-from cbireg._core.search import Effort, trimmed
+from cbireg._core.search import Effort, thorough, trimmed
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import known_options
 from cbireg._results.model import Model, fit_method
@@ -21,8 +21,6 @@ from cbireg.methods._subsets import choose_h, search_regression
 
 _MOST_EXACT = 50_000  # subsets of h rows
 _MOST_EXACT_ROWS = 100
-_SEARCH_CELLS = 400_000  # starts times rows
-_SMALL_CELLS = 25_000  # rows times columns
 _CUTOFF = 2.5
 
 
@@ -42,10 +40,7 @@ def trimmed_fit(problem: Problem, h: int) -> TrimmedFit:
     if n <= _MOST_EXACT_ROWS and comb(n, h) <= _MOST_EXACT:
         effort, size = Effort(_MOST_EXACT, steps=0, finalists=1), h
     else:
-        # Small data have many local minima and cheap steps; large data have neither.
-        starts = int(np.clip(_SEARCH_CELLS // n, 500 if problem.p <= 20 else 250, 6000))
-        small = n * problem.p <= _SMALL_CELLS
-        effort, size = Effort(starts, finalists=50 if small else 12, tol=1e-11 if small else 1e-6), None
+        effort, size = thorough(n, problem.p), None
     found = search_regression(problem, trimmed(h / n), effort, size)
     subset = found.weights[0] > 0
     coefs = wls(problem.x, problem.y, subset, found.coefs[0])

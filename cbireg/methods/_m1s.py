@@ -49,7 +49,8 @@ def m1s(
     """Fit Mallows' one-step estimator: one step from LTS toward a bounded influence fit.
 
     The step is by scoring, b + sigma (a X'PX)⁻¹ X'(pi psi(u)), with u = r / sigma, P = pi and
-    a the pi-weighted mean of psi'(u). Every leverage point is downweighted (Simpson, Ruppert and Carroll).
+    a the pi-weighted mean of psi'(u). Every leverage point is downweighted (Simpson, Ruppert
+    and Carroll).
     pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. Standard
     errors come from the sandwich, and ``outliers`` are the rows beyond 4.685 scales.
 

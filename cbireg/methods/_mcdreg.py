@@ -8,6 +8,7 @@ from cbireg._core.exact import exact_fit
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.scale import trimmed_variance
 from cbireg._core.scatter import mcd_rows
+from cbireg._core.search import thorough
 from cbireg._design.options import check_flag, known_options
 from cbireg._results.model import Model, fit_method
 from cbireg._results.solution import exact_solution, least_squares_solution
@@ -40,7 +41,7 @@ class MCDReg(Model):
         if (exact := exact_fit(problem)) is not None:
             return MultivariateResults(self, exact_solution(problem, exact))
         cost = np.abs(problem.y - base @ problem.x.T).sum(axis=0)
-        kept = make_estimable(problem.x, mcd_rows(points, size), cost)
+        kept = make_estimable(problem.x, mcd_rows(points, size, thorough(*points.shape)), cost)
         # The MCD's slopes, Sxx^-1 Sxy, are those of least squares on its rows.
         coefs = wls(problem.x, problem.y, kept, base)
         variance = trimmed_variance(float(kept.mean()), points.shape[1])

@@ -3,7 +3,7 @@
 from typing import Any
 
 from cbireg._core.exact import exact_fit
-from cbireg._core.search import Effort, trimmed
+from cbireg._core.search import thorough, trimmed
 from cbireg._design.options import check_flag, known_options
 from cbireg._results.model import Model, fit_method
 from cbireg._results.solution import exact_solution
@@ -33,7 +33,8 @@ class MLTS(Model):
         size = choose_h(problem, h)
         if (exact := exact_fit(problem)) is not None:
             return MultivariateResults(self, exact_solution(problem, exact))
-        found = search_regression(problem, trimmed(size / problem.n), Effort())
+        effort = thorough(problem.n, problem.p + len(problem.y))
+        found = search_regression(problem, trimmed(size / problem.n), effort)
         solution = subset_solution(problem, found.weights[0] > 0, found.coefs[0], reweight=reweight)
         return MultivariateResults(
             self, solution, f"{'Reweighted' if reweight else 'Raw'}, h = {size:,}."

@@ -70,7 +70,7 @@ def ols(formula: str, data: Any, *, subset: Any = None, missing: str = "drop") -
     Examples
     --------
     >>> from cbireg import datasets, methods
-    >>> methods.ols("y ~ x", datasets.load("one_outlier")).params.round(2).tolist()
-    [119.89, -4.84]
+    >>> methods.ols("y ~ x", datasets.load("one_outlier")).params.round(3).tolist()
+    [119.895, -4.84]
     """
     return OLS.from_formula(formula, data, subset, missing).fit()

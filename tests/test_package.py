@@ -1,0 +1,51 @@
+"""The data sets, the public surface, and the layers."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import pytest
+from support import THREE, assert_printed
+
+import cbireg
+from cbireg import datasets, methods
+
+ROOT = Path(__file__).parents[1]
+PUBLIC = [cbireg, cbireg.datasets, cbireg.diagnostics, cbireg.exceptions, methods, cbireg.simulate]
+LAYERS = {
+    "exceptions": 0, "_core": 1, "_design": 2, "datasets": 3, "_results": 3, "_cbi": 4,
+    "methods": 5, "_compare": 6, "diagnostics": 6, "simulate": 7,
+}  # fmt: skip
+
+
+def test_every_file_is_listed_with_a_source():
+    assert datasets.names() == sorted(path.stem for path in (ROOT / "datasets").glob("*.csv"))
+    for name in datasets.names():
+        data = datasets.load(name)
+        assert data.index.name == "obs" and data.index.tolist() == [*range(1, len(data) + 1)]
+        assert "\nSource: " in datasets.describe(name)
+
+
+def test_pendleton_hocking_has_the_printed_ols_fits():
+    data = datasets.load("pendleton_hocking")
+    fits = [methods.ols(THREE, rows).params for rows in (data, data.drop([11, 17, 18, 24]))]
+    assert_printed(fits, "8.205 3.560 -1.640 0.334 24.270 2.791 -2.112 -0.156")
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_public_names_are_deliberate_and_documented(module):
+    assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+    for name in module.__all__:
+        value = getattr(module, name)
+        assert inspect.ismodule(value) or ">>>" in value.__doc__, name
+
+
+def test_imports_follow_the_layers():
+    for path in (ROOT / "cbireg").rglob("*.py"):
+        layer = LAYERS.get(path.relative_to(ROOT / "cbireg").parts[0].removesuffix(".py"), 99)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    top, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+                    assert top != "pandas" or layer > 1, path
+                    assert top != "cbireg" or LAYERS[rest[0]] <= layer, path

@@ -144,5 +144,5 @@ def test_factor_and_wild_code(method):
 
 
 def test_single_response_methods_point_to_these():
-    with pytest.raises(DataError, match="one response, not y1, y2.*cmr"):
+    with pytest.raises(DataError, match=r"one response, not y1, y2.*cmr"):
         cbi(TWO, datasets.load("cmr_example"))

@@ -56,7 +56,7 @@ def test_every_method_refuses(method, formula, data, message):
         (THREE, linear(40).assign(x1=[f"{i} kg" for i in range(40)]), "'x1' is text"),
         (THREE, linear(40).assign(x1=pd.date_range("2020", periods=40)), "'x1' holds datetime"),
         ("y ~ np.exp(X1)", linear(40), "no column 'X1'. Did you mean 'x1'"),
-        ("y ~ type", linear(40), "no column 'type'"),
+        ("y ~ type", linear(40), "no column 'type'. They have 'x1', 'x2', 'x3', 'y'"),
         ("y ~ log(x1)", linear(40), "Did you mean 'np.log'"),
         ("y ~ odd name", linear(40), r'Q\("the name"\)'),
         ("y ~ (x1", linear(40), "Cannot read the formula"),

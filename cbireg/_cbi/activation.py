@@ -97,7 +97,7 @@ class _Round:
         fits = trials.fit(self.inside | added, base.coefs + step)
         moves = np.square(times(fits.coefs - base.coefs, trials.x.T)).sum(axis=1)
         dffits2 = (fits.weights * moves).sum(axis=1) / (added @ self.room * trials.scale**2)
-        used = (added * fits.weights).any(axis=1)
+        used = (added * fits.weights).sum(axis=1) > 0
         return fits, np.where(used, dffits2, 0.0), used
 
 

@@ -101,6 +101,11 @@ def square_norms(x: Array, root: Array, centre: Array | None = None) -> Array:
     return norms
 
 
+def triangle(matrix: Array) -> Array:
+    """Return the R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def leverages(x: Array, weights: Array) -> Array:
     """Return x'(X'WX)^-1 x for each row; huge where the weighted rows say nothing."""
     return square_norms(x, inverse_root(gram(x, weights))[0])
@@ -116,7 +121,7 @@ def inverse_root(matrices: Array) -> tuple[Array, Array]:
 
 def moments(points: Array, rows: Mask) -> tuple[Array, Array]:
     """Return the mean and covariance of the chosen rows."""
-    count = np.count_nonzero(rows)
+    count = int(np.count_nonzero(rows))
     mean = rows @ points / count
     total = np.zeros((len(mean), len(mean)))
     for block in blocks(len(points), min(len(mean), 64)):

@@ -6,7 +6,15 @@ answer independent of row order, and lets the normal equations keep their precis
 
 import numpy as np
 
-from cbireg._core.linalg import blocks, equilibrate, gram, square_norms, tame_weights, whitener
+from cbireg._core.linalg import (
+    blocks,
+    equilibrate,
+    gram,
+    square_norms,
+    tame_weights,
+    triangle,
+    whitener,
+)
 from cbireg._core.problem import Coordinates, Problem
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
@@ -118,7 +126,7 @@ def _rotation(x: Array, offsets: Array) -> Array | None:
     upper = np.zeros((p, p))
     for rows in blocks(len(x), min(p, 16)):
         scaled = x[rows] * np.sqrt(shrink[rows, None]) * factors
-        upper = np.linalg.qr(np.concatenate([upper, scaled]), mode="r")
+        upper = triangle(np.concatenate([upper, scaled]))
     for column in range(p):
         combination = np.linalg.solve(upper[:column, :column], upper[:column, column])
         rounding = 1e-15 * (offsets[column] + np.abs(combination) @ offsets[:column])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cbireg._core.types import Array
 from cbireg._design.design import Design, check_finite, check_width, complete_rows
-from cbireg._design.values import as_numbers
+from cbireg._design.values import Numbers, as_numbers
 from cbireg.exceptions import DataError
 
 
@@ -33,7 +33,7 @@ class Columns:
         if exog.shape[1] != width:
             raise DataError(f"exog has {exog.shape[1]} columns, but the model has {width}.")
         index = pd.RangeIndex(len(exog)) if index is None else index
-        complete = ~np.isnan(exog).any(axis=1)
+        complete = ~Numbers(exog).missing
         check_finite(exog[complete], self.names, index[complete])
         return np.where(complete[:, None], exog, np.nan), index
 

@@ -84,7 +84,7 @@ class Inputs:
                 elif name not in _FORMULA_NAMES and not hasattr(builtins, str(name)):
                     raise _no_column(name, table)
         for code in codes:
-            if code.isidentifier() and code not in columns and np.ndim(others.get(code)) == 0:
+            if code.isidentifier() and code not in columns and np.ndim(others.get(code, 0)) == 0:
                 raise _no_column(code, table)
         return cls(columns, others, table.index)
 
@@ -170,7 +170,11 @@ def _is_per_row(value: Any, n: int) -> bool:
 
 
 def _no_column(name: str, table: Table) -> DataError:
-    hint = suggestion(name, table.names)
-    if not hint and name in table.index.names:
+    some = ", ".join(repr(column)[:30] for column in table.names[:8])
+    hint = (
+        suggestion(name, table.names)
+        or f" They have {some or 'none'}{', ..' * (len(table.names) > 8)}."
+    )
+    if name in table.index.names:
         hint = " It is the index: call reset_index() first."
     return DataError(f"The data have no column {name!r}.{hint}")

@@ -28,7 +28,7 @@ class Numbers:
     @property
     def missing(self) -> Mask:
         """The rows with a missing value."""
-        return np.isnan(self.values).any(axis=1)
+        return np.asarray(np.isnan(self.values).any(axis=1))
 
     def take(self, rows: Rows | Mask) -> "Numbers":
         """Return some of the rows."""

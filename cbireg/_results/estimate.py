@@ -138,7 +138,7 @@ def _lost_levels(design: Design, rejected: Mask) -> list[FitWarning]:
         sizes = np.bincount(factor.values)
         counts = np.bincount(factor.values[rejected], minlength=len(sizes))
         lost += [
-            f"{name} = {item(factor.levels, code)} ({counts[code]} of {sizes[code]} rows)"
+            f"{name} = {item(factor.levels, int(code))} ({counts[code]} of {sizes[code]} rows)"
             for code in np.flatnonzero(2 * counts > sizes)
         ]
     if not lost:

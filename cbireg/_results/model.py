@@ -111,4 +111,4 @@ def fit_method(fit: Callable[Concatenate[_M, _P], _R]) -> Callable[Concatenate[_
             warn_caller(doubt)
         return results
 
-    return known_options(wrapped)  # type: ignore[return-value]
+    return known_options(wrapped)

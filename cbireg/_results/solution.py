@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._core.exact import ExactFit
-from cbireg._core.linalg import gram, inverse, inverse_root
+from cbireg._core.linalg import gram, inverse, inverse_root, triangle
 from cbireg._core.problem import Problem
 from cbireg._core.scale import trimmed_variance
 from cbireg._core.types import Array, Mask
@@ -86,7 +86,7 @@ def cross_root(resid: Array) -> Array:
     if q == 1:
         return np.linalg.norm(resid, axis=1, keepdims=True)
     padded = np.pad(resid, ((0, 0), (0, max(q - n, 0))))
-    return np.linalg.qr(padded.T, mode="r").T
+    return triangle(padded.T).T
 
 
 def exact_solution(problem: Problem, exact: ExactFit) -> Solution:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cbireg._core.exact import exact_fit
 from cbireg._core.irls import Fits, Weighting, irls
-from cbireg._core.linalg import gram, wls
+from cbireg._core.linalg import gram, triangle, wls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING, HUBER_TUNING
 from cbireg._core.scale import mad, median_size
@@ -82,7 +82,7 @@ class MResults(RegressionResults):
         if not self.v2:
             raise DataError("An exact fit has no pseudovalues.")
         basis, upper = np.linalg.qr(design.exog)
-        wanted = np.linalg.qr(np.linalg.inv(estimate.root), mode="r")
+        wanted = triangle(np.linalg.inv(estimate.root))
         regressors = basis @ (wanted * np.sign(np.diag(upper) * np.diag(wanted))[:, None])
         scores = estimate.weights * self._residuals()[0]
         scores -= basis @ (basis.T @ scores)  # zero already, unless IRLS did not converge

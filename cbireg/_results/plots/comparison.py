@@ -22,7 +22,8 @@ def plot(
     lines = -(-terms // across)
     height = 0.9 + 0.2 * methods
     figure = plt.figure(figsize=(10, height * (lines + 1) + 0.5), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[lines * height, height + 0.3])
+    halves = figure.add_gridspec(2, 1, height_ratios=[lines * height, height + 0.3])
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     cells = top.subplots(lines, across, sharey=True, squeeze=False).ravel()
     for row, ax in enumerate(cells[:terms]):
         style.axes(ax)

@@ -80,7 +80,9 @@ def label_rows(ax: Axes, index: pd.Index, positions: Array | None = None) -> Non
     count, width = len(index), size_in_points(ax)[0]
     chosen = np.arange(count)
     if count * (SMALL - 2) > width:
-        ticks = MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]).tick_values(0, count).astype(int)
+        ticks = np.array(
+            MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]).tick_values(0, count), int
+        )
         shifted = index.dtype.kind in "iu" and index[0] == 1  # so that the labels are round
         chosen = np.unique(np.clip(ticks[ticks < count + shifted] - shifted, 0, None))
     texts = [short(value) for value in index[chosen]]

@@ -67,7 +67,8 @@ def test_common_interface(method, hbk):
     assert res.f_test([0, 1, 0, 0]).pvalue == pytest.approx(np.ravel(res.pvalues)[1])
     assert (res.nobs, res.df_model, res.converged) == (75, 3, True)
     assert not any(hasattr(res, name) for name in ("aic", "bic", "llf"))
-    res.params.iloc[0] = res.weights.iloc[0] = np.nan
+    for copy in (res.params, res.weights):
+        copy.iloc[0] = np.nan
     assert np.isfinite(res.params).all(axis=None) and np.isfinite(res.weights).all()
 
 

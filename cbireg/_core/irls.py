@@ -66,7 +66,7 @@ def irls(
         resid *= fits.weights[:, None, :]
         score = times(resid, x)
         step, size = _step(score, solver, fits.scale)
-        if iteration == 1 or size > max(_FAST_CONTRACTION * last, tol):
+        if size > max(_FAST_CONTRACTION * last, tol):
             solver = inverse(grams(x, fits.weights))
             step, size = _step(score, solver, fits.scale)
         pi = fits.pi if rule.relever is None else rule.relever(fits.weights[0])

@@ -1,7 +1,7 @@
 """The bisquare functions that the inner loops call.
 
 They repeat ``statsmodels.robust.norms.TukeyBiweight`` in place and without masks, which
-is several times faster on long arrays and cannot overflow.
+is several times faster on long arrays, and gives 0 rather than NaN for an overflow.
 """
 
 import numpy as np
@@ -14,13 +14,10 @@ HUBER_TUNING = 1.345
 
 def _taper(u: Array, c: float) -> Array:
     """Return max(0, 1 - (u / c)^2)."""
-    taper = np.abs(u)
-    np.minimum(taper, c, out=taper)
-    taper *= 1 / c
+    taper = u / c
     taper *= taper
     np.subtract(1, taper, out=taper)
-    taper[taper < 1e-15] = 0  # c * (1 / c) can fall short of 1
-    return taper
+    return np.maximum(taper, 0, out=taper)
 
 
 def bisquare_weight(u: Array, c: float = BISQUARE_TUNING) -> Array:

@@ -85,8 +85,10 @@ def _hash_rows(table: Array) -> Rows:
 
 
 def _reorder(table: Array, order: Rows) -> None:
+    spare = np.empty(len(order))
     for column in table:
-        column[:] = column.take(order)
+        spare[:] = column  # which also brings the column into the cache
+        spare.take(order, out=column, mode="clip")
 
 
 def _locate(table: Array, constant: int | None) -> tuple[Array, Array, Mask]:

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._cbi.anchors import Anchors
+from cbireg._cbi.matrices import user_points, user_regressions
 from cbireg._cbi.settings import Scatter, Settings
 from cbireg._core.cluster import Tree, grow_tree, relabel
 from cbireg._core.exact import on_plane
+from cbireg._core.irls import Weighting, irls
 from cbireg._core.linalg import make_estimable, moments, whitener, wls
 from cbireg._core.problem import Problem
+from cbireg._core.psi import bisquare_weight
+from cbireg._core.scale import mad, near_scale
 from cbireg._core.scatter import mcd_rows, mve_rows
 from cbireg._core.types import Array, Mask, Rows
 
@@ -65,6 +69,28 @@ def cluster_pass(
     return Pass(trusted, anchors, coefs, metric, tree)
 
 
+def near_rows(
+    work: Problem, h: int, coefs: Array, trusted: Mask, apart: Mask, settings: Settings
+) -> tuple[Mask, float]:
+    """Return the set H and the scale that defines it."""
+    x, y = work.x, work.y
+    resid = (y - coefs @ x.T)[0]
+    if settings.near_scale:
+        # Complete linkage takes an off-centre half of the good rows, whose fit is too noisy
+        # to judge distant rows by. The trusted rows pull it back.
+        rule = Weighting(bisquare_weight, prior=trusted)
+        fit = irls(
+            x, y, coefs[None], near_scale(resid[trusted], trusted.sum(), work.p), rule, tol=0.02
+        )
+        resid = (y - fit.coefs[0] @ x.T)[0]
+        scale = near_scale(resid, h, work.p)
+        near = (np.abs(resid) <= settings.tuning * scale) & ~apart
+    else:
+        scale = float(mad(resid))
+        near = np.abs(resid) <= settings.tuning * scale
+    return make_estimable(x, near, np.abs(resid)), scale
+
+
 def first_trusted(problem: Problem, start: Array, scatter: Scatter) -> Mask:
     """Return the rows that a scatter estimator keeps in the space of regressors and response."""
     resid = (problem.y - start @ problem.x.T)[0]
@@ -81,22 +107,3 @@ def apply_scatter(scatter: Scatter, problem: Problem, points: Array, shown: Arra
     kept = np.empty(problem.n, dtype=bool)
     kept[as_given] = scatter(shown[as_given])
     return kept
-
-
-def user_points(problem: Problem, coefs: Array) -> Array:
-    """Return [Z, y] in the user's units, with the fit's discrete terms taken out of y."""
-    z_map, y_map = problem.z_map, problem.y_map
-    z = np.linalg.solve(z_map.rotation.T, problem.z.T).T * z_map.spread + z_map.centre
-    y = problem.without_levels(coefs)[0]
-    return np.column_stack([z, y * y_map.spread + y_map.centre])
-
-
-def user_regressions(problem: Problem, anchors: Anchors, coefs: Array, shifts: Array) -> Array:
-    """Return B in the user's units: an intercept and the continuous regressors' slopes."""
-    moves = shifts[:, 1:] @ anchors.root.T
-    slopes = problem.z_map.slopes(moves)
-    intercepts = shifts[:, 0] - moves @ anchors.mean - slopes @ problem.z_map.centre
-    base = problem.user_coefs(coefs)[0]
-    level = 0.0 if problem.constant is None else base[problem.constant]
-    moved = np.column_stack([intercepts, slopes]) * problem.y_map.spread
-    return np.append(level, base[problem.continuous]) + moved

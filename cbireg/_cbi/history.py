@@ -7,7 +7,8 @@ import pandas as pd
 from scipy.spatial.distance import pdist, squareform
 
 from cbireg._cbi.anchors import anchor_points
-from cbireg._cbi.cluster_phase import Pass, user_points, user_regressions
+from cbireg._cbi.cluster_phase import Pass
+from cbireg._cbi.matrices import user_points, user_regressions
 from cbireg._core.linalg import moments
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Rows

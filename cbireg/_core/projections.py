@@ -13,7 +13,7 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask
 
 _DIRECTIONS = 24
-_SPLIT_STEPS, _MOST_SKEW_STEPS = 5, 30
+_SPLIT_STEPS, _MOST_SKEW_STEPS = 5, 100
 _CLIP = 2.0
 _ROUNDS = 4
 _CHANCE = 3.0

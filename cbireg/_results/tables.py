@@ -7,6 +7,7 @@ and little LaTeX, and cannot align a column of labels to the left in HTML.
 import html
 import textwrap
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 from statsmodels.iolib.summary import Summary as _StatsmodelsSummary
@@ -51,10 +52,16 @@ class Table(SimpleTable):
     def as_html(self, **_: Any) -> str:
         """Return the table as HTML."""
 
+        # Text after a number needs more room than Jupyter gives it.
+        styles = [
+            f"text-align:{_SIDES[side]}" + ";padding-left:2em" * (before + side == "rl")
+            for before, side in pairwise("l" + self.align)
+        ]
+
         def row(cells: Sequence[str], tag: str) -> str:
             parts = (
-                f'<{tag} style="text-align:{_SIDES[side]}">{_escape_html(cell)}</{tag}>'
-                for cell, side in zip(cells, self.align, strict=True)
+                f'<{tag} style="{style}">{_escape_html(cell)}</{tag}>'
+                for cell, style in zip(cells, styles, strict=True)
             )
             return f"<tr>{''.join(parts)}</tr>\n"
 

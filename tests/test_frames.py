@@ -177,6 +177,7 @@ def test_comparison_with_a_missing_value_is_missing():
         lambda d: d.to_dict("list"),
         lambda d: d.to_records(index=False),
         pl.from_pandas,
+        lambda d: pl.from_pandas(d).lazy(),
         lambda d: pl.from_pandas(d).cast({"g": pl.Categorical}),
         lambda d: pl.from_pandas(d).to_arrow(),
     ],
@@ -312,3 +313,46 @@ def test_class_form(hbk):
     assert named.outliers.equals(expected.outliers)
     np.testing.assert_allclose(named.predict(frame.iloc[:, ::-1]), expected.fittedvalues, atol=1e-6)
     pd.testing.assert_series_equal(CBI.from_formula(THREE, hbk).fit().params, expected.params)
+
+
+@pytest.mark.parametrize("method", [method for method in SINGLE if method is not methods.lts])
+@pytest.mark.parametrize("rows", [1, 2])
+def test_standard_error_of_a_rare_level(method, rows):
+    for seed in range(8):
+        data = linear(100, seed).assign(g=["a"] * (100 - rows) + ["rare"] * rows)
+        with quietly():
+            error = method(THREE + " + g", data).bse["g[T.rare]"]
+        assert 0.4 < error * rows**0.5 < 2.5
+
+
+def test_transforms_see_every_row_that_they_can():
+    data = linear(40)
+    data.loc[30, "x2"] = np.nan
+    lagged = methods.ols("y ~ center(x2) + x1.shift(1)", data)
+    np.testing.assert_array_equal(lagged.model.exog[:, 2], data["x1"].shift(1).drop([0, 30]))
+    for term in ("center(x2.fillna(0))", "I(x2.fillna(0) > 0)"):
+        assert methods.ols(f"y ~ {term}", data).nobs == 40
+
+
+def test_constants_from_the_scope_are_not_columns_of_new_data():
+    knots = np.array([-0.5, 0, 0.5])
+    data = linear(60)
+    res = methods.ols("y ~ bs(x1, knots=knots)", data)
+    np.testing.assert_allclose(res.predict(data[: len(knots)]), res.fittedvalues[:3])
+
+
+def test_exact_fit_in_single_precision():
+    data = linear(100).assign(y=lambda d: 0.1 + 0.3 * d["x1"]).astype("float32")
+    with pytest.warns(ExactFitWarning, match="all 100 rows"):
+        cbi(THREE, data)
+
+
+def test_subset_is_read_like_loc():
+    data = linear(40)
+    dated = data.set_axis(pd.date_range("2020-01-01", periods=40))
+    nested = data.set_axis(pd.MultiIndex.from_product([list("ab"), range(20)]))
+    days = [f"2020-01-{day:02}" for day in range(1, 21)]
+    for frame, labels in ((data, [3, 3, 3, *range(20)]), (dated, days), (nested, ["b"])):
+        np.testing.assert_array_equal(
+            cbi(THREE, frame, subset=labels).params, cbi(THREE, frame.loc[labels]).params
+        )

@@ -99,7 +99,8 @@ def test_s1s_takes_one_newton_step(hbk):
 def test_m1s_takes_one_scoring_step(hbk):
     res, psi = methods.m1s(THREE, hbk), Hampel(1.5, 3, 8)
     x, start, u, scale, pi = one_step_inputs(hbk, res)
-    slopes = np.average(psi.psi_deriv(u), weights=pi) * (x.T * pi @ x)
+    counted = pi * (np.abs(u) < 8)
+    slopes = np.average(psi.psi_deriv(u), weights=counted) * (x.T * counted @ x)
     step = scale * np.linalg.solve(slopes, x.T @ (pi * psi.psi(u)))
     np.testing.assert_allclose(res.params, start + step, atol=1e-7)
 

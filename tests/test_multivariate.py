@@ -124,7 +124,7 @@ def test_comparisons(hbk):
     assert table.params.loc[("y2", "x3"), "CMR"] == table.results["CMR"].params.loc["x3", "y2"]
 
 
-@pytest.mark.parametrize("method", SEVERAL)
+@pytest.mark.parametrize("method", SEVERAL[:3])
 def test_a_response_that_the_model_fixes(method):
     data = two_responses(80).assign(y2=lambda d: 1 + d["x1"])
     with pytest.warns(ExactFitWarning, match="fixes y2 exactly"):
@@ -146,3 +146,14 @@ def test_factor_and_wild_code(method):
 def test_single_response_methods_point_to_these():
     with pytest.raises(DataError, match=r"one response, not y1, y2.*cmr"):
         cbi(TWO, datasets.load("cmr_example"))
+
+
+def test_responses_with_a_fixed_sum():
+    data = two_responses(300).assign(y2=lambda d: 100 - d["y1"])
+    with pytest.warns(ExactFitWarning, match="a combination of y1, y2"):
+        res = methods.cmr(TWO, data)
+    np.testing.assert_allclose(
+        res.bse["y1"], smf.ols("y1 ~ x1 + x2 + x3", data).fit().bse, rtol=0.06
+    )
+    with pytest.raises(DataError, match="drop a response"):
+        methods.msreg(TWO, data)

@@ -176,3 +176,15 @@ def test_study():
     errors, coverage = found.plot().axes
     np.testing.assert_allclose(errors.lines[-1].get_xdata(), found.performance["mse"])
     np.testing.assert_allclose(coverage.lines[0].get_xdata(), found.performance["coverage"])
+
+
+def test_long_labels_stay_distinct():
+    data = linear(15).set_axis([f"Customer account number {i} (north)" for i in range(15)])
+    assert len(set(texts(cbi(THREE, data).plot_weights().axes[0].get_xticklabels()))) == 15
+
+
+def test_a_method_that_broke_down_does_not_hide_the_others():
+    data = linear(50)
+    data.loc[0, "y"] = 1e30
+    ax = compare(THREE, data, ["OLS", "MM", "CBI"]).plot().axes[1]
+    assert np.ptp(ax.get_xlim()) < 2 and texts(ax.texts)[0].startswith("off scale")

@@ -56,6 +56,8 @@ def test_every_method_refuses(method, formula, data, message):
         (THREE, linear(40).assign(x1=[f"{i} kg" for i in range(40)]), "'x1' is text"),
         (THREE, linear(40).assign(x1=pd.date_range("2020", periods=40)), "'x1' holds datetime"),
         ("y ~ np.exp(X1)", linear(40), "no column 'X1'. Did you mean 'x1'"),
+        ("y ~ center(x1)", spoilt("x1", 1e30), r"1e\+30 in row 11, which swamps"),
+        ("y ~ standardize(x1)", spoilt("x1", 1e18), "in row 11, which swamps"),
         ("y ~ type", linear(40), "no column 'type'. They have 'x1', 'x2', 'x3', 'y'"),
         ("y ~ log(x1)", linear(40), "Did you mean 'np.log'"),
         ("y ~ odd name", linear(40), r'Q\("the name"\)'),
@@ -66,7 +68,7 @@ def test_every_method_refuses(method, formula, data, message):
         (THREE, linear(0), "no rows"),
         (THREE, linear(40).to_numpy(), "data must be a data frame"),
         (THREE, pd.concat([linear(40), linear(40)["x1"]], axis=1), "2 columns named 'x1'"),
-        ("y ~ x", {"x": [1, 2, 3], "y": [1, 2]}, "'y' has 2 rows, not 3"),
+        ("y ~ x", {"x": [1, 2, 3], "z": [1, 2, 3], "y": [1, 2]}, "'y' has 2 rows, not 3"),
         ("y ~ C(x1)", linear(200_000), r"limit is 500.*'C\(x1\)'"),
     ],
 )
@@ -108,6 +110,7 @@ def test_missing_can_be_refused():
         (methods.cmr, {"h": 0.2}, "h must be"),
         (methods.msreg, {"breakdown": 0.7}, "breakdown must"),
         (compare, {"methods": ["CBl"]}, "Did you mean 'CBI'"),
+        (compare, {"methods": [("M", "bisquare")]}, "must be a dict"),
     ],
 )
 def test_bad_options(method, options, message):

@@ -127,3 +127,22 @@ def test_summary_col_accepts_our_results(stackloss):
     fits = [method(STACKLOSS, stackloss) for method in SINGLE]
     text = summary_col(fits, stars=True).as_text()
     assert all(f"{fit.params['air_flow']:.4f}" in text for fit in fits)
+
+
+def test_functions_in_a_comparison_get_the_scope_and_the_subset():
+    def square(values):
+        return values**2
+
+    lineup = [lambda formula, data: methods.ols(formula, data), smf.ols, smf.rlm]
+    table = compare("y ~ square(x1)", linear(60), lineup, subset=range(40))
+    assert table.params.columns.tolist() == ["<lambda>", "OLS", "RLM"] and not table.failures
+    np.testing.assert_allclose(table.params["<lambda>"], table.params["OLS"])
+    assert len(table.weights) == 40
+
+
+def test_rlm_rejects_what_our_m_rejects():
+    data = linear(80, bad=5, shift=(0, 20))
+    nested = data.set_axis(pd.MultiIndex.from_product([list("ab"), range(40)]))
+    table = compare({"RLM": smf.rlm(THREE, data).fit(), "M": methods.m(THREE, nested)})
+    assert table.outliers["RLM"].tolist() == [*range(5)] and len(table.outliers["M"]) == 5
+    assert table.weights.shape == (160, 2)

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.regression.quantile_regression import QuantReg
 from statsmodels.robust.robust_linear_model import RLM
 
+from cbireg._core.psi import far_rows
 from cbireg._results.base import Results
 from cbireg.exceptions import DataError
 
@@ -39,9 +41,14 @@ def read_column(name: str, results: Any, alpha: float = 0.05) -> Column:
     weights = results.weights if robust else getattr(model, "weights", 1.0)
     index = pd.Series(results.fittedvalues).index
     weights = pd.Series(np.broadcast_to(np.asarray(weights, dtype=float), len(index)), index)
-    # Outside RLM, statsmodels' scale is a variance.
-    scale = getattr(results, "scale", np.nan) ** (1 if robust else 0.5)
-    return Column(table, pd.Series([scale], [model.endog_names]), weights, weights == 0, True, [])
+    scale, rejected = np.nan, weights == 0
+    if robust:
+        scale = results.scale
+        if np.all(weights > 0):
+            rejected |= far_rows(np.asarray(results.resid) / scale, weights.to_numpy())
+    elif not isinstance(model, QuantReg):  # whose scale is a placeholder
+        scale = np.sqrt(getattr(results, "scale", np.nan))
+    return Column(table, pd.Series([scale], [model.endog_names]), weights, rejected, True, [])
 
 
 def _ours(results: Results, alpha: float) -> Column:

@@ -11,6 +11,7 @@ from cbireg._compare.lineup import attempt, read_lineup
 from cbireg._design.caller import warn_caller
 from cbireg._design.formula import formula_design
 from cbireg._design.options import known_options
+from cbireg._design.table import Table as DataTable
 from cbireg._results.base import Results
 from cbireg._results.plots import drawing
 from cbireg._results.tables import WIDTH, Summary, Table
@@ -59,6 +60,8 @@ class Comparison:
                 {name: column.to_numpy() for name, column in columns.items()}, first
             )
         else:  # a repeated label is matched by its occurrence
+            if len({index.nlevels for index in (first, *others)}) > 1:
+                columns = {name: c.set_axis(c.index.to_flat_index()) for name, c in columns.items()}
             numbered = {name: _number_repeats(column) for name, column in columns.items()}
             frame = pd.concat(numbered, axis=1, sort=False).droplevel(-1)
         return frame.reindex(columns=self._names)
@@ -186,8 +189,10 @@ def compare(
         return Comparison({str(name): fit for name, fit in formula.items()}, "Comparison of fits")
     design = formula_design(formula, data, subset, missing)
     lineup = read_lineup(methods, len(design.endog_names))
-    selection = {"subset": subset} if subset is not None else {}
-    outcomes = {name: attempt(entry, design, data, **selection) for name, entry in lineup.items()}
+    if subset is not None and not all(isinstance(entry.method, str) for entry in lineup.values()):
+        table = DataTable.of(data)
+        data = table.frame().iloc[table.select(subset)]
+    outcomes = {name: attempt(entry, design, data) for name, entry in lineup.items()}
     doubts: dict[tuple[type[Warning], str], list[str]] = {}
     for name, outcome in outcomes.items():
         for doubt in outcome._estimate.doubts if isinstance(outcome, Results) else ():

@@ -5,8 +5,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from patsy import EvalEnvironment
+
 from cbireg import methods as library
 from cbireg._cbi.model import CBI, cbi
+from cbireg._design.caller import caller_scope
 from cbireg._design.design import Design
 from cbireg._design.options import check_choice
 from cbireg._results.model import Model
@@ -53,6 +56,8 @@ def read_lineup(methods: Any, responses: int, extra: tuple[str, ...] = ()) -> di
 
 def _entry(method: Any, extra: tuple[str, ...]) -> Entry:
     method, options = method if isinstance(method, tuple) and len(method) == 2 else (method, {})
+    if not isinstance(options, Mapping):
+        raise OptionError(f"The options of {method!r} must be a dict, not {options!r}.")
     for name in [*_MODELS, *extra]:
         by_name = isinstance(method, str) and method.lower() == name.lower()
         if by_name or (name in _MODELS and method in (_MODELS[name], _FUNCTIONS[name])):
@@ -65,12 +70,20 @@ def _entry(method: Any, extra: tuple[str, ...]) -> Entry:
 def _title(method: str | Callable[..., Any]) -> str:
     if isinstance(method, str):
         return method
-    function = getattr(method, "func", method)
+    function: Any = getattr(method, "func", method)
+    if _is_from_formula(function):
+        function = function.__self__
     known = [name for name, ours in _FUNCTIONS.items() if function is ours]
     return known[0] if known else getattr(function, "__name__", type(function).__name__)
 
 
-def attempt(entry: Entry, design: Design, data: Any, **selection: Any) -> Any:
+def _is_from_formula(function: Any) -> bool:
+    """Tell whether a function is one of ``statsmodels.formula.api``."""
+    owner = getattr(function, "__self__", None)
+    return isinstance(owner, type) and owner.__module__.startswith("statsmodels.")
+
+
+def attempt(entry: Entry, design: Design, data: Any) -> Any:
     """Return the results of one entry, or as text the reason why it failed.
 
     The package's own methods share the design, and through it the starts that they have in
@@ -80,7 +93,9 @@ def attempt(entry: Entry, design: Design, data: Any, **selection: Any) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             if not isinstance(entry.method, str):
-                outcome = entry.method(design.formula, data, **selection, **entry.options)
+                scope = {"eval_env": EvalEnvironment([caller_scope()])}
+                options = (scope if _is_from_formula(entry.method) else {}) | entry.options
+                outcome = entry.method(design.formula, data, **options)
                 return outcome if hasattr(outcome, "params") else outcome.fit()
             several = entry.method == "OLS" and len(design.endog_names) > 1
             model = MultivariateOLS if several else _MODELS[entry.method]

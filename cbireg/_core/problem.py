@@ -44,6 +44,7 @@ class Problem:
     z_map: Coordinates
     y_map: Coordinates
     clipped: bool  # whether some cell was too large to square
+    single_precision: bool = False  # whether y was rounded to float32
     memo: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -131,11 +132,15 @@ class Problem:
         """Return how large a residual rounding alone can produce, by response and row."""
         x_map, y_map = self.x_map, self.y_map
         offset = np.abs(x_map.slopes(coefs)) @ np.abs(x_map.centre)
-        offset += np.abs(y_map.centre) / y_map.spread
+        y_offset = (np.abs(y_map.centre) / y_map.spread)[:, None]
         # A rotation hides large terms that cancel.
         hidden = np.abs(coefs @ x_map.rotation.T).sum(axis=1) - np.abs(coefs).sum(axis=1)
         terms = np.abs(coefs) @ np.abs(self.x[rows]).T
-        return 1e-15 * offset[:, None] + 1e-13 * (1 + np.maximum(hidden, 0)[:, None] + terms)
+        terms += 1 + np.maximum(hidden, 0)[:, None]
+        rounding = 1e-15 * (offset[:, None] + y_offset) + 1e-13 * terms
+        if self.single_precision:  # capped, since a coarse response has real errors too
+            rounding += np.minimum(2e-7 * (y_offset + terms), 1e-5)
+        return rounding
 
     def resolution(self, coefs: Array) -> Array:
         """Return the `rounding` of a central row, by response."""

@@ -6,7 +6,7 @@ is several times faster on long arrays, and gives 0 rather than NaN for an overf
 
 import numpy as np
 
-from cbireg._core.types import Array
+from cbireg._core.types import Array, Mask
 
 BISQUARE_TUNING = 4.685  # 95% efficiency at the normal
 HUBER_TUNING = 1.345
@@ -37,3 +37,8 @@ def bisquare_loss(u: Array, c: float) -> Array:
     """Return rho(u), rising from 0 to 1."""
     taper = _taper(u, c)
     return 1 - taper * taper * taper
+
+
+def far_rows(sizes: Array, weights: Array) -> Mask:
+    """Mark the outliers of a psi that never gives weight 0: those that bisquare would reject."""
+    return (np.abs(sizes) > BISQUARE_TUNING) & (weights < 0.5)

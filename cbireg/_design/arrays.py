@@ -8,7 +8,7 @@ import pandas as pd
 
 from cbireg._core.types import Array
 from cbireg._design.design import Design, check_finite, check_width, complete_rows
-from cbireg._design.values import Numbers, as_numbers
+from cbireg._design.values import Numbers, as_numbers, is_single
 from cbireg.exceptions import DataError
 
 
@@ -64,7 +64,19 @@ def array_design(endog: Any, exog: Any, missing: str) -> Design:
     check_finite(x, names, index[kept])
     categorical = np.zeros(len(names), dtype=bool)
     recipe = Columns(names, x_names is not None)
-    return Design(x, y, names, y_names, index[kept], categorical, {}, index[~kept], recipe)
+    return Design(
+        x,
+        y,
+        names,
+        y_names,
+        index[kept],
+        categorical,
+        {},
+        index[~kept],
+        recipe,
+        None,
+        is_single(endog),
+    )
 
 
 def _read(role: str, data: Any) -> tuple[Array, list[str] | None, pd.Index | None]:

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import FrameType
 from typing import Any
 
@@ -11,24 +11,34 @@ _PACKAGE = __name__.partition(".")[0]
 _COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
 
 
-def _user_frame() -> tuple[FrameType, int]:
-    """Return the first frame outside the package, and its depth below our caller."""
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
-        frame, depth = frame.f_back, depth + 1
-    return frame, depth
+def _is_ours(frame: FrameType) -> bool:
+    return bool(frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE)
+
+
+def _user_frames() -> Iterator[tuple[FrameType, int]]:
+    """Yield each frame that called the package, innermost first, with its stack level."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back:
+        called, frame, level = _is_ours(frame), frame.f_back, level + 1
+        if called and not _is_ours(frame):
+            yield frame, level
 
 
 def caller_scope() -> Mapping[str, Any]:
-    """Return the names visible where the user called the package."""
-    frame, _ = _user_frame()
-    scopes = [frame.f_locals]
-    while frame.f_code.co_name in _COMPREHENSIONS and frame.f_back:
-        frame = frame.f_back
+    """Return the names visible where the user called the package.
+
+    There are several such places when ``compare`` runs the user's own function.
+    """
+    scopes = []
+    for frame, _ in _user_frames():
         scopes.append(frame.f_locals)
-    return ChainMap(*scopes, frame.f_globals)
+        while frame.f_code.co_name in _COMPREHENSIONS and frame.f_back:
+            frame = frame.f_back
+            scopes.append(frame.f_locals)
+        scopes.append(frame.f_globals)
+    return ChainMap(*scopes)
 
 
 def warn_caller(warning: Warning) -> None:
     """Issue a warning at the user's line."""
-    warnings.warn(warning, stacklevel=_user_frame()[1])
+    warnings.warn(warning, stacklevel=next(_user_frames(), (None, 1))[1])

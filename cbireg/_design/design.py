@@ -32,6 +32,7 @@ class Design:
     dropped: pd.Index  # the rows with a missing value
     recipe: Callable[[Any], tuple[Array, pd.Index]]  # builds the columns of new data
     formula: str | None = None
+    single_precision: bool = False  # whether the response came as float32
 
     def __post_init__(self) -> None:
         self.exog.flags.writeable = self.endog.flags.writeable = False
@@ -43,7 +44,8 @@ class Design:
     def problem(self) -> Problem:
         """The design as the core wants it. Collinear columns are refused here."""
         try:
-            return standardize(self.exog, self.endog, self.categorical)
+            problem = standardize(self.exog, self.endog, self.categorical)
+            return replace(problem, single_precision=self.single_precision)
         except CollinearColumnsError as error:
             name = self.exog_names[error.column]
             partners = self._partners(error)

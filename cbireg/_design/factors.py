@@ -15,11 +15,16 @@ import patsy.builtins
 from cbireg._core.types import Mask, Rows
 from cbireg._design.options import suggestion
 from cbireg._design.table import Table
-from cbireg._design.values import Levels, Numbers, as_levels, as_numbers, classify, plain
+from cbireg._design.values import Levels, Numbers, as_levels, as_numbers, classify, item, plain
 from cbireg.exceptions import CBIRegError, DataError
 
 _FORMULA_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _FORMULA_NAMES |= {"np": np, "pd": pd}
+_IMPUTING = {
+    "fillna", "ffill", "bfill", "interpolate", "nan_to_num",
+    "isna", "isnull", "isnan", "notna", "notnull",
+}  # fmt: skip
+_LOST = 1e-9
 _CATEGORICAL = type(patsy.builtins.C([]))
 
 
@@ -30,6 +35,7 @@ class Source:
     names: frozenset[str]
     called: frozenset[str]  # names used as functions
     compares: bool
+    imputes: bool  # whether it deals with missing values itself
 
 
 @lru_cache(maxsize=1024)
@@ -51,7 +57,8 @@ def read_source(code: str) -> Source:
         if ast.unparse(call.func) == "Q" and call.args and isinstance(call.args[0], ast.Constant):
             names.add(call.args[0].value)  # type: ignore[arg-type]
     compares = any(isinstance(node, ast.Compare) for node in nodes)
-    return Source(frozenset(names), frozenset(called), compares)
+    used = called | {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    return Source(frozenset(names), frozenset(called), compares, bool(used & _IMPUTING))
 
 
 @dataclass(frozen=True)
@@ -63,8 +70,10 @@ class Inputs:
     index: pd.Index
 
     @classmethod
-    def gather(cls, codes: list[str], table: Table, scope: Mapping[str, Any]) -> "Inputs":
-        """Look each name up in the data, then in the user's scope."""
+    def gather(
+        cls, codes: list[str], table: Table, scope: Mapping[str, Any], *, fitting: bool = True
+    ) -> "Inputs":
+        """Look each name up in the data, then in the scope, which has columns only in a fit."""
         columns, others = {}, {}
         for source in map(read_source, codes):
             for name in sorted(source.names, key=str):
@@ -74,7 +83,7 @@ class Inputs:
                         others[name] = scope[name]
                 elif name in table.names:
                     columns[name] = table.column(name)
-                elif name in scope and _is_per_row(scope[name], len(table.index)):
+                elif fitting and name in scope and _is_per_row(scope[name], len(table.index)):
                     columns[name] = table.align(name, scope[name])
                 elif name in scope:
                     others[name] = scope[name]
@@ -96,12 +105,13 @@ class Inputs:
         }
         return Inputs(columns, self.others, self.index[rows])
 
-    def missing(self, names: frozenset[str]) -> Mask:
-        """Mark the rows in which one of the named columns is missing."""
-        missing = np.zeros(len(self.index), dtype=bool)
-        for name in names & self.columns.keys():
+    def missing(self, code: str) -> Mask:
+        """Mark the rows that lack an input of a factor, unless it deals with that itself."""
+        source, missing = read_source(code), np.zeros(len(self.index), dtype=bool)
+        for name in () if source.imputes else source.names & self.columns.keys():
             if not isinstance(self.columns[name], pd.DataFrame):
-                missing |= np.asarray(pd.isna(self.columns[name])).reshape(len(missing), -1).any(1)
+                gaps = np.asarray(pd.isna(self.columns[name]))
+                missing |= gaps.any(axis=tuple(range(1, gaps.ndim)))
         return missing
 
     def learns(self, code: str) -> bool:
@@ -111,8 +121,40 @@ class Inputs:
 
     def evaluate(self, code: str, kind: str, training: "Inputs | None" = None) -> Numbers | Levels:
         """Return a factor's values. ``kind`` is "response", "numbers", "levels" or "any"."""
-        source = read_source(code)
-        raw = self.columns[code] if code in self.columns else self._run(code, training or self)
+        if not self.learns(code):
+            values = self._read(code, kind, self)
+            # A comparison with a missing value is missing, not False.
+            known = ~self.missing(code) if read_source(code).compares else None
+            return values if known is None else values.take(known).scatter(known)
+        # One missing value would turn everything that center() or bs() learns into NaN.
+        known, learnt = ~self.missing(code), training or self
+        if not known.any():
+            return Numbers(np.full((len(known), 1), np.nan))
+        complete = self.take(known)
+        values = complete._read(code, kind, learnt.take(~learnt.missing(code)))
+        if training is None and isinstance(values, Numbers):
+            complete._check_not_swamped(code, values)
+        return values.scatter(known)
+
+    def _check_not_swamped(self, code: str, values: Numbers) -> None:
+        """Refuse a transform whose mean a wild code has taken so far that the rest is lost."""
+        low, high = np.quantile(values.values[:, 0], [0.25, 0.75], method="nearest")
+        if values.values.shape[1] > 1 or not high - low < _LOST * abs(high):
+            return
+        for name in read_source(code).names & self.columns.keys():
+            column = plain(self.columns[name])
+            if isinstance(column, pd.Series) and column.dtype.kind in "if":
+                sizes = (column - column.median()).abs()
+                if sizes.max() * _LOST > sizes.median() > 0:
+                    row = int(sizes.argmax())
+                    raise DataError(
+                        f"{name!r} is {column.iloc[row]:g} in row {item(self.index, row)!r}, "
+                        f"which swamps the other rows in {code!r}. Use {name} untransformed, or "
+                        "correct the value."
+                    )
+
+    def _read(self, code: str, kind: str, training: "Inputs") -> Numbers | Levels:
+        raw = self.columns[code] if code in self.columns else self._run(code, training)
         if isinstance(raw, _CATEGORICAL) and kind != "response":
             values: Numbers | Levels = as_levels(code, raw.data, raw.contrast)
             if raw.levels is not None and isinstance(values, Levels):
@@ -127,11 +169,6 @@ class Inputs:
             values = as_numbers(code, raw, "The response" if kind == "response" else "The column")
         if len(values.values) != len(self.index):
             raise DataError(f"{code!r} has {len(values.values)} rows, not {len(self.index)}.")
-        if source.compares:  # a comparison with a missing value is missing, not False
-            lost = self.missing(source.names)
-            if isinstance(values, Levels):
-                return Levels(np.where(lost, -1, values.values), values.levels, values.contrast)
-            return Numbers(np.where(lost[:, None], np.nan, values.values))
         return values
 
     def _run(self, code: str, training: "Inputs") -> Any:

@@ -22,7 +22,7 @@ from cbireg._design.caller import caller_scope
 from cbireg._design.design import Design, check_finite, check_width, complete_rows
 from cbireg._design.factors import Inputs, read_source
 from cbireg._design.table import Table
-from cbireg._design.values import Levels, Numbers
+from cbireg._design.values import Levels, Numbers, is_single
 from cbireg.exceptions import DataError
 
 _Values = dict[str, Numbers | Levels]
@@ -42,7 +42,7 @@ class Recipe:
     def __call__(self, data: Any) -> tuple[Array, pd.Index]:
         """Return the model columns, NaN in rows with a missing value, and the labels."""
         table = Table.of(data)
-        inputs = Inputs.gather(list(self.levels), table, self.training.others)
+        inputs = Inputs.gather(list(self.levels), table, self.training.others, fitting=False)
         kinds = {
             code: "numbers" if known is None else "levels" for code, known in self.levels.items()
         }
@@ -105,8 +105,9 @@ def formula_design(formula: str, data: Any, subset: Any = None, missing: str = "
         categorical=categorical,
         factors=factors,
         dropped=inputs.index[~kept],
-        recipe=Recipe(blocks, levels, _training(inputs, list(kinds), regressors), len(names)),
+        recipe=Recipe(blocks, levels, _training(inputs, regressors), len(names)),
         formula=formula,
+        single_precision=any(is_single(inputs.columns.get(code)) for code in responses),
     )
 
 
@@ -126,35 +127,22 @@ def _parse(formula: str) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
     return tuple(term.factors[0].code for term in left), terms
 
 
-def _learnt_names(inputs: Inputs, codes: list[str]) -> frozenset[str]:
-    return frozenset().union(*(read_source(code).names for code in codes if inputs.learns(code)))
-
-
-def _training(inputs: Inputs, codes: list[str], regressors: list[str]) -> Inputs:
-    """Keep a copy of the rows that the regressors' transforms learnt from."""
-    names = _learnt_names(inputs, regressors) & inputs.columns.keys()
-    if not names:
-        return Inputs({}, inputs.others, inputs.index[:0])
-    known = Inputs({name: inputs.columns[name] for name in names}, inputs.others, inputs.index)
-    return known.take(np.flatnonzero(~inputs.missing(_learnt_names(inputs, codes))))
+def _training(inputs: Inputs, codes: list[str]) -> Inputs:
+    """Keep a copy of the columns that transforms learnt from."""
+    learnt = {name for code in codes if inputs.learns(code) for name in read_source(code).names}
+    columns = {name: inputs.columns[name].copy() for name in learnt & inputs.columns.keys()}
+    return Inputs(columns, inputs.others, inputs.index if columns else inputs.index[:0])
 
 
 def _evaluate(
     inputs: Inputs, kinds: Mapping[str, str], missing: str, training: Inputs | None = None
 ) -> tuple[_Values, Mask]:
     """Return each factor on the complete rows, and which rows those are."""
-    fitting = training is None
-    # One missing value would turn everything that center() or bs() learns into NaN.
-    learnt = sorted(_learnt_names(inputs, list(kinds)), key=str)
-    gaps = {name: inputs.missing(frozenset([name])) for name in learnt}
-    kept = complete_rows(gaps, inputs.index, missing, required=fitting)
-    if not kept.all():
-        inputs = inputs.take(kept)
-    if not kept.any():
-        return {}, kept
-    values = {code: inputs.evaluate(code, kind, training) for code, kind in kinds.items()}
+    values = {}
+    if len(inputs.index):
+        values = {code: inputs.evaluate(code, kind, training) for code, kind in kinds.items()}
     gaps = {code: factor.missing for code, factor in values.items()}
-    complete = complete_rows(gaps, inputs.index, missing, required=fitting)
+    complete = complete_rows(gaps, inputs.index, missing, required=training is None)
     index = inputs.index
     if not complete.all():
         values = {code: factor.take(complete) for code, factor in values.items()}
@@ -162,8 +150,7 @@ def _evaluate(
     for code, factor in values.items():
         if isinstance(factor, Numbers):
             check_finite(factor.values, [code] * factor.values.shape[1], index)
-    kept[kept] = complete
-    return values, kept
+    return values, complete
 
 
 def _code_terms(

@@ -28,8 +28,8 @@ class Table:
             data = data.to_frame().T.infer_objects()
         elif isinstance(data, np.ndarray) and data.dtype.names:
             data = pd.DataFrame(data)
-        elif _is_polars(data) and hasattr(data, "columns"):
-            data = data.collect() if hasattr(data, "collect") else data
+        elif _is_polars(data) and type(data).__name__.endswith("Frame"):
+            data = data.lazy().collect()
             return cls(data, list(data.columns), pd.RangeIndex(len(data)))
         elif hasattr(data, "to_pandas"):
             data = data.to_pandas()
@@ -42,7 +42,8 @@ class Table:
     def _of_mapping(cls, data: Mapping[Any, Any]) -> "Table":
         columns = {k: v if pd.api.types.is_list_like(v) else [v] for k, v in data.items()}
         labelled = [column.index for column in columns.values() if isinstance(column, pd.Series)]
-        length = max(map(len, columns.values()), default=0)
+        lengths = [len(column) for column in columns.values() if len(column) != 1]
+        length = max(lengths, key=lengths.count, default=min(len(columns), 1))
         return cls(columns, list(columns), labelled[0] if labelled else pd.RangeIndex(length))
 
     def column(self, name: Any) -> Any:
@@ -57,6 +58,12 @@ class Table:
         if len(values) != len(self.index):
             raise DataError(f"Column {name!r} has {len(values)} rows, not {len(self.index)}.")
         return self.align(name, values)
+
+    def frame(self) -> pd.DataFrame:
+        """Return the whole table as a pandas frame."""
+        if isinstance(self.source, pd.DataFrame):
+            return self.source
+        return pd.DataFrame({name: self.column(name) for name in self.names})
 
     def align(self, name: Any, values: Any) -> Any:
         """Put one value per row on the table's index."""
@@ -94,11 +101,14 @@ class Table:
 
 
 def locate(index: pd.Index, labels: list[Any], option: str) -> Rows:
-    """Return the positions of all the rows that carry one of the labels."""
+    """Return the positions of the rows that ``.loc[labels]`` would give."""
     for label in labels:
-        if label not in index:
+        if not pd.api.types.is_hashable(label) or label not in index:
             raise OptionError(f"{option} names the row {label!r}, which is not in the data.")
-    return np.flatnonzero(index.isin(labels))
+    try:
+        return pd.Series(np.arange(len(index)), index).loc[labels].to_numpy()
+    except (KeyError, ValueError, TypeError) as error:
+        raise OptionError(f"{option} does not match the data's row labels: {error}") from None
 
 
 def _parts(bounds: slice) -> tuple[Any, Any, Any]:

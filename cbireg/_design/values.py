@@ -34,6 +34,12 @@ class Numbers:
         """Return some of the rows."""
         return Numbers(self.values[rows])
 
+    def scatter(self, rows: Mask) -> "Numbers":
+        """Undo `take`, with the other rows missing."""
+        values = np.full((len(rows), self.values.shape[1]), np.nan)
+        values[rows] = self.values
+        return Numbers(values)
+
 
 @dataclass(frozen=True)
 class Levels:
@@ -51,6 +57,12 @@ class Levels:
     def take(self, rows: Rows | Mask) -> "Levels":
         """Return some of the rows."""
         return Levels(self.values[rows], self.levels, self.contrast)
+
+    def scatter(self, rows: Mask) -> "Levels":
+        """Undo `take`, with the other rows missing."""
+        values = np.full(len(rows), -1)
+        values[rows] = self.values
+        return Levels(values, self.levels, self.contrast)
 
     def without_unused(self) -> "Levels":
         """Drop the levels that no row has. No value may be missing."""
@@ -74,6 +86,11 @@ class Levels:
 def item(index: pd.Index, position: int) -> Any:
     """Return one label as a plain Python value, which prints without its NumPy type."""
     return index[[position]].tolist()[0]
+
+
+def is_single(column: Any) -> bool:
+    """Tell whether a column is stored as 32-bit floats."""
+    return str(getattr(column, "dtype", "")).lower() in ("float32", "float[pyarrow]")
 
 
 def plain(column: Any) -> Any:

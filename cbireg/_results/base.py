@@ -200,6 +200,7 @@ class Results:
         limits = np.column_stack([(params - half).ravel(), (params + half).ravel()])
         return pd.DataFrame(limits, self._coefficient_index())
 
+    @known_options
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the coefficients."""
         error, root, index = (
@@ -249,14 +250,16 @@ class Results:
         root = estimate.error_root.T @ matrix.reshape(-1, *estimate.params.shape) @ estimate.root
         return matrix @ estimate.params.ravel(), target, root.reshape(len(matrix), -1)
 
-    def t_test(self, r_matrix: Any) -> ContrastResults:
+    @known_options
+    def t_test(self, r_matrix: Any, *, use_t: bool = True) -> ContrastResults:
         """Test linear hypotheses one by one, such as ``"x1 = 0, x2 = x3"``.
 
         ``r_matrix`` may also be a list of terms, a matrix R, or a tuple (R, r). With several
-        responses, a coefficient is named as in ``"y1:x2"``.
+        responses, a coefficient is named as in ``"y1:x2"``. ``use_t=False`` takes the normal.
         """
-        return hypotheses.t_test(*self._contrast(r_matrix), self.df_resid)
+        return hypotheses.t_test(*self._contrast(r_matrix), self.df_resid if use_t else np.inf)
 
+    @known_options
     def f_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear hypotheses jointly with F. They are written as for `t_test`."""
         return self.wald_test(r_matrix)
@@ -276,10 +279,10 @@ class Results:
     def bootstrap(
         self, reps: int = 999, *, seed: int = 0, n_jobs: int = 1, progress: bool = True
     ) -> BootstrapResults:
-        """Refit on resampled rows, for percentile intervals.
+        """Refit on resampled residuals, for percentile intervals.
 
-        The outliers and the other rows are resampled apart, so that no resample holds more
-        outliers than the data do.
+        Each kept row's residual gets a random sign, which allows for unequal variances. The
+        outliers stay as they are, so that no resample holds more of them than the data do.
 
         Parameters
         ----------

@@ -1,13 +1,18 @@
-"""The bootstrap, stratified so that a resample is no more contaminated than the data."""
+"""The wild bootstrap, which keeps the design and its outliers as they are.
 
+Drawing whole rows could give a resample more outliers than the estimator survives. It also
+repeats rows, which a high-breakdown fit to a small sample takes for an exact fit.
+"""
+
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cbireg._core.linalg import make_estimable
-from cbireg._core.types import Array, Mask, Rows
+from cbireg._core.linalg import leverages
+from cbireg._core.types import Array
 from cbireg._design.caller import warn_caller
 from cbireg._design.options import check_share
 from cbireg._results.estimate import Estimate
@@ -66,7 +71,10 @@ def bootstrap(
     progress: bool,
 ) -> Array:
     """Return the coefficients of each resample that could be fitted."""
-    task = partial(_refit, model, options, estimate.rejected)
+    problem, kept = model._design.problem, ~estimate.rejected
+    with np.errstate(all="ignore"):
+        hat = problem.user_rows(np.minimum(leverages(problem.x, kept[problem.order]), 1))
+    task = partial(_refit, model, options, estimate, hat[kept])
     outcomes = repeat(task, reps, seed, n_jobs, progress)
     errors = [outcome for outcome in outcomes if isinstance(outcome, str)]
     if len(errors) == reps:
@@ -78,22 +86,18 @@ def bootstrap(
     return np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
 
 
-def resample(x: Array, rejected: Mask, stream: np.random.Generator) -> Rows:
-    """Draw the kept and the rejected rows apart, and put back any level that was missed."""
-    strata = (np.flatnonzero(~rejected), np.flatnonzero(rejected))
-    kept, outlying = (stream.choice(rows, len(rows)) for rows in strata)
-    drawn = np.bincount(kept, minlength=len(x)) > 0
-    missed = np.flatnonzero(make_estimable(x, drawn, rejected + stream.random(len(x))) & ~drawn)
-    return np.concatenate([kept, outlying, missed])
-
-
 def _refit(
-    model: Model, options: dict[str, Any], rejected: Mask, stream: np.random.Generator
+    model: Model, options: dict[str, Any], estimate: Estimate, hat: Array, rng: np.random.Generator
 ) -> Array | str:
-    problem = model._design.problem
-    rows = problem.order[resample(problem.x, rejected[problem.order], stream)]
+    design, kept = model._design, ~estimate.rejected
+    fitted = design.exog[kept] @ estimate.params.T
+    flipped = (design.endog[kept] - fitted) * rng.choice([-1, 1], (len(hat), 1))
+    # A residual lacks the share h of the error variance that its own row absorbed.
+    absorbed = np.sqrt(hat)[:, None] * rng.normal(size=fitted.shape) @ estimate.resid_root.T
+    endog = design.endog.copy()
+    endog[kept] = fitted + flipped + absorbed
     try:
-        results = model._from_design(model._design.take(rows)).fit(**options)
+        results = model._from_design(replace(design, endog=endog)).fit(**options)
     except CBIRegError as error:
         return str(error)
     return results._estimate.params.ravel()

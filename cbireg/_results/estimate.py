@@ -121,9 +121,10 @@ def _doubts(design: Design, solution: Solution, rejected: Mask) -> tuple[FitWarn
     if solution.failure:
         doubts.append(ConvergenceWarning(f"{solution.failure}."))
     if count > _NEAR_BREAKDOWN * n:
+        where = "past" if 2 * count > n else "near"
         doubts.append(
             FitWarning(
-                f"{count} of {n} rows are rejected, which is near the limit of one half. The "
+                f"{count} of {n} rows are rejected, which is {where} the limit of one half. The "
                 "data may hold two populations, or the model may be wrong."
             )
         )

@@ -51,7 +51,6 @@ class Table(SimpleTable):
 
     def as_html(self, **_: Any) -> str:
         """Return the table as HTML."""
-
         # Text after a number needs more room than Jupyter gives it.
         styles = [
             f"text-align:{_SIDES[side]}" + ";padding-left:2em" * (before + side == "rl")

@@ -65,7 +65,7 @@ def joint_influence(
     one = not pd.api.types.is_list_like(rows) or (
         isinstance(rows, tuple) and design.index.nlevels > 1
     )
-    chosen = locate(design.index, [rows] if one else list(rows), "rows")
+    chosen = np.unique(locate(design.index, [rows] if one else list(rows), "rows"))
     if not len(chosen):
         raise OptionError("rows is empty.")
     problem = design.problem

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from cbireg._core.linalg import leverages, make_estimable
+from cbireg._core.problem import Problem
 from cbireg._core.types import Array
 from cbireg._design.options import check_choice, check_flag, known_options
 from cbireg._results.model import Model, fit_method
 from cbireg.methods._gm import Leverage, MResults, fit_gm
 from cbireg.methods._psi import choose_psi
 
+_DUMMY_VALUES = 3  # sum coding has -1, 0 and 1
 _ALONE = 1e-8  # 1 - h below this is lost to rounding
 
 
@@ -43,7 +45,8 @@ class BI(Model):
     ) -> MResults:
         """Fit the model. The options are those of :func:`bi`."""
         welsch = check_choice("leverage", leverage, ("welsch", "sqrt")) == "welsch"
-        n, p = self.exog.shape
+        carriers = _carriers(self._problem())
+        n, p = carriers.shape
         stretch = 1.0
         if welsch and tuning is None and isinstance(psi, str):
             reason = " Its default tuning constant is undefined for n <= 2p; give tuning a value."
@@ -52,9 +55,17 @@ class BI(Model):
         chosen = choose_psi(psi, tuning, stretch)
         if update_scale is None:
             update_scale = not chosen.redescends
-        weigh = partial(_leverage_weights, welsch=welsch)
+        weigh = partial(_leverage_weights, carriers, welsch=welsch)
         rule = Leverage(leverage, weigh, check_flag("update_leverage", update_leverage))
         return fit_gm(self, chosen, scale, update_scale, cov_type, maxiter, rule)
+
+
+def _carriers(problem: Problem) -> Array:
+    """Return the columns that can give a row leverage. A small level is not remote."""
+    if not problem.has_levels:
+        return problem.x
+    graded = [column for column in problem.d.T if len(np.unique(column)) > _DUMMY_VALUES]
+    return np.column_stack([np.ones(problem.n), problem.z, *graded])
 
 
 def _leverage_weights(x: Array, weights: Array, *, welsch: bool) -> Array:
@@ -64,7 +75,7 @@ def _leverage_weights(x: Array, weights: Array, *, welsch: bool) -> Array:
     alone = complement < _ALONE
     if alone.any():
         complement[alone] = 1 / (1 + (weights * leverages(x, weights * ~alone))[alone])
-        # The only row of a level is fitted exactly, and there is nothing to bound.
+        # The only row that fixes a coefficient is fitted exactly, and there is nothing to bound.
         complement[alone & make_estimable(x, ~alone, np.zeros(len(x)))] = 1
     return complement / np.sqrt(hat) if welsch else np.sqrt(complement)
 
@@ -87,7 +98,8 @@ def bi(
 ) -> MResults:
     """Fit a bounded influence estimator, which resists one leverage point but not a group.
 
-    Each residual is judged as r / (pi sigma), where pi falls with the row's hat value h.
+    Each residual is judged as r / (pi sigma), where pi falls with the row's hat value h. Dummy
+    columns count neither in h nor in the p of the tuning constant.
 
     Parameters
     ----------

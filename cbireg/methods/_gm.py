@@ -12,7 +12,7 @@ from cbireg._core.exact import exact_fit
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import gram, triangle, wls
 from cbireg._core.problem import Problem
-from cbireg._core.psi import BISQUARE_TUNING, HUBER_TUNING
+from cbireg._core.psi import HUBER_TUNING, far_rows
 from cbireg._core.scale import mad, median_size
 from cbireg._core.types import Array
 from cbireg._design.options import check_choice, check_count, check_flag, check_positive
@@ -35,10 +35,10 @@ _SCALES = {"mad": "MAD", "mad0": "MAD about zero", "hill-holland": "Hill-Holland
 
 @dataclass(frozen=True)
 class Leverage:
-    """BI's leverage weights, as a function of the design and the rows' weights."""
+    """BI's leverage weights, as a function of the rows' weights."""
 
     name: str
-    weigh: Callable[[Array, Array], Array]
+    weigh: Callable[[Array], Array]
     update: bool
 
 
@@ -122,8 +122,8 @@ def fit_gm(
     rule = Weighting(psi.weight, loss=psi.loss, rescale=lambda r, _: measure(r)[:, None])
     start_weights = everything
     if leverage is not None:
-        relever = partial(leverage.weigh, x) if leverage.update else None
-        rule = replace(rule, pi=leverage.weigh(x, everything), relever=relever)
+        relever = leverage.weigh if leverage.update else None
+        rule = replace(rule, pi=leverage.weigh(everything), relever=relever)
         # A row so far out that least squares passes through it has no residual to be judged by.
         start_weights = np.where(np.asarray(rule.pi) < 1e-4, 0.0, 1.0)
     coefs = wls(x, np.clip(y, -_WILD, _WILD), start_weights)[None]
@@ -158,9 +158,7 @@ def _infer(problem: Problem, psi: Psi, fit: Fits, cov_type: str, bounded: bool) 
     else:
         correction = 1 + p / n * slopes.var() / max(slopes.mean(), 1 / n) ** 2
         variance, root = variance * correction**2, information_root(x, np.ones(n))
-    rejected = weights == 0
-    if not psi.vanishes:
-        rejected = (np.abs(scaled) > BISQUARE_TUNING) & (weights < 0.5)
+    rejected = weights == 0 if psi.vanishes else far_rows(scaled, weights)
     return Solution(
         fit.coefs[0], weights, rejected, scale, np.sqrt(variance), root, n - p, fit.failure
     )

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from cbireg._core.linalg import make_estimable
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
 from cbireg._design.options import known_options
@@ -32,8 +35,11 @@ class M1S(Model):
 
 def _terms(problem: Problem, psi: Psi, sizes: Array, pi: Array) -> tuple[Array, Array]:
     """Return each row's weight in the score, and in the matrix of slopes."""
-    mean_slope = max(float(pi @ psi.slope(sizes) / pi.sum()), 1 / problem.n)
-    return pi * psi.weight(sizes), pi * mean_slope
+    weights = pi * psi.weight(sizes)
+    # Leverage points without weight would claim information that they do not give.
+    counted = pi * make_estimable(problem.x, weights > 0, np.abs(sizes))
+    mean_slope = max(float(counted @ psi.slope(sizes) / counted.sum()), 1 / problem.n)
+    return weights, counted * mean_slope
 
 
 @known_options
@@ -48,9 +54,9 @@ def m1s(
 ) -> RegressionResults:
     """Fit Mallows' one-step estimator: one step from LTS toward a bounded influence fit.
 
-    The step is by scoring, b + sigma (a X'PX)⁻¹ X'(pi psi(u)), with u = r / sigma, P = pi and
-    a the pi-weighted mean of psi'(u). Every leverage point is downweighted (Simpson, Ruppert
-    and Carroll).
+    The step is by scoring, b + sigma (a X'PX)⁻¹ X'(pi psi(u)), with u = r / sigma. P is pi for
+    the rows that have weight, and a their P-weighted mean of psi'(u). Every leverage point is
+    downweighted (Simpson, Ruppert and Carroll).
     pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. Standard
     errors come from the sandwich, and ``outliers`` are the rows beyond 4.685 scales.
 

@@ -11,11 +11,13 @@ from cbireg._core.search import Effort, smooth
 from cbireg._design.options import check_share, known_options
 from cbireg._results.model import Model, fit_method
 from cbireg._results.solution import exact_solution
-from cbireg.exceptions import OptionError
+from cbireg.exceptions import DataError, OptionError
 from cbireg.methods._multivariate import (
     LEVEL,
     MultivariateResults,
+    error_rank,
     residual_distances,
+    singular_reason,
     weighted_solution,
 )
 from cbireg.methods._subsets import search_regression
@@ -49,6 +51,9 @@ class MSReg(Model):
         found = search_regression(problem, criterion, Effort(tol=1e-9))
         coefs, weights = found.coefs[0], found.weights[0]
         resid_root = np.linalg.inv(found.roots[0]).T * np.sqrt(found.objective[0])
+        if q > 1 and error_rank(resid_root) < q:
+            reason = singular_reason(self, resid_root)
+            raise DataError(f"{reason} MSreg has no solution then: drop a response.")
         sizes = residual_distances(problem.y - coefs @ problem.x.T, resid_root)
         rejected = (weights == 0) & (sizes**2 > chi2_quantile(LEVEL, q))
         solution = weighted_solution(

@@ -26,6 +26,7 @@ from cbireg._results.text import number
 from cbireg.exceptions import ExactFitWarning
 
 LEVEL = 0.99
+_SINGULAR = 1e-5
 _MOST_CORRELATIONS = 6
 
 
@@ -46,11 +47,8 @@ class MultivariateResults(Results):
     def __init__(self, model: Model, solution: Solution, setup: str = "") -> None:
         problem = model._design.problem
         root = np.atleast_2d(solution.resid_root)
-        if np.linalg.svd(root, compute_uv=False)[-1] < 10 * ROUNDING and len(root) > 1:
-            flat = np.abs(np.linalg.svd(root)[0][:, -1]) > 1e-3
-            names = ", ".join(np.array(model._design.endog_names)[flat])
-            message = f"The residual covariance is singular: the model fixes {names} exactly."
-            solution = replace(solution, doubts=(ExactFitWarning(message),))
+        if len(root) > 1 and error_rank(root) < len(root):
+            solution = replace(solution, doubts=(ExactFitWarning(singular_reason(model, root)),))
         super().__init__(model, solution, setup)
         sizes = residual_distances(problem.y - solution.coefs @ problem.x.T, root)
         self._resid_distances = problem.user_rows(sizes)
@@ -82,6 +80,25 @@ class MultivariateResults(Results):
         ]
         heading = ["Errors", "sigma", *(f"corr {name}" for name in names[:shown])]
         return [Table(heading, rows, "l" + "r" * (shown + 1))]
+
+
+def error_rank(resid_root: Array) -> int:
+    """Return in how many directions the errors vary."""
+    values = np.linalg.svd(_unit_rows(resid_root), compute_uv=False)
+    return int((values > _SINGULAR).sum())
+
+
+def singular_reason(model: Model, resid_root: Array) -> str:
+    """Say which responses have no error of their own."""
+    flat = np.linalg.svd(_unit_rows(resid_root))[0][:, error_rank(resid_root) :]
+    names = np.array(model._design.endog_names)[np.abs(flat).max(axis=1) > 1e-3]
+    what = names[0] if len(names) == 1 else f"a combination of {', '.join(names)}"
+    return f"The residual covariance is singular: the model fixes {what} exactly."
+
+
+def _unit_rows(resid_root: Array) -> Array:
+    scales = np.linalg.norm(resid_root, axis=1, keepdims=True)
+    return resid_root / np.where(scales > _SINGULAR * min(scales.max(), 1e-3), scales, np.inf)
 
 
 def whitening(resid_root: Array | float) -> Array:
@@ -124,7 +141,7 @@ def weighted_solution(
     problem: Problem, coefs: Array, resid_root: Array, weights: Array, slopes: Array, rejected: Mask
 ) -> Solution:
     """Describe a fit whose weights depend on the residual distance; ``slopes`` is psi'."""
-    q, count = len(coefs), float(weights.sum())
+    q, count = max(error_rank(resid_root), 1), float(weights.sum())
     scores = weights * residual_distances(problem.y - coefs @ problem.x.T, resid_root) / np.sqrt(q)
     # Across the residual's direction psi has slope w, and along it psi'.
     variance = birch_variance(1.0, scores, weights + (slopes - weights) / q, count, problem.p)

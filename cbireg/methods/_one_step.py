@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cbireg._core.exact import exact_fit
-from cbireg._core.linalg import gram, inverse
+from cbireg._core.linalg import gram, inverse, leverages
 from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.scale import chi2_quantile, median_size
@@ -51,7 +51,11 @@ def fit_one_step(model: Model, psi: Psi, terms: Terms) -> RegressionResults:
 
     sizes = (problem.y - coefs @ x.T)[0] / scale
     weights, slopes = terms(problem, psi, sizes, pi)
-    root = sandwich_root(gram(x, slopes), x, weights * sizes) * np.sqrt(n / (n - p))
+    # A row that the fit follows closely, as in a rare level, hides part of its error.
+    hidden = np.minimum(slopes * leverages(x, slopes), 1) * (weights > 0)
+    typical = terms(problem, psi, np.ones(n), pi)[0]
+    scores = np.hypot(weights * sizes, np.sqrt(hidden) * typical)
+    root = sandwich_root(gram(x, slopes), x, scores)
     solution = Solution(coefs, weights, np.abs(sizes) > BISQUARE_TUNING, scale, scale, root, n - p)
     return RegressionResults(
         model, solution, f"{psi.name}, one step from LTS. Sandwich standard errors."

@@ -87,7 +87,11 @@ def _repetition(
         raise OptionError(
             f"generator must return a simulate.Sample, not a {type(sample).__name__}."
         )
-    design = formula_design(sample.formula, sample.data, missing="raise")
+    design = formula_design(sample.formula, sample.data)
+    if len(design.dropped):
+        raise DataError(
+            f"The generator left a missing value in row {design.dropped.tolist()[0]!r}."
+        )
     outlying = _outlying(sample, len(design.index))
     outcomes = {
         name: _outcome(name, entry, design, sample, outlying, alpha)

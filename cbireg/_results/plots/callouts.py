@@ -33,7 +33,7 @@ def name_points(ax: Axes, points: Array, index: pd.Index, rows: Rows) -> None:
     for group in pd.Series(groups).value_counts().index[:_MOST_LABELS]:
         members = groups == group
         named = index[rows[members]]
-        text = short(named[0]) if len(named) == 1 else row_list(named, 26)
+        text = row_list(named if named.dtype.kind in "iu" else named.to_flat_index().map(short), 26)
         half = np.array([0.31 * SMALL * len(text), 0.55 * SMALL])
         low, high = places[members].min(axis=0), places[members].max(axis=0)
         for side in _SIDES:

@@ -11,6 +11,7 @@ from cbireg._results.plots import grids, style
 
 _MOST_TERMS = 16
 _PER_LINE = 4
+_MOST_WIDTHS = 300  # of a typical interval
 
 
 def plot(
@@ -29,7 +30,8 @@ def plot(
         style.axes(ax)
         ax.hlines(range(methods), lower.iloc[row], upper.iloc[row], color=style.PALETTE[1])
         ax.plot(params.iloc[row], range(methods), "o", color=style.PALETTE[1], ms=4.5)
-        if lower.iloc[row].min() < 0 < upper.iloc[row].max():
+        low, high = _limit_view(ax, params.iloc[row], lower.iloc[row], upper.iloc[row])
+        if low < 0 < high:
             ax.axvline(0, color=style.GUIDE, ls="--", lw=0.8)
         term = params.index[row]
         ax.set_title(
@@ -75,6 +77,30 @@ def study(squares: pd.Series, coverage: pd.Series, alpha: float) -> Figure:
     for ax in (left, right):
         _name_methods(style.axes(ax)[1], methods)
     return figure
+
+
+def _limit_view(
+    ax: Axes, values: pd.Series, lower: pd.Series, upper: pd.Series
+) -> tuple[float, float]:
+    """Leave out of view a method that a wild value carried off, and say so in its place."""
+    reach = _MOST_WIDTHS * (upper - lower).quantile(0.5, interpolation="lower")
+    centre = values.iloc[int((upper - lower).argmin())]
+    wild = ((lower < centre - reach) | (upper > centre + reach)) & (reach > 0)
+    low, high = lower[~wild].min(), upper[~wild].max()
+    if wild.any():
+        ax.set_xlim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    for place in np.flatnonzero(wild).tolist():
+        ax.text(
+            0.5,
+            place,
+            f"off scale: {values.iloc[place]:.2g}",
+            transform=ax.get_yaxis_transform(),
+            ha="center",
+            va="center",
+            fontsize=style.SMALL,
+            bbox={"fc": "white", "ec": "none", "pad": 0},
+        )
+    return low, high
 
 
 def _name_methods(ax: Axes, methods: pd.Index) -> None:

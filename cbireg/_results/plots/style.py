@@ -1,5 +1,6 @@
 """Colours, axes and scales that the plots share."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -22,7 +23,7 @@ PALETTE = (
 )  # fmt: skip
 SMALL = 8
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_LONGEST_LABEL = 18
+_LONGEST_LABEL = 20
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (7.2, 4.2)) -> tuple[Figure, Axes]:
@@ -72,7 +73,14 @@ def legend(ax: Axes, handles: Sequence[Artist]) -> None:
 def short(value: Any) -> str:
     """Return a row label that fits under an axis."""
     text = label(value)
-    return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
+    if len(text) <= _LONGEST_LABEL:
+        return text
+    # What tells long labels apart is usually a number, or else their ends.
+    digits = re.search(r"\d.*", text)
+    tail = digits.group() if digits else text[-_LONGEST_LABEL // 2 :]
+    return (
+        f"{text[:5]}…{tail[: _LONGEST_LABEL - 6]}" if text != tail else text[: 2 * _LONGEST_LABEL]
+    )
 
 
 def label_rows(ax: Axes, index: pd.Index, positions: Array | None = None) -> None:
@@ -83,7 +91,9 @@ def label_rows(ax: Axes, index: pd.Index, positions: Array | None = None) -> Non
         ticks = np.array(
             MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]).tick_values(0, count), int
         )
-        shifted = index.dtype.kind in "iu" and index[0] == 1  # so that the labels are round
+        shifted = (
+            index.dtype.kind in "iu" and label(index[0]) == "1"
+        )  # so that the labels are round
         chosen = np.unique(np.clip(ticks[ticks < count + shifted] - shifted, 0, None))
     texts = [short(value) for value in index[chosen]]
     crowded = (max(map(len, texts)) + 0.7) * 0.62 * SMALL * len(texts) > width
@@ -109,12 +119,13 @@ def compress(
     ends = forward(np.array([low, high]))
     span = ends[1] - ends[0]
     ticks = [0.0]
+    most_ticks = 11 if which == "y" else size_in_points(ax)[0] / (48 if high > 1e4 else 25)
     top = max(abs(low), abs(high), knee)
     powers = np.arange(np.floor(np.log10(knee / 4)), np.ceil(np.log10(top)) + 1)
     for tick in [
         m * 10**k for k in powers for m in ((1, 2, 5) if abs(k) < 5 or 10**k < 100 * knee else (1,))
     ]:
-        if forward(tick) - forward(np.array(ticks[-1])) > span / 11:
+        if forward(tick) - forward(np.array(ticks[-1])) > span / most_ticks:
             ticks.append(float(tick))
     limits = backward(ends + span * np.array([-0.05 if low else -0.02, headroom]))
     getattr(ax, f"set_{which}scale")("function", functions=(forward, backward))

@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from patsy import EvalEnvironment
-
 from cbireg import methods as library
 from cbireg._cbi.model import CBI, cbi
 from cbireg._design.caller import caller_scope
@@ -93,7 +91,7 @@ def attempt(entry: Entry, design: Design, data: Any) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             if not isinstance(entry.method, str):
-                scope = {"eval_env": EvalEnvironment([caller_scope()])}
+                scope = {"eval_env": dict(caller_scope())}
                 options = (scope if _is_from_formula(entry.method) else {}) | entry.options
                 outcome = entry.method(design.formula, data, **options)
                 return outcome if hasattr(outcome, "params") else outcome.fit()

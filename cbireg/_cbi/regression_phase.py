@@ -6,7 +6,7 @@ import numpy as np
 
 from cbireg._cbi.cluster_phase import Pass
 from cbireg._core.irls import Fits, Weighting, irls
-from cbireg._core.linalg import gram, inverse_root, leverages, square_norms, wls
+from cbireg._core.linalg import leverages, wls
 from cbireg._core.problem import Problem
 from cbireg._core.scale import chi2_quantile, near_rescale
 from cbireg._core.types import Array, Mask, Rows
@@ -38,7 +38,7 @@ def final_fit(problem: Problem, rule: Weighting, first: Fits, admitted: Rows, us
     weights = usable * rule.weight(sizes)
     missed = admitted[weights[admitted] == 0]
     if len(missed):  # by a pilot fit: they enter if its prediction error can explain them
-        leverage = square_norms(x[missed], inverse_root(gram(x, weights))[0])
+        leverage = leverages(x, weights)[missed]
         weights[missed] = np.abs(sizes[missed]) <= _EXPLAINED * np.sqrt(1 + leverage)
         coefs = wls(x, y, weights, coefs[0])[None]
     rescale = near_rescale(sizes * first.scale[0], problem.p, usable)

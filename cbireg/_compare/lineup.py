@@ -91,8 +91,9 @@ def attempt(entry: Entry, design: Design, data: Any) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             if not isinstance(entry.method, str):
-                scope = {"eval_env": dict(caller_scope())}
-                options = (scope if _is_from_formula(entry.method) else {}) | entry.options
+                options = entry.options
+                if _is_from_formula(entry.method):
+                    options = {"eval_env": dict(caller_scope())} | options
                 outcome = entry.method(design.formula, data, **options)
                 return outcome if hasattr(outcome, "params") else outcome.fit()
             several = entry.method == "OLS" and len(design.endog_names) > 1

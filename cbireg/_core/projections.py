@@ -81,7 +81,7 @@ def _unit(vectors: Array) -> Array:
 
 
 def _beyond_gap(scores: Array, keep: int, width: int) -> tuple[Mask, Array]:
-    """Grow each projection outward from its median, and stop at the widest gap."""
+    """Grow each projection outward from its median, and stop at the first wide gap."""
     n = scores.shape[1]
     offsets = scores - np.partition(scores, n // 2, axis=1)[:, n // 2, None]
     sizes = np.abs(offsets)

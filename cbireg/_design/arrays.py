@@ -62,20 +62,17 @@ def array_design(endog: Any, exog: Any, missing: str) -> Design:
     x, y = x[kept], y[kept]
     check_finite(y, y_names, index[kept])
     check_finite(x, names, index[kept])
-    categorical = np.zeros(len(names), dtype=bool)
-    recipe = Columns(names, x_names is not None)
     return Design(
-        x,
-        y,
-        names,
-        y_names,
-        index[kept],
-        categorical,
-        {},
-        index[~kept],
-        recipe,
-        None,
-        is_single(endog),
+        exog=x,
+        endog=y,
+        exog_names=names,
+        endog_names=y_names,
+        index=index[kept],
+        categorical=np.zeros(len(names), dtype=bool),
+        factors={},
+        dropped=index[~kept],
+        recipe=Columns(names, x_names is not None),
+        single_precision=is_single(endog),
     )
 
 

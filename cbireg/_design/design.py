@@ -11,7 +11,7 @@ import pandas as pd
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import CollinearColumnsError, standardize
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.options import check_choice
+from cbireg._design.options import check_choice, first_few
 from cbireg._design.values import Levels, item
 from cbireg.exceptions import DataError
 
@@ -60,8 +60,7 @@ class Design:
             return ""
         # Centring turns a constant column into zeros, which leaves it without partners.
         partners = error.partners if len(error.partners) else self._constants()[:1]
-        names = [repr(self.exog_names[column]) for column in partners]
-        return ", ".join(names[:6]) + ", ..." * (len(names) > 6)
+        return first_few([repr(self.exog_names[column]) for column in partners], 6)
 
     def _constants(self) -> Rows:
         return np.flatnonzero(np.ptp(self.exog, axis=0) == 0)

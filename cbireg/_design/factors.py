@@ -13,7 +13,7 @@ import patsy
 import patsy.builtins
 
 from cbireg._core.types import Mask, Rows
-from cbireg._design.options import suggestion
+from cbireg._design.options import first_few, suggestion
 from cbireg._design.table import Table
 from cbireg._design.values import Levels, Numbers, as_levels, as_numbers, classify, item, plain
 from cbireg.exceptions import CBIRegError, DataError
@@ -127,11 +127,12 @@ class Inputs:
             known = ~self.missing(code) if read_source(code).compares else None
             return values if known is None else values.take(known).scatter(known)
         # One missing value would turn everything that center() or bs() learns into NaN.
-        known, learnt = ~self.missing(code), training or self
+        known = ~self.missing(code)
         if not known.any():
             return Numbers(np.full((len(known), 1), np.nan))
         complete = self.take(known)
-        values = complete._read(code, kind, learnt.take(~learnt.missing(code)))
+        learnt = complete if training is None else training.take(~training.missing(code))
+        values = complete._read(code, kind, learnt)
         if training is None and isinstance(values, Numbers):
             complete._check_not_swamped(code, values)
         return values.scatter(known)
@@ -207,11 +208,8 @@ def _is_per_row(value: Any, n: int) -> bool:
 
 
 def _no_column(name: str, table: Table) -> DataError:
-    some = ", ".join(repr(column)[:30] for column in table.names[:8])
-    hint = (
-        suggestion(name, table.names)
-        or f" They have {some or 'none'}{', ..' * (len(table.names) > 8)}."
-    )
+    some = first_few([repr(column)[:30] for column in table.names], 8) or "none"
+    hint = suggestion(name, table.names) or f" They have {some.removesuffix('.')}."
     if name in table.index.names:
         hint = " It is the index: call reset_index() first."
     return DataError(f"The data have no column {name!r}.{hint}")

@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
@@ -21,6 +21,11 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     by_folded = {str(name).strip().lower(): name for name in known}
     close = difflib.get_close_matches(str(word).lower(), by_folded, n=1, cutoff=0.5)
     return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def first_few(names: Sequence[str], most: int) -> str:
+    """List names for a message, ending in "..." if there are more than ``most``."""
+    return ", ".join([*names[:most], "..."] if len(names) > most else names)
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str], also: str = "") -> str:

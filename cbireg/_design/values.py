@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.options import first_few
 from cbireg.exceptions import DataError
 
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -75,7 +76,7 @@ class Levels:
         lookup = np.array([*(position.get(level, -1) for level in self.levels), -1])
         codes = lookup[self.values]
         for row in np.flatnonzero((codes < 0) & ~self.missing)[:1]:
-            known = ", ".join(map(repr, levels[:10].tolist())) + ", ..." * (len(levels) > 10)
+            known = first_few([repr(level) for level in levels.tolist()], 10)
             raise DataError(
                 f"{name!r} has the unknown level {item(self.levels, self.values[row])!r} in row "
                 f"{item(index, row)!r}. Its levels are {known}."

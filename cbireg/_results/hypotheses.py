@@ -11,7 +11,7 @@ import patsy
 from statsmodels.stats.contrast import ContrastResults
 
 from cbireg._core.types import Array
-from cbireg._design.options import suggestion
+from cbireg._design.options import first_few, suggestion
 from cbireg.exceptions import OptionError
 
 
@@ -24,7 +24,7 @@ def read_hypothesis(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:
         hint = suggestion(origin.code[origin.start :].split()[0], names) if origin else ""
         raise OptionError(
             f"Cannot read the hypothesis {hypothesis!r}: {getattr(error, 'message', error)}. "
-            f"The terms are {', '.join(names[:12])}{', ...' * (len(names) > 12)}.{hint}"
+            f"The terms are {first_few(names, 12)}.{hint}"
         ) from None
     return constraint.coefs, constraint.constants[:, 0]
 

@@ -83,7 +83,7 @@ def short(value: Any) -> str:
     )
 
 
-def label_rows(ax: Axes, index: pd.Index, positions: Array | None = None) -> None:
+def label_rows(ax: Axes, index: pd.Index) -> None:
     """Put row labels along x: all of them if they fit, and otherwise evenly spaced ones."""
     count, width = len(index), size_in_points(ax)[0]
     chosen = np.arange(count)
@@ -91,15 +91,13 @@ def label_rows(ax: Axes, index: pd.Index, positions: Array | None = None) -> Non
         ticks = np.array(
             MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]).tick_values(0, count), int
         )
-        shifted = (
-            index.dtype.kind in "iu" and label(index[0]) == "1"
-        )  # so that the labels are round
+        # Rows numbered from 1 get their ticks one place earlier, so that the labels are round.
+        shifted = index.dtype.kind in "iu" and label(index[0]) == "1"
         chosen = np.unique(np.clip(ticks[ticks < count + shifted] - shifted, 0, None))
     texts = [short(value) for value in index[chosen]]
     crowded = (max(map(len, texts)) + 0.7) * 0.62 * SMALL * len(texts) > width
     size = min(SMALL, width / len(texts) - 0.3)
-    where = chosen if positions is None else positions[chosen]
-    ax.set_xticks(where, texts, rotation=90 * crowded, fontsize=size, **LITERAL)
+    ax.set_xticks(chosen, texts, rotation=90 * crowded, fontsize=size, **LITERAL)
 
 
 def compress(

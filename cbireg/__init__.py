@@ -5,9 +5,9 @@ from cbireg._cbi.history import AnchorClustering, ClusterHistory
 from cbireg._cbi.model import CBI, cbi
 from cbireg._cbi.results import CBIResults
 from cbireg._compare.comparison import Comparison, compare
+from cbireg._inference.bootstrap import BootstrapResults
+from cbireg._inference.clustering import Clustering
 from cbireg._results.base import Results
-from cbireg._results.bootstrap import BootstrapResults
-from cbireg._results.history import Clustering
 from cbireg._results.regression import RegressionResults
 from cbireg.exceptions import (
     CBIRegError,

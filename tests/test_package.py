@@ -13,8 +13,9 @@ from cbireg import datasets, methods
 ROOT = Path(__file__).parents[1]
 PUBLIC = [cbireg, cbireg.datasets, cbireg.diagnostics, cbireg.exceptions, methods, cbireg.simulate]
 LAYERS = {
-    "exceptions": 0, "_core": 1, "_design": 2, "datasets": 3, "_results": 3, "_cbi": 4,
-    "methods": 5, "_compare": 6, "diagnostics": 6, "simulate": 7,
+    "exceptions": 0, "_core": 1, "_design": 2, "_text": 2, "datasets": 3, "_inference": 3,
+    "_report": 4, "_results": 5, "_cbi": 6, "methods": 7, "_compare": 8, "diagnostics": 8,
+    "simulate": 9,
 }  # fmt: skip
 
 

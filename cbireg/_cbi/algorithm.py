@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-from cbireg._cbi.activation import Activation, Trials, activate
 from cbireg._cbi.cluster_phase import Pass, cluster_pass, first_trusted, near_rows
-from cbireg._cbi.extension import Extension
 from cbireg._cbi.regression_phase import FINAL_TOL, TRIAL_TOL, chi2_leverage_weights, final_fit
 from cbireg._cbi.sampling import choose_rows
 from cbireg._cbi.settings import Settings
+from cbireg._core.activation import Activation, Trials, activate
 from cbireg._core.exact import ExactFit, exact_fit
+from cbireg._core.extension import Extension
 from cbireg._core.irls import Weighting
 from cbireg._core.linalg import wls
 from cbireg._core.problem import Problem

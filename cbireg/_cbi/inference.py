@@ -8,7 +8,7 @@ from cbireg._core.exact import exact_fit
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_slope, bisquare_weight
 from cbireg._core.scale import mad
-from cbireg._results.solution import Solution, birch_variance, exact_solution, information_root
+from cbireg._inference.solution import Solution, birch_variance, exact_solution, information_root
 
 # Estimating the scale and the weights costs about this many degrees of freedom more.
 _SMALL_SAMPLE = 2.0
@@ -22,7 +22,7 @@ def infer(
         return exact_solution(problem, exact), (0.0, 0.0)
     fit, p, c = trace.activation.fit, problem.p, settings.tuning
     weights, sizes, scale = fit.weights[0], fit.sizes[0], float(fit.scale[0, 0])
-    if settings.final_refit:
+    if settings.variant == "refined":
         scores, slopes = weights * sizes * fit.pi, bisquare_slope(sizes, c) * (weights > 0)
     else:
         resid = sizes * fit.pi * scale
@@ -33,7 +33,7 @@ def infer(
     variances = {}
     for name, count in counts.items():
         variances[name] = birch_variance(scale, scores, slopes, count, p)
-        if settings.small_sample_correction:
+        if settings.variant == "refined":
             variances[name] *= 1 + _SMALL_SAMPLE / max(count - p, 1)
     solution = Solution(
         coefs=fit.coefs[0],

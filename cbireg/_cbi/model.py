@@ -12,7 +12,7 @@ from cbireg._cbi.results import CBIResults
 from cbireg._cbi.settings import Scatter, choose_settings
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import check_choice, check_positive, known_options
-from cbireg._results.model import Model, fit_method
+from cbireg._inference.model import Model, fit_method
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _MOST_PUBLISHED_ROWS = 20_000

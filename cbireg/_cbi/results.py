@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from cbireg._cbi.algorithm import Trace
-from cbireg._cbi.clustered import ClusteredResults
 from cbireg._cbi.history import AnchorClustering, ClusterHistory, describe_pass
 from cbireg._cbi.inference import infer
 from cbireg._cbi.settings import Settings
 from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.types import Array
 from cbireg._design.options import check_choice
-from cbireg._results.model import Model
+from cbireg._inference.model import Model
+from cbireg._report.tables import Table
+from cbireg._results.clustered import ClusteredResults
 from cbireg._results.regression import RegressionResults
-from cbireg._results.tables import Table
-from cbireg._results.text import number
+from cbireg._text import number
 from cbireg.exceptions import FitWarning
 
 _STEPS = ["initial_ols", "main_ols", "main_bi", "final"]

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from cbireg._cbi.anchors import Anchors
-from cbireg._cbi.extension import add_far_rows
 from cbireg._cbi.settings import Settings
 from cbireg._core.exact import exact_fit
+from cbireg._core.extension import add_far_rows
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_weight

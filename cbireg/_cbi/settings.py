@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbireg._cbi.activation import ALLOWANCE
+from cbireg._core.activation import ALLOWANCE
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask
 

@@ -12,10 +12,10 @@ from cbireg._design.caller import warn_caller
 from cbireg._design.formula import formula_design
 from cbireg._design.options import known_options
 from cbireg._design.table import Table as DataTable
+from cbireg._report.plots import drawing
+from cbireg._report.tables import WIDTH, Summary, Table
 from cbireg._results.base import Results
-from cbireg._results.plots import drawing
-from cbireg._results.tables import WIDTH, Summary, Table
-from cbireg._results.text import number, row_list
+from cbireg._text import number, row_list
 from cbireg.exceptions import DataError, OptionError
 
 if TYPE_CHECKING:

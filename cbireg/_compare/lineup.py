@@ -10,7 +10,7 @@ from cbireg._cbi.model import CBI, cbi
 from cbireg._design.caller import caller_scope
 from cbireg._design.design import Design
 from cbireg._design.options import check_choice
-from cbireg._results.model import Model
+from cbireg._inference.model import Model
 from cbireg.exceptions import CBIRegError, FitWarning, OptionError
 from cbireg.methods._ols import MultivariateOLS
 

@@ -1,1 +1,1 @@
-"""Layer 3: results, inference, summary tables and plots."""
+"""The public results classes, which join the numbers of a fit to its reports."""

@@ -1,32 +1,20 @@
 """The results that every estimator returns."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import cloudpickle
-import numpy as np
-import pandas as pd
-from scipy import special
-from statsmodels.regression.linear_model import PredictionResults
-from statsmodels.stats.contrast import ContrastResults
-
-from cbireg._core.scatter import regressor_distances
-from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.options import check_share, known_options
-from cbireg._results import hypotheses, summary
-from cbireg._results.bootstrap import BootstrapResults, bootstrap
-from cbireg._results.estimate import to_user_units
-from cbireg._results.model import Model
-from cbireg._results.plots import drawing
-from cbireg._results.solution import Solution
-from cbireg._results.tables import Summary, Table
+from cbireg._design.options import known_options
+from cbireg._inference.fitted import Fitted
+from cbireg._report import summary
+from cbireg._report.plots import drawing
+from cbireg._report.tables import Summary, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Results:
+class Results(Fitted):
     """What every fit offers, under statsmodels' names.
 
     Per-row output carries the data's index, and per-coefficient output the term names.
@@ -42,262 +30,6 @@ class Results:
     [152.0]
     """
 
-    def __init__(self, model: Model, solution: Solution, setup: str = "") -> None:
-        self._model = model
-        self._design = model._design
-        self._estimate = to_user_units(model._design, solution)
-        self._setup = setup  # the options in words, for the summary
-        self._options: dict[str, Any] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_options": cloudpickle.dumps(self._options)}  # may hold a lambda
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _options=cloudpickle.loads(state["_options"]))
-
-    def __repr__(self) -> str:
-        model = self.model.formula or ", ".join(self._design.endog_names)
-        counts = f"{self.nobs:,} rows, {len(self.outliers):,} outliers"
-        return f"<{self._model._name} fit of {model}: {counts}; see summary()>"
-
-    def _labelled(self, values: Array, index: pd.Index) -> Any:
-        """Label (q, m) values: a Series, or a column per response if there can be several."""
-        if self._model._several_responses:
-            return pd.DataFrame(values.T, index, self._design.endog_names, copy=True)
-        return pd.Series(values[0], index, copy=True)
-
-    def _by_term(self, values: Array) -> Any:
-        return self._labelled(values, pd.Index(self._design.exog_names))
-
-    def _by_row(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, self._design.index, name=name, copy=True)
-
-    def _coefficient_index(self) -> pd.Index:
-        names = [self._design.endog_names, self._design.exog_names]
-        if self._model._several_responses:
-            return pd.MultiIndex.from_product(names, names=["response", "term"])
-        return pd.Index(names[1])
-
-    def _errors(self) -> Array:
-        estimate = self._estimate
-        return np.outer(*(np.linalg.norm(r, axis=1) for r in (estimate.error_root, estimate.root)))
-
-    def _t_ratios(self) -> Array:
-        with np.errstate(all="ignore"):
-            return self._estimate.params / self._errors()
-
-    def _fitted(self, exog: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return self._estimate.params @ exog.T
-
-    def _residuals(self) -> Array:
-        with np.errstate(all="ignore"):
-            return self._design.endog.T - self._fitted(self._design.exog)
-
-    def _scaled_residuals(self) -> Array:
-        """Return residuals over the scale; for an exact fit, the outliers' plain residuals."""
-        resid, scale = self._residuals()[0], float(np.linalg.norm(self._estimate.resid_root[0]))
-        return resid / scale if scale else resid * self._estimate.rejected
-
-    def _square_distances(self) -> Array:
-        problem = self._design.problem
-        with np.errstate(all="ignore"):
-            return problem.user_rows(regressor_distances(problem))
-
-    @property
-    def model(self) -> Model:
-        """The model that was fitted."""
-        return self._model
-
-    @property
-    def params(self) -> Any:
-        """The coefficients: a Series, or a DataFrame of terms by responses."""
-        return self._by_term(self._estimate.params)
-
-    @property
-    def bse(self) -> Any:
-        """The standard errors of the coefficients."""
-        return self._by_term(self._errors())
-
-    @property
-    def tvalues(self) -> Any:
-        """Each coefficient over its standard error."""
-        return self._by_term(self._t_ratios())
-
-    @property
-    def pvalues(self) -> Any:
-        """Two-sided p-values, from t on ``df_resid`` degrees of freedom."""
-        return self._by_term(2 * special.stdtr(self.df_resid, -np.abs(self._t_ratios())))
-
-    @property
-    def fittedvalues(self) -> Any:
-        """The fitted value of every row used, rejected or not."""
-        return self._labelled(self._fitted(self._design.exog), self._design.index)
-
-    @property
-    def resid(self) -> Any:
-        """The response minus the fitted value."""
-        return self._labelled(self._residuals(), self._design.index)
-
-    @property
-    def weights(self) -> pd.Series:
-        """The weight of each row in the fit."""
-        return self._by_row(self._estimate.weights, "weight")
-
-    @property
-    def scale(self) -> Any:
-        """Sigma, the standard deviation of the errors; a Series if there can be several."""
-        scales = np.linalg.norm(self._estimate.resid_root, axis=1)
-        if self._model._several_responses:
-            return pd.Series(scales, self._design.endog_names, name="scale")
-        return float(scales[0])
-
-    @property
-    def outliers(self) -> pd.Index:
-        """The labels of the rows that the fit rejects."""
-        return self._design.index[self._estimate.rejected]
-
-    @property
-    def dropped(self) -> pd.Index:
-        """The labels of the rows left out for a missing value."""
-        return self._design.dropped
-
-    @property
-    def robust_distances(self) -> pd.Series:
-        """Each row's robust Mahalanobis distance in the continuous regressors."""
-        return self._by_row(np.sqrt(self._square_distances()), "robust_distance")
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used, rejected ones included."""
-        return len(self._design.index)
-
-    @property
-    def df_model(self) -> int:
-        """The number of coefficients per response, less one for an intercept."""
-        return self._estimate.df_model
-
-    @property
-    def df_resid(self) -> float:
-        """The error degrees of freedom behind the tests and intervals."""
-        return self._estimate.df_resid
-
-    @property
-    def converged(self) -> bool:
-        """False if IRLS cycled or reached its limit."""
-        return self._estimate.converged
-
-    @property
-    def warnings(self) -> list[str]:
-        """The reasons to doubt this fit, as they were issued when it was made."""
-        return [str(doubt) for doubt in self._estimate.doubts]
-
-    @known_options
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return 1 - ``alpha`` confidence intervals, with the limits in columns 0 and 1."""
-        half = special.stdtrit(self.df_resid, 1 - check_share("alpha", alpha) / 2) * self._errors()
-        params = self._estimate.params
-        limits = np.column_stack([(params - half).ravel(), (params + half).ravel()])
-        return pd.DataFrame(limits, self._coefficient_index())
-
-    @known_options
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of the coefficients."""
-        error, root, index = (
-            self._estimate.error_root,
-            self._estimate.root,
-            self._coefficient_index(),
-        )
-        return pd.DataFrame(np.kron(error @ error.T, root @ root.T), index, index)
-
-    def _new_rows(self, exog: Any) -> tuple[Array, pd.Index]:
-        design = self._design
-        return (design.exog, design.index) if exog is None else design.recipe(exog)
-
-    @known_options
-    def predict(self, exog: Any = None) -> Any:
-        """Predict the response for a new frame, with NaN where a regressor is missing."""
-        columns, index = self._new_rows(exog)
-        return self._labelled(self._fitted(columns), index)
-
-    @known_options
-    def get_prediction(self, exog: Any = None) -> PredictionResults:
-        """Predict with intervals, as statsmodels' ``PredictionResults``.
-
-        Its ``summary_frame()`` has confidence limits for the mean (``mean_ci_*``) and
-        prediction limits for a new row that is no outlier (``obs_ci_*``). With several
-        responses, there is a row for each response of each new row.
-        """
-        columns, index = self._new_rows(exog)
-        estimate = self._estimate
-        error, noise = (
-            np.square(r).sum(axis=1) for r in (estimate.error_root, estimate.resid_root)
-        )
-        with np.errstate(all="ignore"):
-            variance = np.outer(np.square(columns @ estimate.root).sum(axis=1), error)
-        if self._model._several_responses:
-            responses = np.tile(self._design.endog_names, len(index))
-            rows = index.to_flat_index().repeat(len(error))
-            index = pd.MultiIndex.from_arrays([rows, responses], names=[rows.name, "response"])
-        mean, noise = self._fitted(columns).T.ravel(), np.tile(noise, len(columns))
-        return PredictionResults(mean, variance.ravel(), noise, self.df_resid, "t", index)
-
-    def _contrast(self, hypothesis: Any) -> tuple[Array, Array, Array]:
-        """Return the effects, their targets, and a root of their covariance."""
-        names = [n if isinstance(n, str) else ":".join(n) for n in self._coefficient_index()]
-        matrix, target = hypotheses.read_hypothesis(hypothesis, names)
-        estimate = self._estimate
-        root = estimate.error_root.T @ matrix.reshape(-1, *estimate.params.shape) @ estimate.root
-        return matrix @ estimate.params.ravel(), target, root.reshape(len(matrix), -1)
-
-    @known_options
-    def t_test(self, r_matrix: Any, *, use_t: bool = True) -> ContrastResults:
-        """Test linear hypotheses one by one, such as ``"x1 = 0, x2 = x3"``.
-
-        ``r_matrix`` may also be a list of terms, a matrix R, or a tuple (R, r). With several
-        responses, a coefficient is named as in ``"y1:x2"``. ``use_t=False`` takes the normal.
-        """
-        return hypotheses.t_test(*self._contrast(r_matrix), self.df_resid if use_t else np.inf)
-
-    @known_options
-    def f_test(self, r_matrix: Any) -> ContrastResults:
-        """Test linear hypotheses jointly with F. They are written as for `t_test`."""
-        return self.wald_test(r_matrix)
-
-    @known_options
-    def wald_test(
-        self, r_matrix: Any, *, use_f: bool = True, scalar: bool = True
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly, with F or else with chi-square.
-
-        The statistic is always a scalar; ``scalar`` is accepted as in statsmodels.
-        """
-        effect, target, root = self._contrast(r_matrix)
-        return hypotheses.wald_test(effect - target, root, self.df_resid, use_f=use_f)
-
-    @known_options
-    def bootstrap(
-        self, reps: int = 999, *, seed: int = 0, n_jobs: int = 1, progress: bool = True
-    ) -> BootstrapResults:
-        """Refit on resampled residuals, for percentile intervals.
-
-        Each kept row's residual gets a random sign, which allows for unequal variances. The
-        outliers stay as they are, so that no resample holds more of them than the data do.
-
-        Parameters
-        ----------
-        reps : int
-            The number of resamples.
-        seed : int
-            The same seed gives the same result, for any ``n_jobs``.
-        n_jobs : int
-            The number of joblib workers; -1 uses every core.
-        progress : bool
-            Whether to show a progress bar.
-        """
-        draws = bootstrap(self._model, self._options, self._estimate, reps, seed, n_jobs, progress)
-        return BootstrapResults(pd.DataFrame(draws, columns=self._coefficient_index()), reps)
-
     @known_options
     def summary(self, alpha: float = 0.05) -> Summary:
         """Describe the fit: text in a terminal, HTML in Jupyter, and ``.as_latex()``."""
@@ -310,14 +42,6 @@ class Results:
     def _sections(self) -> Sequence[Table | str]:
         """Return this method's own tables for the summary."""
         return []
-
-    def _cluster_status(self) -> tuple[Rows, Mask] | None:
-        """Return each row's cluster and which clusters are active, if there are clusters."""
-        return None
-
-    def _anchors(self) -> Array | None:
-        """Return the anchor points, if there are any."""
-        return None
 
     def plot_weights(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot each row's weight, on ``ax`` or in a new figure."""

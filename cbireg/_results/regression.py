@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cbireg._report.tables import Table
 from cbireg._results.base import Results
-from cbireg._results.tables import Table
-from cbireg._results.text import degrees, number, p_value
+from cbireg._text import degrees, number, p_value
 
 
 class RegressionResults(Results):

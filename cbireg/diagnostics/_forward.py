@@ -13,8 +13,8 @@ from cbireg._core.search import Candidates, draw_subsets, refit, trimmed
 from cbireg._core.start import robust_start
 from cbireg._core.types import Array, Rows
 from cbireg._design.options import check_count, known_options
-from cbireg._results.plots import drawing
-from cbireg._results.text import row_list
+from cbireg._report.plots import drawing
+from cbireg._text import row_list
 from cbireg.diagnostics._influence import diagnostic_design
 
 if TYPE_CHECKING:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._cbi.clustered import ClusteredResults
 from cbireg._core.scale import chi2_quantile
 from cbireg._design.options import check_choice, check_positive, known_options
-from cbireg._results.history import Clustering, user_linkage
-from cbireg._results.model import Model, fit_method
-from cbireg._results.tables import Table
-from cbireg._results.text import number
+from cbireg._inference.clustering import Clustering, user_linkage
+from cbireg._inference.model import Model, fit_method
+from cbireg._report.tables import Table
+from cbireg._results.clustered import ClusteredResults
+from cbireg._text import number
 from cbireg.methods._cmr_steps import CUTOFF_LEVEL, CMRTrace, run_cmr
 from cbireg.methods._multivariate import MultivariateResults
 from cbireg.methods._subsets import choose_h

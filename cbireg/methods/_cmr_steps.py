@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 from statsmodels.robust.covariance import cov_ogk
 
-from cbireg._cbi.activation import ALLOWANCE, Activation, Trials, activate
-from cbireg._cbi.extension import Extension, add_far_rows
+from cbireg._core.activation import ALLOWANCE, Activation, Trials, activate
 from cbireg._core.cluster import Tree, grow_tree, relabel
 from cbireg._core.exact import ExactFit, exact_fit
+from cbireg._core.extension import Extension, add_far_rows
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.linalg import leverages, make_estimable, square_norms, whitener, wls
 from cbireg._core.problem import Problem
@@ -19,7 +19,7 @@ from cbireg._core.scale import chi2_quantile, mad, trimmed_variance
 from cbireg._core.search import ROUNDING, concentrate, refit, trimmed
 from cbireg._core.start import sample_size
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._results.solution import Solution, exact_solution, least_squares_solution
+from cbireg._inference.solution import Solution, exact_solution, least_squares_solution
 from cbireg.methods._multivariate import (
     joint_points,
     residual_distances,

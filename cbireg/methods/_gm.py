@@ -16,16 +16,16 @@ from cbireg._core.psi import HUBER_TUNING, far_rows
 from cbireg._core.scale import mad, median_size
 from cbireg._core.types import Array
 from cbireg._design.options import check_choice, check_count, check_flag, check_positive
-from cbireg._results.model import Model
-from cbireg._results.regression import RegressionResults
-from cbireg._results.solution import (
+from cbireg._inference.model import Model
+from cbireg._inference.solution import (
     Solution,
     birch_variance,
     exact_solution,
     information_root,
     sandwich_root,
 )
-from cbireg._results.text import number
+from cbireg._results.regression import RegressionResults
+from cbireg._text import number
 from cbireg.exceptions import DataError
 from cbireg.methods._psi import Psi, choose_psi
 

@@ -13,10 +13,10 @@ from cbireg._core.scale import near_scale
 from cbireg._core.search import Effort, thorough, trimmed
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import known_options
-from cbireg._results.model import Model, fit_method
+from cbireg._inference.model import Model, fit_method
+from cbireg._inference.solution import Solution, exact_solution, trimmed_solution
 from cbireg._results.regression import RegressionResults
-from cbireg._results.solution import Solution, exact_solution, trimmed_solution
-from cbireg._results.text import number
+from cbireg._text import number
 from cbireg.methods._subsets import choose_h, search_regression
 
 _MOST_EXACT = 50_000  # subsets of h rows

@@ -3,7 +3,7 @@
 from typing import Any
 
 from cbireg._design.options import known_options
-from cbireg._results.model import Model, fit_method
+from cbireg._inference.model import Model, fit_method
 from cbireg.methods._gm import MResults, fit_gm
 from cbireg.methods._psi import choose_psi
 

@@ -11,9 +11,9 @@ from cbireg._core.psi import bisquare_slope, bisquare_weight
 from cbireg._core.scale import s_tuning
 from cbireg._core.search import Effort, smooth
 from cbireg._design.options import check_count, check_positive, known_options
-from cbireg._results.model import Model, fit_method
+from cbireg._inference.model import Model, fit_method
+from cbireg._inference.solution import Solution, birch_variance, exact_solution, information_root
 from cbireg._results.regression import RegressionResults
-from cbireg._results.solution import Solution, birch_variance, exact_solution, information_root
 from cbireg.methods._subsets import search_regression
 
 

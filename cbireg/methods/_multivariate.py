@@ -12,17 +12,17 @@ from cbireg._core.scale import chi2_quantile, trimmed_variance
 from cbireg._core.scatter import subset_variance
 from cbireg._core.search import ROUNDING
 from cbireg._core.types import Array, Mask
-from cbireg._results.base import Results
-from cbireg._results.model import Model
-from cbireg._results.solution import (
+from cbireg._inference.model import Model
+from cbireg._inference.solution import (
     Solution,
     birch_variance,
     information_root,
     least_squares_solution,
     trimmed_solution,
 )
-from cbireg._results.tables import Table
-from cbireg._results.text import number
+from cbireg._report.tables import Table
+from cbireg._results.base import Results
+from cbireg._text import number
 from cbireg.exceptions import ExactFitWarning
 
 LEVEL = 0.99

@@ -7,9 +7,9 @@ import numpy as np
 from cbireg._core.exact import ExactFit, on_plane
 from cbireg._core.linalg import wls
 from cbireg._design.options import known_options
-from cbireg._results.model import Model, fit_method
+from cbireg._inference.model import Model, fit_method
+from cbireg._inference.solution import Solution, exact_solution, least_squares_solution
 from cbireg._results.regression import RegressionResults
-from cbireg._results.solution import Solution, exact_solution, least_squares_solution
 from cbireg.exceptions import DataError
 from cbireg.methods._multivariate import MultivariateResults
 

@@ -11,9 +11,9 @@ from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.scale import chi2_quantile, median_size
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array
-from cbireg._results.model import Model
+from cbireg._inference.model import Model
+from cbireg._inference.solution import Solution, exact_solution, sandwich_root
 from cbireg._results.regression import RegressionResults
-from cbireg._results.solution import Solution, exact_solution, sandwich_root
 from cbireg.methods._lts import TrimmedFit, trimmed_fit
 from cbireg.methods._psi import Psi
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Array, Mask
-from cbireg._results.plots import drawing
-from cbireg._results.tables import Summary, Table
-from cbireg._results.text import number
+from cbireg._report.plots import drawing
+from cbireg._report.tables import Summary, Table
+from cbireg._text import number
 from cbireg.exceptions import DataError
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
 from cbireg._design.formula import formula_design
 from cbireg._design.options import check_share, known_options
-from cbireg._results.parallel import repeat
+from cbireg._inference.parallel import repeat
 from cbireg.exceptions import DataError, OptionError
 from cbireg.simulate._generators import (
     Generator,

@@ -13,7 +13,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary as _StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
-from cbireg._results.text import escape_latex
+from cbireg._text import escape_latex
 
 WIDTH = 78
 _SIDES = {"l": "left", "r": "right"}

@@ -7,8 +7,8 @@ from scipy.cluster.hierarchy import fclusterdata
 
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Rows
-from cbireg._results.plots.style import INK, LITERAL, SMALL, short, size_in_points
-from cbireg._results.text import row_list
+from cbireg._report.plots.style import INK, LITERAL, SMALL, short, size_in_points
+from cbireg._text import row_list
 
 _MOST_ROWS = 100
 _MOST_LABELS = 15

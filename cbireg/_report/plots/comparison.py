@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cbireg._results.plots import grids, style
+from cbireg._report.plots import grids, style
 
 _MOST_TERMS = 16
 _PER_LINE = 4

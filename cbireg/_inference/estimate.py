@@ -4,16 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbireg._core.linalg import gram, make_estimable, tame_weights, wls
+from cbireg._core.linalg import tame_weights, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
-from cbireg._design.values import item
-from cbireg._results.solution import Solution
-from cbireg.exceptions import ConvergenceWarning, DataError, ExactFitWarning, FitWarning
+from cbireg._inference.doubts import find_doubts
+from cbireg._inference.solution import Solution
+from cbireg.exceptions import DataError, FitWarning
 
-_NEAR_BREAKDOWN = 0.45
-_MOST_NAMED = 5
 _MOST_ROUNDING = 0.1  # of the response's spread
 
 
@@ -63,7 +61,7 @@ def to_user_units(design: Design, solution: Solution) -> Estimate:
         error_squares=np.square(resid) @ weights * spread[:, 0] ** 2,
         total_squares=np.square(centred) @ weights * spread[:, 0] ** 2,
         converged=solution.failure is None,
-        doubts=_doubts(design, solution, rejected),
+        doubts=find_doubts(design, solution, rejected),
     )
 
 
@@ -105,64 +103,3 @@ def _overall_f(solution: Solution, level: Array | None) -> float:
         flat = np.linalg.solve(solution.root, level)
         white, df = white - flat * (flat @ white) / (flat @ flat), df - 1
     return float(white @ white / (df * np.square(solution.error_root).sum())) if df else np.nan
-
-
-def _doubts(design: Design, solution: Solution, rejected: Mask) -> tuple[FitWarning, ...]:
-    n, count = len(rejected), int(rejected.sum())
-    scales = np.abs(np.atleast_2d(solution.resid_root)).sum(axis=1)
-    if not scales.any():
-        rows = f"{n - count} of {n} rows" if count else f"all {n} rows"
-        others = f" The other {count} are reported as outliers." if count else ""
-        message = (
-            f"Exact fit: {rows} lie on the fitted model, so the scale and standard errors are 0."
-        )
-        return (ExactFitWarning(message + others),)
-    doubts = list(solution.doubts)
-    if solution.failure:
-        doubts.append(ConvergenceWarning(f"{solution.failure}."))
-    if count > _NEAR_BREAKDOWN * n:
-        where = "past" if 2 * count > n else "near"
-        doubts.append(
-            FitWarning(
-                f"{count} of {n} rows are rejected, which is {where} the limit of one half. The "
-                "data may hold two populations, or the model may be wrong."
-            )
-        )
-    if count:
-        doubts += _lost_levels(design, rejected) or _lost_terms(design, solution.weights)
-    return tuple(doubts)
-
-
-def _lost_levels(design: Design, rejected: Mask) -> list[FitWarning]:
-    lost = []
-    for name, factor in design.groups().items():
-        sizes = np.bincount(factor.values)
-        counts = np.bincount(factor.values[rejected], minlength=len(sizes))
-        lost += [
-            f"{name} = {item(factor.levels, int(code))} ({counts[code]} of {sizes[code]} rows)"
-            for code in np.flatnonzero(2 * counts > sizes)
-        ]
-    if not lost:
-        return []
-    return [
-        FitWarning(f"Most of a level is rejected, so its effect is doubtful: {_name_some(lost)}.")
-    ]
-
-
-def _lost_terms(design: Design, weights: Array) -> list[FitWarning]:
-    problem = design.problem
-    if not problem.has_levels:
-        return []
-    kept = weights > 0
-    if (make_estimable(problem.d, kept, np.zeros(problem.n)) == kept).all():
-        return []
-    names = np.array(design.exog_names)[~problem.continuous]
-    empty = [str(name) for name in names[np.diag(gram(problem.d, kept)) == 0]]
-    return [
-        FitWarning(f"The rows kept do not determine {_name_some(empty) or 'every coefficient'}.")
-    ]
-
-
-def _name_some(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import leaves_list
 
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._results.history import Clustering
-from cbireg._results.plots import style
-from cbireg._results.plots.marks import cluster_handles
+from cbireg._inference.clustering import Clustering
+from cbireg._report.plots import style
+from cbireg._report.plots.marks import cluster_handles
 
 
 def plot(

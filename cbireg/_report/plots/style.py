@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._results.text import label
+from cbireg._text import label
 
 MAIN, INK, GUIDE = "#A3A3A3", "#222222", "#666666"
 # Okabe and Ito's colours, then some of Paul Tol's: both are safe for colour-blind readers.

@@ -1,21 +1,18 @@
 """The parts that every summary has."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cbireg._results.tables import WIDTH, Summary, Table, pairs_table
-from cbireg._results.text import degrees, number, p_value, row_list
-
-if TYPE_CHECKING:
-    from cbireg._results.base import Results
+from cbireg._inference.fitted import Fitted
+from cbireg._report.tables import WIDTH, Summary, Table, pairs_table
+from cbireg._text import degrees, number, p_value, row_list
 
 _OUTLIER_WIDTH = 2 * WIDTH
 
 
 def assemble(
-    results: "Results",
+    results: Fitted,
     alpha: float,
     facts: list[tuple[str, str]],
     sections: Sequence[Table | str],
@@ -36,7 +33,7 @@ def assemble(
     return Summary(title, [*parts, results._setup] if results._setup else parts)
 
 
-def _coefficient_tables(results: "Results", alpha: float) -> list[Table]:
+def _coefficient_tables(results: Fitted, alpha: float) -> list[Table]:
     """Return a table for each response."""
     design = results._design
     columns = (results.params, results.bse, results.tvalues, results.pvalues)

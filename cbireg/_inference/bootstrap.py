@@ -15,9 +15,9 @@ from cbireg._core.linalg import leverages
 from cbireg._core.types import Array
 from cbireg._design.caller import warn_caller
 from cbireg._design.options import check_share
-from cbireg._results.estimate import Estimate
-from cbireg._results.model import Model
-from cbireg._results.parallel import repeat
+from cbireg._inference.estimate import Estimate
+from cbireg._inference.model import Model
+from cbireg._inference.parallel import repeat
 from cbireg.exceptions import CBIRegError, DataError, FitWarning
 
 _MOST_FAILURES = 0.05

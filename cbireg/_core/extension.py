@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbireg._cbi.activation import Activation
+from cbireg._core.activation import Activation
 from cbireg._core.cluster import Assigner
 from cbireg._core.irls import Fits
 from cbireg._core.linalg import blocks

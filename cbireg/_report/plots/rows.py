@@ -1,7 +1,6 @@
 """Plots with a point per row: weights, the outlier map, the fit, and their panel."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,12 +12,10 @@ from scipy import special
 from cbireg._core.scale import chi2_quantile
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.options import check_choice
-from cbireg._results.plots import style
-from cbireg._results.plots.callouts import name_points
-from cbireg._results.plots.marks import draw_rows, row_handles
-
-if TYPE_CHECKING:
-    from cbireg._results.base import Results
+from cbireg._inference.fitted import Fitted
+from cbireg._report.plots import style
+from cbireg._report.plots.callouts import name_points
+from cbireg._report.plots.marks import draw_rows, row_handles
 
 _RESIDUAL_CUTOFF = 2.5
 _LEVEL = 0.975
@@ -36,19 +33,19 @@ class _Drawn:
     handles: list[Artist] = field(default_factory=list)
 
 
-def weights(results: "Results", ax: Axes | None) -> Figure:
+def weights(results: Fitted, ax: Axes | None) -> Figure:
     """Plot the weights."""
     figure, ax = style.axes(ax)
     return _finish(figure, results, [(ax, _weights(ax, results))])
 
 
-def outlier_map(results: "Results", ax: Axes | None) -> Figure:
+def outlier_map(results: Fitted, ax: Axes | None) -> Figure:
     """Plot scaled residuals against robust distances."""
     figure, ax = style.axes(ax, (7.2, 4.8))
     return _finish(figure, results, [(ax, _outlier_map(ax, results))])
 
 
-def fit(results: "Results", response: str | None, ax: Axes | None) -> Figure:
+def fit(results: Fitted, response: str | None, ax: Axes | None) -> Figure:
     """Plot the fit to one response."""
     names = results._design.endog_names
     which = 0 if response is None else names.index(check_choice("response", response, names))
@@ -56,7 +53,7 @@ def fit(results: "Results", response: str | None, ax: Axes | None) -> Figure:
     return _finish(figure, results, [(ax, _fit(ax, results, which))])
 
 
-def panel(results: "Results") -> Figure:
+def panel(results: Fitted) -> Figure:
     """Draw all of a fit's plots, with one legend."""
     status = results._cluster_status()
     layout = (
@@ -75,7 +72,7 @@ def panel(results: "Results") -> Figure:
 
 def _finish(
     figure: Figure,
-    results: "Results",
+    results: Fitted,
     drawn: list[tuple[Axes, _Drawn]],
     *,
     explain_rows: bool = True,
@@ -93,7 +90,7 @@ def _finish(
     return figure
 
 
-def _weights(ax: Axes, results: "Results") -> _Drawn:
+def _weights(ax: Axes, results: Fitted) -> _Drawn:
     values, n = results._estimate.weights, results.nobs
     style.label_rows(ax, results._design.index)
     ax.set(xlim=(-0.02 * n - 0.5, 1.02 * n - 0.5), ylim=(-0.05, 1.05), ylabel="Weight")
@@ -102,7 +99,7 @@ def _weights(ax: Axes, results: "Results") -> _Drawn:
     return _Drawn(np.arange(n), values, np.flatnonzero(results._estimate.rejected))
 
 
-def _outlier_map(ax: Axes, results: "Results") -> _Drawn:
+def _outlier_map(ax: Axes, results: Fitted) -> _Drawn:
     q, width = len(results._estimate.params), results._design.problem.z.shape[1]
     x = np.minimum(np.sqrt(results._square_distances()), _LARGEST)
     y = np.clip(np.nan_to_num(results._scaled_residuals()), -_LARGEST, _LARGEST)
@@ -148,7 +145,7 @@ def _name_regions(ax: Axes, floor: float) -> None:
         )
 
 
-def _fit(ax: Axes, results: "Results", which: int) -> _Drawn:
+def _fit(ax: Axes, results: Fitted, which: int) -> _Drawn:
     design, kept = results._design, ~results._estimate.rejected
     name, constant = design.endog_names[which], design.problem.constant
     varying = [column for column in range(design.exog.shape[1]) if column != constant]
@@ -182,7 +179,7 @@ def _fit(ax: Axes, results: "Results", which: int) -> _Drawn:
 
 
 def _line_and_band(
-    ax: Axes, results: "Results", which: int, column: int, limits: tuple[float, float]
+    ax: Axes, results: Fitted, which: int, column: int, limits: tuple[float, float]
 ) -> list[Artist]:
     estimate, along = results._estimate, np.linspace(*limits, 100)
     grid = np.repeat(results._design.exog[:1], len(along), axis=0)

@@ -1,17 +1,13 @@
 """How a row is drawn: its cluster's colour, and a cross if it is rejected."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._results.plots import style
-
-if TYPE_CHECKING:
-    from cbireg._results.base import Results
+from cbireg._inference.fitted import Fitted
+from cbireg._report.plots import style
 
 _MOST_IN_LEGEND = 12
 _MANY_ROWS = 2000
@@ -38,7 +34,7 @@ def cluster_handles(labels: Rows, activated: Mask | None) -> list[Line2D]:
     return handles
 
 
-def row_handles(results: "Results") -> list[Line2D]:
+def row_handles(results: Fitted) -> list[Line2D]:
     """Return the legend entries that explain `draw_rows`."""
     if (status := results._cluster_status()) is not None:
         return cluster_handles(*status)
@@ -47,7 +43,7 @@ def row_handles(results: "Results") -> list[Line2D]:
     return [kept, key(f"rejected ({count:,})", style.PALETTE[0], "X")]
 
 
-def draw_rows(ax: Axes, results: "Results", x: Array, y: Array) -> None:
+def draw_rows(ax: Axes, results: Fitted, x: Array, y: Array) -> None:
     """Draw the kept rows, then the rejected ones on top."""
     rejected = results._estimate.rejected
     labels, colours = rejected.astype(int), [style.MAIN, style.PALETTE[0]]

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from cbireg._cbi.activation import Activation
+from cbireg._core.activation import Activation
 from cbireg._core.types import Mask, Rows
 from cbireg._design.options import known_options
+from cbireg._inference.clustering import Clustering, by_first_row
+from cbireg._report.plots import drawing
+from cbireg._report.tables import Table
 from cbireg._results.base import Results
-from cbireg._results.history import Clustering, by_first_row
-from cbireg._results.plots import drawing
-from cbireg._results.tables import Table
-from cbireg._results.text import number, row_list
+from cbireg._text import number, row_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

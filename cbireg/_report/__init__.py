@@ -1,0 +1,1 @@
+"""Tables and plots. They read a `Fitted`, and are no part of it."""

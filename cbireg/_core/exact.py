@@ -48,8 +48,9 @@ def exact_fit(problem: Problem) -> ExactFit | None:
         coefs = wls(sample.x, sample.y, sizes <= np.partition(sizes, count - 1)[count - 1], coefs)
     if on_plane(sample, coefs).sum() >= count:
         found.append((on_plane(problem, coefs), needed))
-    middle = np.partition(sample.y[0], sample.n // 2)[sample.n // 2]
-    found.append((problem.y[0] == middle, n // 2 + 1))
+    middle = np.partition(sample.unweigh(sample.y[0]), sample.n // 2)[sample.n // 2]
+    tied = np.abs(problem.unweigh(problem.y[0]) - middle) <= 1e-15 * abs(middle)
+    found.append((tied, n // 2 + 1))
     fits = [_refit(problem, rows, start.coefs) for rows, least in found if rows.sum() >= least]
     fits = [fit for fit in fits if fit.on_plane.sum() > n // 2]
     return max(fits, key=lambda fit: fit.on_plane.sum(), default=None)

@@ -31,7 +31,12 @@ class Coordinates:
 
 @dataclass(frozen=True)
 class Problem:
-    """What every estimator works on. Row i here is row ``order[i]`` of the user's data."""
+    """What every estimator works on. Row i here is row ``order[i]`` of the user's data.
+
+    With precision weights, ``x`` and ``y`` are multiplied by ``root_weights``, so that their
+    errors have one variance: that of a row whose weight is ``unit_weight``. ``z`` and ``d``
+    describe where the rows lie, and are not.
+    """
 
     x: Array
     y: Array
@@ -45,6 +50,8 @@ class Problem:
     y_map: Coordinates
     clipped: bool  # whether some cell was too large to square
     single_precision: bool = False  # whether y was rounded to float32
+    root_weights: Array | None = None
+    unit_weight: float = 1.0
     memo: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -67,12 +74,21 @@ class Problem:
         """Whether there is a discrete column besides the constant."""
         return self.d.shape[1] > (self.constant is not None)
 
+    def weigh(self, values: Array) -> Array:
+        """Multiply values, with the rows on the last axis, as ``x`` and ``y`` were."""
+        return values if self.root_weights is None else values * self.root_weights
+
+    def unweigh(self, values: Array) -> Array:
+        """Undo `weigh`."""
+        return values if self.root_weights is None else values / self.root_weights
+
     def take(self, rows: Rows) -> "Problem":
         """Return the problem on some of the rows, given in rising order."""
         if len(rows) == self.n:
             return self
         parts = {name: getattr(self, name)[rows] for name in ("x", "z", "d", "order")}
-        return replace(self, y=self.y[:, rows], memo={}, **parts)
+        roots = None if self.root_weights is None else self.root_weights[rows]
+        return replace(self, y=self.y[:, rows], root_weights=roots, memo={}, **parts)
 
     def without_memo(self) -> "Problem":
         """Return the problem without the work that was done on it."""
@@ -99,13 +115,13 @@ class Problem:
         return np.union1d(rows, by_level[drawn])
 
     def without_levels(self, coefs: Array) -> Array:
-        """Return the responses less what the discrete terms, but not the constant, add."""
+        """Return the unweighted responses less what the discrete terms add, the constant aside."""
         if not self.has_levels:
-            return self.y
+            return self.unweigh(self.y)
         unrotated = coefs @ self.x_map.rotation.T
         if self.constant is not None:
             unrotated[:, self.constant] = 0
-        return self.y - unrotated[:, ~self.continuous] @ self.d.T
+        return self.unweigh(self.y) - unrotated[:, ~self.continuous] @ self.d.T
 
     def user_rows(self, values: Array) -> Array:
         """Put per-row values, rows first, back in the user's order."""
@@ -140,6 +156,8 @@ class Problem:
         rounding = 1e-15 * (offset[:, None] + y_offset) + 1e-13 * terms
         if self.single_precision:  # capped, since a coarse response has real errors too
             rounding += np.minimum(2e-7 * (y_offset + terms), 1e-5)
+        if self.root_weights is not None:
+            rounding *= np.maximum(self.root_weights[rows], 1)
         return rounding
 
     def resolution(self, coefs: Array) -> Array:

@@ -32,13 +32,15 @@ class CollinearColumnsError(ArithmeticError):
         self.column, self.partners = column, partners
 
 
-def standardize(exog: Array, endog: Array, categorical: Mask) -> Problem:
-    """Build the problem for (n, p) regressors and (n, q) responses."""
+def standardize(
+    exog: Array, endog: Array, categorical: Mask, weights: Array | None = None
+) -> Problem:
+    """Build the problem for (n, p) regressors, (n, q) responses and positive precision weights."""
     n, p = exog.shape
     table = np.empty((p + endog.shape[1], n))
     for rows in blocks(n, p):
         table[:p, rows], table[p:, rows] = exog[rows].T, endog[rows].T
-    order = np.argsort(_hash_rows(table))
+    order = np.argsort(_hash_rows(table if weights is None else [*table, weights]))
     _reorder(table, order)
 
     constants = np.flatnonzero(
@@ -52,16 +54,20 @@ def standardize(exog: Array, endog: Array, categorical: Mask) -> Problem:
     if clipped:
         np.clip(table, -_CLIP, _CLIP, out=table)
 
+    unit = 1.0 if weights is None else float(np.median(weights))
+    roots = None if weights is None else np.sqrt(weights[order] / unit)
     x_rotation = _rotation(table[:p].T, np.abs(centre / spread)[:p])
-    by_position = np.argsort(_outlyingness(table, x_rotation))
+    by_position = np.argsort(_outlyingness(table if roots is None else table * roots, x_rotation))
     _reorder(table, by_position)
+    roots = None if roots is None else roots[by_position]
+    weighted = table if roots is None else table * roots
 
     continuous = ~(categorical | tied[:p])
     z = _columns(table, continuous)
     z_rotation = None if x_rotation is None else _rotation(z, np.zeros(z.shape[1]))
     return Problem(
-        x=_rotate(table[:p].T, x_rotation),
-        y=table[p:],
+        x=_rotate(weighted[:p].T, x_rotation),
+        y=weighted[p:],
         order=order[by_position],
         z=_rotate(z, z_rotation),
         d=_columns(table, ~continuous),
@@ -71,12 +77,14 @@ def standardize(exog: Array, endog: Array, categorical: Mask) -> Problem:
         z_map=_coordinates(centre[:p][continuous], spread[:p][continuous], z_rotation),
         y_map=_coordinates(centre[p:], spread[p:], None),
         clipped=clipped,
+        root_weights=roots,
+        unit_weight=unit,
     )
 
 
-def _hash_rows(table: Array) -> Rows:
+def _hash_rows(table: Array | list[Array]) -> Rows:
     """Return a scrambled number for each row that depends on its values alone."""
-    hashes = np.zeros(table.shape[1], dtype=np.uint64)
+    hashes = np.zeros(len(table[0]), dtype=np.uint64)
     for column in table:
         hashes ^= column.view(np.uint64)
         hashes ^= hashes >> np.uint64(32)

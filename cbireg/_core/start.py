@@ -89,13 +89,13 @@ def _fit_with_levels(problem: Problem) -> tuple[Array, Mask]:
     leverage for L1 to fear (Maronna and Yohai, 2000).
     """
     y, typical = problem.y, tame_weights(problem.x)
-    z, d = _split_off_interactions(problem, typical)
+    z, d = (problem.weigh(part.T).T for part in _split_off_interactions(problem, typical))
     prior = _bounding_weights(d)
     fitted = _l1_fitted(problem.x, y, _bounding_weights(np.column_stack([d, z])))
     apart = np.zeros(problem.n, dtype=bool)
     if z.size:
         within = (z.T - _l1_fitted(d, z.T, prior)).T
-        x = np.column_stack([np.ones(problem.n), within])
+        x = np.column_stack([problem.weigh(np.ones(problem.n)), within])
         for _ in range(_LEVEL_PASSES):
             coefs, apart = _fit_continuous(x, within, y - fitted)
             fitted += coefs[:, 1:] @ z.T

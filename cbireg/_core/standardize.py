@@ -4,6 +4,8 @@ The estimators are equivariant, so none of this changes what they estimate. It m
 answer independent of row order, and lets the normal equations keep their precision.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cbireg._core.linalg import (
@@ -22,14 +24,15 @@ from cbireg._core.types import Array, Mask, Rows
 _CLIP = 1e60  # a cell beyond this is an outlier either way, and its square could overflow
 _MEDIAN_ROWS = 2000
 _ROTATE_BELOW = 1e-4  # smallest eigenvalue of the scaled X'X
+_NO_PART = 1e-8  # a smaller share of a linear combination is rounding
 
 
 class CollinearColumnsError(ArithmeticError):
-    """Column ``column`` is a linear combination of the ``partners`` before it."""
+    """Column ``column`` is a linear combination of others; `dependencies` says of which."""
 
-    def __init__(self, column: int, partners: Rows) -> None:
-        super().__init__(column, partners)
-        self.column, self.partners = column, partners
+    def __init__(self, column: int) -> None:
+        super().__init__(column)
+        self.column = column
 
 
 def standardize(
@@ -43,10 +46,7 @@ def standardize(
     order = np.argsort(_hash_rows(table if weights is None else [*table, weights]))
     _reorder(table, order)
 
-    constants = np.flatnonzero(
-        (table[:p].min(axis=1) == table[:p].max(axis=1)) & (table[:p, 0] != 0)
-    )
-    constant = int(constants[0]) if len(constants) else None
+    constant = _find_constant(table[:p])
     centre, spread, tied = _locate(table, constant)
     table -= centre[:, None]
     table /= spread[:, None]
@@ -80,6 +80,32 @@ def standardize(
         root_weights=roots,
         unit_weight=unit,
     )
+
+
+def dependencies(exog: Array) -> dict[int, Array]:
+    """Return the coefficients that give each redundant column from the others before it."""
+    table = np.array(exog.T, order="C")
+    constant = _find_constant(table)
+    centre, spread, _ = _locate(table, constant)
+    centre[:constant] = 0  # or the constant would count as coming first
+    table = np.clip((table - centre[:, None]) / spread[:, None], -_CLIP, _CLIP)
+    offsets, found = np.abs(centre / spread), {}
+    if (factored := _triangle_if_collinear(table.T)) is not None:
+        upper, factors, _ = factored
+        for column, combination in _dependent_columns(upper, offsets):
+            coefs = combination * (factors / spread) / (factors / spread)[column]
+            shift = centre[column] - coefs @ centre
+            if constant is not None:
+                shift += coefs[constant] * spread[constant]
+                size = spread[column] + abs(centre[column]) + np.abs(coefs) @ np.abs(centre)
+                coefs[constant] = shift / spread[constant] * (abs(shift) > _NO_PART * size)
+            found[column] = coefs
+    return found
+
+
+def _find_constant(table: Array) -> int | None:
+    constants = np.flatnonzero((table.min(axis=1) == table.max(axis=1)) & (table[:, 0] != 0))
+    return int(constants[0]) if len(constants) else None
 
 
 def _hash_rows(table: Array | list[Array]) -> Rows:
@@ -124,9 +150,17 @@ def _locate(table: Array, constant: int | None) -> tuple[Array, Array, Mask]:
 
 def _rotation(x: Array, offsets: Array) -> Array | None:
     """Return a matrix that makes nearly collinear columns orthogonal, or None if none are."""
-    p = x.shape[1]
-    if not p:
+    if not x.shape[1] or (factored := _triangle_if_collinear(x)) is None:
         return None
+    upper, factors, total = factored
+    for column, _ in _dependent_columns(upper, offsets):
+        raise CollinearColumnsError(column)
+    return factors[:, None] * np.linalg.inv(upper) * np.sqrt(total)
+
+
+def _triangle_if_collinear(x: Array) -> tuple[Array, Array, float] | None:
+    """Return R of the QR of nearly collinear columns, their factors, and the rows' weight."""
+    p = x.shape[1]
     shrink = tame_weights(x)
     cross = gram(x, shrink)
     unit, factors = equilibrate(cross)
@@ -137,12 +171,25 @@ def _rotation(x: Array, offsets: Array) -> Array | None:
     for rows in blocks(len(x), min(p, 16)):
         scaled = x[rows] * np.sqrt(shrink[rows, None]) * factors
         upper = triangle(np.concatenate([upper, scaled]))
-    for column in range(p):
-        combination = np.linalg.solve(upper[:column, :column], upper[:column, column])
-        rounding = 1e-15 * (offsets[column] + np.abs(combination) @ offsets[:column])
-        if abs(upper[column, column]) <= 1e-12 * (1 + np.abs(combination).sum()) + rounding:
-            raise CollinearColumnsError(column, np.flatnonzero(np.abs(combination) > 1e-6))
-    return factors[:, None] * np.linalg.inv(upper) * np.sqrt(shrink.sum())
+    return upper, factors, float(shrink.sum())
+
+
+def _dependent_columns(upper: Array, offsets: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each column that the independent ones before it span, with its combination."""
+    kept: list[int] = []
+    for column in range(len(offsets)):
+        rank, combination = len(kept), np.zeros(len(offsets))
+        combination[kept] = np.linalg.solve(upper[:rank, :rank], upper[:rank, rank])
+        rounding = 1e-15 * (offsets[column] + np.abs(combination) @ offsets)
+        if abs(upper[rank, rank]) > 1e-12 * (1 + np.abs(combination).sum()) + rounding:
+            kept.append(column)
+        else:
+            yield column, combination * (np.abs(combination) > _NO_PART + rounding)
+            upper = np.delete(upper, rank, axis=1)
+            if upper.shape[1] > rank:
+                rest = triangle(upper[rank:, rank:])
+                upper[rank : rank + len(rest), rank:] = rest
+                upper = upper[:-1]
 
 
 def _outlyingness(table: Array, rotation: Array | None) -> Array:

@@ -24,8 +24,8 @@ def suggestion(word: object, known: Iterable[object]) -> str:
 
 
 def first_few(names: Sequence[str], most: int) -> str:
-    """List names for a message, ending in "..." if there are more than ``most``."""
-    return ", ".join([*names[:most], "..."] if len(names) > most else names)
+    """List at most ``most`` names for a message, and count the rest."""
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str], also: str = "") -> str:

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Array
-from cbireg._design.design import Design, check_finite, check_width, complete_rows
+from cbireg._design.design import Design, check_finite, check_width
+from cbireg._design.selection import Selection
+from cbireg._design.table import Table
 from cbireg._design.values import Numbers, as_numbers, is_single
 from cbireg.exceptions import DataError
 
@@ -38,7 +40,15 @@ class Columns:
         return np.where(complete[:, None], exog, np.nan), index
 
 
-def array_design(endog: Any, exog: Any, missing: str) -> Design:
+def array_design(
+    endog: Any,
+    exog: Any,
+    missing: str = "drop",
+    *,
+    weights: Any = None,
+    collinear: str = "raise",
+    absorb: Any = None,
+) -> Design:
     """Validate arrays or frames. No intercept is added."""
     if np.ndim(exog) == 2:
         check_width(np.shape(exog)[1], "exog")
@@ -55,25 +65,29 @@ def array_design(endog: Any, exog: Any, missing: str) -> Design:
     for name in {name for name in names if names.count(name) > 1}:
         raise DataError(f"exog has {names.count(name)} columns named {name!r}.")
     y_names = y_names or (["y"] if y.shape[1] == 1 else [f"y{j + 1}" for j in range(y.shape[1])])
+    table = Table(None, [], index, labelled=x_index is not None or y_index is not None)
+    selection = Selection.of(table, None, weights, absorb)
+    if len(selection.weightless):
+        x, y = x[selection.positions], y[selection.positions]
     gaps = dict(zip(y_names, np.isnan(y).T, strict=True))
     for name, gap in zip(names, np.isnan(x).T, strict=True):
         gaps[name] = gap | gaps.get(name, False)
-    kept = complete_rows(gaps, index, missing, required=True)
-    x, y = x[kept], y[kept]
-    check_finite(y, y_names, index[kept])
-    check_finite(x, names, index[kept])
+    kept = selection.complete(gaps, missing)
+    x, y, rows = x[kept], y[kept], selection.fields(kept)
+    check_finite(y, y_names, rows["index"])
+    check_finite(x, names, rows["index"])
     return Design(
         exog=x,
         endog=y,
         exog_names=names,
         endog_names=y_names,
-        index=index[kept],
         categorical=np.zeros(len(names), dtype=bool),
         factors={},
-        dropped=index[~kept],
         recipe=Columns(names, x_names is not None),
         single_precision=is_single(endog),
-    )
+        terms={name: [column] for column, name in enumerate(names)},
+        **rows,
+    ).resolve(collinear)
 
 
 def _read(role: str, data: Any) -> tuple[Array, list[str] | None, pd.Index | None]:

@@ -1,7 +1,7 @@
 """A validated regression design: arrays for the core, labels for the results."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +9,17 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.problem import Problem
-from cbireg._core.standardize import CollinearColumnsError, standardize
+from cbireg._core.standardize import CollinearColumnsError, dependencies, standardize
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.options import check_choice, first_few
+from cbireg._design.aliases import Aliases, describe
+from cbireg._design.options import check_choice, first_few, suggestion
+from cbireg._design.selection import check_weights, read_absorbed, read_weights
+from cbireg._design.table import Table
 from cbireg._design.values import Levels, item
-from cbireg.exceptions import DataError
+from cbireg.exceptions import DataError, FitWarning, OptionError
 
 MAX_COLUMNS = 500
+_NO_TABLE = Table(None, [], pd.RangeIndex(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,16 @@ class Design:
     recipe: Callable[[Any], tuple[Array, pd.Index]]  # builds the columns of new data
     formula: str | None = None
     single_precision: bool = False  # whether the response came as float32
+    table: Table = _NO_TABLE  # the data as given; a pickle keeps only their row labels
+    positions: Rows = field(default_factory=lambda: np.arange(0))  # of the rows, in the table
+    variables: list[str] = field(default_factory=list)  # the table's columns in the formula
+    terms: dict[str, list[int]] = field(default_factory=dict)  # the columns of each term
+    weights: Array | None = None  # precision weights, all positive
+    weights_name: Any = None  # their column, if they were given by name
+    weightless: pd.Index = field(default_factory=lambda: pd.Index([]))  # the rows of weight 0
+    absorbed: dict[str, Levels] = field(default_factory=dict)
+    aliases: Aliases | None = None
+    doubts: tuple[FitWarning, ...] = ()  # about the formula or the frame
 
     def __post_init__(self) -> None:
         self.exog.flags.writeable = self.endog.flags.writeable = False
@@ -44,26 +58,140 @@ class Design:
     def problem(self) -> Problem:
         """The design as the core wants it. Collinear columns are refused here."""
         try:
-            problem = standardize(self.exog, self.endog, self.categorical)
+            problem = standardize(self.exog, self.endog, self.categorical, self.weights)
             return replace(problem, single_precision=self.single_precision)
         except CollinearColumnsError as error:
-            name = self.exog_names[error.column]
-            partners = self._partners(error)
-            reason = f"an exact linear combination of {partners}" if partners else "all zeros"
+            names, found = self.exog_names, dependencies(self.exog)
+            reason = f"{names[error.column]!r} is all but a combination of the other columns"
+            if found:
+                reason = describe(names[min(found)], found[min(found)], names)
             raise DataError(
-                f"The terms are collinear: {name!r} is {reason}, so its coefficient cannot be "
-                "estimated. Remove a term, or merge levels that have no rows."
+                f"The terms are collinear: {reason}, so its coefficient cannot be estimated. "
+                "Remove a term or merge levels"
+                + (', or pass collinear="drop" to leave such columns out.' if found else ".")
             ) from None
 
-    def _partners(self, error: CollinearColumnsError) -> str:
-        if not self.exog[:, error.column].any():
-            return ""
-        # Centring turns a constant column into zeros, which leaves it without partners.
-        partners = error.partners if len(error.partners) else self._constants()[:1]
-        return first_few([repr(self.exog_names[column]) for column in partners], 6)
+    def resolve(self, collinear: str) -> "Design":
+        """Apply the option ``collinear``. As in R, the later of two aliased columns goes."""
+        drop = check_choice("collinear", collinear, ("raise", "drop")) == "drop"
+        return self.without(dependencies(self.exog)) if drop and self.exog_names else self
 
-    def _constants(self) -> Rows:
-        return np.flatnonzero(np.ptp(self.exog, axis=0) == 0)
+    def without(self, redundant: dict[int, Array]) -> "Design":
+        """Leave out columns, each given with its coefficients on all the columns."""
+        if not redundant:
+            return self
+        out = np.isin(np.arange(len(self.exog_names)), list(redundant))
+        if out.all():
+            raise DataError(f"Nothing is left to fit: {self.exog_names[0]!r} is all zeros.")
+        names, place = np.array(self.exog_names, dtype=object), np.cumsum(~out) - 1
+        term = {column: name for name, columns in self.terms.items() for column in columns}
+        order = sorted(redundant)
+        combinations = np.array([redundant[column][~out] for column in order]).T
+        terms = {t: [int(place[c]) for c in cs if not out[c]] for t, cs in self.terms.items()}
+        return replace(
+            self,
+            exog=self.exog[:, ~out],
+            exog_names=list(names[~out]),
+            categorical=self.categorical[~out],
+            terms={name: columns for name, columns in terms.items() if columns},
+            aliases=Aliases(list(names[out]), [term[c] for c in order], out, combinations),
+        )
+
+    @property
+    def aliased(self) -> list[str]:
+        """The names of the columns that ``collinear="drop"`` left out."""
+        return list(self.aliases.names) if self.aliases else []
+
+    def estimable(self, matrix: Array) -> Array:
+        """Cut hypotheses on ``exog_names + aliased`` (last axis) to ``exog_names``, or refuse."""
+        kept, aliased = np.split(matrix, [len(self.exog_names)], axis=-1)
+        if self.aliases:
+            for *_, which in np.argwhere(self.aliases.inestimable(kept, aliased))[:1]:
+                raise OptionError(
+                    "The hypothesis is not estimable, because in the data "
+                    f"{self.aliases.explain(which, self.exog_names)}."
+                )
+        return kept
+
+    def level_rows(self, term: str) -> tuple[list[str], Array]:
+        """Return a factor's levels, and how each is coded on ``exog_names + aliased``."""
+        factors = [name for name in self.factors if name in self.terms or name in self._lost_terms]
+        if term not in factors:
+            hint = suggestion(term, factors) or f" It has {first_few(factors, 8) or 'none'}."
+            raise OptionError(f"The model has no factor {term!r} as a term of its own.{hint}")
+        factor = self.factors[term]
+        examples = self.exog[np.unique(factor.values, return_index=True)[1]]
+        rows = examples * np.isin(np.arange(len(self.exog_names)), self.terms.get(term, []))
+        if self.aliases:
+            aliased = (examples @ self.aliases.combinations).round(12)
+            rows = np.hstack([rows, aliased * [name == term for name in self._lost_terms]])
+        return [str(level) for level in factor.levels], rows
+
+    @property
+    def _lost_terms(self) -> list[str]:
+        return self.aliases.terms if self.aliases else []
+
+    def new_rows(self, data: Any) -> tuple[Array, pd.Index]:
+        """Return the model columns of new data, NaN where a value is missing, and the labels."""
+        exog, index = self.recipe(data)
+        if not self.aliases:
+            return exog, index
+        kept, aliased = exog[:, ~self.aliases.columns], exog[:, self.aliases.columns]
+        for row, which in np.argwhere(self.aliases.inestimable(kept, aliased))[:1]:
+            raise DataError(
+                f"The prediction for row {item(index, row)!r} is not estimable: in the fitted "
+                f"data {self.aliases.explain(which, self.exog_names)}, but not in this row."
+            )
+        return kept, index
+
+    def new_weights(self, data: Any, index: pd.Index, weights: Any = None) -> Array | None:
+        """Return the weights of the new rows ``index``: those given, or the fit's column."""
+        table = _table_of(data, index, named=self.formula is not None)
+        if weights is None:
+            if self.weights_name is None or self.weights_name not in table.names:
+                return None
+            weights = self.weights_name
+        elif np.ndim(weights) == 0 and not isinstance(weights, str):
+            weights = np.full(len(index), weights)
+        return check_weights(read_weights(table, weights, np.arange(len(index))), index)
+
+    def new_levels(self, data: Any, index: pd.Index, absorb: Any = None) -> dict[str, Rows]:
+        """Return the absorbed factors' codes for the new rows ``index``, -1 where missing."""
+        table = _table_of(data, index, named=self.formula is not None)
+        absorb = list(self.absorbed) if absorb is None else absorb
+        found = read_absorbed(table, absorb, np.arange(len(index)))
+        if len(found) != len(self.absorbed):
+            raise OptionError(f"absorb must give the factors {', '.join(self.absorbed)}.")
+        if found.keys() != self.absorbed.keys():
+            found = dict(zip(self.absorbed, found.values(), strict=True))
+        return {
+            name: found[name].recode(name, factor.levels, index).values
+            for name, factor in self.absorbed.items()
+        }
+
+    def per_row(self, value: Any, option: str) -> pd.Series:
+        """Read a column's name, or a value per row given or used. None may be missing."""
+        values = self.table.per_row(value, option, self.positions)
+        for row in np.flatnonzero(values.isna())[:1]:
+            raise DataError(f"{option} is missing in row {item(self.index, row)!r}.")
+        return values
+
+    def align(self, data: Any = None) -> pd.DataFrame:
+        """Return a table, by default the one fitted, on the rows used and in their order."""
+        table = self.table if data is None else Table.of(data)
+        if table.source is None:
+            raise DataError("A fit that was loaded, or made from arrays, has no table: pass data.")
+        frame, by_label = table.frame(), table.labelled and self.table.labelled
+        for index, rows in ((self.table.index, self.positions), (self.index, slice(None))):
+            if table.index.equals(index) if by_label else len(frame) == len(index):
+                return frame.iloc[rows].set_axis(self.index)
+        if not by_label:
+            raise DataError(f"data has {len(frame)} rows, not {len(self.table.index)} as fitted.")
+        for row in np.flatnonzero(~self.index.isin(table.index))[:1]:
+            raise DataError(f"data has no row {item(self.index, row)!r}, which the fit used.")
+        if not (table.index.is_unique and self.table.index.is_unique):
+            raise DataError("Row labels repeat, so data must have the fitted rows in their order.")
+        return frame.reindex(self.index)
 
     def require_rows(self, method: str, least: int, reason: str = "") -> None:
         """Refuse a design with fewer than ``least`` rows."""
@@ -86,9 +214,10 @@ class Design:
 
     def take(self, rows: Rows) -> "Design":
         """Return the design on some rows, which may repeat."""
-        factors = {name: factor.take(rows) for name, factor in self.factors.items()}
-        parts = {"exog": self.exog[rows], "endog": self.endog[rows], "index": self.index[rows]}
-        return replace(self, factors=factors, **parts)
+        parts = {n: getattr(self, n)[rows] for n in ("exog", "endog", "index", "positions")}
+        for name in ("factors", "absorbed"):
+            parts[name] = {key: factor.take(rows) for key, factor in getattr(self, name).items()}
+        return replace(self, weights=None if self.weights is None else self.weights[rows], **parts)
 
     def groups(self) -> dict[str, Levels]:
         """Return the factors, and the numeric columns that take just two values."""
@@ -102,12 +231,18 @@ class Design:
         return found
 
 
+def _table_of(data: Any, index: pd.Index, *, named: bool) -> Table:
+    """Wrap new data, which in the class form may be a bare matrix."""
+    return Table.of(data) if named or hasattr(data, "columns") else Table({}, [], index, False)
+
+
 def check_width(count: int, widest: str) -> None:
     """Refuse a model with more columns than the package supports."""
     if count > MAX_COLUMNS:
         raise DataError(
             f"The model would have at least {count:,} columns, and the limit is {MAX_COLUMNS}. "
-            f"The widest term is {widest!r}: drop it, or merge its levels."
+            f"The widest term is {widest!r}: drop it, merge its levels, or fit a factor "
+            "without dummies by naming its column in absorb=."
         )
 
 
@@ -119,26 +254,3 @@ def check_finite(values: Array, names: list[str], index: pd.Index) -> None:
             f"{names[column]!r} is infinite in row {item(index, row)!r}. Correct the value, or "
             "replace it with NaN to have the row dropped."
         )
-
-
-def complete_rows(
-    gaps: Mapping[str, Mask], index: pd.Index, missing: str, *, required: bool
-) -> Mask:
-    """Mark the rows in which nothing is missing. If ``required``, there must be some."""
-    check_choice("missing", missing, ("drop", "raise"))
-    complete = np.ones(len(index), dtype=bool)
-    for name, gap in gaps.items():
-        if missing == "raise" and gap.any():
-            raise DataError(
-                f"{name!r} is missing in {gap.sum()} of {len(gap)} rows, first in row "
-                f'{item(index, int(gap.argmax()))!r}. Pass missing="drop" to leave such rows out.'
-            )
-        complete &= ~gap
-    if required and not len(index):
-        raise DataError("The data have no rows.")
-    if required and not complete.any():
-        worst = max(gaps, key=lambda name: gaps[name].sum())
-        raise DataError(
-            f"No row is complete: {worst!r} is missing in {gaps[worst].sum()} of {len(index)} rows."
-        )
-    return complete

@@ -13,7 +13,7 @@ import patsy
 import patsy.builtins
 
 from cbireg._core.types import Mask, Rows
-from cbireg._design.options import first_few, suggestion
+from cbireg._design.options import suggestion
 from cbireg._design.table import Table
 from cbireg._design.values import Levels, Numbers, as_levels, as_numbers, classify, item, plain
 from cbireg.exceptions import CBIRegError, DataError
@@ -91,10 +91,10 @@ class Inputs:
                     hint = suggestion(name, [*_FORMULA_NAMES, *(f"np.{n}" for n in np.__all__)])
                     raise DataError(f"The formula calls {name}(), which is not defined.{hint}")
                 elif name not in _FORMULA_NAMES and not hasattr(builtins, str(name)):
-                    raise _no_column(name, table)
+                    raise DataError(table.no_column(name))
         for code in codes:
             if code.isidentifier() and code not in columns and np.ndim(others.get(code, 0)) == 0:
-                raise _no_column(code, table)
+                raise DataError(table.no_column(code))
         return cls(columns, others, table.index)
 
     def take(self, rows: Rows | Mask) -> "Inputs":
@@ -205,11 +205,3 @@ def _is_per_row(value: Any, n: int) -> bool:
     return isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Categorical) and (
         value.shape[:1] == (n,)
     )
-
-
-def _no_column(name: str, table: Table) -> DataError:
-    some = first_few([repr(column)[:30] for column in table.names], 8) or "none"
-    hint = suggestion(name, table.names) or f" They have {some.removesuffix('.')}."
-    if name in table.index.names:
-        hint = " It is the index: call reset_index() first."
-    return DataError(f"The data have no column {name!r}.{hint}")

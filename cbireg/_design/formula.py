@@ -19,8 +19,9 @@ import patsy
 
 from cbireg._core.types import Array, Mask
 from cbireg._design.caller import caller_scope
-from cbireg._design.design import Design, check_finite, check_width, complete_rows
+from cbireg._design.design import Design, check_finite, check_width
 from cbireg._design.factors import Inputs, read_source
+from cbireg._design.selection import Selection
 from cbireg._design.table import Table
 from cbireg._design.values import Levels, Numbers, is_single
 from cbireg.exceptions import DataError
@@ -46,7 +47,7 @@ class Recipe:
         kinds = {
             code: "numbers" if known is None else "levels" for code, known in self.levels.items()
         }
-        values, kept = _evaluate(inputs, kinds, "drop", self.training)
+        values, kept = _evaluate(inputs, kinds, None, "drop", self.training)
         for code, factor in values.items():
             if isinstance(factor, Levels):
                 values[code] = factor.recode(code, self.levels[code], table.index[kept])
@@ -71,7 +72,16 @@ class Recipe:
         others.update({name: cloudpickle.loads(value) for name, value in others.items()})
 
 
-def formula_design(formula: str, data: Any, subset: Any = None, missing: str = "drop") -> Design:
+def formula_design(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    missing: str = "drop",
+    *,
+    weights: Any = None,
+    collinear: str = "raise",
+    absorb: Any = None,
+) -> Design:
     """Evaluate a formula on a frame, with names from the user's scope."""
     if not isinstance(formula, str):
         raise DataError(f'formula must be text such as "y ~ x", not a {type(formula).__name__}.')
@@ -82,16 +92,23 @@ def formula_design(formula: str, data: Any, subset: Any = None, missing: str = "
         raise DataError(f"{code!r} is both a response and a regressor.")
     table = Table.of(data)
     inputs = Inputs.gather(list(kinds), table, caller_scope())
-    if subset is not None:
-        inputs = inputs.take(table.select(subset))
-    values, kept = _evaluate(inputs, kinds, missing)
-    index = inputs.index if kept.all() else inputs.index[kept]
+    selection = Selection.of(table, subset, weights, absorb)
+    if subset is not None or len(selection.weightless):
+        inputs = inputs.take(selection.positions)
+    values, kept = _evaluate(inputs, kinds, selection, missing)
+    rows = selection.fields(kept)
+    index = rows["index"]
 
     factors = {c: v.without_unused() for c, v in values.items() if isinstance(v, Levels)}
     values |= factors
     # A spline basis is like a factor: bounded, and zero in most rows.
     splines = {c for c in regressors if values[c].values.shape[1:] > (1,) and inputs.learns(c)}
-    blocks, names, categorical = _code_terms(terms, values, splines)
+    if selection.absorbed:
+        terms = ((), *(term for term in terms if term))
+    blocks, names, categorical, spans = _code_terms(terms, values, splines)
+    if selection.absorbed:  # the effects take the intercept's place
+        blocks, names, categorical = blocks[1:], names[1:], categorical[1:]
+        spans = {term: [c - 1 for c in span] for term, span in list(spans.items())[1:]}
     levels = {code: factors[code].levels if code in factors else None for code in regressors}
     exog = _multiply_out(blocks, values, len(index), len(names))
     if any(len(block) > 1 for block in blocks):
@@ -101,14 +118,15 @@ def formula_design(formula: str, data: Any, subset: Any = None, missing: str = "
         endog=np.hstack([values[code].values for code in responses]),
         exog_names=names,
         endog_names=[n for c in responses for n in _column_names(c, values[c].values.shape[1])],
-        index=index,
         categorical=categorical,
         factors=factors,
-        dropped=inputs.index[~kept],
         recipe=Recipe(blocks, levels, _training(inputs, regressors), len(names)),
         formula=formula,
         single_precision=any(is_single(inputs.columns.get(code)) for code in responses),
-    )
+        variables=[name for name in inputs.columns if name in table.names],
+        terms=spans,
+        **rows,
+    ).resolve(collinear)
 
 
 @lru_cache(maxsize=64)
@@ -135,14 +153,22 @@ def _training(inputs: Inputs, codes: list[str]) -> Inputs:
 
 
 def _evaluate(
-    inputs: Inputs, kinds: Mapping[str, str], missing: str, training: Inputs | None = None
+    inputs: Inputs,
+    kinds: Mapping[str, str],
+    selection: Selection | None,
+    missing: str,
+    training: Inputs | None = None,
 ) -> tuple[_Values, Mask]:
     """Return each factor on the complete rows, and which rows those are."""
     values = {}
     if len(inputs.index):
         values = {code: inputs.evaluate(code, kind, training) for code, kind in kinds.items()}
     gaps = {code: factor.missing for code, factor in values.items()}
-    complete = complete_rows(gaps, inputs.index, missing, required=training is None)
+    complete = (
+        selection.complete(gaps, missing)
+        if selection
+        else ~np.any([np.zeros(len(inputs.index), dtype=bool), *gaps.values()], axis=0)
+    )
     index = inputs.index
     if not complete.all():
         values = {code: factor.take(complete) for code, factor in values.items()}
@@ -155,7 +181,7 @@ def _evaluate(
 
 def _code_terms(
     terms: tuple[tuple[str, ...], ...], values: _Values, splines: set[str]
-) -> tuple[list[_Block], list[str], Mask]:
+) -> tuple[list[_Block], list[str], Mask, dict[str, list[int]]]:
     """Let patsy order, code and name the columns, from a one-row stand-in for the data."""
     template: dict[str, Any] = {}
     fewest = {}
@@ -181,7 +207,8 @@ def _code_terms(
         blocks.append([(f.name(), contrasts.get(f.name())) for f in subterm.factors])
         discrete = bool(contrasts) or any(code in splines for code, _ in blocks[-1])
         categorical += [discrete] * subterm.num_columns
-    return blocks, info.column_names, np.array(categorical, dtype=bool)
+    columns = {term: list(range(span.start, span.stop)) for term, span in spans.items()}
+    return blocks, info.column_names, np.array(categorical, dtype=bool), columns
 
 
 def _multiply_out(blocks: list[_Block], values: _Values, n: int, width: int) -> Array:

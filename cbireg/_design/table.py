@@ -1,13 +1,15 @@
 """Any kind of data frame, as named columns and an index of row labels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Rows
+from cbireg._design.options import first_few, suggestion
 from cbireg.exceptions import DataError, OptionError
 
 
@@ -18,6 +20,14 @@ class Table:
     source: Any
     names: list[Any]
     index: pd.Index
+    labelled: bool = True  # False if the index only counts the rows
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A stored fit must not carry the columns that it does not use.
+        return {**vars(self), "source": None, "names": []}
+
+    def __deepcopy__(self, memo: Any) -> "Table":
+        return self
 
     @classmethod
     def of(cls, data: Any) -> "Table":
@@ -30,7 +40,7 @@ class Table:
             data = pd.DataFrame(data)
         elif _is_polars(data) and type(data).__name__.endswith("Frame"):
             data = data.lazy().collect()
-            return cls(data, list(data.columns), pd.RangeIndex(len(data)))
+            return cls(data, list(data.columns), pd.RangeIndex(len(data)), labelled=False)
         elif hasattr(data, "to_pandas"):
             data = data.to_pandas()
         if not isinstance(data, pd.DataFrame):
@@ -44,7 +54,73 @@ class Table:
         labelled = [column.index for column in columns.values() if isinstance(column, pd.Series)]
         lengths = [len(column) for column in columns.values() if len(column) != 1]
         length = max(lengths, key=lengths.count, default=min(len(columns), 1))
-        return cls(columns, list(columns), labelled[0] if labelled else pd.RangeIndex(length))
+        index = labelled[0] if labelled else pd.RangeIndex(length)
+        return cls(columns, list(columns), index, bool(labelled))
+
+    def snapshot(self) -> "Table":
+        """Return a table that later edits to the user's data do not reach."""
+        if isinstance(self.source, pd.DataFrame):
+            lazily = int(pd.__version__.split(".")[0]) >= 3  # pandas then copies on write
+            return replace(self, source=self.source.copy(deep=not lazily))
+        if isinstance(self.source, dict):
+            return replace(self, source={name: copy(v) for name, v in self.source.items()})
+        return replace(self, source=copy(self.source))
+
+    def no_column(self, name: Any) -> str:
+        """Say that a column is absent, and what may have been meant."""
+        some = first_few([repr(column)[:30] for column in self.names], 8) or "none"
+        hint = suggestion(name, self.names) or f" They have {some}."
+        if name in self.index.names:
+            hint = " It is the index: call reset_index() first."
+        return f"The data have no column {name!r}.{hint}"
+
+    def per_row(self, value: Any, option: str, rows: Rows) -> pd.Series:
+        """Read an option that names a column, or has a value for all rows or for ``rows``."""
+        index = self.index[rows]
+        if not pd.api.types.is_list_like(value):
+            value = self._named(value, option)
+        value = _from_polars(value) if _is_polars(value) else value
+        if np.ndim(value) == 2 and np.shape(value)[1] == 1:
+            value = value.iloc[:, 0] if isinstance(value, pd.DataFrame) else np.ravel(value)
+        if np.ndim(value) != 1:
+            raise OptionError(f"{option} must be a column's name, or have one value per row.")
+        series = pd.Series(value)
+        if isinstance(value, pd.Series) and self.labelled and not series.index.equals(self.index):
+            if series.index.equals(index):
+                return series.copy()
+            # With another length, only the labels can be meant.
+            by_label = len(series) not in (len(self.index), len(index)) and series.index.is_unique
+            if by_label and self.index.is_unique and index.isin(series.index).all():
+                return series.reindex(index)
+            if len(series) in (len(self.index), len(index)):
+                expected = self.index if len(series) == len(self.index) else index
+                pairs = zip(series.index.tolist(), expected.tolist(), strict=True)
+                theirs, ours = next((pair for pair in pairs if pair[0] != pair[1]), ("?", "?"))
+                raise DataError(
+                    f"{option} is not aligned with the data: it has row {theirs!r} where they "
+                    f"have row {ours!r}. Use .reindex(data.index) to match the rows by label, or "
+                    ".to_numpy() to match them by position."
+                )
+        if len(series) == len(self.index):
+            return series.iloc[rows].set_axis(index)
+        if len(series) == len(index):
+            return series.copy().set_axis(index)
+        used = f", of which {len(index)} are used" * (len(index) != len(self.index))
+        raise DataError(f"{option} has {len(series)} values for {len(self.index)} rows{used}.")
+
+    def _named(self, name: Any, option: str) -> Any:
+        if name in self.names:
+            return self.column(name)
+        if name is not None and name in self.index.names:
+            return pd.Series(self.index.get_level_values(name), self.index)
+        if not isinstance(name, str):
+            raise OptionError(f"{option} must be a column's name or an array, not {name!r}.")
+        if self.source is None:
+            raise DataError(
+                f"{option} names the column {name!r}, but a fit that was loaded, or made from "
+                "arrays, has no table to read it from. Pass the values themselves."
+            )
+        raise DataError(f"Cannot read {option}. {self.no_column(name)}")
 
     def column(self, name: Any) -> Any:
         """Return a column as a Series on the table's index, or as a matrix."""

@@ -13,7 +13,7 @@ from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.formula import formula_design
 from cbireg._design.options import known_options
-from cbireg.exceptions import DataError
+from cbireg.exceptions import DataError, OptionError
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -31,24 +31,54 @@ class Model:
         The model columns. As in statsmodels, no intercept is added.
     missing : {"drop", "raise"}
         What to do about rows with a missing value.
+    weights : array_like, optional
+        Precision weights: a row's error variance is proportional to one over its weight.
+        Weight 0 leaves a row out.
+    collinear : {"raise", "drop"}
+        What to do about columns that are linear combinations of earlier ones.
+    absorb : array_like or DataFrame, optional
+        One or more factors, whose effects are fitted without dummy columns.
     """
 
     _name: ClassVar[str]
     _several_responses: ClassVar[bool] = False
+    _absorbs: ClassVar[bool] = False
     _design: Design
     fit: Callable[..., Any]
 
     @known_options
-    def __init__(self, endog: Any, exog: Any, missing: str = "drop") -> None:
-        self._adopt(array_design(endog, exog, missing))
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        missing: str = "drop",
+        *,
+        weights: Any = None,
+        collinear: str = "raise",
+        absorb: Any = None,
+    ) -> None:
+        self._adopt(
+            array_design(endog, exog, missing, weights=weights, collinear=collinear, absorb=absorb)
+        )
 
     @classmethod
     @known_options
     def from_formula(
-        cls, formula: str, data: Any, subset: Any = None, missing: str = "drop"
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        missing: str = "drop",
+        *,
+        weights: Any = None,
+        collinear: str = "raise",
+        absorb: Any = None,
     ) -> Self:
         """Build the model from a formula and a frame; see :func:`cbireg.cbi`."""
-        return cls._from_design(formula_design(formula, data, subset, missing))
+        design = formula_design(
+            formula, data, subset, missing, weights=weights, collinear=collinear, absorb=absorb
+        )
+        return cls._from_design(design)
 
     @classmethod
     def _from_design(cls, design: Design) -> Self:
@@ -62,6 +92,8 @@ class Model:
                 f"{self._name} fits one response, not {', '.join(design.endog_names)}. "
                 "For several, use cmr, mlts, mcdreg or msreg from cbireg.methods."
             )
+        if design.absorbed and not self._absorbs:
+            raise OptionError(f"{self._name} cannot absorb factors. Use cbi, ols, m or mm.")
         self._design = design
 
     def _problem(self, least: int | None = None, reason: str = "") -> Problem:

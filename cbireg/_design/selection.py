@@ -1,0 +1,122 @@
+"""Which rows a model uses, and the weights and absorbed factors that go with them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.options import check_choice
+from cbireg._design.table import Table
+from cbireg._design.values import Levels, as_levels, as_numbers, item
+from cbireg.exceptions import DataError, OptionError
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows that ``subset`` picks, less those of weight 0."""
+
+    table: Table
+    positions: Rows
+    index: pd.Index
+    weights: Array | None
+    weights_name: Any
+    weightless: pd.Index
+    absorbed: dict[str, Levels]
+
+    @classmethod
+    def of(cls, table: Table, subset: Any, weights: Any, absorb: Any) -> "Selection":
+        """Read the options that go by row."""
+        rows = np.arange(len(table.index)) if subset is None else table.select(subset)
+        index = table.index if subset is None else table.index[rows]
+        absorbed = read_absorbed(table, absorb, rows)
+        if weights is None:
+            return cls(table, rows, index, None, None, index[:0], absorbed)
+        values = read_weights(table, weights, rows)
+        used = values != 0
+        if len(rows) and not used.any():
+            raise DataError("weights is 0 in every row.")
+        name = None if pd.api.types.is_list_like(weights) else weights
+        absorbed = {factor: levels.take(used) for factor, levels in absorbed.items()}
+        return cls(table, rows[used], index[used], values[used], name, index[~used], absorbed)
+
+    def complete(self, gaps: Mapping[str, Mask], missing: str) -> Mask:
+        """Mark the rows in which nothing is missing. There must be some."""
+        check_choice("missing", missing, ("drop", "raise"))
+        n = len(self.index)
+        if not n:
+            raise DataError("The data have no rows.")
+        found = [*gaps.items(), *((name, f.missing) for name, f in self.absorbed.items())]
+        complete = np.ones(n, dtype=bool)
+        for name, gap in found:
+            if missing == "raise" and gap.any():
+                raise DataError(
+                    f"{name!r} is missing in {gap.sum()} of {n} rows, first in row "
+                    f'{item(self.index, int(gap.argmax()))!r}. Pass missing="drop" to leave such '
+                    "rows out."
+                )
+            complete &= ~gap
+        if not complete.any():
+            name, gap = max(found, key=lambda pair: pair[1].sum())
+            raise DataError(f"No row is complete: {name!r} is missing in {gap.sum()} of {n} rows.")
+        return complete
+
+    def fields(self, kept: Mask) -> dict[str, Any]:
+        """Return the fields of a `Design` on the rows ``kept``."""
+        whole = kept.all()
+        index = self.index if whole else self.index[kept]
+        weights = None if self.weights is None else check_weights(self.weights[kept], index)
+        return {
+            "table": self.table.snapshot(),
+            "positions": self.positions if whole else self.positions[kept],
+            "index": index,
+            "dropped": self.index[:0] if whole else self.index[~kept],
+            "weights": weights,
+            "weights_name": self.weights_name,
+            "weightless": self.weightless,
+            "absorbed": {name: f.take(kept).without_unused() for name, f in self.absorbed.items()},
+        }
+
+
+def read_weights(table: Table, weights: Any, rows: Rows) -> Array:
+    """Return the weights of some rows, as yet unchecked."""
+    return as_numbers("weights", table.per_row(weights, "weights", rows), "The option").values[:, 0]
+
+
+def check_weights(weights: Array, index: pd.Index) -> Array:
+    """Return the weights if all are positive and finite."""
+    for row in np.flatnonzero(~(np.isfinite(weights) & (weights > 0)))[:1]:
+        value = weights[row]
+        fault = "missing" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:g}"
+        raise DataError(
+            f"weights is {'negative, ' * bool(-np.inf < value < 0)}{fault} in row "
+            f"{item(index, row)!r}. A weight must be a positive number, or 0 to leave a row out "
+            "of a fit."
+        )
+    return weights
+
+
+def read_absorbed(table: Table, absorb: Any, rows: Rows) -> dict[str, Levels]:
+    """Read a column's name or values, a list or dict of such, or a frame."""
+    if absorb is None:
+        return {}
+    found: dict[str, Levels] = {}
+    for name, value in _name_factors(absorb, len(rows)):
+        if name in found:
+            raise OptionError(f"absorb has {name!r} twice.")
+        found[name] = as_levels(name, table.per_row(value, "absorb", rows))
+    return found
+
+
+def _name_factors(absorb: Any, n: int) -> list[tuple[str, Any]]:
+    if isinstance(absorb, Mapping) or hasattr(absorb, "columns"):
+        return [(str(name), absorb[name]) for name in getattr(absorb, "columns", absorb)]
+    if isinstance(absorb, np.ndarray) and absorb.ndim == 2:
+        absorb = list(absorb.T)
+    # A list as long as the data holds one factor's values.
+    elif not isinstance(absorb, list | tuple) or (len(absorb) >= n and np.ndim(absorb[:1]) == 1):
+        absorb = [absorb]
+    names = (v if isinstance(v, str) else getattr(v, "name", None) for v in absorb)
+    return [(str(name or f"factor{k + 1}"), absorb[k]) for k, name in enumerate(names)]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core import influence
+from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.formula import formula_design
 from cbireg._design.options import check_flag, known_options
@@ -21,6 +22,8 @@ def diagnostic_design(name: str, formula: str, data: Any, subset: Any, missing: 
     if len(design.endog_names) > 1:
         raise DataError(f"{name} takes one response, not {', '.join(design.endog_names)}.")
     design.require_rows(name, len(design.exog_names) + 2)
+    for doubt in design.doubts:
+        warn_caller(doubt)
     return design
 
 

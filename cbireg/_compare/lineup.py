@@ -1,17 +1,16 @@
 """Which methods to fit, from the user's names and functions, and fitting them together."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from cbireg import methods as library
 from cbireg._cbi.model import CBI, cbi
-from cbireg._design.caller import caller_scope
+from cbireg._design.caller import caller_scope, quiet
 from cbireg._design.design import Design
 from cbireg._design.options import check_choice
 from cbireg._inference.model import Model
-from cbireg.exceptions import CBIRegError, FitWarning, OptionError
+from cbireg.exceptions import CBIRegError, OptionError
 from cbireg.methods._ols import MultivariateOLS
 
 _MODELS: dict[str, type[Model]] = {
@@ -88,8 +87,7 @@ def attempt(entry: Entry, design: Design, data: Any) -> Any:
     common. Their warnings are left for the caller to read from the results.
     """
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
+        with quiet():
             if not isinstance(entry.method, str):
                 options = entry.options
                 if _is_from_formula(entry.method):

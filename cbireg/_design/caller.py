@@ -4,11 +4,15 @@ import sys
 import warnings
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
 _PACKAGE = __name__.partition(".")[0]
 _COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
+# None unless `quiet`. The filters of `warnings` would be shared by all threads.
+_QUIET: ContextVar[Mapping[str, Any] | None] = ContextVar("quiet", default=None)
 
 
 def _is_ours(frame: FrameType) -> bool:
@@ -29,16 +33,27 @@ def caller_scope() -> Mapping[str, Any]:
 
     There are several such places when ``compare`` runs the user's own function.
     """
-    scopes = []
+    scopes: list[Any] = []
     for frame, _ in _user_frames():
         scopes.append(frame.f_locals)
         while frame.f_code.co_name in _COMPREHENSIONS and frame.f_back:
             frame = frame.f_back
             scopes.append(frame.f_locals)
         scopes.append(frame.f_globals)
-    return ChainMap(*scopes)
+    return ChainMap(dict(_QUIET.get() or {}), *scopes)
 
 
 def warn_caller(warning: Warning) -> None:
-    """Issue a warning at the user's line."""
-    warnings.warn(warning, stacklevel=next(_user_frames(), (None, 1))[1])
+    """Issue a warning at the user's line, unless this thread is `quiet`."""
+    if _QUIET.get() is None:
+        warnings.warn(warning, stacklevel=next(_user_frames(), (None, 1))[1])
+
+
+@contextmanager
+def quiet(names: Mapping[str, Any] | None = None) -> Iterator[None]:
+    """Fit on the user's behalf: issue no warnings in this thread, and lend formulas ``names``."""
+    token = _QUIET.set({**(_QUIET.get() or {}), **(names or {})})
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)

@@ -1,13 +1,14 @@
 """Seeded repetitions on joblib, for bootstraps and simulation studies."""
 
-import warnings
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 import numpy as np
 
+from cbireg._design.caller import quiet
 from cbireg._design.options import check_count
-from cbireg.exceptions import FitWarning, OptionError
+from cbireg.exceptions import OptionError
 
 _T = TypeVar("_T")
 _MOST_TASKS = 200
@@ -22,29 +23,43 @@ def repeat(
 ) -> list[_T]:
     """Run a task on ``reps`` random streams, which depend on the seed and nothing else."""
     from joblib import Parallel, delayed  # slow to import, and rarely needed
-    from tqdm import tqdm
 
     streams = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(
         check_count("reps", reps, 1)
     )
+    size = -(-reps // _MOST_TASKS)
+    batches = [streams[first : first + size] for first in range(0, reps, size)]
+    done: Iterable[list[_T]] = (_run(task, batch) for batch in batches)
+    if uses_workers(n_jobs):
+        done = Parallel(n_jobs, return_as="generator")(delayed(_run)(task, b) for b in batches)
+    return [result for batch in (_shown(done, reps) if progress else done) for result in batch]
+
+
+def uses_workers(n_jobs: int | None) -> bool:
+    """Tell whether tasks would leave the calling thread."""
+    from joblib import effective_n_jobs
+
     if n_jobs is not None and check_count("n_jobs", n_jobs, -64) == 0:
         raise OptionError("n_jobs must not be 0: use 1 for no workers, or -1 for every core.")
-    size = -(-reps // _MOST_TASKS)
-    batches = (delayed(_run)(task, streams[first : first + size]) for first in range(0, reps, size))
-    results: list[_T] = []
-    with tqdm(total=reps, disable=not progress) as bar:
-        for batch in Parallel(n_jobs, return_as="generator")(batches):
-            results += batch
-            bar.update(len(batch))
-    return results
+    return bool(effective_n_jobs(n_jobs) != 1)
 
 
 def _run(
     task: Callable[[np.random.Generator], _T], streams: list[np.random.SeedSequence]
 ) -> list[_T]:
-    from threadpoolctl import threadpool_limits
-
-    # The number of BLAS threads changes the rounding, and joblib sets it by the worker count.
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with quiet():
         return [task(np.random.default_rng(stream)) for stream in streams]
+
+
+def _shown(batches: Iterable[list[_T]], total: int) -> Iterator[list[_T]]:
+    from tqdm import tqdm
+
+    # tqdm itself leaves a thread running, and its lock fixes multiprocessing's start method.
+    class Bar(tqdm):
+        monitor_interval = 0
+
+    Bar.set_lock(threading.RLock())
+    with Bar(total=total) as bar:
+        for batch in batches:
+            bar.update(len(batch))
+            yield batch

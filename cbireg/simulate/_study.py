@@ -1,5 +1,6 @@
 """Run a simulation study."""
 
+import re
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -10,10 +11,12 @@ import pandas as pd
 from cbireg._compare.column import read_column
 from cbireg._compare.lineup import Entry, attempt, read_lineup
 from cbireg._core.types import Array, Mask
+from cbireg._design.caller import caller_scope, quiet
 from cbireg._design.design import Design
 from cbireg._design.formula import formula_design
 from cbireg._design.options import check_share, known_options
-from cbireg._inference.parallel import repeat
+from cbireg._design.table import Table
+from cbireg._inference.parallel import repeat, uses_workers
 from cbireg.exceptions import DataError, OptionError
 from cbireg.simulate._generators import (
     Generator,
@@ -51,7 +54,7 @@ def study(
     reps : int
         The number of data sets.
     seed : int
-        The same seed gives identical results, for any number of workers.
+        The same seed gives the same data sets and fits, for any number of workers.
     alpha : float
         Coverage is that of 1 - ``alpha`` intervals.
     n_jobs : int, optional
@@ -75,18 +78,39 @@ def study(
         raise OptionError(f"generator must be a function, not a {type(generator).__name__}.")
     if generator in (cmr_regime, hbk_design, leverage, vertical):
         raise OptionError(f"Call the generator first, as in study({generator.__name__}(...)).")
-    task = partial(_repetition, generator, methods, check_share("alpha", alpha))
+    names = _formula_names(generator) if uses_workers(n_jobs) else {}
+    task = partial(_repetition, generator, methods, check_share("alpha", alpha), names)
     return Study(repeat(task, reps, seed, n_jobs, progress), alpha)
 
 
-def _repetition(
-    generator: Generator, methods: Any, alpha: float, rng: np.random.Generator
-) -> Repetition:
+def _draw(generator: Generator, rng: np.random.Generator) -> Sample:
     sample = generator(rng)
     if not isinstance(sample, Sample):
         raise OptionError(
             f"generator must return a simulate.Sample, not a {type(sample).__name__}."
         )
+    return sample
+
+
+def _formula_names(generator: Generator) -> dict[str, Any]:
+    """Return what the formula takes from the caller's scope, which workers cannot see."""
+    sample, scope = _draw(generator, np.random.default_rng(0)), caller_scope()
+    words, columns = re.findall(r"(?<![\w.])\w+", str(sample.formula)), Table.of(sample.data).names
+    return {w: scope[w] for w in words if w in scope and (w not in columns or callable(scope[w]))}
+
+
+def _repetition(
+    generator: Generator,
+    methods: Any,
+    alpha: float,
+    names: dict[str, Any],
+    rng: np.random.Generator,
+) -> Repetition:
+    with quiet(names):
+        return _fit_sample(_draw(generator, rng), methods, alpha)
+
+
+def _fit_sample(sample: Sample, methods: Any, alpha: float) -> Repetition:
     design = formula_design(sample.formula, sample.data)
     if len(design.dropped):
         raise DataError(

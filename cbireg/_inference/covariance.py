@@ -1,0 +1,238 @@
+"""Sandwich covariances of an estimator that solves sum(x * score) = 0. Arrays in, arrays out.
+
+The work is done in coordinates where X'WX is the identity. Every bound on an eigenvalue is
+then the same however the model is coded, so each covariance is equivariant.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cbireg._core.linalg import gram, inverse_root, square_norms
+from cbireg._core.types import Array, Rows
+from cbireg.exceptions import DataError, FitWarning
+
+_LEAST_INFORMATION = 1e-9
+_LEAST_SLOPE = 0.1  # of the mean; a redescending psi' can sum to nothing within a small level
+_SHORTFALL_TRUSTED = 0.4  # see Adaptive
+_ALONE = 1e-8  # 1 - h below this is lost to rounding
+_NULL = 1e-12  # of the largest eigenvalue
+_FEW_CLUSTERS = 20
+
+
+def cross_inverse_root(cross: Array) -> Array:
+    """Return a root of the inverse of X'WX, large but finite where W says nothing."""
+    return inverse_root(cross + np.diag(_LEAST_INFORMATION * (np.diag(cross) == 0)))[0]
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The estimating equations of a fit, at its solution."""
+
+    x: Array
+    weights: Array
+    scores: Array  # weight * residual
+    slopes: Array  # psi', the derivative of a score by its residual
+    mean_square: float  # times (X'WX)^-1, the covariance for errors of one variance
+    absorbed: int = 0  # parameters that were projected out of x
+    absorbed_hat: Array | float = 0.0  # the leverage that they give each row
+
+    @property
+    def count(self) -> int:
+        """The number of rows that have weight."""
+        return int(np.count_nonzero(self.weights))
+
+    @property
+    def parameters(self) -> int:
+        """The number of parameters fitted."""
+        return self.x.shape[1] + self.absorbed
+
+    @property
+    def df(self) -> int:
+        """The rows to spare."""
+        return max(self.count - self.parameters, 1)
+
+    @cached_property
+    def _information(self) -> Array:
+        return gram(self.x, self.weights)
+
+    @cached_property
+    def whitener(self) -> Array:
+        """The map R to the working coordinates, in which the regressors are ``x @ R``."""
+        return cross_inverse_root(self._information)
+
+    @cached_property
+    def hat(self) -> Array:
+        """The diagonal of the weighted hat matrix."""
+        own = np.where(self.weights > 0, self.weights * square_norms(self.x, self.whitener), 0)
+        return np.minimum(own + self.absorbed_hat, 1)
+
+    @cached_property
+    def pooled(self) -> float:
+        """The mean square of the scores, per unit of weight."""
+        return float(self.scores @ self.scores / max(self.weights.sum() - self.parameters, 1))
+
+    @property
+    def hidden(self) -> Array:
+        """What each squared score lacks, on average, because the fit follows its row."""
+        return self.pooled * self.hat * self.weights
+
+    @cached_property
+    def bread(self) -> Array:
+        """The inverse of the derivative of the equations, kept positive definite."""
+        values, vectors = np.linalg.eigh(self.cross(self.slopes))
+        mean = max(self.slopes.sum(), 1) / max(self.weights.sum(), 1)
+        return vectors / np.maximum(values, _LEAST_SLOPE * mean) @ vectors.T
+
+    def cross(self, values: Array) -> Array:
+        """Return the sum of value * x x' in the working coordinates."""
+        return self.whitener.T @ gram(self.x, values) @ self.whitener
+
+    def totals(self, values: Array, groups: Rows) -> Array:
+        """Return each group's sum of value * x in the working coordinates."""
+        sums = [np.bincount(groups, column * values) for column in self.x.T]
+        return np.column_stack(sums) @ self.whitener
+
+    def spectrum(self, meat: Array) -> tuple[Array, Array]:
+        """Return the sandwich's eigenvalues, and its axes as coefficients of ``x``."""
+        # No score varies in a direction that only rejected rows reach, yet nothing is known there.
+        unseen = np.eye(len(meat)) - self.whitener.T @ self._information @ self.whitener
+        if np.trace(unseen) > 0.5:
+            meat = meat + self.pooled * unseen
+        values, vectors = np.linalg.eigh(self.bread @ meat @ self.bread)
+        return values, self.whitener @ vectors
+
+    def root(self, meat: Array) -> Array:
+        """Return a root of the sandwich."""
+        values, axes = self.spectrum(meat)
+        return axes * np.sqrt(np.maximum(values, 0))
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """A covariance, ``root @ root.T``, with what a reader must know about it."""
+
+    root: Array
+    words: str
+    df: float | None = None  # of the tests, if it is not the fit's
+    doubts: tuple[FitWarning, ...] = ()
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """The covariance for one error variance, corrected toward the sandwich.
+
+    Along each axis that the two share, a larger sandwich is taken whole. A smaller one is
+    trusted only in part: where few rows decide a coefficient it is often small by chance, and
+    that is what makes sandwich intervals cover too little.
+    """
+
+    def estimate(self, equations: Equations) -> Sandwich:
+        """Return the covariance."""
+        meat = equations.cross(np.square(equations.scores) + equations.hidden)
+        values, axes = equations.spectrum(meat)
+        values += (1 - _SHORTFALL_TRUSTED) * np.maximum(equations.mean_square - values, 0)
+        words = "the adaptive covariance, which corrects v_w² for unequal variances"
+        return Sandwich(axes * np.sqrt(values), words)
+
+
+@dataclass(frozen=True)
+class Heteroskedastic:
+    """HC0 to HC3 of MacKinnon and White (1985)."""
+
+    kind: int
+
+    def estimate(self, equations: Equations) -> Sandwich:
+        """Return the covariance."""
+        squares = np.square(equations.scores)
+        if self.kind == 1:
+            squares *= equations.count / equations.df
+        elif self.kind > 1:
+            # A row that is fitted exactly has no residual to inflate, and takes the pooled one.
+            left = 1 - equations.hat
+            inflated = squares / np.maximum(left, _ALONE) ** (self.kind - 1)
+            squares = np.where(left > _ALONE, inflated, equations.hidden)
+        return Sandwich(equations.root(equations.cross(squares)), f"the HC{self.kind} sandwich")
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """Errors that are correlated within groups, one way or two (Cameron, Gelbach and Miller)."""
+
+    groups: dict[str, Rows]  # codes from 0, by name
+    use_correction: bool = True
+    df_correction: bool = True
+
+    def estimate(self, equations: Equations) -> Sandwich:
+        """Return the covariance, for tests on one degree of freedom fewer than the groups."""
+        counts = {name: count_groups(equations.weights, g, name) for name, g in self.groups.items()}
+        meat = sum(self._meat(equations, codes) for codes in self.groups.values())
+        if len(self.groups) == 2:
+            first, second = self.groups.values()
+            cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+            meat -= self._meat(equations, cells)
+        values, axes = equations.spectrum(np.asarray(meat))
+        fewest = min(counts.values())
+        doubts = few_groups(fewest)
+        if values[0] < -_NULL * values[-1]:
+            doubts += (
+                FitWarning(
+                    "The two-way covariance gives some combination of the coefficients a negative "
+                    "variance, which is set to 0. Compare with clustering one way."
+                ),
+            )
+        words = " and ".join(f"{name} ({count:,} groups)" for name, count in counts.items())
+        words = f"the sandwich clustered by {words}"
+        root = axes * np.sqrt(np.where(values > _NULL * values[-1], values, 0))
+        if not self.df_correction:
+            return Sandwich(root, words, None, doubts)
+        return Sandwich(root, f"{words}, on {fewest - 1:,} df", fewest - 1, doubts)
+
+    def _meat(self, equations: Equations, codes: Rows) -> Array:
+        totals, factor = equations.totals(equations.scores, codes), 1.0
+        if self.use_correction:
+            count = count_groups(equations.weights, codes)
+            factor = count / (count - 1) * (equations.count - 1) / equations.df
+        return factor * totals.T @ totals
+
+
+@dataclass(frozen=True)
+class Autocorrelated:
+    """HAC, with the Bartlett weights of Newey and West (1987), which keep it proper."""
+
+    sequence: Rows  # the rows in order of time
+    maxlags: int
+    use_correction: bool = False
+
+    def estimate(self, equations: Equations) -> Sandwich:
+        """Return the covariance. A rejected row keeps its place in time, with a score of 0."""
+        terms = (equations.x * equations.scores[:, None])[self.sequence] @ equations.whitener
+        meat = terms.T @ terms
+        for lag in range(1, self.maxlags + 1):
+            product = terms[lag:].T @ terms[:-lag]
+            meat += (1 - lag / (self.maxlags + 1)) * (product + product.T)
+        if self.use_correction:
+            meat *= equations.count / equations.df
+        lags = f"{self.maxlags} lag{'s' * (self.maxlags != 1)}"
+        return Sandwich(equations.root(meat), f"the HAC sandwich with {lags}")
+
+
+Estimator = Adaptive | Heteroskedastic | Clustered | Autocorrelated
+
+
+def count_groups(weights: Array, codes: Rows, name: str = "groups") -> int:
+    """Count the groups that have weight, of which there must be two."""
+    count = int(np.count_nonzero(np.bincount(codes, weights)))
+    if count < 2:
+        raise DataError(f"Clustering needs at least 2 groups, but the rows kept have 1 in {name}.")
+    return count
+
+
+def few_groups(count: int) -> tuple[FitWarning, ...]:
+    """Return the warning that so few groups deserve, if any."""
+    message = (
+        f"There are only {count} clusters. With fewer than {_FEW_CLUSTERS}, clustered standard "
+        "errors are unreliable, and usually too small."
+    )
+    return (FitWarning(message),) * (count < _FEW_CLUSTERS)

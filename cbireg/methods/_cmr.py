@@ -90,8 +90,10 @@ def cmr(
     *,
     h: int | float | None = None,
     delta: float | None = None,
+    weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> CMRResults:
     """Fit a cluster-based multivariate regression, as in ``"y1 + y2 ~ x1 + x2"``.
 
@@ -100,7 +102,7 @@ def cmr(
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     h : int or float, optional
         The size of the subset, or its share of the rows. The default gives the highest
@@ -116,4 +118,5 @@ def cmr(
     >>> res.outliers[-5:].tolist()
     [36, 37, 38, 39, 40]
     """
-    return CMR.from_formula(formula, data, subset, missing).fit(h=h, delta=delta)
+    model = CMR.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(h=h, delta=delta)

@@ -58,8 +58,10 @@ def mcdreg(
     *,
     h: int | float | None = None,
     reweight: bool = True,
+    weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> MultivariateResults:
     """Fit MCD regression (Rousseeuw, Van Aelst, Van Driessen and Agulló, 2004).
 
@@ -67,7 +69,7 @@ def mcdreg(
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     h : int or float, optional
         The size of the subset, or its share of the rows. The default gives the highest
@@ -83,4 +85,7 @@ def mcdreg(
     >>> res.outliers[-5:].tolist()
     [36, 37, 38, 39, 40]
     """
-    return MCDReg.from_formula(formula, data, subset, missing).fit(h=h, reweight=reweight)
+    model = MCDReg.from_formula(
+        formula, data, subset, missing, weights=weights, collinear=collinear
+    )
+    return model.fit(h=h, reweight=reweight)

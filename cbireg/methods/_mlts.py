@@ -48,8 +48,10 @@ def mlts(
     *,
     h: int | float | None = None,
     reweight: bool = True,
+    weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> MultivariateResults:
     """Fit multivariate least trimmed squares (Agulló, Croux and Van Aelst, 2008).
 
@@ -57,7 +59,7 @@ def mlts(
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     h : int or float, optional
         The size of the subset, or its share of the rows. The default gives the highest
@@ -72,4 +74,5 @@ def mlts(
     >>> res.outliers[-5:].tolist()
     [36, 37, 38, 39, 40]
     """
-    return MLTS.from_formula(formula, data, subset, missing).fit(h=h, reweight=reweight)
+    model = MLTS.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(h=h, reweight=reweight)

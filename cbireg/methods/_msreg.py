@@ -64,7 +64,14 @@ class MSReg(Model):
 
 @known_options
 def msreg(
-    formula: str, data: Any, *, breakdown: float = 0.5, subset: Any = None, missing: str = "drop"
+    formula: str,
+    data: Any,
+    *,
+    breakdown: float = 0.5,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    collinear: str = "raise",
 ) -> MultivariateResults:
     """Fit the multivariate S-estimator (Van Aelst and Willems, 2005).
 
@@ -73,7 +80,7 @@ def msreg(
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     breakdown : float
         The share of outliers to withstand, at most 0.5. Less gives more efficiency.
@@ -85,4 +92,5 @@ def msreg(
     >>> res.outliers[-5:].tolist()
     [36, 37, 38, 39, 40]
     """
-    return MSReg.from_formula(formula, data, subset, missing).fit(breakdown=breakdown)
+    model = MSReg.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(breakdown=breakdown)

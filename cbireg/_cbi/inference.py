@@ -8,14 +8,20 @@ from cbireg._core.exact import exact_fit
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_slope, bisquare_weight
 from cbireg._core.scale import mad
-from cbireg._inference.solution import Solution, birch_variance, exact_solution, information_root
+from cbireg._inference.solution import (
+    Formula,
+    Solution,
+    birch_variance,
+    exact_solution,
+    information_root,
+)
 
 # Estimating the scale and the weights costs about this many degrees of freedom more.
 _SMALL_SAMPLE = 2.0
 
 
 def infer(
-    problem: Problem, trace: Trace, settings: Settings, cov_type: str
+    problem: Problem, trace: Trace, settings: Settings
 ) -> tuple[Solution, tuple[float, float]]:
     """Return the solution, with v² and v_w²."""
     if (exact := exact_fit(problem)) is not None:
@@ -35,14 +41,16 @@ def infer(
         variances[name] = birch_variance(scale, scores, slopes, count, p)
         if settings.variant == "refined":
             variances[name] *= 1 + _SMALL_SAMPLE / max(count - p, 1)
+    root = information_root(problem.x, weights)
     solution = Solution(
         coefs=fit.coefs[0],
         weights=weights,
         rejected=weights == 0,
         resid_root=scale,
-        error_root=np.sqrt(variances[cov_type]),
-        root=information_root(problem.x, weights),
-        df_resid=max(counts[cov_type] - p, 1),
+        error_root=np.sqrt(variances["vw2"]),
+        root=root,
+        df_resid=max(counts["vw2"] - p, 1),
         failure=fit.failure,
+        other_formulas={"v2": Formula(root, np.sqrt(variances["v2"]), max(problem.n - p, 1))},
     )
     return solution, (variances["v2"], variances["vw2"])

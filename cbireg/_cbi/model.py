@@ -12,6 +12,7 @@ from cbireg._cbi.results import CBIResults
 from cbireg._cbi.settings import Scatter, choose_settings
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import check_choice, check_positive, known_options
+from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.model import Model, fit_method
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
@@ -30,6 +31,8 @@ class CBI(Model):
         The model columns. As in statsmodels, no intercept is added.
     missing : {"drop", "raise"}
         What to do about rows with a missing value.
+    weights, collinear
+        As in :func:`cbireg.cbi`.
 
     Examples
     --------
@@ -49,11 +52,14 @@ class CBI(Model):
         delta: float = 4.0,
         tuning: float | None = None,
         scatter: Scatter | None = None,
-        cov_type: str = "vw2",
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
     ) -> CBIResults:
         """Fit the model. The options are those of :func:`cbireg.cbi`."""
         published = check_choice("variant", variant, ("refined", "published")) == "published"
-        check_choice("cov_type", cov_type, ("vw2", "v2"))
+        if cov_type is None:
+            cov_type = "vw2" if published else "adaptive"
+        choice = choose_covariance(self._design, cov_type, cov_kwds, ("vw2", "v2"))
         delta = check_positive("delta", delta, infinite=True)
         chosen = None if tuning is None else check_positive("tuning", tuning)
         if callable(scatter):
@@ -66,7 +72,7 @@ class CBI(Model):
         problem = self._problem()
         settings = choose_settings(variant, n, p, delta, chosen, scatter)
         doubts = (_low_tuning(settings.tuning, n),) * (published and settings.tuning < _LOW_TUNING)
-        return CBIResults(self, run_cbi(problem, settings), settings, cov_type, doubts)
+        return CBIResults(self, run_cbi(problem, settings), settings, choice, doubts)
 
     def _check_published_size(self, n: int, p: int) -> None:
         reason = (
@@ -113,9 +119,12 @@ def cbi(
     delta: float = 4.0,
     tuning: float | None = None,
     scatter: Scatter | None = None,
-    cov_type: str = "vw2",
+    cov_type: str | None = None,
+    cov_kwds: dict[str, Any] | None = None,
+    weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> CBIResults:
     """Fit a cluster-based bounded influence regression.
 
@@ -137,12 +146,24 @@ def cbi(
         Chooses the rows that the first anchors rest on. By default the published variant takes
         the MVE, and the refined one its robust start. A callable gets a matrix, first [Z, y] and
         then B, and returns a boolean mask of the rows whose mean and covariance to use.
-    cov_type : {"vw2", "v2"}
-        The robust mean square behind the standard errors and tests.
+    cov_type : str, optional
+        The covariance behind the standard errors and tests. ``"adaptive"``, the refined
+        variant's default, allows for unequal variances. ``"vw2"``, the published variant's, and
+        ``"v2"`` assume one variance. The sandwiches are ``"HC0"`` to ``"HC3"``, ``"cluster"``
+        and ``"HAC"``.
+    cov_kwds : dict, optional
+        For ``"cluster"``, ``{"groups": g}`` with a column's name, an array, or a list of two.
+        For ``"HAC"``, ``{"maxlags": k}``; time is the order of the rows in ``data``.
+    weights : str or array_like, optional
+        Precision weights, or their column: a row's error variance is ``scale**2`` over its
+        weight. Weight 0 leaves a row out. They are not frequency or sampling weights.
     subset : array_like, optional
         The rows to use, as a boolean mask or as labels.
     missing : {"drop", "raise"}
         What to do about rows with a missing value.
+    collinear : {"raise", "drop"}
+        What to do about columns that are linear combinations of earlier ones. Those dropped
+        are listed in ``aliased``.
 
     Returns
     -------
@@ -173,7 +194,12 @@ def cbi(
     >>> res.params.round(2).tolist()
     [-37.28, 0.81, 0.54, -0.07]
     """
-    model = CBI.from_formula(formula, data, subset, missing)
+    model = CBI.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
     return model.fit(
-        variant=variant, delta=delta, tuning=tuning, scatter=scatter, cov_type=cov_type
+        variant=variant,
+        delta=delta,
+        tuning=tuning,
+        scatter=scatter,
+        cov_type=cov_type,
+        cov_kwds=cov_kwds,
     )

@@ -14,6 +14,8 @@ from cbireg._cbi.settings import Settings
 from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.types import Array
 from cbireg._design.options import check_choice
+from cbireg._inference.cov_options import CovChoice
+from cbireg._inference.estimate import error_unit
 from cbireg._inference.model import Model
 from cbireg._report.tables import Table
 from cbireg._results.clustered import ClusteredResults
@@ -41,16 +43,15 @@ class CBIResults(ClusteredResults, RegressionResults):
         model: Model,
         trace: Trace,
         settings: Settings,
-        cov_type: str,
+        choice: CovChoice,
         doubts: tuple[FitWarning, ...],
     ) -> None:
         problem = model._design.problem
-        solution, variances = infer(problem, trace, settings, cov_type)
-        mean_square = "v_w²" if cov_type == "vw2" else "v²"
-        setup = f"The {settings.variant} variant. Standard errors and F use {mean_square}."
-        super().__init__(model, replace(solution, doubts=doubts), setup)
+        solution, variances = infer(problem, trace, settings)
+        setup = f"The {settings.variant} variant."
+        super().__init__(model, replace(solution, doubts=doubts), setup, choice)
         self._record_clusters(trace.labels, trace.activation, trace.h)
-        spread = problem.y_map.spread[0]
+        spread = error_unit(problem)[0]
         self._variant, self._tuning, self._delta = settings.variant, settings.tuning, settings.delta
         self._v2, self._vw2 = (float(variance * spread**2) for variance in variances)
         self._steps = np.concatenate([problem.user_coefs(coefs) for coefs in trace.steps])

@@ -1,6 +1,6 @@
 """A solution in the user's units and row order, with every reason to doubt it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,8 +8,11 @@ from cbireg._core.linalg import tame_weights, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
+from cbireg._inference.cov_options import CovChoice
+from cbireg._inference.covariance import Equations, Sandwich
 from cbireg._inference.doubts import find_doubts
-from cbireg._inference.solution import Solution
+from cbireg._inference.hypotheses import wald_statistic
+from cbireg._inference.solution import Formula, Solution
 from cbireg.exceptions import DataError, FitWarning
 
 _MOST_ROUNDING = 0.1  # of the response's spread
@@ -17,7 +20,7 @@ _MOST_ROUNDING = 0.1  # of the response's spread
 
 @dataclass(frozen=True)
 class Estimate:
-    """The numbers behind a results object. The roots are as in `Solution`."""
+    """The numbers behind a results object, as in `Solution` but for a row of weight 1."""
 
     params: Array  # (q, p)
     root: Array
@@ -32,36 +35,147 @@ class Estimate:
     total_squares: Array
     converged: bool
     doubts: tuple[FitWarning, ...]
+    slopes: Array | None = None
+    formulas: dict[str, Formula] = field(default_factory=dict)  # none without equations
+    cov_type: str = "nonrobust"
+    cov_words: str = ""  # the covariance, for the summary
+    cov_df: float | None = None  # of the tests, if it is not df_resid
+    cov_doubts: int = 0  # how many of the last doubts are about the covariance
 
 
-def to_user_units(design: Design, solution: Solution) -> Estimate:
-    """Translate a solution, and look for reasons to doubt it."""
+def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Estimate:
+    """Translate a solution, give it the chosen covariance, and look for reasons to doubt it."""
     problem = design.problem
-    spread = problem.y_map.spread[:, None]
-    params = problem.user_coefs(solution.coefs)
+    unit = error_unit(problem)
     solution = _check_precision(design, solution)
-    error_root = np.atleast_2d(solution.error_root)
     level = _constant_coefs(problem)
     weights = solution.weights if solution.anova_weights is None else solution.anova_weights
     resid = problem.y - solution.coefs @ problem.x.T
-    centred = (
-        problem.y if level is None else problem.y - (problem.y @ weights / weights.sum())[:, None]
-    )
     rejected = problem.user_rows(solution.rejected)
-    return Estimate(
-        params=params,
-        root=problem.user_directions(solution.root.T).T,
-        error_root=error_root * spread,
-        resid_root=np.atleast_2d(solution.resid_root) * spread,
+    first = Formula(solution.root, solution.error_root, solution.df_resid)
+    own = _in_user_units(problem, first)
+    others = {name: _in_user_units(problem, f) for name, f in solution.other_formulas.items()}
+    estimate = Estimate(
+        params=problem.user_coefs(solution.coefs),
+        root=own.root,
+        error_root=np.asarray(own.error_root),
+        resid_root=np.atleast_2d(solution.resid_root) * unit[:, None],
         weights=problem.user_rows(solution.weights),
         rejected=rejected,
         df_model=problem.p - (level is not None),
-        df_resid=float(solution.df_resid),
-        fvalue=_overall_f(solution, level) if len(params) == 1 else np.nan,
-        error_squares=np.square(resid) @ weights * spread[:, 0] ** 2,
-        total_squares=np.square(centred) @ weights * spread[:, 0] ** 2,
+        df_resid=own.df_resid,
+        fvalue=np.nan,
+        error_squares=np.square(resid) @ weights * unit**2,
+        total_squares=np.square(_centred(problem, weights, level)) @ weights * unit**2,
         converged=solution.failure is None,
         doubts=find_doubts(design, solution, rejected),
+        slopes=None if solution.slopes is None else problem.user_rows(solution.slopes),
+        formulas={name: others.get(name, own) for name in choice.own},
+    )
+    if len(resid) > 1:
+        return estimate
+    return _covary(problem, estimate, choice, solution, resid[0], level)
+
+
+def with_covariance(problem: Problem, estimate: Estimate, choice: CovChoice) -> Estimate:
+    """Return the estimate with another covariance."""
+    solution = _first_solution(problem, estimate)
+    resid = (problem.y - solution.coefs @ problem.x.T)[0]
+    return _covary(problem, estimate, choice, solution, resid, _constant_coefs(problem))
+
+
+def estimating_equations(problem: Problem, estimate: Estimate) -> Equations:
+    """Return the equations that an estimate solves, in the problem's coordinates."""
+    solution = _first_solution(problem, estimate)
+    return _equations(problem, solution, (problem.y - solution.coefs @ problem.x.T)[0])
+
+
+def error_unit(problem: Problem) -> Array:
+    """Return, by response, what an error of 1 in the problem is for a user's row of weight 1."""
+    return problem.y_map.spread * np.sqrt(problem.unit_weight)
+
+
+def problem_directions(problem: Problem, vectors: Array) -> Array:
+    """Undo `Problem.user_directions`."""
+    x_map, vectors = problem.x_map, vectors.copy()
+    if problem.constant is not None:
+        vectors[:, problem.constant] += vectors @ x_map.centre / x_map.spread[problem.constant]
+    return np.linalg.solve(x_map.rotation, (vectors * x_map.spread).T).T
+
+
+def problem_coefs(problem: Problem, params: Array) -> Array:
+    """Undo `Problem.user_coefs`."""
+    shifted = params - problem.user_coefs(np.zeros_like(params))
+    return problem_directions(problem, shifted / problem.y_map.spread[:, None])
+
+
+def _user_root(problem: Problem, root: Array) -> Array:
+    return problem.user_directions(root.T).T / np.sqrt(problem.unit_weight)
+
+
+def _in_user_units(problem: Problem, formula: Formula) -> Formula:
+    error_root = np.atleast_2d(formula.error_root) * error_unit(problem)[:, None]
+    return Formula(_user_root(problem, formula.root), error_root, float(formula.df_resid))
+
+
+def _in_problem_units(problem: Problem, formula: Formula) -> Formula:
+    root = problem_directions(problem, formula.root.T).T * np.sqrt(problem.unit_weight)
+    return Formula(root, formula.error_root / error_unit(problem), formula.df_resid)
+
+
+def _first_solution(problem: Problem, estimate: Estimate) -> Solution:
+    """Undo `to_user_units`, for one response."""
+    formulas = {name: _in_problem_units(problem, f) for name, f in estimate.formulas.items()}
+    first, order = next(iter(formulas.values())), problem.order
+    return Solution(
+        coefs=problem_coefs(problem, estimate.params),
+        weights=estimate.weights[order],
+        rejected=estimate.rejected[order],
+        resid_root=estimate.resid_root / error_unit(problem),
+        error_root=first.error_root,
+        root=first.root,
+        df_resid=first.df_resid,
+        slopes=None if estimate.slopes is None else estimate.slopes[order],
+        other_formulas=formulas,
+    )
+
+
+def _equations(problem: Problem, solution: Solution, resid: Array) -> Equations:
+    weights, slopes = solution.weights, solution.slopes
+    if slopes is None:
+        slopes = 5 * weights - 4 * np.sqrt(weights)
+    mean_square = float(np.square(solution.error_root).sum())
+    return Equations(problem.x, weights, weights * resid, slopes, mean_square)
+
+
+def _covary(
+    problem: Problem,
+    estimate: Estimate,
+    choice: CovChoice,
+    solution: Solution,
+    resid: Array,
+    level: Array | None,
+) -> Estimate:
+    """Set everything that depends on the choice of covariance."""
+    first = Formula(solution.root, solution.error_root, solution.df_resid)
+    formula = solution.other_formulas.get(choice.name, first)
+    error = float(np.linalg.norm(formula.error_root))
+    found = Sandwich(formula.root * error, choice.words)
+    if choice.estimator is not None and error:
+        found = choice.estimator.estimate(_equations(problem, solution, resid))
+        formula = replace(formula, root=found.root / error)
+    chosen = _in_user_units(problem, formula)
+    return replace(
+        estimate,
+        root=chosen.root,
+        error_root=np.asarray(chosen.error_root),
+        df_resid=chosen.df_resid,
+        fvalue=_overall_f(solution.coefs[0], found.root, level),
+        doubts=estimate.doubts[: len(estimate.doubts) - estimate.cov_doubts] + found.doubts,
+        cov_type=choice.name,
+        cov_words=found.words,
+        cov_df=found.df,
+        cov_doubts=len(found.doubts),
     )
 
 
@@ -70,7 +184,7 @@ def _check_precision(design: Design, solution: Solution) -> Solution:
     problem = design.problem
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
     resolution = problem.resolution(solution.coefs)
-    variances = np.square(np.atleast_2d(solution.error_root) * problem.y_map.spread[:, None])
+    variances = np.square(np.atleast_2d(solution.error_root) * error_unit(problem)[:, None])
     finite = np.isfinite(problem.user_coefs(solution.coefs)).all() and np.isfinite(variances).all()
     if not (finite and (resolution < _MOST_ROUNDING * np.maximum(scales, 1)).all()):
         raise DataError(
@@ -80,26 +194,40 @@ def _check_precision(design: Design, solution: Solution) -> Solution:
     if (scales > resolution / 10).any():
         return solution
     zero = np.zeros((len(scales),) * 2)
-    return replace(solution, resid_root=zero, error_root=zero, failure=None)
+    return replace(solution, resid_root=zero, error_root=zero, failure=None, other_formulas={})
 
 
 def _constant_coefs(problem: Problem) -> Array | None:
     """Return the coefficients whose fitted values are all one, if the model has them."""
     if problem.constant is not None:
         return np.linalg.solve(problem.x_map.rotation, np.eye(problem.p)[problem.constant])
-    x = problem.x
+    return coefs_within(problem.x, problem.weigh(np.ones(problem.n)))
+
+
+def coefs_within(x: Array, columns: Array) -> Array | None:
+    """Return the coefficients that make ``columns`` (rows last) of ``x``, if there are any."""
     typical = tame_weights(x)
-    coefs = wls(x, np.ones(problem.n), typical)
-    return coefs if (np.abs(1 - x @ coefs) * np.sqrt(typical)).max() < 1e-9 else None
+    coefs = wls(x, columns, typical)
+    return coefs if (np.abs(columns - coefs @ x.T) * np.sqrt(typical)).max() < 1e-9 else None
 
 
-def _overall_f(solution: Solution, level: Array | None) -> float:
+def _centred(problem: Problem, weights: Array, level: Array | None) -> Array:
+    """Return the responses about their weighted means, if the model has a constant."""
+    if level is None:
+        return problem.y
+    ones = problem.weigh(np.ones(problem.n))
+    return problem.y - np.outer(problem.y @ (weights * ones) / (weights @ np.square(ones)), ones)
+
+
+def _overall_f(coefs: Array, root: Array, level: Array | None) -> float:
     """Return the Wald statistic for "every fitted value is the same", or is zero."""
-    if np.linalg.slogdet(solution.root).sign == 0:
-        return np.nan
-    white = np.linalg.solve(solution.root, solution.coefs[0])
-    df = len(white)
     if level is not None:
-        flat = np.linalg.solve(solution.root, level)
-        white, df = white - flat * (flat @ white) / (flat @ flat), df - 1
-    return float(white @ white / (df * np.square(solution.error_root).sum())) if df else np.nan
+        pivot = int(np.abs(level).argmax())
+        contrasts = np.eye(len(coefs))
+        contrasts[:, pivot] -= level / level[pivot]
+        contrasts = np.delete(contrasts, pivot, axis=0)
+        coefs, root = contrasts @ coefs, contrasts @ root
+    if not (len(coefs) and np.isfinite(root).all()):
+        return np.nan
+    statistic, rank = wald_statistic(coefs, root)
+    return statistic / rank if rank == len(coefs) else np.nan

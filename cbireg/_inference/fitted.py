@@ -1,6 +1,7 @@
 """The numbers that every fit offers."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import cloudpickle
 import numpy as np
@@ -11,22 +12,27 @@ from statsmodels.stats.contrast import ContrastResults
 
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.caller import warn_caller
 from cbireg._design.options import check_share, known_options
 from cbireg._inference import hypotheses
 from cbireg._inference.bootstrap import BootstrapResults, bootstrap
-from cbireg._inference.estimate import to_user_units
+from cbireg._inference.cov_options import CovChoice, choose_covariance
+from cbireg._inference.estimate import to_user_units, with_covariance
 from cbireg._inference.model import Model
 from cbireg._inference.solution import Solution
+from cbireg.exceptions import OptionError
 
 
 class Fitted:
     """The numbers of a fit under statsmodels' names; `Results` adds its tables and plots."""
 
-    def __init__(self, model: Model, solution: Solution, setup: str = "") -> None:
+    def __init__(
+        self, model: Model, solution: Solution, setup: str = "", choice: CovChoice | None = None
+    ) -> None:
         self._model = model
         self._design = model._design
-        self._estimate = to_user_units(model._design, solution)
-        self._setup = setup  # the options in words, for the summary
+        self._estimate = to_user_units(model._design, solution, choice or CovChoice())
+        self._method = setup  # the options in words, for the summary
         self._options: dict[str, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -39,6 +45,16 @@ class Fitted:
         model = self.model.formula or ", ".join(self._design.endog_names)
         counts = f"{self.nobs:,} rows, {len(self.outliers):,} outliers"
         return f"<{self._model._name} fit of {model}: {counts}; see summary()>"
+
+    @property
+    def _setup(self) -> str:
+        """The options and the covariance in words, for the summary."""
+        words = self._estimate.cov_words
+        return (
+            f"{self._method} Standard errors and tests use {words}.".lstrip()
+            if words
+            else self._method
+        )
 
     def _labelled(self, values: Array, index: pd.Index) -> Any:
         """Label (q, m) values: a Series, or a column per response if there can be several."""
@@ -74,10 +90,23 @@ class Fitted:
         with np.errstate(all="ignore"):
             return self._design.endog.T - self._fitted(self._design.exog)
 
+    def _weighted_residuals(self) -> Array:
+        """Return the residuals as those of rows of weight 1."""
+        resid, weights = self._residuals(), self._design.weights
+        with np.errstate(all="ignore"):
+            return resid if weights is None else resid * np.sqrt(weights)
+
+    def _standardized(self) -> Array:
+        scales = np.linalg.norm(self._estimate.resid_root, axis=1, keepdims=True)
+        with np.errstate(all="ignore"):
+            ratios = self._weighted_residuals() / scales
+        return np.where((scales > 0) | self._estimate.rejected, ratios, 0)
+
     def _scaled_residuals(self) -> Array:
         """Return residuals over the scale; for an exact fit, the outliers' plain residuals."""
-        resid, scale = self._residuals()[0], float(np.linalg.norm(self._estimate.resid_root[0]))
-        return resid / scale if scale else resid * self._estimate.rejected
+        if self._estimate.resid_root[0].any():
+            return self._standardized()[0]
+        return self._residuals()[0] * self._estimate.rejected
 
     def _square_distances(self) -> Array:
         problem = self._design.problem
@@ -106,8 +135,8 @@ class Fitted:
 
     @property
     def pvalues(self) -> Any:
-        """Two-sided p-values, from t on ``df_resid`` degrees of freedom."""
-        return self._by_term(2 * special.stdtr(self.df_resid, -np.abs(self._t_ratios())))
+        """Two-sided p-values, from t on ``df_resid_inference`` degrees of freedom."""
+        return self._by_term(2 * special.stdtr(self.df_resid_inference, -np.abs(self._t_ratios())))
 
     @property
     def fittedvalues(self) -> Any:
@@ -120,13 +149,27 @@ class Fitted:
         return self._labelled(self._residuals(), self._design.index)
 
     @property
+    def sresid(self) -> Any:
+        """Each residual over its row's sigma, which is ``scale / sqrt(prior_weights)``.
+
+        In an exact fit it is 0, or infinite for an outlier.
+        """
+        return self._labelled(self._standardized(), self._design.index)
+
+    @property
     def weights(self) -> pd.Series:
-        """The weight of each row in the fit."""
+        """The robustness weight of each row, which multiplies its prior weight in the fit."""
         return self._by_row(self._estimate.weights, "weight")
 
     @property
+    def prior_weights(self) -> pd.Series:
+        """The precision weights that were given, or ones."""
+        given = self._design.weights
+        return self._by_row(np.ones(self.nobs) if given is None else given, "prior_weight")
+
+    @property
     def scale(self) -> Any:
-        """Sigma, the standard deviation of the errors; a Series if there can be several."""
+        """Sigma, the errors' standard deviation at weight 1; a Series if there can be several."""
         scales = np.linalg.norm(self._estimate.resid_root, axis=1)
         if self._model._several_responses:
             return pd.Series(scales, self._design.endog_names, name="scale")
@@ -141,6 +184,11 @@ class Fitted:
     def dropped(self) -> pd.Index:
         """The labels of the rows left out for a missing value."""
         return self._design.dropped
+
+    @property
+    def aliased(self) -> list[str]:
+        """The names of the columns that ``collinear="drop"`` left out."""
+        return self._design.aliased
 
     @property
     def robust_distances(self) -> pd.Series:
@@ -159,8 +207,18 @@ class Fitted:
 
     @property
     def df_resid(self) -> float:
-        """The error degrees of freedom behind the tests and intervals."""
+        """The error degrees of freedom."""
         return self._estimate.df_resid
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of tests and intervals: `df_resid`, or the clusters less one."""
+        return float(self._estimate.cov_df or self.df_resid)
+
+    @property
+    def cov_type(self) -> str:
+        """The name of the covariance behind the standard errors and tests."""
+        return self._estimate.cov_type
 
     @property
     def converged(self) -> bool:
@@ -175,7 +233,10 @@ class Fitted:
     @known_options
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return 1 - ``alpha`` confidence intervals, with the limits in columns 0 and 1."""
-        half = special.stdtrit(self.df_resid, 1 - check_share("alpha", alpha) / 2) * self._errors()
+        half = (
+            special.stdtrit(self.df_resid_inference, 1 - check_share("alpha", alpha) / 2)
+            * self._errors()
+        )
         params = self._estimate.params
         limits = np.column_stack([(params - half).ravel(), (params + half).ravel()])
         return pd.DataFrame(limits, self._coefficient_index())
@@ -190,9 +251,50 @@ class Fitted:
         )
         return pd.DataFrame(np.kron(error @ error.T, root @ root.T), index, index)
 
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwds: Any
+    ) -> Self:
+        """Return the same fit with another covariance, without refitting.
+
+        Parameters
+        ----------
+        cov_type : str
+            As in :func:`cbireg.cbi`.
+        use_t : bool, optional
+            Accepted as in statsmodels, but it cannot be False: tests use t and F.
+        **kwds
+            What would go in ``cov_kwds``, such as ``groups`` or ``maxlags``.
+
+        Examples
+        --------
+        >>> from cbireg import datasets, methods
+        >>> res = methods.ols("y ~ x1 + x2 + x3", datasets.load("education"))
+        >>> res.get_robustcov_results("HC3").cov_type
+        'HC3'
+        """
+        if not self._estimate.formulas:
+            raise OptionError(
+                f"{self._model._name} has only its own covariance. For a choice, use cbi, ols, m, "
+                "bi, mm, s1s, m1s or rewls; or call bootstrap(), which also takes groups."
+            )
+        if use_t is not None and not use_t:
+            raise OptionError(
+                "use_t cannot be False. For the normal and chi-square, call "
+                "t_test(..., use_t=False) or wald_test(..., use_f=False)."
+            )
+        choice = choose_covariance(self._design, cov_type, kwds, tuple(self._estimate.formulas))
+        results = copy.copy(self)
+        with np.errstate(all="ignore"):
+            results._estimate = estimate = with_covariance(
+                self._design.problem, self._estimate, choice
+            )
+        for doubt in estimate.doubts[len(estimate.doubts) - estimate.cov_doubts :]:
+            warn_caller(doubt)
+        return results
+
     def _new_rows(self, exog: Any) -> tuple[Array, pd.Index]:
         design = self._design
-        return (design.exog, design.index) if exog is None else design.recipe(exog)
+        return (design.exog, design.index) if exog is None else design.new_rows(exog)
 
     @known_options
     def predict(self, exog: Any = None) -> Any:
@@ -200,13 +302,38 @@ class Fitted:
         columns, index = self._new_rows(exog)
         return self._labelled(self._fitted(columns), index)
 
+    def _new_weights(self, exog: Any, index: pd.Index, weights: Any) -> Array:
+        design = self._design
+        if exog is None and weights is None:
+            return self.prior_weights.to_numpy()
+        if exog is None:
+            exog = pd.DataFrame(index=index)
+            if not pd.api.types.is_number(weights):
+                weights = design.per_row(weights, "weights")
+        found = design.new_weights(exog, index, weights)
+        if found is None and design.weights is not None:
+            message = (
+                "The fit has weights but the new rows have none, so their prediction limits are "
+                "those of weight 1. Pass weights= to get_prediction()."
+            )
+            warn_caller(UserWarning(message))
+        return np.ones(len(index)) if found is None else found
+
     @known_options
-    def get_prediction(self, exog: Any = None) -> PredictionResults:
+    def get_prediction(self, exog: Any = None, *, weights: Any = None) -> PredictionResults:
         """Predict with intervals, as statsmodels' ``PredictionResults``.
 
         Its ``summary_frame()`` has confidence limits for the mean (``mean_ci_*``) and
         prediction limits for a new row that is no outlier (``obs_ci_*``). With several
         responses, there is a row for each response of each new row.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            The new rows; by default those that were fitted.
+        weights : str, float or array_like, optional
+            The new rows' precision weights, for the prediction limits. By default they are read
+            from the column that the fit's ``weights`` named.
         """
         columns, index = self._new_rows(exog)
         estimate = self._estimate
@@ -215,12 +342,13 @@ class Fitted:
         )
         with np.errstate(all="ignore"):
             variance = np.outer(np.square(columns @ estimate.root).sum(axis=1), error)
+            noise = np.outer(1 / self._new_weights(exog, index, weights), noise)
         if self._model._several_responses:
             responses = np.tile(self._design.endog_names, len(index))
             rows = index.to_flat_index().repeat(len(error))
             index = pd.MultiIndex.from_arrays([rows, responses], names=[rows.name, "response"])
-        mean, noise = self._fitted(columns).T.ravel(), np.tile(noise, len(columns))
-        return PredictionResults(mean, variance.ravel(), noise, self.df_resid, "t", index)
+        mean, df = self._fitted(columns).T.ravel(), self.df_resid_inference
+        return PredictionResults(mean, variance.ravel(), noise.ravel(), df, "t", index)
 
     def _contrast(self, hypothesis: Any) -> tuple[Array, Array, Array]:
         """Return the effects, their targets, and a root of their covariance."""
@@ -237,7 +365,9 @@ class Fitted:
         ``r_matrix`` may also be a list of terms, a matrix R, or a tuple (R, r). With several
         responses, a coefficient is named as in ``"y1:x2"``. ``use_t=False`` takes the normal.
         """
-        return hypotheses.t_test(*self._contrast(r_matrix), self.df_resid if use_t else np.inf)
+        return hypotheses.t_test(
+            *self._contrast(r_matrix), self.df_resid_inference if use_t else np.inf
+        )
 
     @known_options
     def f_test(self, r_matrix: Any) -> ContrastResults:
@@ -253,7 +383,7 @@ class Fitted:
         The statistic is always a scalar; ``scalar`` is accepted as in statsmodels.
         """
         effect, target, root = self._contrast(r_matrix)
-        return hypotheses.wald_test(effect - target, root, self.df_resid, use_f=use_f)
+        return hypotheses.wald_test(effect - target, root, self.df_resid_inference, use_f=use_f)
 
     @known_options
     def bootstrap(

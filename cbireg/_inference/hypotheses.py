@@ -36,17 +36,21 @@ def t_test(effect: Array, target: Array, root: Array, df: float) -> ContrastResu
         return ContrastResults(effect=effect, t=(effect - target) / errors, sd=errors, df_denom=df)
 
 
+def wald_statistic(excess: Array, root: Array) -> tuple[float, int]:
+    """Return chi-square for effects of covariance ``root @ root.T``, and that matrix's rank."""
+    errors = np.linalg.norm(root, axis=1)
+    used = errors > 0
+    if not used.any():
+        return np.inf if excess.any() else np.nan, len(excess)
+    left, values, _ = np.linalg.svd(root[used] / errors[used, None], full_matrices=False)
+    rank = int((values > 1e-13 * values[0]).sum())
+    white = (excess[used] / errors[used]) @ left[:, :rank] / values[:rank]
+    return float(white @ white), rank
+
+
 def wald_test(excess: Array, root: Array, df: float, *, use_f: bool) -> ContrastResults:
     """Test that all of ``excess`` is zero. Redundant constraints count once."""
-    errors = np.linalg.norm(root, axis=1)
-    rank, statistic = len(excess), np.inf if excess.any() else np.nan
-    if errors.any():
-        used = errors > 0
-        left, values, _ = np.linalg.svd(root[used] / errors[used, None], full_matrices=False)
-        rank = int((values > 1e-13 * values[0]).sum())
-        statistic = float(
-            np.square((excess[used] / errors[used]) @ left[:, :rank] / values[:rank]).sum()
-        )
+    statistic, rank = wald_statistic(excess, root)
     if use_f:
         return ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)
     return ContrastResults(

@@ -1,17 +1,25 @@
 """What an estimator hands over, and the covariance formulas that several share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cbireg._core.exact import ExactFit
-from cbireg._core.linalg import gram, inverse, inverse_root, triangle
+from cbireg._core.linalg import gram, inverse, triangle
 from cbireg._core.problem import Problem
 from cbireg._core.scale import trimmed_variance
 from cbireg._core.types import Array, Mask
+from cbireg._inference.covariance import cross_inverse_root
 from cbireg.exceptions import FitWarning
 
-_LEAST_INFORMATION = 1e-9
+
+@dataclass(frozen=True)
+class Formula:
+    """One of a method's own covariances, with its parts as in `Solution`."""
+
+    root: Array
+    error_root: Array | float
+    df_resid: float
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,9 @@ class Solution:
 
     The coefficients' covariance is the Kronecker product of ``error_root @ error_root.T``
     and ``root @ root.T``. Roots keep the precision that the squares would lose.
+
+    A method with estimating equations gives their ``slopes``, psi'. It need not for the
+    bisquare, where they follow from the weights, nor for weights of 0 and 1.
     """
 
     coefs: Array  # (q, p)
@@ -32,14 +43,13 @@ class Solution:
     failure: str | None = None  # why IRLS did not converge
     doubts: tuple[FitWarning, ...] = ()
     anova_weights: Array | None = None  # if they differ from the weights
+    slopes: Array | None = None
+    other_formulas: dict[str, Formula] = field(default_factory=dict)  # by cov_type
 
 
 def information_root(x: Array, weights: Array) -> Array:
     """Return a root of the inverse of X'WX, large but finite where W says nothing."""
-    cross = gram(x, weights)
-    empty = np.flatnonzero(np.diag(cross) == 0)
-    cross[empty, empty] = _LEAST_INFORMATION
-    return inverse_root(cross)[0]
+    return cross_inverse_root(gram(x, weights))
 
 
 def birch_variance(scale: float, scores: Array, slopes: Array, count: float, p: int) -> float:

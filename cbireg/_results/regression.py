@@ -24,13 +24,13 @@ class RegressionResults(Results):
 
     @property
     def fvalue(self) -> float:
-        """The F statistic of the hypothesis that only the intercept matters."""
+        """F for the hypothesis that only the intercept matters; NaN with too few clusters."""
         return self._estimate.fvalue
 
     @property
     def f_pvalue(self) -> float:
         """The p-value of `fvalue`."""
-        return float(special.fdtrc(self.df_model, self.df_resid, self.fvalue))
+        return float(special.fdtrc(self.df_model, self.df_resid_inference, self.fvalue))
 
     @property
     def rsquared(self) -> float:
@@ -47,8 +47,8 @@ class RegressionResults(Results):
     def anova(self) -> pd.DataFrame:
         """Birch's robust analysis of variance: ``df``, ``sum_sq`` and ``mean_sq``.
 
-        The sums of squares are weighted. F divides by the method's own robust mean square,
-        which is not the error row's.
+        The sums of squares are weighted. F is a Wald statistic on the covariance in use, and
+        no ratio of these mean squares.
         """
         error, total = self._estimate.error_squares[0], self._estimate.total_squares[0]
         df = np.array([self.df_model, self.df_resid, self.df_model + self.df_resid])

@@ -41,6 +41,7 @@ class BI(Model):
         update_leverage: bool = False,
         update_scale: bool | None = None,
         cov_type: str = "birch",
+        cov_kwds: dict[str, Any] | None = None,
         maxiter: int = 1000,
     ) -> MResults:
         """Fit the model. The options are those of :func:`bi`."""
@@ -57,7 +58,7 @@ class BI(Model):
             update_scale = not chosen.redescends
         weigh = partial(_leverage_weights, carriers, welsch=welsch)
         rule = Leverage(leverage, weigh, check_flag("update_leverage", update_leverage))
-        return fit_gm(self, chosen, scale, update_scale, cov_type, maxiter, rule)
+        return fit_gm(self, chosen, scale, update_scale, cov_type, cov_kwds, maxiter, rule)
 
 
 def _carriers(problem: Problem) -> Array:
@@ -65,7 +66,7 @@ def _carriers(problem: Problem) -> Array:
     if not problem.has_levels:
         return problem.x
     graded = [column for column in problem.d.T if len(np.unique(column)) > _DUMMY_VALUES]
-    return np.column_stack([np.ones(problem.n), problem.z, *graded])
+    return problem.weigh(np.column_stack([np.ones(problem.n), problem.z, *graded]).T).T
 
 
 def _leverage_weights(x: Array, weights: Array, *, welsch: bool) -> Array:
@@ -92,9 +93,12 @@ def bi(
     update_leverage: bool = False,
     update_scale: bool | None = None,
     cov_type: str = "birch",
+    cov_kwds: dict[str, Any] | None = None,
     maxiter: int = 1000,
+    weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> MResults:
     """Fit a bounded influence estimator, which resists one leverage point but not a group.
 
@@ -103,7 +107,7 @@ def bi(
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     psi, scale, maxiter
         As in :func:`m`.
@@ -118,8 +122,9 @@ def bi(
     update_scale : bool, optional
         By default the scale is renewed for Huber's psi, and fixed at that of the Huber fit
         for a redescending one.
-    cov_type : {"birch", "wiens"}
-        Birch's v² (X'WX)⁻¹, or Wiens' sandwich sigma² M⁻¹QM⁻¹.
+    cov_type, cov_kwds
+        ``"birch"``, v² (X'WX)⁻¹; ``"wiens"``, the sandwich sigma² M⁻¹QM⁻¹; or another as in
+        :func:`cbireg.cbi`.
 
     Examples
     --------
@@ -127,7 +132,8 @@ def bi(
     >>> methods.bi("y ~ x", datasets.load("one_influential")).params.round(2).tolist()
     [100.76, -4.01]
     """
-    return BI.from_formula(formula, data, subset, missing).fit(
+    model = BI.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(
         psi=psi,
         tuning=tuning,
         scale=scale,
@@ -135,5 +141,6 @@ def bi(
         update_leverage=update_leverage,
         update_scale=update_scale,
         cov_type=cov_type,
+        cov_kwds=cov_kwds,
         maxiter=maxiter,
     )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,11 @@ from cbireg._core.psi import HUBER_TUNING, far_rows
 from cbireg._core.scale import mad, median_size
 from cbireg._core.types import Array
 from cbireg._design.options import check_choice, check_count, check_flag, check_positive
+from cbireg._inference.cov_options import CovChoice, choose_covariance
+from cbireg._inference.estimate import error_unit
 from cbireg._inference.model import Model
 from cbireg._inference.solution import (
+    Formula,
     Solution,
     birch_variance,
     exact_solution,
@@ -57,8 +61,10 @@ class MResults(RegressionResults):
     (9, 2)
     """
 
-    def __init__(self, model: Model, solution: Solution, fit: Fits, setup: str) -> None:
-        super().__init__(model, solution, setup)
+    def __init__(
+        self, model: Model, solution: Solution, fit: Fits, setup: str, choice: CovChoice
+    ) -> None:
+        super().__init__(model, solution, setup, choice)
         problem = model._design.problem
         self._pi = problem.user_rows(np.broadcast_to(fit.pi, problem.n).copy())
 
@@ -69,7 +75,7 @@ class MResults(RegressionResults):
 
     @property
     def v2(self) -> float:
-        """The mean square behind the standard errors: Birch's v², or that of the pseudovalues."""
+        """Birch's v², or with ``cov_type="wiens"`` the mean square of the pseudovalues."""
         return float(np.square(self._estimate.error_root).sum())
 
     def pseudovalues(self) -> tuple[pd.Series, pd.DataFrame]:
@@ -81,10 +87,12 @@ class MResults(RegressionResults):
         estimate, design = self._estimate, self._design
         if not self.v2:
             raise DataError("An exact fit has no pseudovalues.")
-        basis, upper = np.linalg.qr(design.exog)
+        if estimate.cov_df is not None or not estimate.root.any(axis=0).all():
+            raise DataError("Pseudovalues cannot carry a clustered or singular covariance.")
+        basis, upper = np.linalg.qr(design.exog * np.sqrt(self.prior_weights.to_numpy())[:, None])
         wanted = triangle(np.linalg.inv(estimate.root))
         regressors = basis @ (wanted * np.sign(np.diag(upper) * np.diag(wanted))[:, None])
-        scores = estimate.weights * self._residuals()[0]
+        scores = estimate.weights * self._weighted_residuals()[0]
         scores -= basis @ (basis.T @ scores)  # zero already, unless IRLS did not converge
         noise = scores * np.sqrt(self.df_resid * self.v2) / np.linalg.norm(scores)
         values = self._by_row(regressors @ estimate.params[0] + noise, design.endog_names[0])
@@ -100,11 +108,12 @@ def fit_gm(
     scale: str | float,
     update_scale: bool,
     cov_type: str,
+    cov_kwds: Any,
     maxiter: int,
     leverage: Leverage | None = None,
 ) -> MResults:
     """Fit M regression, or BI regression if there are leverage weights."""
-    check_choice("cov_type", cov_type, ("birch", "wiens"))
+    choice = choose_covariance(model._design, cov_type, cov_kwds, ("birch", "wiens"))
     check_flag("update_scale", update_scale)
     check_count("maxiter", maxiter, 1)
     problem = model._problem()
@@ -114,9 +123,9 @@ def fit_gm(
         setup.append(
             f"{'updated' if leverage.update else 'fixed'} {leverage.name} leverage weights"
         )
-    words = f"{', '.join(setup)}. Standard errors follow {cov_type.title()}."
+    words = f"{', '.join(setup)}."
     if isinstance(scale, str) and (exact := exact_fit(problem)) is not None:
-        return MResults(model, exact_solution(problem, exact), exact.as_fit(), words)
+        return MResults(model, exact_solution(problem, exact), exact.as_fit(), words, choice)
 
     x, y, everything = problem.x, problem.y, np.ones(problem.n)
     rule = Weighting(psi.weight, loss=psi.loss, rescale=lambda r, _: measure(r)[:, None])
@@ -133,32 +142,38 @@ def fit_gm(
     if not update_scale:
         rule = replace(rule, rescale=None)
     fit = irls(x, y, coefs, measure(y - coefs[0] @ x.T), rule, maxiter=maxiter)
-    return MResults(model, _infer(problem, psi, fit, cov_type, leverage is not None), fit, words)
+    return MResults(model, _infer(problem, psi, fit, leverage is not None), fit, words, choice)
 
 
 def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array], Array], str]:
     if isinstance(scale, Real):
-        known = check_positive("scale", scale) / problem.y_map.spread
+        known = check_positive("scale", scale) / error_unit(problem)
         return lambda _: known, f"scale {scale:g}"
     name = check_choice("scale", scale, _SCALES, "a number")
     skip = problem.p - 1 if name == "hill-holland" else 0
     return mad if name == "mad" else partial(median_size, skip=skip), _SCALES[name]
 
 
-def _infer(problem: Problem, psi: Psi, fit: Fits, cov_type: str, bounded: bool) -> Solution:
+def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:
     x, n, p = problem.x, problem.n, problem.p
     weights, sizes, scale = fit.weights[0], fit.sizes[0], float(fit.scale[0, 0])
     scaled = sizes * fit.pi
     scores, slopes = weights * scaled, psi.slope(sizes)
     variance = birch_variance(scale, scores, slopes, n, p)
-    if cov_type == "birch":
-        root = information_root(x, weights)
-    elif bounded:
-        variance, root = scale**2, sandwich_root(gram(x, slopes), x, scores)
+    if bounded:
+        wiens = Formula(sandwich_root(gram(x, slopes), x, scores), scale, n - p)
     else:
         correction = 1 + p / n * slopes.var() / max(slopes.mean(), 1 / n) ** 2
-        variance, root = variance * correction**2, information_root(x, np.ones(n))
-    rejected = weights == 0 if psi.vanishes else far_rows(scaled, weights)
+        wiens = Formula(information_root(x, np.ones(n)), np.sqrt(variance) * correction, n - p)
     return Solution(
-        fit.coefs[0], weights, rejected, scale, np.sqrt(variance), root, n - p, fit.failure
+        coefs=fit.coefs[0],
+        weights=weights,
+        rejected=weights == 0 if psi.vanishes else far_rows(scaled, weights),
+        resid_root=scale,
+        error_root=np.sqrt(variance),
+        root=information_root(x, weights),
+        df_resid=n - p,
+        failure=fit.failure,
+        slopes=slopes,
+        other_formulas={"wiens": wiens},
     )

@@ -13,6 +13,7 @@ from cbireg._core.scale import near_scale
 from cbireg._core.search import Effort, thorough, trimmed
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import known_options
+from cbireg._inference.estimate import error_unit
 from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import Solution, exact_solution, trimmed_solution
 from cbireg._results.regression import RegressionResults
@@ -64,7 +65,7 @@ class LTSResults(RegressionResults):
         problem = model._design.problem
         squares = np.square(problem.y - solution.coefs @ problem.x.T)[0]
         self._h = h
-        self._objective = np.partition(squares, h - 1)[:h].sum() * problem.y_map.spread[0] ** 2
+        self._objective = np.partition(squares, h - 1)[:h].sum() * error_unit(problem)[0] ** 2
 
     @property
     def h(self) -> int:
@@ -119,8 +120,10 @@ def lts(
     data: Any,
     *,
     h: int | float | None = None,
+    weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> LTSResults:
     """Fit least trimmed squares: high breakdown, low efficiency.
 
@@ -132,7 +135,7 @@ def lts(
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     h : int or float, optional
         How many rows to fit, or what share of them. The default, (n + p + 1) // 2, gives the
@@ -148,4 +151,5 @@ def lts(
     >>> methods.lts("y ~ x1 + x2 + x3", datasets.load("hbk")).params.round(3).tolist()
     [-0.612, 0.255, 0.048, -0.106]
     """
-    return LTS.from_formula(formula, data, subset, missing).fit(h=h)
+    model = LTS.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(h=h)

@@ -30,10 +30,13 @@ class M(Model):
         scale: str | float = "mad",
         update_scale: bool = True,
         cov_type: str = "birch",
+        cov_kwds: dict[str, Any] | None = None,
         maxiter: int = 1000,
     ) -> MResults:
         """Fit the model. The options are those of :func:`m`."""
-        return fit_gm(self, choose_psi(psi, tuning), scale, update_scale, cov_type, maxiter)
+        return fit_gm(
+            self, choose_psi(psi, tuning), scale, update_scale, cov_type, cov_kwds, maxiter
+        )
 
 
 @known_options
@@ -46,15 +49,18 @@ def m(
     scale: str | float = "mad",
     update_scale: bool = True,
     cov_type: str = "birch",
+    cov_kwds: dict[str, Any] | None = None,
     maxiter: int = 1000,
+    weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> MResults:
     """Fit an M-estimator, which resists outliers in y but not leverage points.
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     psi : {"huber", "bisquare", "hampel"} or statsmodels.robust.norms.RobustNorm
         Huber's fit starts from OLS, and a redescending one from Huber's.
@@ -65,8 +71,9 @@ def m(
         the n - p + 1 largest absolute residuals; or a known sigma.
     update_scale : bool
         Whether to renew the scale at each step, or keep that of the starting fit.
-    cov_type : {"birch", "wiens"}
-        Birch's v² (X'WX)⁻¹, or the covariance of the pseudovalues with Huber's correction.
+    cov_type, cov_kwds
+        ``"birch"``, v² (X'WX)⁻¹; ``"wiens"``, the covariance of the pseudovalues with Huber's
+        correction; or a sandwich as in :func:`cbireg.cbi`.
     maxiter : int
         The most IRLS steps.
 
@@ -77,11 +84,13 @@ def m(
     >>> methods.m(formula, datasets.load("stackloss")).params.round(4).tolist()
     [-41.0512, 0.8267, 0.9385, -0.1286]
     """
-    return M.from_formula(formula, data, subset, missing).fit(
+    model = M.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(
         psi=psi,
         tuning=tuning,
         scale=scale,
         update_scale=update_scale,
         cov_type=cov_type,
+        cov_kwds=cov_kwds,
         maxiter=maxiter,
     )

@@ -28,9 +28,16 @@ class M1S(Model):
     _name = "M1S"
 
     @fit_method
-    def fit(self, *, psi: Any = "hampel", tuning: float | None = None) -> RegressionResults:
+    def fit(
+        self,
+        *,
+        psi: Any = "hampel",
+        tuning: float | None = None,
+        cov_type: str = "sandwich",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> RegressionResults:
         """Fit the model. The options are those of :func:`m1s`."""
-        return fit_one_step(self, choose_psi(psi, tuning), _terms)
+        return fit_one_step(self, choose_psi(psi, tuning), _terms, cov_type, cov_kwds)
 
 
 def _terms(problem: Problem, psi: Psi, sizes: Array, pi: Array) -> tuple[Array, Array]:
@@ -49,23 +56,29 @@ def m1s(
     *,
     psi: Any = "hampel",
     tuning: float | None = None,
+    cov_type: str = "sandwich",
+    cov_kwds: dict[str, Any] | None = None,
+    weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> RegressionResults:
     """Fit Mallows' one-step estimator: one step from LTS toward a bounded influence fit.
 
     The step is by scoring, b + sigma (a X'PX)⁻¹ X'(pi psi(u)), with u = r / sigma. P is pi for
     the rows that have weight, and a their P-weighted mean of psi'(u). Every leverage point is
     downweighted (Simpson, Ruppert and Carroll).
-    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. Standard
-    errors come from the sandwich, and ``outliers`` are the rows beyond 4.685 scales.
+    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. ``outliers``
+    are the rows beyond 4.685 scales.
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     psi, tuning
         As in :func:`m`.
+    cov_type, cov_kwds
+        ``"sandwich"``, which is safe for a rare level, or another as in :func:`cbireg.cbi`.
 
     Examples
     --------
@@ -73,4 +86,5 @@ def m1s(
     >>> methods.m1s("y ~ x1 + x2 + x3", datasets.load("hbk")).outliers.tolist()
     [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
     """
-    return M1S.from_formula(formula, data, subset, missing).fit(psi=psi, tuning=tuning)
+    model = M1S.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(psi=psi, tuning=tuning, cov_type=cov_type, cov_kwds=cov_kwds)

@@ -11,6 +11,7 @@ from cbireg._core.psi import bisquare_slope, bisquare_weight
 from cbireg._core.scale import s_tuning
 from cbireg._core.search import Effort, smooth
 from cbireg._design.options import check_count, check_positive, known_options
+from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import Solution, birch_variance, exact_solution, information_root
 from cbireg._results.regression import RegressionResults
@@ -31,12 +32,20 @@ class MM(Model):
     _name = "MM"
 
     @fit_method
-    def fit(self, *, tuning: float = 4.685061, maxiter: int = 1000) -> RegressionResults:
+    def fit(
+        self,
+        *,
+        tuning: float = 4.685061,
+        maxiter: int = 1000,
+        cov_type: str = "adaptive",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> RegressionResults:
         """Fit the model. The options are those of :func:`mm`."""
         c, maxiter = check_positive("tuning", tuning), check_count("maxiter", maxiter, 1)
+        choice = choose_covariance(self._design, cov_type, cov_kwds, ("vw2",))
         problem = self._problem()
         if (exact := exact_fit(problem)) is not None:
-            return RegressionResults(self, exact_solution(problem, exact))
+            return RegressionResults(self, exact_solution(problem, exact), choice=choice)
         x, n, p = problem.x, problem.n, problem.p
         criterion = smooth(s_tuning(1), 0.5 * (n - p) / n)
         start = search_regression(problem, criterion, Effort(tol=1e-8 if n > 1000 else 1e-11))
@@ -51,7 +60,7 @@ class MM(Model):
             fit.coefs[0], weights, weights == 0, scale, np.sqrt(variance), root, n - p, fit.failure
         )
         return RegressionResults(
-            self, solution, f"Bisquare psi with c = {c:.4g}, from an S-estimate."
+            self, solution, f"Bisquare psi with c = {c:.4g}, from an S-estimate.", choice
         )
 
 
@@ -62,22 +71,28 @@ def mm(
     *,
     tuning: float = 4.685061,
     maxiter: int = 1000,
+    cov_type: str = "adaptive",
+    cov_kwds: dict[str, Any] | None = None,
+    weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> RegressionResults:
     """Fit an MM-estimator, as R's ``lmrob`` does: a bisquare M fit from a 50% breakdown S fit.
 
-    ``scale`` is the S-estimate's. The standard errors come from v_w² (X'WX)⁻¹, which assumes
-    one error variance; lmrob's come from a sandwich.
+    ``scale`` is the S-estimate's. The default standard errors allow for unequal variances, as
+    lmrob's do, but by another formula.
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     tuning : float
         The bisquare constant of the M step. The default gives 95% efficiency.
     maxiter : int
         The most IRLS steps.
+    cov_type, cov_kwds
+        ``"adaptive"``, ``"vw2"``, or a sandwich as in :func:`cbireg.cbi`.
 
     Examples
     --------
@@ -85,4 +100,5 @@ def mm(
     >>> methods.mm("log_light ~ log_temp", datasets.load("stars_cyg")).params.round(2).tolist()
     [-4.97, 2.25]
     """
-    return MM.from_formula(formula, data, subset, missing).fit(tuning=tuning, maxiter=maxiter)
+    model = MM.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(tuning=tuning, maxiter=maxiter, cov_type=cov_type, cov_kwds=cov_kwds)

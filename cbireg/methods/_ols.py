@@ -7,6 +7,7 @@ import numpy as np
 from cbireg._core.exact import ExactFit, on_plane
 from cbireg._core.linalg import wls
 from cbireg._design.options import known_options
+from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import Solution, exact_solution, least_squares_solution
 from cbireg._results.regression import RegressionResults
@@ -28,9 +29,15 @@ class OLS(Model):
     _name = "OLS"
 
     @fit_method
-    def fit(self) -> RegressionResults:
-        """Fit the model."""
-        return RegressionResults(self, _least_squares(self))
+    def fit(
+        self,
+        *,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> RegressionResults:
+        """Fit the model. The options are those of :func:`ols`."""
+        choice = choose_covariance(self._design, cov_type, cov_kwds, ("nonrobust",))
+        return RegressionResults(self, _least_squares(self), choice=choice)
 
 
 class MultivariateOLS(Model):
@@ -57,15 +64,28 @@ def _least_squares(model: Model) -> Solution:
 
 
 @known_options
-def ols(formula: str, data: Any, *, subset: Any = None, missing: str = "drop") -> RegressionResults:
-    """Fit ordinary least squares.
+def ols(
+    formula: str,
+    data: Any,
+    *,
+    cov_type: str = "nonrobust",
+    cov_kwds: dict[str, Any] | None = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    collinear: str = "raise",
+) -> RegressionResults:
+    """Fit ordinary least squares, or with ``weights`` weighted least squares.
 
-    The numbers are statsmodels', except that ``scale`` is sigma and not its square.
+    The numbers are statsmodels', except that ``scale`` is sigma and not its square, and that
+    tests use t and F with every covariance.
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
+    cov_type, cov_kwds
+        ``"nonrobust"``, or a sandwich as in :func:`cbireg.cbi`.
 
     Examples
     --------
@@ -73,4 +93,5 @@ def ols(formula: str, data: Any, *, subset: Any = None, missing: str = "drop") -
     >>> methods.ols("y ~ x", datasets.load("one_outlier")).params.round(3).tolist()
     [119.895, -4.84]
     """
-    return OLS.from_formula(formula, data, subset, missing).fit()
+    model = OLS.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(cov_type=cov_type, cov_kwds=cov_kwds)

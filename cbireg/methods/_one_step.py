@@ -1,6 +1,7 @@
 """The LTS start, and the single step from it that S1S and M1S take."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.scale import chi2_quantile, median_size
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array
+from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.model import Model
 from cbireg._inference.solution import Solution, exact_solution, sandwich_root
 from cbireg._results.regression import RegressionResults
@@ -38,11 +40,14 @@ def mallows_weights(problem: Problem) -> Array:
     return 1 / np.maximum(regressor_distances(problem) / cutoff, remoteness)
 
 
-def fit_one_step(model: Model, psi: Psi, terms: Terms) -> RegressionResults:
+def fit_one_step(
+    model: Model, psi: Psi, terms: Terms, cov_type: str, cov_kwds: Any
+) -> RegressionResults:
     """Step once from LTS. ``terms`` gives each row's weight in the score and in the slopes."""
+    choice = choose_covariance(model._design, cov_type, cov_kwds, ("sandwich",))
     problem = model._problem()
     if (exact := exact_fit(problem)) is not None:
-        return RegressionResults(model, exact_solution(problem, exact))
+        return RegressionResults(model, exact_solution(problem, exact), choice=choice)
     x, n, p = problem.x, problem.n, problem.p
     start, scale = lts_start(problem)
     pi = mallows_weights(problem)
@@ -56,7 +61,6 @@ def fit_one_step(model: Model, psi: Psi, terms: Terms) -> RegressionResults:
     typical = terms(problem, psi, np.ones(n), pi)[0]
     scores = np.hypot(weights * sizes, np.sqrt(hidden) * typical)
     root = sandwich_root(gram(x, slopes), x, scores)
-    solution = Solution(coefs, weights, np.abs(sizes) > BISQUARE_TUNING, scale, scale, root, n - p)
-    return RegressionResults(
-        model, solution, f"{psi.name}, one step from LTS. Sandwich standard errors."
-    )
+    rejected = np.abs(sizes) > BISQUARE_TUNING
+    solution = Solution(coefs, weights, rejected, scale, scale, root, n - p, slopes=slopes)
+    return RegressionResults(model, solution, f"{psi.name}, one step from LTS.", choice)

@@ -9,6 +9,7 @@ from cbireg._core.exact import exact_fit
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import check_positive, known_options
+from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import exact_solution, least_squares_solution
 from cbireg._results.regression import RegressionResults
@@ -29,18 +30,25 @@ class REWLS(Model):
     _name = "REWLS"
 
     @fit_method
-    def fit(self, *, cutoff: float = 2.5) -> RegressionResults:
+    def fit(
+        self,
+        *,
+        cutoff: float = 2.5,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> RegressionResults:
         """Fit the model. The options are those of :func:`rewls`."""
         cutoff = check_positive("cutoff", cutoff)
+        choice = choose_covariance(self._design, cov_type, cov_kwds, ("nonrobust",))
         problem = self._problem()
         if (exact := exact_fit(problem)) is not None:
-            return RegressionResults(self, exact_solution(problem, exact))
+            return RegressionResults(self, exact_solution(problem, exact), choice=choice)
         start, scale = lts_start(problem)
         sizes = np.abs(start.resid) / scale
         kept = make_estimable(problem.x, _adaptive_cut(sizes, cutoff) | start.subset, sizes)
         coefs = wls(problem.x, problem.y, kept, start.coefs)
-        setup = "Standard errors are those of least squares on the rows kept."
-        return RegressionResults(self, least_squares_solution(problem, coefs, kept), setup)
+        setup = "Least squares on the rows kept."
+        return RegressionResults(self, least_squares_solution(problem, coefs, kept), setup, choice)
 
 
 def _adaptive_cut(sizes: Array, cutoff: float) -> Mask:
@@ -53,7 +61,16 @@ def _adaptive_cut(sizes: Array, cutoff: float) -> Mask:
 
 @known_options
 def rewls(
-    formula: str, data: Any, *, cutoff: float = 2.5, subset: Any = None, missing: str = "drop"
+    formula: str,
+    data: Any,
+    *,
+    cutoff: float = 2.5,
+    cov_type: str = "nonrobust",
+    cov_kwds: dict[str, Any] | None = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    collinear: str = "raise",
 ) -> RegressionResults:
     """Fit REWLS: least squares without the rows that LTS shows to be in excess of a normal tail.
 
@@ -61,10 +78,12 @@ def rewls(
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     cutoff : float
         The scaled residual at which the tail begins. No smaller residual is rejected.
+    cov_type, cov_kwds
+        ``"nonrobust"``, or a sandwich as in :func:`cbireg.cbi`.
 
     Examples
     --------
@@ -72,4 +91,5 @@ def rewls(
     >>> methods.rewls("y ~ x1 + x2 + x3", datasets.load("hbk")).params.round(2).tolist()
     [-0.18, 0.08, 0.04, -0.05]
     """
-    return REWLS.from_formula(formula, data, subset, missing).fit(cutoff=cutoff)
+    model = REWLS.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(cutoff=cutoff, cov_type=cov_type, cov_kwds=cov_kwds)

@@ -28,9 +28,16 @@ class S1S(Model):
     _name = "S1S"
 
     @fit_method
-    def fit(self, *, psi: Any = "huber", tuning: float | None = None) -> RegressionResults:
+    def fit(
+        self,
+        *,
+        psi: Any = "huber",
+        tuning: float | None = None,
+        cov_type: str = "sandwich",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> RegressionResults:
         """Fit the model. The options are those of :func:`s1s`."""
-        return fit_one_step(self, choose_psi(psi, tuning), _terms)
+        return fit_one_step(self, choose_psi(psi, tuning), _terms, cov_type, cov_kwds)
 
 
 def _terms(problem: Problem, psi: Psi, sizes: Array, pi: Array) -> tuple[Array, Array]:
@@ -48,22 +55,28 @@ def s1s(
     *,
     psi: Any = "huber",
     tuning: float | None = None,
+    cov_type: str = "sandwich",
+    cov_kwds: dict[str, Any] | None = None,
+    weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> RegressionResults:
     """Fit Schweppe's one-step estimator: one step from LTS toward a bounded influence fit.
 
     The step is Newton's, b + sigma (X'BX)⁻¹ X'(pi psi(u)), with u = r / (pi sigma) and
     B = psi'(u). A leverage point that fits well keeps its weight (Coakley and Hettmansperger).
-    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. Standard
-    errors come from the sandwich, and ``outliers`` are the rows beyond 4.685 scales.
+    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. ``outliers``
+    are the rows beyond 4.685 scales.
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     psi, tuning
         As in :func:`m`.
+    cov_type, cov_kwds
+        ``"sandwich"``, which is safe for a rare level, or another as in :func:`cbireg.cbi`.
 
     Examples
     --------
@@ -71,4 +84,5 @@ def s1s(
     >>> methods.s1s("y ~ x1 + x2 + x3", datasets.load("hbk")).outliers.tolist()
     [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
     """
-    return S1S.from_formula(formula, data, subset, missing).fit(psi=psi, tuning=tuning)
+    model = S1S.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(psi=psi, tuning=tuning, cov_type=cov_type, cov_kwds=cov_kwds)

@@ -40,6 +40,20 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits - 1}e}"
 
 
+def figure(value: float, digits: int = 3) -> str:
+    """Format for a sentence: few digits, but every one that is before the point."""
+    if abs(value) >= 1e12 or abs(value) < 10 ** (digits - 1):
+        return f"{value + 0.0:.{digits}g}"
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.0f}"
+
+
+def percent(share: float) -> str:
+    """Format a share, never rounding it to none or to all."""
+    if 0 < share < 0.0095:
+        return f"{100 * share:.1f}%" if share >= 0.0005 else "under 0.1%"
+    return "over 99%" if 0.995 <= share < 1 else f"{share:.0%}"
+
+
 def p_value(value: float) -> str:
     """Format a probability to three decimals."""
     return "n/a" if math.isnan(value) else "<0.001" if value < 0.0005 else f"{value:.3f}"

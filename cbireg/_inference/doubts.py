@@ -3,13 +3,15 @@
 import numpy as np
 
 from cbireg._core.linalg import gram, make_estimable
+from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
 from cbireg._design.values import item
 from cbireg._inference.solution import Solution
+from cbireg._inference.symptoms import find_symptoms
 from cbireg.exceptions import ConvergenceWarning, ExactFitWarning, FitWarning
 
-_NEAR_BREAKDOWN = 0.45
+_MANY, _NEAR_BREAKDOWN = 0.25, 0.45  # shares of the rows
 _MOST_NAMED = 5
 
 
@@ -23,21 +25,41 @@ def find_doubts(design: Design, solution: Solution, rejected: Mask) -> tuple[Fit
         message = (
             f"Exact fit: {rows} lie on the fitted model, so the scale and standard errors are 0."
         )
-        return (ExactFitWarning(message + others),)
-    doubts = list(solution.doubts)
+        return (*design.doubts, ExactFitWarning(message + others))
+    doubts = [*design.doubts, *solution.doubts]
     if solution.failure:
         doubts.append(ConvergenceWarning(f"{solution.failure}."))
-    if count > _NEAR_BREAKDOWN * n:
-        where = "past" if 2 * count > n else "near"
-        doubts.append(
-            FitWarning(
-                f"{count} of {n} rows are rejected, which is {where} the limit of one half. The "
-                "data may hold two populations, or the model may be wrong."
-            )
-        )
+    if count > _NEAR_BREAKDOWN * n or (count > _MANY * n and _are_outliers(design, solution)):
+        doubts.append(_many_rejected(count, n))
+    doubts += map(FitWarning, find_symptoms(design, solution))
     if count:
         doubts += _lost_levels(design, rejected) or _lost_terms(design, solution.weights)
     return tuple(doubts)
+
+
+def _are_outliers(design: Design, solution: Solution) -> bool:
+    """Tell whether the many rejections say something of the data.
+
+    A method that trims, or one whose tuning is already in doubt, sheds that many rows from a
+    small clean sample. For those, only the rows that lie far off count.
+    """
+    weights, problem = solution.weights, design.problem
+    if not solution.doubts and ((weights > 0) & (weights < 1)).any():
+        return True
+    scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1, keepdims=True)
+    far = np.abs(problem.y - solution.coefs @ problem.x.T) > BISQUARE_TUNING * scales
+    return bool(np.mean(far.any(axis=0) & solution.rejected) > _MANY)
+
+
+def _many_rejected(count: int, n: int) -> FitWarning:
+    amount = "over a quarter"
+    if count > _NEAR_BREAKDOWN * n:
+        amount = f"{'past' if 2 * count > n else 'near'} the limit of one half"
+    return FitWarning(
+        f"{count:,} of {n:,} rows are rejected, which is {amount}. The data may hold two "
+        "populations, or the model may lack a term, a curve or a transform. Try explain(data) to "
+        "see what these rows share."
+    )
 
 
 def _lost_levels(design: Design, rejected: Mask) -> list[FitWarning]:

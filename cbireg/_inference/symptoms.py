@@ -1,0 +1,257 @@
+"""Patterns in the residuals that blame the model, and not the rows that it rejects.
+
+Each needs a test that clean data pass, and an effect large enough to matter. Rows that stand
+apart behind a gap are what a robust fit is for, and are no symptom.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from cbireg._core.psi import BISQUARE_TUNING
+from cbireg._core.search import spread_rows
+from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.design import Design
+from cbireg._design.values import item
+from cbireg._inference.solution import Solution
+from cbireg._text import figure, percent
+
+_MOST_ROWS = 3000  # a sample of this size shows any pattern that matters
+_LEVEL = 0.001  # of a test on the rejected rows
+_SPREAD_LEVEL = 0.0001  # of the test of spreads, which every clean fit must pass too
+_FAR = BISQUARE_TUNING  # in scales; some methods reject nearer rows, even from clean data
+_FEWEST_FAR, _LEAST_SHARE = 4, 0.02  # fewer rejections make no pattern
+_LOPSIDED = 4  # one side has this many times the far rows of the other
+_SHOULDER = 2.5  # from here to _FAR, a long tail has rows and a normal one hardly any
+_BANDS = _FAR * 1.5 ** np.arange(-2, 12)  # a tail thins out over these; a group fills one
+_RAMP = 1.3  # a curve's outer rows are this much farther off than its inner ones
+# The ratio of spreads that matters when it costs no row, some rows, or _LEAST_SHARE of them.
+_SPREAD_RATIOS = 4.5, 3.0, 2.5
+_FAN = 0.6  # the rank correlation of the fit with the size of its errors
+_EXACT_RATIO = 1e6  # past this, the narrow part has no errors to weigh by
+_FEWEST_IN_PART = 4
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """One response's residuals in a sample of the rows."""
+
+    name: str
+    rows: Rows  # positions in the user's data
+    scaled: Array
+    fitted: Array
+    far: Mask  # rejected, and by any method's standard
+
+
+def find_symptoms(design: Design, solution: Solution) -> Iterator[str]:
+    """Yield a message, with its evidence and a remedy, for each pattern found."""
+    problem = design.problem
+    if solution.weights.min() == 1:  # least squares judges no row
+        return
+    sample = spread_rows(problem.n, _MOST_ROWS)
+    rows, rejected = problem.order[sample], solution.rejected[sample]
+    resid = problem.y[:, sample] - solution.coefs @ problem.x[sample].T
+    scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
+    roots = 1.0 if problem.root_weights is None else problem.root_weights[sample]
+    fitted = design.endog[rows].T - resid / roots * problem.y_map.spread[:, None]
+    for which in np.flatnonzero(scales > 1e-6 * scales.max()):
+        scaled = resid[which] / scales[which]
+        far = rejected & (np.abs(scaled) > _FAR)
+        one = _Residuals(design.endog_names[which], rows, scaled, fitted[which], far)
+        prefix = f"{one.name}: " * (len(scales) > 1)
+        for message in (_long_tail(one), _lost_end(design, one), _unequal_spread(design, one)):
+            if message:
+                yield prefix + message
+
+
+def _side(sign: int) -> str:
+    return "above" if sign > 0 else "below"
+
+
+def _long_tail(resid: _Residuals) -> str | None:
+    """Look for many rejections on one side, with no gap between them and the rows kept."""
+    n, count = len(resid.far), np.count_nonzero(resid.far)
+    if count < max(_FEWEST_FAR, _LEAST_SHARE * n):
+        return None
+    sign = 1 if 2 * np.count_nonzero(resid.scaled[resid.far] > 0) > count else -1
+    outward = sign * resid.scaled
+    along = np.count_nonzero(outward[resid.far] > 0)
+    shoulder = outward[(np.abs(outward) > _SHOULDER) & ~resid.far]
+    near = np.count_nonzero(shoulder > 0)
+    if along < _LOPSIDED * (count - along) or near <= 2 * (len(shoulder) - near):
+        return None
+    if special.pdtrc(near - 1, n * special.ndtr(-_SHOULDER)) > _LEVEL:
+        return None
+    bands = np.histogram(outward, _BANDS)[0]
+    if (bands > 2 * np.minimum.accumulate(bands) + 2 * np.sqrt(bands) + 1).any():
+        return None
+    remedy = "such as its log or square root" if sign > 0 else "such as a power or a logit"
+    return (
+        f"The errors look skewed: {percent(along / n)} of the rows are rejected far "
+        f"{_side(sign)} the fit and {percent((count - along) / n)} far {_side(-sign)}, with no "
+        f"gap between them and the rows kept. Try a transform of {resid.name}, {remedy}."
+    )
+
+
+def _lost_end(design: Design, resid: _Residuals) -> str | None:
+    """Look for an end of a regressor at which the rows bend away from the fit."""
+    columns = np.flatnonzero(~design.categorical)
+    if np.count_nonzero(resid.far) < _FEWEST_FAR or not len(columns):
+        return None
+    values = design.exog[np.ix_(resid.rows, columns)].T
+    inward = np.concatenate([values, -values])  # each low end, then each high end
+    order = np.argsort(inward, axis=1)[:, : len(resid.rows) // 2 + 1]
+    whole = np.diff(np.take_along_axis(inward, order, axis=1)) > 0  # an end splits no tie
+    found = []
+    for sign in (1, -1):
+        off = resid.far & (sign * resid.scaled > 0)
+        lead = np.cumsum(2 * off[order[:, :-1]] - 1, axis=1) * whole  # rows off, less the others
+        for end in np.flatnonzero(lead.max(axis=1) >= _FEWEST_FAR / 2):
+            rows = order[end, : lead[end].argmax() + 1]
+            if _is_bend(resid, sign, rows, inward[end], len(inward)):
+                found.append((int(off[rows].sum()), int(end), sign, len(rows)))
+    if not found:
+        return None
+    count, end, sign, size = max(found)
+    high, column = divmod(end, len(columns))
+    name, limit = design.exog_names[columns[column]], values[column, order[end, size - 1]]
+    others = (resid.far.sum() - resid.far[order[end, :size]].sum()) / (len(resid.far) - size)
+    curve = f"bs({name}, df=4)" if design.formula else "a spline"
+    return (
+        f"The rejections gather at the {'high' if high else 'low'} end of {name}: from "
+        f"{figure(limit)} {'up' if high else 'down'}, {percent(count / size)} of the rows are "
+        f"rejected far {_side(sign)} the fit, against {percent(others)} elsewhere. Try a curve, "
+        f"such as a log, a square or {curve}."
+    )
+
+
+def _is_bend(resid: _Residuals, sign: int, end: Rows, inward: Array, tries: int) -> bool:
+    """Tell whether the rows at this end leave the fit gradually, and not by chance."""
+    outward = sign * resid.scaled
+    off = resid.far & (outward > 0)
+    sizes = outward[end[off[end]]]  # outermost first
+    count, total, n = len(sizes), np.count_nonzero(off), len(off)
+    if count < max(_FEWEST_FAR, _LOPSIDED * (np.count_nonzero(resid.far[end]) - count), total / 10):
+        return False
+    third, step = max(count // 3, 2), (np.sort(sizes)[count // 2] - sizes.min()) / (count // 2)
+    rises = sizes[:third].sum() > _RAMP * sizes[-third:].sum()
+    ramp = rises and sizes.min() < max(_RAMP * _FAR, 2 * step)
+    leaning = np.count_nonzero((outward[end] > _SHOULDER) & ~off[end])
+    if not ramp and leaning < max(_FEWEST_FAR, count / 5):
+        return False
+    rest = np.delete(inward, end)
+    if rest.min() - inward[end[-1]] > np.ptp(rest) / 2:  # leverage points, behind a gap
+        return False
+    chance = _log_choose(total, count) + _log_choose(n - total, len(end) - count)
+    return bool(tries * np.exp(chance - _log_choose(n, len(end))) < 10 * _LEVEL)
+
+
+def _log_choose(n: int, k: int) -> float:
+    return float(-np.log(n + 1) - special.betaln(n - k + 1, k + 1))
+
+
+def _unequal_spread(design: Design, resid: _Residuals) -> str | None:
+    """Look for errors that are much larger at one end of the fit, or in one level."""
+    found = _spread_by_level(design, resid) or _spread_by_fit(resid)
+    if not found:
+        return None
+    other = "other " * (design.problem.root_weights is not None)
+    return (
+        f"The spread of the errors {found}. Noisy rows can then pass for outliers. Try {other}"
+        "weights= in inverse proportion to the variance"
+        + f", or a log of {resid.name}" * found.startswith("grows")
+        + "."
+    )
+
+
+def _spread_by_level(design: Design, resid: _Residuals) -> str | None:
+    found = []
+    for name, factor in design.groups().items() if design.problem.has_levels else ():
+        if contrast := _spread_contrast(resid, factor.values[resid.rows]):
+            found.append((*contrast, name, factor.levels))
+    if not found:
+        return None
+    ratio, wide, narrow, name, levels = max(found, key=lambda one: one[0])
+    return (
+        f"differs by level: it is {figure(ratio, 2)} times as large for {name} = "
+        f"{item(levels, wide)} as for {item(levels, narrow)}"
+    )
+
+
+def _spread_by_fit(resid: _Residuals) -> str | None:
+    """Compare the outer thirds of the fitted values."""
+    ranked = np.sort(resid.fitted[~resid.far])
+    if len(ranked) < 3 * _FEWEST_IN_PART:
+        return None
+    third = (len(ranked) - 1) // 3
+    limits = ranked[third], ranked[-1 - third]
+    # Rows with the same regressors must fall in one part, though rounding parts their values.
+    slack = 1e-9 * (ranked[-1] - ranked[0])
+    if limits[1] - limits[0] <= 2 * slack:
+        return None
+    ends = 2 * (resid.fitted >= limits[1] - slack) + (resid.fitted <= limits[0] + slack) - 1
+    if not (contrast := _spread_contrast(resid, ends) or _fan(resid, ends)):
+        return None
+    ratio, wide, narrow = contrast
+    places = [f"{figure(limits[0])} or less", f"{figure(limits[1])} or more"]
+    return (
+        f"{'grows' if wide else 'shrinks'} with the fit: it is {figure(ratio, 2)} times as large "
+        f"where the fit is {places[wide]} as where it is {places[narrow]}"
+    )
+
+
+def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
+    """Find a spread that grows so fast that its noisy rows are rejected, and cannot show it."""
+    sizes, near = np.abs(resid.scaled), ~resid.far
+    if np.count_nonzero(resid.far) < max(2, _LEAST_SHARE * len(sizes)):
+        return None
+    rise, chance = _rank_correlation(resid.fitted, sizes)
+    if rise < _FAN or chance > _LEVEL:
+        return None
+    if _rank_correlation(resid.fitted[near], sizes[near])[0] < _FAN / 2:
+        return None
+    ratio = np.median(sizes[ends == 1]) / np.median(sizes[ends == 0])
+    return (float(ratio), 1, 0) if _SPREAD_RATIOS[-1] < ratio < _EXACT_RATIO else None
+
+
+def _rank_correlation(first: Array, second: Array) -> tuple[float, float]:
+    """Return Spearman's coefficient and its upper tail; SciPy's takes ten times as long."""
+    n = len(first)
+    gaps = first.argsort().argsort() - second.argsort().argsort()
+    rho = 1 - 6 * float(gaps @ gaps) / (n**3 - n)
+    return rho, float(special.stdtr(n - 2, -rho * np.sqrt((n - 2) / max(1 - rho**2, 1e-12))))
+
+
+def _spread_contrast(resid: _Residuals, parts: Rows) -> tuple[float, int, int] | None:
+    """Return a ratio of spreads that matters, with its wide and narrow part; -1 is no part."""
+    near = ~resid.far & (parts >= 0)
+    codes, values = parts[near], np.clip(resid.scaled[near], -_FAR, _FAR)
+    counts = np.bincount(codes)
+    usable = np.flatnonzero(counts >= _FEWEST_IN_PART)
+    if len(usable) < 2:
+        return None
+    squares = np.bincount(codes, values * values) - np.bincount(codes, values) ** 2 / counts
+    df = counts[usable] - 1
+    variances = squares[usable] / df
+    # By confidence limits, so that a small part cannot hide a large one.
+    margins = np.exp(2 * np.sqrt(2 / df))
+    wide, narrow = np.argmax(variances / margins), np.argmin(variances * margins)
+    lost = np.count_nonzero(resid.far)
+    least = _SPREAD_RATIOS[int(lost > 0) + int(lost >= _LEAST_SHARE * len(parts))]
+    ratio = variances[wide] / variances[narrow]
+    pairs = len(usable) * (len(usable) - 1)
+    if not (ratio > least and pairs * special.fdtrc(df[wide], df[narrow], ratio) < _SPREAD_LEVEL):
+        return None
+    wide, narrow = usable[wide], usable[narrow]
+    ratio = _spread(resid, parts == wide) / _spread(resid, parts == narrow)
+    return (float(ratio), int(wide), int(narrow)) if least < ratio < _EXACT_RATIO else None
+
+
+def _spread(resid: _Residuals, part: Mask) -> float:
+    """Return the range of a part's middle 70%. Far rows count in pairs, one on each side."""
+    scaled = np.sort(resid.scaled[part])
+    excess = int(np.sign(resid.scaled[part & resid.far]).sum())
+    paired = scaled[max(-excess, 0) : len(scaled) - max(excess, 0)]
+    return np.subtract(*np.quantile(paired, [0.85, 0.15]))

@@ -6,6 +6,7 @@ from cbireg._core.linalg import gram, make_estimable
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
+from cbireg._design.options import first_few
 from cbireg._design.values import item
 from cbireg._inference.solution import Solution
 from cbireg._inference.symptoms import find_symptoms
@@ -73,9 +74,8 @@ def _lost_levels(design: Design, rejected: Mask) -> list[FitWarning]:
         ]
     if not lost:
         return []
-    return [
-        FitWarning(f"Most of a level is rejected, so its effect is doubtful: {_name_some(lost)}.")
-    ]
+    levels = first_few(lost, _MOST_NAMED)
+    return [FitWarning(f"Most of a level is rejected, so its effect is doubtful: {levels}.")]
 
 
 def _lost_terms(design: Design, weights: Array) -> list[FitWarning]:
@@ -87,11 +87,5 @@ def _lost_terms(design: Design, weights: Array) -> list[FitWarning]:
         return []
     names = np.array(design.exog_names)[~problem.continuous]
     empty = [str(name) for name in names[np.diag(gram(problem.d, kept)) == 0]]
-    return [
-        FitWarning(f"The rows kept do not determine {_name_some(empty) or 'every coefficient'}.")
-    ]
-
-
-def _name_some(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+    lost = first_few(empty, _MOST_NAMED) or "every coefficient"
+    return [FitWarning(f"The rows kept do not determine {lost}.")]

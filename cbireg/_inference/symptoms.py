@@ -6,6 +6,7 @@ apart behind a gap are what a robust fit is for, and are no symptom.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -108,10 +109,10 @@ def _lost_end(design: Design, resid: _Residuals) -> str | None:
     for sign in (1, -1):
         off = resid.far & (sign * resid.scaled > 0)
         lead = np.cumsum(2 * off[order[:, :-1]] - 1, axis=1) * whole  # rows off, less the others
-        for end in np.flatnonzero(lead.max(axis=1) >= _FEWEST_FAR / 2):
+        for end in np.flatnonzero(lead.max(axis=1) >= _FEWEST_FAR / 2).tolist():
             rows = order[end, : lead[end].argmax() + 1]
             if _is_bend(resid, sign, rows, inward[end], len(inward)):
-                found.append((int(off[rows].sum()), int(end), sign, len(rows)))
+                found.append((int(off[rows].sum()), end, sign, len(rows)))
     if not found:
         return None
     count, end, sign, size = max(found)
@@ -132,8 +133,8 @@ def _is_bend(resid: _Residuals, sign: int, end: Rows, inward: Array, tries: int)
     outward = sign * resid.scaled
     off = resid.far & (outward > 0)
     sizes = outward[end[off[end]]]  # outermost first
-    count, total, n = len(sizes), np.count_nonzero(off), len(off)
-    if count < max(_FEWEST_FAR, _LOPSIDED * (np.count_nonzero(resid.far[end]) - count), total / 10):
+    count, total, n = len(sizes), int(off.sum()), len(off)
+    if count < max(_FEWEST_FAR, _LOPSIDED * (int(resid.far[end].sum()) - count), total / 10):
         return False
     third, step = max(count // 3, 2), (np.sort(sizes)[count // 2] - sizes.min()) / (count // 2)
     rises = sizes[:third].sum() > _RAMP * sizes[-third:].sum()
@@ -144,12 +145,13 @@ def _is_bend(resid: _Residuals, sign: int, end: Rows, inward: Array, tries: int)
     rest = np.delete(inward, end)
     if rest.min() - inward[end[-1]] > np.ptp(rest) / 2:  # leverage points, behind a gap
         return False
-    chance = _log_choose(total, count) + _log_choose(n - total, len(end) - count)
-    return bool(tries * np.exp(chance - _log_choose(n, len(end))) < 10 * _LEVEL)
+    chance = log_choose(total, count) + log_choose(n - total, len(end) - count)
+    return bool(tries * np.exp(chance - log_choose(n, len(end))) < 10 * _LEVEL)
 
 
-def _log_choose(n: int, k: int) -> float:
-    return float(-np.log(n + 1) - special.betaln(n - k + 1, k + 1))
+def log_choose(n: Any, k: Any) -> Array:
+    """Return the log of a binomial coefficient."""
+    return np.asarray(special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1))
 
 
 def _unequal_spread(design: Design, resid: _Residuals) -> str | None:
@@ -207,6 +209,8 @@ def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
     sizes, near = np.abs(resid.scaled), ~resid.far
     if np.count_nonzero(resid.far) < max(2, _LEAST_SHARE * len(sizes)):
         return None
+    if np.ptp(np.sign(resid.scaled[resid.far])) == 0 and sizes[resid.far].min() > _RAMP * _FAR:
+        return None  # a group, behind a gap
     rise, chance = _rank_correlation(resid.fitted, sizes)
     if rise < _FAN or chance > _LEVEL:
         return None

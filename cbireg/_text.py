@@ -18,8 +18,10 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
     "²": r"\textsuperscript{2}",
+    "σ": r"\ensuremath{\sigma}",
 }
 _SHORTEST_RUN = 3
+_MOST_DIGITS = 10
 
 
 def escape_latex(text: str) -> str:
@@ -38,6 +40,23 @@ def number(value: float, digits: int = 4) -> str:
     if 1e-4 <= abs(value) < 1:
         return f"{value:#.2g}"
     return f"{value:.{digits - 1}e}"
+
+
+def to_error(value: float, error: float, digits: int = 3) -> str:
+    """Format to the decimal place at which a standard error has ``digits`` digits."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return number(value)
+    last = math.floor(math.log10(error)) - digits + 1
+    first = math.floor(math.log10(max(abs(value), error)))
+    last = max(last, first - _MOST_DIGITS + 1)
+    if first >= _MOST_DIGITS or first < -5:
+        return f"{value:.{first - last}e}"
+    return f"{round(value, max(-last, 0)) + 0.0:.{max(-last, 0)}f}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as ``1 row`` or ``1,200 rows``."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def figure(value: float, digits: int = 3) -> str:

@@ -1,12 +1,15 @@
-"""Summary tables as text, HTML and LaTeX.
+"""Summary tables as text, HTML, LaTeX and CSV.
 
 These are statsmodels' classes with their renderers replaced: the originals escape no HTML
 and little LaTeX, and cannot align a column of labels to the left in HTML.
 """
 
+import csv
 import html
+import io
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +20,7 @@ from cbireg._text import escape_latex
 
 WIDTH = 78
 _SIDES = {"l": "left", "r": "right"}
+_RULE = "1px solid #999"
 
 
 class Table(SimpleTable):
@@ -51,9 +55,12 @@ class Table(SimpleTable):
 
     def as_html(self, **_: Any) -> str:
         """Return the table as HTML."""
-        # Text after a number needs more room than Jupyter gives it.
+        # The styles are inline, since a page outside Jupyter has none. Text after a number
+        # needs more room than a number does.
         styles = [
-            f"text-align:{_SIDES[side]}" + ";padding-left:2em" * (before + side == "rl")
+            f"text-align:{_SIDES[side]};padding:0.2em 0.6em"
+            + ";padding-left:2em" * (before + side == "rl")
+            + ";white-space:pre" * (side == "r")
             for before, side in pairwise("l" + self.align)
         ]
 
@@ -64,10 +71,21 @@ class Table(SimpleTable):
             )
             return f"<tr>{''.join(parts)}</tr>\n"
 
-        head = f"<thead>{row(self.heading, 'th')}</thead>" if self.heading else ""
+        head = (
+            f'<thead style="border-bottom:{_RULE}">{row(self.heading, "th")}</thead>'
+            if self.heading
+            else ""
+        )
         body = "".join(row(cells, "td") for cells in self.body)
-        style = "margin:0 0 1em 0;table-layout:auto"
+        style = (
+            "margin:0 0 1em 0;table-layout:auto;border-collapse:collapse;"
+            f"border-top:{_RULE};border-bottom:{_RULE};font-variant-numeric:tabular-nums"
+        )
         return f'<table class="simpletable" style="{style}">{head}<tbody>\n{body}</tbody></table>'
+
+    def as_csv(self, **_: Any) -> str:
+        """Return the table as CSV."""
+        return _csv([self.heading, *self.body] if self.heading else self.body)
 
     def as_latex_tabular(self, *_: Any, **__: Any) -> str:
         """Return the table as a LaTeX tabular, which needs the booktabs package."""
@@ -77,16 +95,48 @@ class Table(SimpleTable):
         return "\n".join([*opening, *head, *rows[1:], r"\bottomrule", r"\end{tabular}"])
 
 
+@dataclass(frozen=True)
+class Bullets:
+    """A heading over a few short paragraphs."""
+
+    heading: str
+    items: Sequence[str]
+
+    def lines(self, width: int) -> list[str]:
+        """Return the lines of text."""
+        items = (line for item in self.items for line in _wrap(item, width, "  - "))
+        return [*_wrap(self.heading, width), *items]
+
+    def as_html(self) -> str:
+        """Return the heading and the list as HTML."""
+        items = "".join(f"<li>{_escape_html(item)}</li>" for item in self.items)
+        heading = f'<p style="margin-bottom:0"><strong>{_escape_html(self.heading)}</strong></p>'
+        return f'{heading}<ul style="margin:0.2em 0 1em">{items}</ul>'
+
+    def as_latex_tabular(self) -> str:
+        """Return the heading and the list as LaTeX."""
+        items = [rf"\item {escape_latex(item)}" for item in self.items]
+        heading = rf"\textbf{{{escape_latex(self.heading)}}}"
+        return "\n".join([heading, r"\begin{itemize}", *items, r"\end{itemize}"])
+
+    def as_csv(self) -> str:
+        """Return a line of CSV for each paragraph."""
+        return _csv([text] for text in (self.heading, *self.items))
+
+
+Part = Table | Bullets | str
+
+
 class Summary(_StatsmodelsSummary):
     """A title, then tables and paragraphs. It shows as HTML in Jupyter."""
 
-    def __init__(self, title: str, parts: Sequence[Table | str]) -> None:
+    def __init__(self, title: str, parts: Sequence[Part]) -> None:
         super().__init__()
         self.title = title
         self.tables = [part for part in parts if isinstance(part, Table)]
         self._parts = list(parts)
 
-    def _contents(self) -> list[Table | str]:
+    def _contents(self) -> list[Part]:
         return [*self._parts, self.extra_txt] if self.extra_txt else self._parts
 
     def as_text(self) -> str:
@@ -95,33 +145,36 @@ class Summary(_StatsmodelsSummary):
         lines = textwrap.wrap(self.title, width)
         before = None
         for part in self._contents():
-            if isinstance(part, Table) or not isinstance(before, str):
+            if not (isinstance(part, str) and isinstance(before, str)):
                 lines.append(("=" if before is None else "-") * width)
-            if isinstance(part, Table):
-                lines += part.lines(width)
-            else:
-                lines += textwrap.wrap(part, width, subsequent_indent="  ", break_on_hyphens=False)
+            lines += _wrap(part, width) if isinstance(part, str) else part.lines(width)
             before = part
         return "\n".join([*lines, "=" * width])
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
         parts = [
-            part.as_html() if isinstance(part, Table) else f"<p>{_escape_html(part)}</p>"
+            _paragraph(part) if isinstance(part, str) else part.as_html()
             for part in self._contents()
         ]
         title = f"<p><strong>{_escape_html(self.title)}</strong></p>"
         # The classes keep MathJax from reading two dollar signs as a formula.
-        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', title, *parts, "</div>"])
+        opening = '<div class="tex2jax_ignore mathjax_ignore" style="max-width:60em">'
+        return "\n".join([opening, title, *parts, "</div>"])
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX, which needs the booktabs package."""
         parts = [
-            part.as_latex_tabular() if isinstance(part, Table) else escape_latex(part)
+            escape_latex(part) if isinstance(part, str) else part.as_latex_tabular()
             for part in self._contents()
         ]
         body = "\n\n\\medskip\n".join([rf"\textbf{{{escape_latex(self.title)}}}", *parts])
         return f"\\begin{{center}}\n{body}\n\\end{{center}}"
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV, with an empty line between its parts."""
+        parts = [self.title, *self._contents()]
+        return "\n".join(_csv([[p]]) if isinstance(p, str) else p.as_csv() for p in parts)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -134,5 +187,24 @@ def pairs_table(pairs: Sequence[tuple[str, str]]) -> Table:
     return Table([], [[*padded[row], *padded[half + row]] for row in range(half)], "lrlr")
 
 
+def _wrap(text: str, width: int, lead: str = "") -> list[str]:
+    hanging = " " * max(len(lead), 2)
+    return textwrap.wrap(
+        text, width, initial_indent=lead, subsequent_indent=hanging, break_on_hyphens=False
+    )
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    stream = io.StringIO()
+    csv.writer(stream, lineterminator="\n").writerows([c.strip() for c in row] for row in rows)
+    return stream.getvalue()
+
+
+def _paragraph(text: str) -> str:
+    bar = ' style="border-left:4px solid #D55E00;padding-left:0.6em"' * text.startswith("Warning")
+    return f"<p{bar}>{_escape_html(text)}</p>"
+
+
 def _escape_html(text: str) -> str:
-    return html.escape(text, quote=False)
+    """Escape markup, and this module's own symbols: a bare fragment declares no encoding."""
+    return html.escape(text, quote=False).replace("σ", "&sigma;").replace("²", "&sup2;")

@@ -1,36 +1,88 @@
 """The parts that every summary has."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from cbireg._core.types import Rows
+from cbireg._design.design import Design
+from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
-from cbireg._report.tables import WIDTH, Summary, Table, pairs_table
-from cbireg._text import degrees, number, p_value, row_list
+from cbireg._report.tables import WIDTH, Part, Summary, Table, pairs_table
+from cbireg._text import degrees, number, p_value, row_list, to_error
 
 _OUTLIER_WIDTH = 2 * WIDTH
+_LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma
+_MOST_ALIASED = 12
 
 
-def assemble(
-    results: Fitted,
-    alpha: float,
-    facts: list[tuple[str, str]],
-    sections: Sequence[Table | str],
-) -> Summary:
-    """Put the coefficients first, then the outliers and warnings, then the detail."""
-    design, outliers = results._design, results.outliers
-    model = design.formula or ", ".join(design.endog_names)
-    title = f"{results.model._name} regression: {model}"
-    share = f"{len(outliers):,} of {results.nobs:,} rows"
-    notes = [f"Outliers ({share}): {row_list(outliers, _OUTLIER_WIDTH)}"]
-    notes += [f"Warning: {message}" for message in results.warnings]
+class Layout(NamedTuple):
+    """What a method adds to a summary, in the order shown."""
+
+    about_outliers: Sequence[Part]
+    facts: list[tuple[str, str]]
+    sections: Sequence[Part]
+
+
+def assemble(results: Fitted, alpha: float, layout: Layout) -> Summary:
+    """Put the coefficients first, then the warnings and the outliers, then the detail."""
+    design = results._design
     counts = [("Rows used", f"{results.nobs:,}")]
-    if len(design.dropped):
-        counts.append(("Rows dropped (missing)", f"{len(design.dropped):,}"))
+    for reason, rows in (("missing", design.dropped), ("weight 0", design.weightless)):
+        counts += [(f"Rows dropped ({reason})", f"{len(rows):,}")] * bool(len(rows))
     counts += [("Residual df", degrees(results.df_resid))]
     counts += [("Converged", "yes" if results.converged else "no")]
-    parts = [*_coefficient_tables(results, alpha), *notes, pairs_table(counts + facts), *sections]
+    parts = [
+        *_coefficient_tables(results, alpha),
+        *design_notes(design),
+        *(f"Warning: {message}" for message in results.warnings),
+        *_outlier_notes(results),
+        *layout.about_outliers,
+        pairs_table(counts + layout.facts),
+        *layout.sections,
+    ]
+    title = f"{results.model._name} regression: {_model(design)}"
     return Summary(title, [*parts, results._setup] if results._setup else parts)
+
+
+def model_title(results: Fitted) -> str:
+    """Name a fit, as in "CBI fit of y ~ x"."""
+    return f"{results.model._name} fit of {_model(results._design)}"
+
+
+def _model(design: Design) -> str:
+    return design.formula or ", ".join(design.endog_names)
+
+
+def design_notes(design: Design) -> list[str]:
+    """Say what the table of coefficients does not show about the model."""
+    notes = []
+    if design.aliased:
+        notes.append(f"Left out as collinear: {first_few(design.aliased, _MOST_ALIASED)}")
+    if design.weights is not None:
+        name = "" if design.weights_name is None else f", from {design.weights_name}"
+        notes.append(f"Precision weights were used{name}.")
+    return notes
+
+
+def downweighted_rows(results: Fitted) -> Rows:
+    """Return the rows that are kept with little weight, lowest first."""
+    weights = results._estimate.weights
+    rows = np.flatnonzero((weights > 0) & (weights < _LOW_WEIGHT) & ~results._estimate.rejected)
+    return rows[np.argsort(weights[rows], kind="stable")]
+
+
+def _outlier_notes(results: Fitted) -> list[str]:
+    outliers, low = results.outliers, results._design.index[downweighted_rows(results)]
+    share = f"{len(outliers):,} of {results.nobs:,} rows"
+    notes = [f"Outliers ({share}): {row_list(outliers, _OUTLIER_WIDTH)}"]
+    if len(low):
+        opening = f"Kept with weight under {_LOW_WEIGHT} ({len(low):,}): "
+        notes.append(opening + row_list(low, WIDTH - len(opening)))
+    if len(outliers):
+        notes.append("Call explain(data) to see what sets the outliers apart.")
+    return notes
 
 
 def _coefficient_tables(results: Fitted, alpha: float) -> list[Table]:
@@ -45,10 +97,10 @@ def _coefficient_tables(results: Fitted, alpha: float) -> list[Table]:
     for response, block in zip(
         design.endog_names, np.split(figures, len(design.endog_names)), strict=True
     ):
-        rows = [
-            [name, number(coef), number(error), _ratio(t), p_value(p), number(low), number(high)]
-            for name, (coef, error, t, p, low, high) in zip(design.exog_names, block, strict=True)
-        ]
+        rows = []
+        for name, (coef, error, t, p, *limits) in zip(design.exog_names, block, strict=True):
+            cells = [to_error(value, error) for value in (coef, error, *limits)]
+            rows.append([name, *cells[:2], _ratio(t), p_value(p), *cells[2:]])
         corner = response if results.model._several_responses else ""
         tables.append(Table([corner, *heading], rows, "lrrrrrr"))
     return tables

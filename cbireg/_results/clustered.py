@@ -9,21 +9,23 @@ from cbireg._core.activation import Activation
 from cbireg._core.types import Mask, Rows
 from cbireg._design.options import known_options
 from cbireg._inference.clustering import Clustering, by_first_row
+from cbireg._report.clusters import Verdicts
 from cbireg._report.plots import drawing
+from cbireg._report.summary import Layout
 from cbireg._report.tables import Table
 from cbireg._results.base import Results
-from cbireg._text import number, row_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_CLUSTER_LINES = 10
-_ROWS_WIDTH = 28
+_FULL_ONLY = ("Half sample (h)", "v²", "v_w²")  # facts about the method, not about the data
 
 
 class ClusteredResults(Results):
     """Results with a main cluster, and minor clusters that were activated or not."""
+
+    _delta: float
 
     def _record_clusters(self, labels: Rows, activation: Activation, h: int) -> None:
         self._labels, former = by_first_row(self._design.problem.user_rows(labels))
@@ -48,10 +50,11 @@ class ClusteredResults(Results):
         """The verdict on each minor cluster.
 
         The columns are ``size``, ``members`` (a list of row labels), ``dffits2``,
-        ``candidate`` (it has weight in its trial fit, and DFFITS² is within ``delta``) and
-        ``activated`` (it is part of the final fit).
+        ``candidate`` (it has weight in its trial fit, and DFFITS² is within ``delta``),
+        ``activated`` (it is part of the final fit), ``resid`` (its median residual in sigma) and
+        ``reason`` (why it was refused).
         """
-        minor = self._clustering().minor
+        minor, verdicts = self._clustering().minor, self._verdicts()
         index = pd.RangeIndex(1, len(minor) + 1, name="cluster")
         columns = {
             "size": np.bincount(self._labels)[1:],
@@ -59,6 +62,8 @@ class ClusteredResults(Results):
             "dffits2": self._dffits2[1:],
             "candidate": self._candidate[1:],
             "activated": self._activated[1:],
+            "resid": verdicts.resid[1:],
+            "reason": [verdicts.reason(cluster) for cluster in index],
         }
         return pd.DataFrame(columns, index)
 
@@ -89,50 +94,25 @@ class ClusteredResults(Results):
         status = self._activated if which == "final" else None
         return drawing("dendrogram").plot(self._clustering(which), status, self.nobs, which, ax)
 
+    def _verdicts(self) -> Verdicts:
+        return Verdicts(
+            self,
+            self._labels,
+            self._dffits2,
+            self._candidate,
+            self._activated,
+            self._joint_dffits2,
+            self._delta,
+            len(self._clustering()._leaves),
+        )
+
+    def _layout(self, *, full: bool) -> Layout:
+        """Lead with the refused clusters. The published variant has the dissertation's tables."""
+        if full or getattr(self, "variant", None) == "published":
+            return super()._layout(full=True)
+        facts = [fact for fact in self._facts() if fact[0] not in _FULL_ONLY]
+        return Layout(self._verdicts().brief(), facts, super()._sections())
+
     def _cluster_sections(self, initial: Clustering | None = None) -> list[Table | str]:
-        """Return the table of clusters, those with the most rejected rows first if cut short."""
-        index, labels, count = self._design.index, self._labels, len(self._activated)
-        sizes = np.bincount(labels)
-        rejected = np.bincount(labels[self._estimate.rejected], minlength=count)
-
-        def line(name: str, chosen: Mask, dffits2: str, activated: str) -> list[str]:
-            counts = [f"{sizes[chosen].sum():,}", f"{rejected[chosen].sum():,}"]
-            return [name, *counts, dffits2, activated, row_list(index[chosen[labels]], _ROWS_WIDTH)]
-
-        def verdict(activated: Mask) -> str:
-            return "yes" if activated.all() else "some" if activated.any() else "no"
-
-        each = np.arange(count)
-        rows = []
-        if initial is not None:
-            main = initial.main
-            rows.append(["initial main", f"{len(main):,}", "", "", "", row_list(main, _ROWS_WIDTH)])
-        rows.append(line("main", each == 0, "", ""))
-        ranked = 1 + np.lexsort((-self._dffits2[1:], -rejected[1:]))
-        shown = len(ranked) if len(ranked) <= _MOST_CLUSTER_LINES else _MOST_CLUSTER_LINES - 1
-        for label in np.sort(ranked[:shown]):
-            dffits2, activated = number(self._dffits2[label]), verdict(self._activated[label])
-            rows.append(line(str(label), each == label, dffits2, activated))
-        if shown < len(ranked):
-            others = np.isin(each, ranked[shown:])
-            rows.append(
-                line(f"{others.sum():,} others", others, "", verdict(self._activated[others]))
-            )
-        if not np.isnan(self._joint_dffits2):
-            joint = self._candidate
-            rows.append(
-                line(
-                    "jointly (J)",
-                    joint,
-                    number(self._joint_dffits2),
-                    verdict(self._activated[joint]),
-                )
-            )
-        heading = ["Cluster", "size", "rejected", "DFFITS²", "activated", "rows"]
-        sections: list[Table | str] = [Table(heading, rows, "lrrrll")]
-        if (clustered := len(self._clustering()._leaves)) < self.nobs:
-            sections.append(
-                f"A subset of {clustered:,} rows was clustered; each other row joined the "
-                "nearest cluster. The final fit uses all rows."
-            )
-        return sections
+        """Return the table of every cluster."""
+        return self._verdicts().full(initial)

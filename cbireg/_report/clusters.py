@@ -1,0 +1,127 @@
+"""The verdict on each cluster, in plain words and in the dissertation's table."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core.psi import BISQUARE_TUNING
+from cbireg._core.types import Array, Mask, Rows
+from cbireg._inference.clustering import Clustering
+from cbireg._inference.fitted import Fitted
+from cbireg._report.tables import Table
+from cbireg._text import figure, number, row_list
+
+_MOST_REFUSED, _MOST_ACTIVATED = 6, 3  # lines; more clusters than these share one
+_BRIEF_WIDTH, _FULL_WIDTH = 17, 28  # of a list of rows
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """What became of each cluster, by label; 0 is the main one."""
+
+    fit: Fitted
+    labels: Rows
+    dffits2: Array
+    candidate: Mask
+    activated: Mask
+    joint_dffits2: float
+    delta: float
+    clustered: int  # the number of rows; of large data, a subset
+
+    @cached_property
+    def resid(self) -> Array:
+        """Each cluster's median residual, in sigma."""
+        medians = pd.Series(self.fit._scaled_residuals()).groupby(self.labels).median()
+        return medians.reindex(range(len(self.activated))).to_numpy()
+
+    def reason(self, cluster: int) -> str:
+        """Say why a cluster was refused, or nothing if it was not."""
+        if self.activated[cluster]:
+            return ""
+        if not self.fit._estimate.resid_root.any():
+            return "off the exact fit"
+        if self.dffits2[cluster] > self.delta:
+            return f"pulls the fit: DFFITS² {figure(self.dffits2[cluster], 2)}"
+        if not self.candidate[cluster]:
+            return "too far from the fit"
+        if abs(self.resid[cluster]) > BISQUARE_TUNING:
+            return "too far from the final fit"
+        return "conflicts with others"
+
+    def brief(self) -> list[Table | str]:
+        """Return the refused clusters, the largest first, and then the rest in a few lines."""
+        each, sizes = np.arange(len(self.activated)), np.bincount(self.labels)
+        refused = [c for c in np.lexsort((-np.abs(self.resid), -sizes)) if not self.activated[c]]
+        if not refused:
+            return []
+        shown = refused if len(refused) <= _MOST_REFUSED else refused[: _MOST_REFUSED - 1]
+        lines = [(str(cluster), each == cluster, self.reason(cluster)) for cluster in shown]
+        if rest := refused[len(shown) :]:
+            reasons = {self.reason(cluster) for cluster in rest}
+            reason = reasons.pop() if len(reasons) == 1 else "refused; see .activation"
+            lines.append((f"{len(rest):,} more", np.isin(each, rest), reason))
+        active = np.flatnonzero(self.activated)[1:]
+        if len(active) <= _MOST_ACTIVATED:
+            lines += [(str(cluster), each == cluster, "activated") for cluster in active]
+        else:
+            lines.append((f"{len(active):,} more", np.isin(each, active), "activated"))
+        lines.append(("main", each == 0, ""))
+        rows = []
+        for name, chosen, verdict in lines:
+            alone = chosen.sum() == 1 and not chosen[0]
+            resid = _signed(self.resid[chosen][0]) if alone else ""
+            members = self._rows(chosen, _BRIEF_WIDTH)
+            if self.activated[chosen].all() and members.endswith(" more"):
+                members = ""  # the first few of the rows kept tell nothing
+            rows.append([name, *self._counts(chosen), resid, verdict, members])
+        unit = "sigmas" if self.fit._estimate.resid_root.any() else "resid"
+        heading = ["Cluster", "size", "rejected", unit, "verdict", "rows"]
+        return [Table(heading, rows, "lrrrll"), *self._subset_note()]
+
+    def full(self, initial: Clustering | None) -> list[Table | str]:
+        """Return the table of every cluster, as the dissertation lays it out."""
+        each, sampled = np.arange(len(self.activated)), self.clustered < self.fit.nobs
+
+        def line(name: str, chosen: Mask, dffits2: str) -> list[str]:
+            active = self.activated[chosen]
+            verdict = (
+                "" if chosen[0] else "yes" if active.all() else "some" if active.any() else "no"
+            )
+            return [name, *self._counts(chosen), dffits2, verdict, self._rows(chosen, _FULL_WIDTH)]
+
+        rows = []
+        if initial is not None and not sampled:  # its size would be that of the subset
+            main = initial.main
+            rows.append(["initial main", f"{len(main):,}", "", "", "", row_list(main, _FULL_WIDTH)])
+        rows.append(line("main", each == 0, ""))
+        rows += [line(str(c), each == c, number(self.dffits2[c])) for c in each[1:]]
+        if not np.isnan(self.joint_dffits2):
+            rows.append(line("jointly (J)", self.candidate, number(self.joint_dffits2)))
+        heading = ["Cluster", "size", "rejected", "DFFITS²", "activated", "rows"]
+        sections: list[Table | str] = [Table(heading, rows, "lrrrll")]
+        if (~self.activated & (self.dffits2 == 0)).any():
+            sections.append("A refused cluster with DFFITS² 0 lies too far off to get any weight.")
+        return sections + self._subset_note(" Only h and DFFITS² are of the subset.")
+
+    def _subset_note(self, more: str = "") -> list[Table | str]:
+        if self.clustered == self.fit.nobs:
+            return []
+        return [
+            f"A subset of {self.clustered:,} rows was clustered; each other row joined the nearest "
+            f"cluster. The sizes and the final fit are of all rows.{more}"
+        ]
+
+    def _counts(self, chosen: Mask) -> list[str]:
+        rows = chosen[self.labels]
+        return [
+            f"{np.count_nonzero(some):,}" for some in (rows, rows & self.fit._estimate.rejected)
+        ]
+
+    def _rows(self, chosen: Mask, width: int) -> str:
+        return row_list(self.fit._design.index[chosen[self.labels]], width)
+
+
+def _signed(value: float) -> str:
+    return f"{value + 0.0:+.1f}" if abs(value) < 1e5 else f"{value:+.1e}"

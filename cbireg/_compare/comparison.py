@@ -1,6 +1,7 @@
 """Several fits of one model, in one table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,16 +11,19 @@ from cbireg._compare.column import read_column
 from cbireg._compare.lineup import attempt, read_lineup
 from cbireg._design.caller import warn_caller
 from cbireg._design.formula import formula_design
-from cbireg._design.options import known_options
+from cbireg._design.options import check_choice, known_options
 from cbireg._design.table import Table as DataTable
 from cbireg._report.plots import drawing
+from cbireg._report.summary import design_notes
 from cbireg._report.tables import WIDTH, Summary, Table
 from cbireg._results.base import Results
-from cbireg._text import number, row_list
+from cbireg._text import number, row_list, to_error
 from cbireg.exceptions import DataError, OptionError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_TERMS = 12
 
 
 class Comparison:
@@ -33,8 +37,10 @@ class Comparison:
     {'OLS': -1.4, 'CBI': -3.8}
     """
 
-    def __init__(self, outcomes: Mapping[str, Any], title: str) -> None:
-        self._names, self._title = list(outcomes), title
+    _notes: Sequence[str] = ()
+
+    def __init__(self, outcomes: Mapping[str, Any], title: str, notes: Sequence[str] = ()) -> None:
+        self._names, self._title, self._notes = list(outcomes), title, list(notes)
         self._failures = {name: why for name, why in outcomes.items() if isinstance(why, str)}
         self._results = {name: fit for name, fit in outcomes.items() if name not in self._failures}
         if not self._results:
@@ -112,10 +118,11 @@ class Comparison:
         for term, values, errors in zip(
             params.index, params.to_numpy(), bse.to_numpy(), strict=True
         ):
-            rows.append(
-                [": ".join(term) if isinstance(term, tuple) else str(term), *_cells(values)]
-            )
-            rows.append(["", *_cells(errors, "({})")])
+            # One precision for the row: that of its typical standard error.
+            known = errors[np.isfinite(errors)]
+            error = float(np.median(known)) if len(known) else np.nan
+            rows.append([_term_name(term), *_cells(values, error)])
+            rows.append(["", *_cells(errors, error, "({})")])
         for response, values in zip(scale.index, scale.to_numpy(), strict=True):
             rows.append(["Scale" if len(scale) == 1 else f"{response}: scale", *_cells(values)])
         width = WIDTH - 18 - max(0, max(map(len, fitted)) - 6)
@@ -124,6 +131,7 @@ class Comparison:
             Table(["", *fitted], rows, "l" + "r" * len(fitted)),
             Table(["Method", "rejects", "rows"], rejected, "lrl"),
             "Standard errors are in parentheses.",
+            *self._notes,
         ]
         parts += [f"{name} failed: {why}" for name, why in self._failures.items()]
         doubted: dict[str, list[str]] = {}
@@ -133,15 +141,68 @@ class Comparison:
         parts += [f"Warning ({', '.join(names)}): {message}" for message, names in doubted.items()]
         return Summary(self._title, parts)
 
-    def plot(self) -> "Figure":
-        """Draw the coefficients with 95% intervals, and which method rejects which row."""
+    @known_options
+    def plot(self, *, terms: Any = None) -> "Figure":
+        """Draw the coefficients with 95% intervals, and which method rejects which row.
+
+        Parameters
+        ----------
+        terms : str or list, optional
+            The coefficients to draw; a term of the formula stands for all of its columns. The
+            default is the twelve on which the methods differ most, in standard errors.
+        """
         fitted = list(self._columns)
         figures = [self._figures(which)[fitted] for which in ("params", "lower", "upper")]
-        return drawing("comparison").plot(*figures, self._rejected()[fitted])
+        params, note = figures[0], ""
+        if terms is not None:
+            shown = self._find_terms(params.index, terms)
+        else:
+            spread = (params.max(axis=1) - params.min(axis=1)) / self.bse[fitted].median(axis=1)
+            shown = sorted(np.argsort(-spread.fillna(0).to_numpy(), kind="stable")[:_MOST_TERMS])
+            if len(shown) < len(params):
+                note = f": the {len(shown)} of {len(params)} on which the methods differ most"
+        chosen = [
+            frame.iloc[shown].set_axis(map(_term_name, frame.index[shown])) for frame in figures
+        ]
+        return drawing("comparison").plot(*chosen, self._rejected()[fitted], note)
+
+    def _find_terms(self, index: pd.Index, terms: Any) -> list[int]:
+        """Return the positions of the coefficients that the names stand for."""
+        names = index.get_level_values(-1)
+        known = {_term_name(term): [place] for place, term in enumerate(index)}
+        known |= {name: np.flatnonzero(names == name).tolist() for name in names}
+        for fit in self._results.values():
+            for term, columns in fit._design.terms.items() if isinstance(fit, Results) else ():
+                own = names.isin([fit._design.exog_names[column] for column in columns])
+                known.setdefault(term, np.flatnonzero(own).tolist())
+        several = pd.api.types.is_list_like(terms) and not (
+            isinstance(terms, tuple) and index.nlevels > 1
+        )
+        wanted = [
+            check_choice("terms", _term_name(t), known) for t in (terms if several else [terms])
+        ]
+        if not wanted:
+            raise OptionError("terms is empty.")
+        return list(dict.fromkeys(place for name in wanted for place in known[name]))
 
 
-def _cells(values: Any, form: str = "{}") -> list[str]:
-    return ["" if np.isnan(value) else form.format(number(value, 3)) for value in values]
+def _term_name(term: Any) -> str:
+    return ": ".join(term) if isinstance(term, tuple) else str(term)
+
+
+def _cells(values: Any, error: float = np.nan, form: str = "{}") -> list[str]:
+    texts = [number(v, 3) if np.isnan(error) else to_error(v, error) for v in values]
+    return ["" if np.isnan(v) else form.format(text) for v, text in zip(values, texts, strict=True)]
+
+
+def _name_fits(fits: Sequence[Any]) -> dict[str, Any]:
+    """Name each fit after its method, with its place in the list if the method repeats."""
+    models = [getattr(fit, "model", fit) for fit in fits]
+    names = [getattr(model, "_name", type(model).__name__) for model in models]
+    return {
+        name + f" ({place})" * (names.count(name) > 1): fit
+        for place, (name, fit) in enumerate(zip(names, fits, strict=True), start=1)
+    }
 
 
 def _number_repeats(column: pd.Series) -> pd.Series:
@@ -151,21 +212,23 @@ def _number_repeats(column: pd.Series) -> pd.Series:
 
 @known_options
 def compare(
-    formula: str | Mapping[str, Any],
+    formula: str | Sequence[Any] | Mapping[str, Any],
     data: Any = None,
     methods: Any = None,
     *,
     subset: Any = None,
     missing: str = "drop",
+    weights: Any = None,
+    collinear: str = "raise",
 ) -> Comparison:
     """Fit several methods to one model, or set finished fits side by side.
 
     Parameters
     ----------
-    formula : str or dict
-        A formula, or a dict of names and results, which may be statsmodels'.
-    data, subset, missing
-        As in :func:`cbireg.cbi`.
+    formula : str, list or dict
+        A formula; or a list of results, which may be statsmodels'; or a dict that names them.
+    data, subset, missing, weights, collinear
+        As in :func:`cbireg.cbi`. A function among the methods must take ``weights=``, if given.
     methods : list or dict, optional
         Each method is a name such as ``"MM"``, a pair such as ``("M", {"psi": "bisquare"})``, or
         a function of formula and data. A dict names the columns. The default is OLS, M, BI, LTS,
@@ -183,13 +246,27 @@ def compare(
     >>> {name: len(rows) for name, rows in table.outliers.items() if name in ("OLS", "CBI")}
     {'OLS': 0, 'CBI': 10}
     """
-    if isinstance(formula, Mapping):
-        if not formula or data is not None or methods is not None:
-            raise OptionError("Pass compare() a dict of results alone, or a formula with data.")
-        return Comparison({str(name): fit for name, fit in formula.items()}, "Comparison of fits")
-    design = formula_design(formula, data, subset, missing)
+    if isinstance(formula, Mapping | list | tuple):
+        given = any(value is not None for value in (data, methods, subset, weights))
+        if not formula or given or collinear != "raise":
+            raise OptionError(
+                "Pass compare() a list or dict of results alone, or a formula with data."
+            )
+        fits = formula if isinstance(formula, Mapping) else _name_fits(formula)
+        for name, fit in fits.items():
+            if isinstance(fit, str):  # which the table would take for a failure
+                raise DataError(f"{name!r} must be fitted regression results, not {fit!r}.")
+        return Comparison({str(name): fit for name, fit in fits.items()}, "Comparison of fits")
+    design = formula_design(formula, data, subset, missing, weights=weights, collinear=collinear)  # type: ignore[arg-type]
     lineup = read_lineup(methods, len(design.endog_names))
-    if subset is not None and not all(isinstance(entry.method, str) for entry in lineup.values()):
+    functions = [name for name, entry in lineup.items() if not isinstance(entry.method, str)]
+    if functions and weights is not None:
+        data = design.align()
+        for name in functions:
+            lineup[name] = replace(
+                lineup[name], options={"weights": design.weights} | lineup[name].options
+            )
+    elif functions and subset is not None:
         table = DataTable.of(data)
         data = table.frame().iloc[table.select(subset)]
     outcomes = {name: attempt(entry, design, data) for name, entry in lineup.items()}
@@ -199,4 +276,4 @@ def compare(
             doubts.setdefault((type(doubt), str(doubt)), []).append(name)
     for (kind, message), names in doubts.items():
         warn_caller(kind(f"{', '.join(names)}: {message}"))
-    return Comparison(outcomes, f"Comparison of methods: {formula}")
+    return Comparison(outcomes, f"Comparison of methods: {formula}", design_notes(design))

@@ -9,16 +9,19 @@ from matplotlib.ticker import MaxNLocator
 
 from cbireg._report.plots import grids, style
 
-_MOST_TERMS = 16
 _PER_LINE = 4
 _MOST_WIDTHS = 300  # of a typical interval
 
 
 def plot(
-    params: pd.DataFrame, lower: pd.DataFrame, upper: pd.DataFrame, rejected: pd.DataFrame
+    params: pd.DataFrame,
+    lower: pd.DataFrame,
+    upper: pd.DataFrame,
+    rejected: pd.DataFrame,
+    note: str,
 ) -> Figure:
     """Draw a small plot of intervals per coefficient, above the grid of rejected rows."""
-    terms, methods = min(len(params), _MOST_TERMS), params.shape[1]
+    terms, methods = params.shape
     across = min(terms, _PER_LINE)
     lines = -(-terms // across)
     height = 0.9 + 0.2 * methods
@@ -33,16 +36,12 @@ def plot(
         low, high = _limit_view(ax, params.iloc[row], lower.iloc[row], upper.iloc[row])
         if low < 0 < high:
             ax.axvline(0, color=style.GUIDE, ls="--", lw=0.8)
-        term = params.index[row]
-        ax.set_title(
-            ": ".join(term) if isinstance(term, tuple) else term, fontsize=10, **style.LITERAL
-        )
+        ax.set_title(params.index[row], fontsize=10, **style.LITERAL)
         ax.xaxis.set_major_locator(MaxNLocator(4))
         _name_methods(ax, params.columns)
     for ax in cells[terms:]:
         ax.remove()
-    some = f" (the first {terms} of {len(params)})" if terms < len(params) else ""
-    top.suptitle(f"Coefficients with 95% intervals{some}")
+    top.suptitle(f"Coefficients with 95% intervals{note}")
     grids.rejections(style.axes(bottom.subplots())[1], rejected)
     return figure
 

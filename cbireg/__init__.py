@@ -7,6 +7,7 @@ from cbireg._cbi.results import CBIResults
 from cbireg._compare.comparison import Comparison, compare
 from cbireg._inference.bootstrap import BootstrapResults
 from cbireg._inference.clustering import Clustering
+from cbireg._report.explain.explanation import Explanation
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg.exceptions import (
@@ -32,6 +33,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "ExactFitWarning",
+    "Explanation",
     "FitWarning",
     "OptionError",
     "RegressionResults",

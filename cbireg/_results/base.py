@@ -1,12 +1,15 @@
 """The results that every estimator returns."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from cbireg._design.options import known_options
 from cbireg._inference.fitted import Fitted
-from cbireg._report import summary
+from cbireg._report.explain.explanation import Explanation
 from cbireg._report.plots import drawing
+from cbireg._report.summary import Layout, assemble
 from cbireg._report.tables import Summary, Table
 
 if TYPE_CHECKING:
@@ -31,9 +34,49 @@ class Results(Fitted):
     """
 
     @known_options
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Describe the fit: text in a terminal, HTML in Jupyter, and ``.as_latex()``."""
-        return summary.assemble(self, alpha, self._facts(), self._sections())
+    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Summary:
+        """Describe the fit: text in a terminal, and HTML in Jupyter.
+
+        It also has ``.as_latex()`` and ``.as_csv()``.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - ``alpha``.
+        full : bool
+            For CBI and CMR, show every cluster with its DFFITS², and the steps of the fit.
+        """
+        return assemble(self, alpha, self._layout(full=full))
+
+    @known_options
+    def explain(self, data: Any = None) -> Explanation:
+        """Gather the rejected rows into a few groups, and say what sets each apart.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The frame that was fitted, with any further columns. Given it, the search also
+            takes in the columns that are not in the model, and the index.
+
+        Returns
+        -------
+        Explanation
+            It prints as text or HTML, and has the groups as a frame.
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> data = datasets.load("education").assign(clerk=["Ann", "Bo", "Cy", "Di", "Ed"] * 10)
+        >>> data.loc[data["clerk"] == "Cy", "y"] *= 10
+        >>> cbi("y ~ x2 + x3", data).explain(data).groups.loc[1, "traits"]
+        'y about 10 times too large; clerk = Cy, shared by none of the others'
+        """
+        with np.errstate(all="ignore"):  # wild values overflow harmlessly
+            return Explanation(self, data)
+
+    def _layout(self, *, full: bool) -> Layout:
+        """Return this method's own part of the summary."""
+        return Layout([], self._facts(), self._sections())
 
     def _facts(self) -> list[tuple[str, str]]:
         """Return this method's own figures for the summary."""

@@ -1,0 +1,175 @@
+"""The columns in which an explanation is sought, in the user's units."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from cbireg._core.search import spread_rows
+from cbireg._core.types import Array, Rows
+from cbireg._design.design import Design
+from cbireg._design.values import Levels, plain
+from cbireg._inference.fitted import Fitted
+from cbireg._text import figure, label
+
+Role = Literal["regressor", "response", "unused", "index"]
+
+_GLANCE = 1000  # rows that are enough to see what a column is like
+_SORTED = 0.8  # the excess of steps in one direction, as a share of all steps
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
+_FACTOR = re.compile(r"C\((\w+)[,)].*")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A value for each row used. Numbers and dates also have ``numbers``, which order them."""
+
+    name: str
+    role: Role
+    values: pd.Series
+    numbers: Array | None = None
+    labels: pd.Index | None = None  # of the rows, if the numbers are their positions
+
+    @classmethod
+    def read(cls, name: Any, role: Role, values: pd.Series) -> "Column":
+        """Read a column of any type."""
+        values = _as_dates(plain(values.reset_index(drop=True)))
+        numbers = None
+        if values.dtype.kind in "iuf":
+            numbers = values.to_numpy(dtype=float, na_value=np.nan)
+        elif values.dtype.kind in "mM":
+            times = values - values.min() if values.dtype.kind == "M" else values
+            numbers = times.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
+        return cls(label(name), role, values, numbers)
+
+    @property
+    def in_model(self) -> bool:
+        """Whether the formula reads this column."""
+        return self.role in ("regressor", "response")
+
+    @property
+    def is_time(self) -> bool:
+        """Whether the values are dates or durations."""
+        return self.values.dtype.kind in "mM"
+
+    @cached_property
+    def has_levels(self) -> bool:
+        """Whether the values may be names: text, or whole numbers that the model does not use."""
+        if self.numbers is None:
+            return True
+        some = np.nan_to_num(self.numbers[spread_rows(len(self.numbers), _GLANCE)])
+        return not (self.is_time or self.in_model) and bool((some == some.round()).all())
+
+    def show(self, number: float) -> str:
+        """Write one of the ``numbers``, with the digits that tell it from its neighbours."""
+        if self.labels is not None:
+            return label(self.labels[int(number)])
+        if self.is_time:
+            return label(self.values.iloc[int(np.argmax(self.numbers == number))])
+        if not np.isfinite(number) or number == 0:
+            return f"{number:g}"
+        return figure(number, int(np.clip(np.log10(abs(number) / self._spread) + 3, 3, 12)))
+
+    @cached_property
+    def _spread(self) -> float:
+        assert self.numbers is not None
+        some = self.numbers[spread_rows(len(self.numbers), _GLANCE)]
+        distinct = np.unique(some[np.isfinite(some)])
+        return float(np.ptp(np.quantile(distinct, [0.25, 0.75]))) if len(distinct) > 1 else 1.0
+
+
+def gather_columns(fit: Fitted, data: Any) -> list[Column]:
+    """Return the model's variables, and given the frame, its other columns and its index."""
+    design, rejected = fit._design, fit._estimate.rejected
+    known = data is not None or design.table.source is not None
+    frame = design.align(data) if known else pd.DataFrame(index=design.index)
+    variables = [name for name in design.variables if name in frame]
+    columns, others = _model_columns(design, variables), []
+    for position, name in enumerate(frame.columns):
+        if name in variables:
+            role: Role = "response" if _mentions(design.endog_names, name) else "regressor"
+            columns.append(Column.read(name, role, frame.iloc[:, position]))
+        elif data is not None and name not in {column.name for column in columns}:
+            others.append(Column.read(name, "unused", frame.iloc[:, position]))
+    if data is not None:
+        others += _index_columns(design.index)
+    if others and _is_sorted_by_response(fit):  # then a run of rows is a range of the response
+        others = [c for c in others if c.numbers is None or not c.values.is_monotonic_increasing]
+    rows = np.union1d(spread_rows(len(rejected), _GLANCE), np.flatnonzero(rejected)[:_GLANCE])
+    ranked = rows[np.argsort(design.endog[rows, 0], kind="stable")]
+    return columns + [column for column in others if _can_explain(column, ranked)]
+
+
+def _mentions(codes: list[str], name: Any) -> bool:
+    return any(re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w.(])", code) for code in codes)
+
+
+def _model_columns(design: Design, variables: list[str]) -> list[Column]:
+    """Return the parts of the design that no column of the frame stands for."""
+    found: list[tuple[str, Role, Any]] = []
+    for position, name in enumerate(design.endog_names):
+        found.append((name, "response", design.endog[:, position]))
+    for position in np.flatnonzero(~design.categorical).tolist():
+        if position != design.problem.constant:
+            found.append((design.exog_names[position], "regressor", design.exog[:, position]))
+    for name, factor in (design.factors | design.absorbed).items():
+        found.append((_FACTOR.sub(r"\1", name), "regressor", factor))
+    return [
+        Column.read(name, role, _series(values))
+        for name, role, values in found
+        if not any(_mentions([name], variable) for variable in variables)
+    ]
+
+
+def _series(values: Array | Levels) -> pd.Series:
+    if isinstance(values, Levels):
+        return pd.Series(values.levels.take(values.values)).infer_objects()
+    return pd.Series(values, copy=False)
+
+
+def _index_columns(index: pd.Index) -> list[Column]:
+    """Return each level of the index, and the order of the rows if no level gives it."""
+    columns = [
+        Column.read(name or "index", "index", pd.Series(index.get_level_values(level)))
+        for level, name in enumerate(index.names)
+    ]
+    if not any(c.numbers is not None and c.values.is_monotonic_increasing for c in columns):
+        places = pd.Series(np.arange(len(index)))
+        columns.append(Column("rows in order from", "index", places, places.to_numpy(float), index))
+    return columns
+
+
+def _is_sorted_by_response(fit: Fitted) -> bool:
+    """Tell whether the response rises or falls from row to row, though the fit does not."""
+    observed = fit._design.endog[:, 0]
+    steps = (np.sign(np.diff(values)) for values in (observed, observed - fit._residuals()[0]))
+    response, fitted = (abs(step.sum()) / max(np.count_nonzero(step), 1) for step in steps)
+    return bool(fitted < _SORTED < response and len(np.unique(observed[:_GLANCE])) > 2)
+
+
+def _as_dates(values: pd.Series) -> pd.Series:
+    """Turn periods, date objects and ISO dates in text into timestamps."""
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return values.dt.to_timestamp()
+    if not types.is_string_dtype(values.dtype) and values.dtype.kind != "M":
+        return values
+    some = values.iloc[spread_rows(len(values), 20)].dropna()
+    if len(some) and all(_ISO_DATE.fullmatch(str(value)) for value in some):
+        try:
+            return pd.to_datetime(values, format="ISO8601")
+        except (ValueError, TypeError):
+            pass  # then they are levels
+    return values
+
+
+def _can_explain(column: Column, by_response: Rows) -> bool:
+    """Pass over a column of lists, and one that only restates the response."""
+    if column.numbers is None:
+        return column.values.dtype != object or all(map(types.is_hashable, column.values))
+    steps = np.sign(np.diff(column.numbers[by_response]))
+    restates = np.count_nonzero(steps) > len(steps) / 4 and abs(steps.sum()) == abs(steps).sum()
+    return not restates

@@ -1,0 +1,190 @@
+"""What ``explain`` returns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core.linalg import gram, inverse
+from cbireg._core.types import Array, Mask
+from cbireg._design.options import first_few
+from cbireg._inference.fitted import Fitted
+from cbireg._report.explain.columns import Column, gather_columns
+from cbireg._report.explain.grouping import LEVEL, find_groups, signed_distances
+from cbireg._report.explain.traits import advise, describe, find_traits
+from cbireg._report.summary import downweighted_rows, model_title
+from cbireg._report.tables import WIDTH, Bullets, Part, Summary, Table
+from cbireg._text import counted, figure, label, row_list, to_error
+
+_ONE_SIDED = 0.8  # the share of a group that gives it a direction
+_MOST_TERMS, _MOST_NAMED = 8, 8
+_NOTHING = "nothing found"
+
+
+class Explanation:
+    """What :meth:`cbireg.Results.explain` returns. It prints as text, and as HTML in Jupyter.
+
+    Examples
+    --------
+    >>> from cbireg import cbi, datasets
+    >>> why = cbi("y ~ x1 + x2 + x3", datasets.load("hbk")).explain()
+    >>> why.groups.loc[1, ["size", "members"]].tolist()
+    [np.int64(10), [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]]
+    """
+
+    def __init__(self, fit: Fitted, data: Any) -> None:
+        index, rejected = fit._design.index, fit._estimate.rejected
+        columns = gather_columns(fit, data)
+        distances, kept = signed_distances(fit), ~rejected
+        groups = find_groups(fit, columns, distances) if rejected.any() else []
+        records, accounts = [], []
+        for number, group in enumerate(groups, start=1):
+            # Each group is searched twice: alone, and given its first trait.
+            rules = find_traits(group, columns, kept, LEVEL / (2 * len(groups)))
+            traits = [group.slip] * bool(group.slip)
+            traits += [describe(rule, group.rows, kept) for rule in rules]
+            members, resid = index[group.rows], distances[group.rows]
+            records.append(
+                (len(members), members.tolist(), np.median(resid), "; ".join(traits) or _NOTHING)
+            )
+            advice = advise(group, rules, kept, two_sided=not _side(resid))
+            them = "them" if len(members) > 1 else "it"
+            lines = [*(traits or [f"Nothing found that sets {them} apart."]), advice]
+            lines.append(f"Row{'s' * (len(members) > 1)}: {row_list(members, WIDTH - 10)}")
+            place = _place(fit, group.rows, resid)
+            heading = f"Group {number}: {counted(len(members), 'row')}, {place}"
+            accounts.append(Bullets(heading, [line for line in lines if line]))
+
+        numbers = pd.RangeIndex(1, len(groups) + 1, name="group")
+        self._groups = pd.DataFrame(records, numbers, ["size", "members", "resid", "traits"])
+        self._groups = self._groups.astype({"size": int, "resid": float})
+        moved = fit._estimate.params.ravel() + _moves(fit, [group.rows for group in groups])
+        self._params = pd.DataFrame(moved.T, fit._coefficient_index(), numbers)
+        low = downweighted_rows(fit)
+        self._downweighted = pd.DataFrame(
+            {"weight": fit._estimate.weights[low], "resid": distances[low]}, index[low]
+        )
+        parts: list[Part] = [_overview(fit, len(groups), columns, searched=data is not None)]
+        parts += [*accounts, *_moves_table(fit, self._params), *self._downweighted_note()]
+        parts += [f"Warning: {message}" for message in fit.warnings]
+        self._summary = Summary(f"Outliers of the {model_title(fit)}", parts)
+
+    def __repr__(self) -> str:
+        return self._summary.as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary.as_html()
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """A row per group, the largest first. Each rejected row is in one group.
+
+        The columns are ``size``, ``members`` (a list of row labels), ``resid`` (the median
+        residual in sigma) and ``traits`` (text, or ``"nothing found"``).
+        """
+        return self._groups.copy()
+
+    @property
+    def params_if_kept(self) -> pd.DataFrame:
+        """The coefficients with each group in turn at full weight, and the other weights fixed."""
+        return self._params.copy()
+
+    @property
+    def downweighted(self) -> pd.DataFrame:
+        """The ``weight`` and ``resid`` of the rows kept with a weight under 0.25, lowest first."""
+        return self._downweighted.copy()
+
+    def as_text(self) -> str:
+        """Return the explanation as plain text."""
+        return self._summary.as_text()
+
+    def as_html(self) -> str:
+        """Return the explanation as HTML."""
+        return self._summary.as_html()
+
+    def as_latex(self) -> str:
+        """Return the explanation as LaTeX, which needs the booktabs package."""
+        return self._summary.as_latex()
+
+    def _downweighted_note(self) -> list[Part]:
+        if not (count := len(self._downweighted)):
+            return []
+        names = [
+            f"{label(row)} ({f'{weight:.2f}' if weight >= 0.005 else '<0.01'}, {resid:+.1f}σ)"
+            for row, weight, resid in self._downweighted.head(_MOST_NAMED).itertuples()
+        ]
+        more = f" and {count - len(names):,} more" * (count > len(names))
+        heading = f"Kept, but heavily downweighted: {counted(count, 'row')} (weight, residual)"
+        return [Bullets(heading, [", ".join(names) + more])]
+
+
+def _overview(fit: Fitted, groups: int, columns: list[Column], *, searched: bool) -> str:
+    count = int(fit._estimate.rejected.sum())
+    if not count:
+        return f"None of the {fit.nobs:,} rows is rejected, so there is nothing to explain."
+    where = "the model's variables; explain(data) also searches the other columns and the index"
+    if searched:
+        others = sum(column.role == "unused" for column in columns)
+        where = f"the model's variables{f', {others:,} more' * bool(others)} and the index"
+    return (
+        f"{count:,} of {fit.nobs:,} rows {'are' if count > 1 else 'is'} rejected, in "
+        f"{counted(groups, 'group')}. Each is compared with the rows kept (the others) on {where}."
+    )
+
+
+def _side(resid: Array) -> str:
+    above = np.mean(resid > 0)
+    return "above" if above >= _ONE_SIDED else "below" if 1 - above >= _ONE_SIDED else ""
+
+
+def _place(fit: Fitted, rows: Mask, resid: Array) -> str:
+    """Say how far from the fit a group lies, and in which direction."""
+    unit = "σ" if fit._estimate.resid_root.any() else ""
+    size, side = figure(np.median(np.abs(resid)), 2) + unit, _side(resid)
+    place = f"{size} {side} the fit" if side else f"{size} from the fit, on both sides"
+    if len(names := fit._design.endog_names) == 1:
+        return place
+    scaled = np.median(np.abs(fit._residuals()[:, rows]), axis=1) / np.asarray(fit.scale)
+    worst = [names[which] for which in np.flatnonzero(scaled >= 0.8 * np.nanmax(scaled))]
+    return f"{place}, most of all in {first_few(worst, 3)}"
+
+
+def _moves(fit: Fitted, groups: list[Mask]) -> Array:
+    """Return the change in the coefficients from giving each group full weight."""
+    problem, estimate = fit._design.problem, fit._estimate
+    moves = np.zeros((len(groups), estimate.params.size))
+    if not groups:
+        return moves
+    weights = estimate.weights
+    if np.isin(weights, (0, 1)).all():  # a trimmed fit is judged as one to all its kept rows
+        weights = 1.0 - estimate.rejected
+    weights, resid = weights[problem.order], problem.weigh(fit._residuals()[:, problem.order])
+    information = gram(problem.x, weights)
+    for move, group in zip(moves, groups, strict=True):
+        rows = np.flatnonzero(group[problem.order])
+        x, added = problem.x[rows], 1 - weights[rows]
+        step = (resid[:, rows] * added) @ x @ inverse(information + gram(x, added))
+        move[:] = problem.user_directions(step).ravel()
+    return moves
+
+
+def _moves_table(fit: Fitted, moved: pd.DataFrame) -> list[Part]:
+    """Show the coefficients that some group would move most, in standard errors."""
+    if moved.empty:
+        return []
+    params, errors = fit._estimate.params.ravel(), fit._errors().ravel()
+    shifts = (moved.to_numpy() - params[:, None]) / errors[:, None]
+    shown = np.sort(np.argsort(-np.abs(shifts).max(axis=1), kind="stable")[:_MOST_TERMS])
+    rows = []
+    for term in shown:
+        name = moved.index[term]
+        values = [params[term], errors[term], *moved.iloc[term]]
+        cells = [to_error(value, errors[term], 2) for value in values]
+        marks = ["", "", *("*" if abs(shift) > 2 else " " for shift in shifts[term])]
+        cells = [cell + mark for cell, mark in zip(cells, marks, strict=True)]
+        rows.append([name if isinstance(name, str) else ": ".join(name), *cells])
+    heading = ["If a group were kept", "coef", "std err", *(f"with {n} " for n in moved)]
+    notes = ["* A move of over two standard errors."] * bool((np.abs(shifts) > 2).any())
+    if len(shown) < len(moved):
+        notes.append(f"These {len(shown)} of {len(moved)} move most; params_if_kept has all.")
+    return [Table(heading, rows, "l" + "r" * (len(heading) - 1)), *notes]

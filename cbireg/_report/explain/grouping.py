@@ -1,0 +1,182 @@
+"""Gather the rejected rows into a few groups, each with one story.
+
+Slips of units come first. Then the strongest rule takes the rejected rows that it covers, and
+the search goes on among the rest. What no rule covers is parted by side, leverage and distance.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core.types import Array, Mask, Rows
+from cbireg._inference.fitted import Fitted
+from cbireg._report.explain.columns import Column
+from cbireg._report.explain.rules import Rule, search, sharpen, strength
+from cbireg._report.explain.slips import find_slips
+
+LEVEL = 0.02  # of naming a column by chance: once in forming the groups, once in describing them
+_MOST_RULES, _MOST_LEFTOVERS = 5, 4
+_LEAST_SHARE = 0.02  # of the rejected rows, for a rule that leaves most of its own rows kept
+_APART = 2.5  # distances in this ratio tell different stories
+_MOST_OF_CLUSTER = 0.75
+_BEYOND = 0.1  # of the kept rows' range
+
+
+@dataclass(frozen=True)
+class Group:
+    """Rejected rows, and the rule or the slip that gathered them, if one did."""
+
+    rows: Mask
+    rule: Rule | None = None
+    slip: str = ""
+
+
+def signed_distances(fit: Fitted) -> Array:
+    """Return each row's distance in sigma, with the sign of its most unusual response."""
+    distances = np.nan_to_num(fit._scaled_residuals())
+    if len(fit._estimate.params) == 1:
+        return distances
+    scaled = fit._residuals() / np.maximum(np.asarray(fit.scale), 1e-300)[:, None]
+    return np.copysign(distances, scaled[np.abs(scaled).argmax(axis=0), np.arange(fit.nobs)])
+
+
+def find_groups(fit: Fitted, columns: list[Column], distances: Array) -> list[Group]:
+    """Return groups that hold each rejected row once, the largest first."""
+    rejected, status = fit._estimate.rejected, fit._cluster_status()
+    clusters = None if status is None else np.where(status[1][status[0]], 0, status[0])
+    groups = _slip_groups(fit)
+    left = rejected & ~np.any([group.rows for group in groups], axis=0)
+    # A rule's kept rows leave with its rejected ones, or their absence would look like a cause.
+    controls = {1: ~rejected, -1: ~rejected}
+    for _ in range(_MOST_RULES):
+        if (found := _next_rule(columns, left, controls, distances)) is None:
+            break
+        rule, sides, cases = found
+        covered = rule.covers()
+        rows = cases & covered
+        if rows.sum() < min(_LEAST_SHARE * rejected.sum(), covered.sum() / 2):
+            break
+        if clusters is not None and rule.column.role == "regressor" and not rule.levels:
+            rows = _with_cluster_mates(rows, cases, clusters)
+        groups = _merged(groups, Group(rows, rule), distances)
+        left &= ~rows
+        controls |= {side: controls[side] & ~covered for side in sides}
+    groups += _leftovers(left, ~rejected, columns, distances, clusters)
+    return sorted(groups, key=lambda group: (-group.rows.sum(), group.rows.argmax()))
+
+
+def _slip_groups(fit: Fitted) -> list[Group]:
+    design, rows = fit._design, np.flatnonzero(fit._estimate.rejected)
+    roots = 1 if design.weights is None else np.sqrt(design.weights[rows])
+    groups, left = [], np.ones(len(rows), dtype=bool)
+    for name, observed, resid, scale in zip(
+        design.endog_names,
+        design.endog[rows].T,
+        fit._residuals()[:, rows],
+        np.atleast_1d(fit.scale),
+        strict=True,
+    ):
+        sigma = np.maximum(scale / roots, 1e-9 * np.abs(observed - resid))
+        for slipped, phrase in find_slips(name, observed, resid, sigma):
+            if (slipped := slipped & left).any():
+                groups.append(
+                    Group(np.bincount(rows[slipped], minlength=fit.nobs) > 0, slip=phrase)
+                )
+                left &= ~slipped
+    return groups
+
+
+def _next_rule(
+    columns: list[Column], left: Mask, controls: dict[int, Mask], distances: Array
+) -> tuple[Rule, tuple[int, ...], Mask] | None:
+    """Return the best rule for the rows above the fit, below it, or both, and those rows."""
+    above = distances > 0
+    choices: dict[tuple[int, ...], Mask] = {(1,): left & above, (-1,): left & ~above}
+    tried = {sides: cases for sides, cases in choices.items() if cases.any()}
+    if len(tried) == 2:
+        tried[1, -1] = left
+    found = []
+    for sides, cases in tried.items():
+        pool = controls[sides[0]] & controls[sides[-1]]
+        found += [(r, sides, cases, pool) for r in search(columns, cases, pool, LEVEL / len(tried))]
+    if not found:
+        return None
+    rule, sides, cases, pool = max(found, key=lambda one: strength(one[0]))
+    return _alike_levels(sharpen(rule, cases, pool), cases, distances), sides, cases
+
+
+def _alike_levels(rule: Rule, cases: Mask, distances: Array) -> Rule:
+    """Keep the levels that lie about as far off as the first; the others have their own story."""
+    if len(rule.levels) < 2:
+        return rule
+    column, rows = rule.column, cases & rule.covers()
+    values = column.values[rows] if column.numbers is None else column.numbers[rows]
+    medians = pd.Series(np.abs(distances[rows])).groupby(np.asarray(values), sort=False).median()
+    first = medians.get(rule.levels[0], medians.median())
+    alike = [level for level in rule.levels if _are_alike(medians.get(level, first), first)]
+    return replace(rule, levels=tuple(alike))
+
+
+def _are_alike(first: float, second: float) -> bool:
+    return bool(first == second or 1 / _APART < first / second < _APART)
+
+
+def _with_cluster_mates(rows: Mask, cases: Mask, clusters: Rows) -> Mask:
+    """Add the rest of each refused cluster that the rows nearly fill."""
+    count = clusters.max() + 1
+    taken, sizes = (np.bincount(clusters[chosen], minlength=count) for chosen in (rows, cases))
+    return rows | (cases & (taken >= _MOST_OF_CLUSTER * sizes)[clusters] & (clusters > 0))
+
+
+def _merged(groups: list[Group], new: Group, distances: Array) -> list[Group]:
+    """Add a group, or join it to one that has the same kind of rule, side and distance."""
+    rule = new.rule
+    assert rule is not None
+    for place, old in enumerate(groups):
+        if old.rule is None or old.rule.column is not rule.column:
+            continue
+        low, high = min(old.rule.low, rule.low), max(old.rule.high, rule.high)
+        both_levels = bool(old.rule.levels and rule.levels)
+        one_tail = not (old.rule.levels or rule.levels) and (
+            rule.low == old.rule.low or rule.high == old.rule.high
+        )
+        medians = [np.median(distances[group.rows]) for group in (old, new)]
+        if (both_levels or one_tail) and _are_alike(*medians):
+            joint = replace(old.rule, levels=old.rule.levels + rule.levels, low=low, high=high)
+            return [*groups[:place], Group(old.rows | new.rows, joint), *groups[place + 1 :]]
+    return [*groups, new]
+
+
+def outside_range(column: Column, rows: Mask, kept: Mask) -> Array:
+    """Return how far the rows lie above (+) or below (-) the kept rows, in ranges; or else 0."""
+    if column.role != "regressor" or column.numbers is None:
+        return np.zeros(np.count_nonzero(rows))
+    others, values = column.numbers[kept], column.numbers[rows]
+    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    excess = np.nan_to_num((values - np.clip(values, low, high)) / ((high - low) or 1))
+    return np.where(np.abs(excess) > _BEYOND, excess, 0)
+
+
+def _leftovers(
+    left: Mask, kept: Mask, columns: list[Column], distances: Array, clusters: Rows | None
+) -> list[Group]:
+    """Part rows by their side, by the regressor in which they stand out, and at wide gaps."""
+    rows = np.flatnonzero(left)
+    if not len(rows):
+        return []
+    excess = [np.zeros(len(rows)), *(outside_range(column, left, kept) for column in columns)]
+    kinds = np.abs(excess).argmax(axis=0)
+    if clusters is not None:  # a refused cluster stays whole
+        table = np.zeros((clusters.max() + 1, len(excess)))
+        np.add.at(table, (clusters[rows], kinds), 1)
+        kinds = np.where(clusters[rows] > 0, table.argmax(axis=1)[clusters[rows]], kinds)
+    sizes, above = np.abs(distances[rows]), distances[rows] > 0
+    order = np.lexsort((sizes, kinds, above))
+    gaps = (sizes[order][1:] > _APART * sizes[order][:-1]) & (kinds[order][1:] == 0)
+    parts = np.split(order, 1 + np.flatnonzero(np.diff((2 * kinds + above)[order]) | gaps))
+    if len(parts) > _MOST_LEFTOVERS:  # the farthest keep their own groups
+        parts.sort(key=lambda part: -np.median(sizes[part]))
+        rest = np.concatenate(parts[_MOST_LEFTOVERS - 2 :])
+        parts = [*parts[: _MOST_LEFTOVERS - 2], rest[above[rest]], rest[~above[rest]]]
+    return [Group(np.bincount(rows[part], minlength=len(left)) > 0) for part in parts if len(part)]

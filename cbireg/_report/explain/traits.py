@@ -1,0 +1,146 @@
+"""What sets a group apart from the rows kept, in words, and what to do about it."""
+
+import keyword
+import re
+
+import numpy as np
+
+from cbireg._core.types import Mask
+from cbireg._design.options import first_few
+from cbireg._report.explain.columns import Column
+from cbireg._report.explain.grouping import Group, outside_range
+from cbireg._report.explain.rules import Rule, search, sharpen
+from cbireg._text import label, percent
+
+_MOST_TRAITS, _MOST_LEVELS = 3, 6
+_LEAST_COVER = 0.7  # the share of a group that has each of its traits
+_MOST_SHARED = 0.5  # the share of the others that may have a further trait
+_FAR_OUT = 3  # Tukey's outer fence, in interquartile ranges
+_AS_GOOD = 0.85  # of the first trait's evidence: the data cannot choose between the two
+_NINES = re.compile(r"-?9{2,}(\.9+)?|-9")
+
+
+def find_traits(group: Group, columns: list[Column], kept: Mask, level: float) -> list[Rule]:
+    """Return the best rule, any that is as good, and those that narrow it further."""
+    rows = group.rows
+
+    def shared(rules: list[Rule], controls: Mask) -> list[Rule]:
+        """Return the first few rules that most of the group meets."""
+        sharp = (sharpen(rule, rows, controls) for rule in rules[: 2 * _MOST_TRAITS])
+        return [rule for rule in sharp if rule.covers()[rows].mean() >= _LEAST_COVER]
+
+    def unnamed(rule: Rule) -> bool:
+        return all(rule.column is not trait.column for trait in traits)
+
+    if group.slip:
+        columns = [column for column in columns if column.role != "response"]
+    found = search(columns, rows, kept, level)
+    traits = [group.rule] if group.rule else shared(found, kept)[:1]
+    if not traits:
+        return _beyond_range(rows, columns, kept)
+    own = [rule.evidence for rule in found if not unnamed(rule)] or [traits[0].evidence]
+    rivals = [rule for rule in found if unnamed(rule) and rule.evidence >= _AS_GOOD * own[0]]
+    alike = kept & traits[0].covers()
+    narrower = [rule for rule in search(columns, rows, alike, level) if unnamed(rule)]
+    traits += [r for r in shared(narrower, alike) if r.covers()[kept].mean() <= _MOST_SHARED][:1]
+    return [*traits, *filter(unnamed, shared(rivals, kept))][:_MOST_TRAITS]
+
+
+def _beyond_range(rows: Mask, columns: list[Column], kept: Mask) -> list[Rule]:
+    """Name the regressors in which all the rows lie outside those kept. That needs no test."""
+    rules = []
+    for column in columns:
+        excess = outside_range(column, rows, kept)
+        if column.numbers is not None and abs(np.sign(excess).mean()) >= _LEAST_COVER:
+            values, size = column.numbers[rows], float(np.median(np.abs(excess)))
+            if np.median(excess) > 0:
+                rules.append(Rule(column, size, low=values[excess > 0].min()))
+            else:
+                rules.append(Rule(column, size, high=values[excess < 0].max()))
+    return sorted(rules, key=lambda rule: -rule.evidence)[:_MOST_TRAITS]
+
+
+def describe(rule: Rule, rows: Mask, kept: Mask) -> str:
+    """Say which values the rows have, and how the others compare."""
+    column, covered = rule.column, rule.covers()
+    inside, share = rows & covered, float(covered[kept].mean())
+    part = f" in {percent(inside.sum() / rows.sum())} of them" * bool((rows & ~covered).any())
+    others = f"shared by {percent(share) if share else 'none'} of the others"
+    if rule.levels:
+        return f"{column.name} {_levels(rule)}{part}, {others}"
+    assert column.numbers is not None
+    low, high = column.numbers[inside].min(), column.numbers[inside].max()
+    span = f"= {column.show(low)}" if low == high else f"{column.show(low)} to {column.show(high)}"
+    values = column.numbers[kept]
+    values = values[~np.isnan(values)]
+    if np.isinf(rule.low) == np.isinf(rule.high) or column.role == "index" or not len(values):
+        return f"{column.name} {span}{part}, {others}"
+    sign, edge = (1, low) if np.isinf(rule.high) else (-1, high)
+    words = ("before", "after") if column.values.dtype.kind == "M" else ("under", "over")
+    others = f"{percent(np.mean(sign * values < sign * edge))} of the others are {words[sign < 0]}"
+    if not share:
+        others = f"the others run from {column.show(values.min())} to"
+        edge = values.max()
+    return f"{column.name} {span}{part}, where {others} {column.show(edge)}"
+
+
+def _levels(rule: Rule) -> str:
+    if rule.levels == (None,):
+        return "missing"
+    show = label if rule.column.numbers is None else rule.column.show
+    levels = [level for level in rule.levels if level is not None]
+    names = [*map(show, levels if rule.column.numbers is None else sorted(levels))]
+    names += ["missing"] * (len(levels) < len(rule.levels))
+    if 1 < len(names) <= _MOST_LEVELS:
+        return f"= {', '.join(names[:-1])} or {names[-1]}"
+    return f"= {first_few(names, _MOST_LEVELS)}"
+
+
+def advise(group: Group, traits: list[Rule], kept: Mask, *, two_sided: bool) -> str:
+    """Return the next step that the group's story suggests."""
+    if group.slip:
+        return "Check the unit or the decimal point of these values."
+    if not traits:
+        return ""
+    column = traits[0].column
+    name, inside = column.name, group.rows & traits[0].covers()
+    if code := _code(column, inside, kept):
+        return f"If {code} is a code for no value, replace it with NaN."
+    if column.role == "response":
+        return f"If that is a floor or a ceiling of {name}, a linear model does not suit it."
+    if column.role == "regressor" and _is_far_out(column, inside, kept):
+        return f"Check {name} in these rows. If it is right, the trend does not hold that far out."
+    if two_sided:
+        return f"These rows are noisy, not shifted: try weights= that follow {name}."
+    is_stretch = np.isfinite([traits[0].low, traits[0].high]).all()
+    if column.role == "index" or column.is_time or is_stretch:
+        return "Find out what is special about these rows; an indicator of them could be a term."
+    if column.role == "regressor":
+        term = "an interaction with" if column.has_levels else "a curve in"
+        return f"If these rows are sound, try {term} {name}, or a transform of the response."
+    if traits[0].levels == (None,):
+        return f"Find out why {name} is missing in these rows."
+    term = name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
+    term = f"C({term})" if traits[0].levels else term
+    return f"If these rows are sound, the model lacks a term: try {term}."
+
+
+def _is_far_out(column: Column, rows: Mask, kept: Mask) -> bool:
+    if column.numbers is None:
+        return False
+    low, high = np.nanquantile(column.numbers[kept], [0.25, 0.75])
+    off = np.abs(column.numbers[rows] - (low + high) / 2)
+    return bool(high > low and off.min() > (_FAR_OUT + 0.5) * (high - low))
+
+
+def _code(column: Column, rows: Mask, kept: Mask) -> str:
+    """Return the rows' one value, if it is all nines or repeats outside the others' range."""
+    if column.numbers is None or column.is_time or column.role == "index":
+        return ""
+    values, others = column.numbers[rows], column.numbers[kept]
+    if not (values == values[0]).all():
+        return ""
+    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    reach = (high - low) / 2
+    far = len(values) > 1 and reach > 0 and not low - reach <= values[0] <= high + reach
+    return column.show(values[0]) if far or _NINES.fullmatch(f"{values[0]:.12g}") else ""

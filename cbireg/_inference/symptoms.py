@@ -44,6 +44,7 @@ class _Residuals:
     scaled: Array
     fitted: Array
     far: Mask  # rejected, and by any method's standard
+    slopes: int  # the number of continuous regressors
 
 
 def find_symptoms(design: Design, solution: Solution) -> Iterator[str]:
@@ -60,7 +61,9 @@ def find_symptoms(design: Design, solution: Solution) -> Iterator[str]:
     for which in np.flatnonzero(scales > 1e-6 * scales.max()):
         scaled = resid[which] / scales[which]
         far = rejected & (np.abs(scaled) > _FAR)
-        one = _Residuals(design.endog_names[which], rows, scaled, fitted[which], far)
+        one = _Residuals(
+            design.endog_names[which], rows, scaled, fitted[which], far, problem.z.shape[1]
+        )
         prefix = f"{one.name}: " * (len(scales) > 1)
         for message in (_long_tail(one), _lost_end(design, one), _unequal_spread(design, one)):
             if message:
@@ -244,9 +247,11 @@ def _spread_contrast(resid: _Residuals, parts: Rows) -> tuple[float, int, int] |
     wide, narrow = np.argmax(variances / margins), np.argmin(variances * margins)
     lost = np.count_nonzero(resid.far)
     least = _SPREAD_RATIOS[int(lost > 0) + int(lost >= _LEAST_SHARE * len(parts))]
-    ratio = variances[wide] / variances[narrow]
+    # A robust fit can make one part look narrow, by passing through as many rows as it has slopes.
+    free = max(df[narrow] - resid.slopes, 1)
+    ratio = variances[wide] / variances[narrow] * free / df[narrow]
     pairs = len(usable) * (len(usable) - 1)
-    if not (ratio > least and pairs * special.fdtrc(df[wide], df[narrow], ratio) < _SPREAD_LEVEL):
+    if not (ratio > least and pairs * special.fdtrc(df[wide], free, ratio) < _SPREAD_LEVEL):
         return None
     wide, narrow = usable[wide], usable[narrow]
     ratio = _spread(resid, parts == wide) / _spread(resid, parts == narrow)

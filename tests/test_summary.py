@@ -1,6 +1,8 @@
 """Summaries and comparisons as their reader gets them."""
 
+import csv
 import html
+import io
 import re
 from functools import partial
 
@@ -11,24 +13,106 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 from support import EVERY, SINGLE, STACKLOSS, THREE, linear, quietly
 
-from cbireg import ExactFitWarning, cbi, compare, methods
+from cbireg import DataError, ExactFitWarning, OptionError, cbi, compare, methods
 from cbireg.methods import _lts
 
 
-def test_cbi_summary_holds_table_5_17_with_coefficients_first(stackloss):
-    text = str(cbi(STACKLOSS, stackloss).summary())
+@pytest.mark.parametrize(("variant", "full"), [("published", False), ("refined", True)])
+def test_cbi_summary_holds_table_5_17_with_coefficients_first(stackloss, variant, full):
+    text = str(cbi(STACKLOSS, stackloss, variant=variant).summary(full=full))
     parts = [
         "air_flow  ",
         "Outliers (4 of 21 rows): 1, 3, 4, 21",
-        "v_w²",
+        "Half sample",
         "ANOVA",
         "DFFITS²",
         "main BI",
     ]
     assert sorted(parts, key=text.index) == parts
-    assert all(
-        word in text for word in ("initial main", "jointly (J)", "sigma_CBI", "Half sample", "R²")
-    )
+    assert all(word in text for word in ("initial main", "jointly (J)", "sigma_CBI", "v_w²", "R²"))
+
+
+def cluster_table(res):
+    (table,) = (t for t in res.summary().tables if t.heading[:1] == ["Cluster"])
+    return table.body
+
+
+def test_refused_clusters_come_first_with_a_distance_and_a_reason():
+    res = cbi(THREE, linear(300, bad=30, spread=0.1))
+    first, *_, folded, main = cluster_table(res)
+    members = res.activation.loc[int(first[0]), "members"]
+    assert set(members) <= set(range(30)) and first[4] == "too far from the fit"
+    assert float(first[3]) == pytest.approx((res.resid[members] / res.scale).median(), abs=0.05)
+    count = res.activation["activated"].sum()
+    assert count > 3 and (folded[0], folded[4], main[0]) == (f"{count} more", "activated", "main")
+    text = str(res.summary())
+    assert text.index("too far") < text.index("Rows used") and "main BI" not in text
+
+
+def test_each_refusal_has_its_own_reason(hbk):
+    def reasons(**options):
+        with quietly():
+            table = cbi(THREE, hbk, variant="published", **options).activation
+        assert ((table["reason"] == "") == table["activated"]).all()
+        return table
+
+    table = reasons(delta=1e-4)
+    pulling = table["dffits2"] > 1e-4
+    assert pulling.any() and table.loc[pulling, "reason"].str.startswith("pulls the fit").all()
+    assert (table.loc[table["resid"] > 10, "reason"] == "too far from the fit").all()
+    with quietly():
+        exact = cbi("y ~ x", {"x": range(12), "y": [*range(11), 50]})
+    assert exact.activation["reason"].tolist() == ["off the exact fit"]
+
+
+def test_rows_kept_with_little_weight_are_named():
+    data = linear(200).rename(index={0: "odd one"})
+    data.loc["odd one", "y"] += 3.9 - cbi(THREE, data).resid["odd one"]
+    assert re.search("weight under 0.25 .*odd one", str(cbi(THREE, data).summary()))
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-3, 1, 1e4, 1e15])
+def test_digits_follow_the_standard_error(unit):
+    data = linear(200)
+    data["y"] = unit * (data["y"] / 1000 + 1.3 * data["x1"])
+    res = cbi(THREE, data)
+    printed = np.array([row[1:3] + row[5:] for row in res.summary().tables[0].body], dtype=float)
+    exact = np.column_stack([res.params, res.bse, res.conf_int()])
+    assert (np.abs(printed - exact) <= 0.0051 * exact[:, [1]]).all()
+    cells = compare([res]).summary().tables[0].body[2]
+    assert abs(float(cells[1]) - res.params["x1"]) <= 0.0051 * res.bse["x1"]
+
+
+def test_csv_can_be_read_back():
+    res = cbi(THREE + " + g", linear(60).assign(g=np.resize(["a", 'b, "c"'], 60)))
+    rows = {row[0]: row[1:] for row in csv.reader(io.StringIO(res.summary().as_csv())) if row}
+    assert float(rows['g[T.b, "c"]'][0]) == pytest.approx(res.params.iloc[1], abs=1e-3)
+    table = pd.read_csv(io.StringIO(res.summary().tables[0].as_csv()), index_col=0)
+    np.testing.assert_allclose(table["coef"], res.params, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")  # from WLS
+def test_summary_and_comparison_tell_of_weights_and_aliases():
+    data = linear(60).assign(twice=lambda d: 2 * d["x1"], w=np.resize([0, 1, 1.2, 1.5], 60))
+    options = {"weights": "w", "collinear": "drop"}
+    res = cbi(THREE + " + twice", data, **options)
+    table = compare(THREE + " + twice", data, ["OLS", "CBI", smf.wls], **options)
+    for text in (str(res.summary()), str(table)):
+        assert "collinear: twice" in text and "Precision weights were used, from w." in text
+    assert re.search(r"Rows dropped \(weight 0\) +15", str(res.summary()))
+    np.testing.assert_array_equal(table.params["CBI"].dropna(), res.params)
+    np.testing.assert_allclose(table.params.loc["x2", "OLS"], table.params.loc["x2", "WLS"])
+
+
+def test_compare_takes_a_list(hbk):
+    fits = [cbi(THREE, hbk), smf.ols(THREE, hbk).fit(), cbi("y ~ x1", hbk)]
+    table = compare(fits)
+    assert table.params.columns.tolist() == ["CBI (1)", "OLS", "CBI (3)"]
+    np.testing.assert_array_equal(table.params["OLS"], fits[1].params)
+    with pytest.raises(OptionError, match="results alone"):
+        compare(fits, hbk)
+    with pytest.raises(DataError, match="must be fitted regression results"):
+        compare([fits[0], "MM"])
 
 
 def test_runs_of_rows_are_compact(hbk):

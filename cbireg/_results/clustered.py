@@ -58,7 +58,7 @@ class ClusteredResults(Results):
         index = pd.RangeIndex(1, len(minor) + 1, name="cluster")
         columns = {
             "size": np.bincount(self._labels)[1:],
-            "members": pd.Series([rows.tolist() for rows in minor], index, dtype=object),
+            "members": pd.Series([rows.tolist() for rows in minor], index, dtype=np.dtype(object)),
             "dffits2": self._dffits2[1:],
             "candidate": self._candidate[1:],
             "activated": self._activated[1:],

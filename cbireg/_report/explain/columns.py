@@ -19,6 +19,9 @@ from cbireg._text import figure, label
 Role = Literal["regressor", "response", "unused", "index"]
 
 _GLANCE = 1000  # rows that are enough to see what a column is like
+_FLOAT = np.dtype(
+    float
+)  # given a type, pandas swaps the warning filters, which is unsafe in threads
 _SORTED = 0.8  # the excess of steps in one direction, as a share of all steps
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
 _FACTOR = re.compile(r"C\((\w+)[,)].*")
@@ -40,10 +43,10 @@ class Column:
         values = _as_dates(plain(values.reset_index(drop=True)))
         numbers = None
         if values.dtype.kind in "iuf":
-            numbers = values.to_numpy(dtype=float, na_value=np.nan)
+            numbers = values.to_numpy(dtype=_FLOAT, na_value=np.nan)
         elif values.dtype.kind in "mM":
             times = values - values.min() if values.dtype.kind == "M" else values
-            numbers = times.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
+            numbers = times.dt.total_seconds().to_numpy(dtype=_FLOAT, na_value=np.nan)
         return cls(label(name), role, values, numbers)
 
     @property
@@ -139,7 +142,9 @@ def _index_columns(index: pd.Index) -> list[Column]:
     ]
     if not any(c.numbers is not None and c.values.is_monotonic_increasing for c in columns):
         places = pd.Series(np.arange(len(index)))
-        columns.append(Column("rows in order from", "index", places, places.to_numpy(float), index))
+        columns.append(
+            Column("rows in order from", "index", places, places.to_numpy(_FLOAT), index)
+        )
     return columns
 
 

@@ -57,7 +57,7 @@ class Explanation:
 
         numbers = pd.RangeIndex(1, len(groups) + 1, name="group")
         self._groups = pd.DataFrame(records, numbers, ["size", "members", "resid", "traits"])
-        self._groups = self._groups.astype({"size": int, "resid": float})
+        self._groups = self._groups.astype({"size": np.dtype(int), "resid": np.dtype(float)})
         moved = fit._estimate.params.ravel() + _moves(fit, [group.rows for group in groups])
         self._params = pd.DataFrame(moved.T, fit._coefficient_index(), numbers)
         low = downweighted_rows(fit)

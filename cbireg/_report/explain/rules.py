@@ -21,7 +21,7 @@ _MOST_CASES, _MOST_CONTROLS = 1500, 4500  # in the sample that picks the column
 _GRID = 30  # limits tried in pairs, before each is refined alone
 _LEAST_ODDS = 3.0  # a smaller odds ratio sets nothing apart, however certain it is
 _KINDS = 3  # sets of values, tails and ranges share a column's error rate
-_MODEL_FIRST = 0.8  # a variable of the model is preferred with this share of the best evidence
+_MODEL_FIRST = 0.92  # a variable of the model is preferred with this share of the best evidence
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,18 @@ def test_table_2_15():
 
 
 def test_table_2_16_where_it_is_right():
-    found = diagnostics.joint_influence("y ~ x", datasets.load("influential_pair"), [9, 10])
-    assert_printed(found, "33.835 0.011 8949.25 14.509 0.2746")
+    data = datasets.load("influential_pair")
+    found = diagnostics.joint_influence("y ~ x", data, [9, 10])
+    assert_printed(found.iloc[:2], "33.835 0.011")
+    # The table's other three are misprints, so they come from the definitions, with n = 10, m = 2.
+    full, rest = (smf.ols("y ~ x", rows).fit() for rows in (data, data.drop([9, 10])))
+    pull = full.model.exog[8:].T @ (data["y"] - rest.predict(data)).loc[[9, 10]]
+    expected = [
+        (10 - 2) / 2**2 * pull @ np.asarray(rest.normalized_cov_params) @ pull / rest.scale,
+        np.sqrt(np.sum((full.fittedvalues - rest.predict(data)) ** 2) / (2 * rest.scale)),
+        np.linalg.det(rest.cov_params()) / np.linalg.det(full.cov_params()),
+    ]
+    np.testing.assert_allclose(found.iloc[2:], expected)
 
 
 def test_table_2_17(stackloss):

@@ -19,6 +19,14 @@ _SHORTFALL_TRUSTED = 0.4  # see Adaptive
 _ALONE = 1e-8  # 1 - h below this is lost to rounding
 _NULL = 1e-12  # of the largest eigenvalue
 _FEW_CLUSTERS = 20
+_NEGATIVE = (
+    "The two-way covariance gives some combination of the coefficients a negative variance, "
+    "which is set to 0. Compare with clustering one way."
+)
+_SATURATED = (
+    "The model fits every cluster separately, so the clustered standard errors are 0 and mean "
+    "nothing. Use another cov_type."
+)
 
 
 def cross_inverse_root(cross: Array) -> Array:
@@ -52,6 +60,11 @@ class Equations:
     def df(self) -> int:
         """The rows to spare."""
         return max(self.count - self.parameters, 1)
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether the fit is least squares on the rows that have weight."""
+        return bool(np.allclose(self.weights, self.weights > 0))
 
     @cached_property
     def _information(self) -> Array:
@@ -93,6 +106,20 @@ class Equations:
         """Return each group's sum of value * x in the working coordinates."""
         sums = [np.bincount(groups, column * values) for column in self.x.T]
         return np.column_stack(sums) @ self.whitener
+
+    def leveraged_totals(self, groups: Rows, power: float) -> Array:
+        """Return the `totals` of the scores, enlarged by each group's part H of the hat matrix.
+
+        I + ``power`` H stands for (I - H)^-power, and unlike it stays finite for a group that has
+        a parameter of its own. Power 1/2 removes the bias, and 1 gives the jackknife.
+        """
+        moves = (self.totals(self.scores, groups) @ self.whitener.T)[groups]
+        pulled = np.where(self.weights > 0, self.weights * np.einsum("ij,ij->i", self.x, moves), 0)
+        totals = self.totals(self.scores + power * pulled, groups)
+        # Like the plain totals they must sum to 0, or G groups would seem to span G directions.
+        live = np.bincount(groups, self.weights) > 0
+        totals[live] -= totals[live].mean(axis=0)
+        return totals
 
     def spectrum(self, meat: Array) -> tuple[Array, Array]:
         """Return the sandwich's eigenvalues, and its axes as coefficients of ``x``."""
@@ -175,26 +202,28 @@ class Clustered:
         values, axes = equations.spectrum(np.asarray(meat))
         fewest = min(counts.values())
         doubts = few_groups(fewest)
-        if values[0] < -_NULL * values[-1]:
-            doubts += (
-                FitWarning(
-                    "The two-way covariance gives some combination of the coefficients a negative "
-                    "variance, which is set to 0. Compare with clustering one way."
-                ),
-            )
+        null = _NULL * max(values[-1], equations.pooled)
+        if values[0] < -null:
+            doubts += (FitWarning(_NEGATIVE),)
+        if values[-1] <= null:
+            doubts += (FitWarning(_SATURATED),)
         words = " and ".join(f"{name} ({count:,} groups)" for name, count in counts.items())
         words = f"the sandwich clustered by {words}"
-        root = axes * np.sqrt(np.where(values > _NULL * values[-1], values, 0))
+        root = axes * np.sqrt(np.where(values > null, values, 0))
         if not self.df_correction:
             return Sandwich(root, words, None, doubts)
         return Sandwich(root, f"{words}, on {fewest - 1:,} df", fewest - 1, doubts)
 
     def _meat(self, equations: Equations, codes: Rows) -> Array:
-        totals, factor = equations.totals(equations.scores, codes), 1.0
-        if self.use_correction:
-            count = count_groups(equations.weights, codes)
-            factor = count / (count - 1) * (equations.count - 1) / equations.df
-        return factor * totals.T @ totals
+        # The usual factor leaves intervals short, and more so under uneven weights. Least squares
+        # keeps to it, in order to agree with statsmodels and Stata.
+        if self.use_correction and not equations.least_squares:
+            totals = equations.leveraged_totals(codes, 0.5)
+        else:
+            totals = equations.totals(equations.scores, codes)
+        count = count_groups(equations.weights, codes)
+        factor = count / (count - 1) * (equations.count - 1) / equations.df
+        return (factor if self.use_correction else 1) * totals.T @ totals
 
 
 @dataclass(frozen=True)

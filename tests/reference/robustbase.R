@@ -19,6 +19,16 @@ mm <- sapply(names(models), simplify = FALSE, function(name) {
   list(formula = models[[name]], params = unname(coef(fit)), scale = fit$scale)
 })
 
+# Precision weights 1, 2, 3, 1, 2, 3, ...
+weighted <- sapply(c("education", "stars_cyg", "pulp_fiber"), simplify = FALSE, function(name) {
+  set.seed(1)
+  data <- read(name)
+  data$w <- rep_len(1:3, nrow(data))
+  control <- lmrob.control(nResample = 5000, k.max = 5000, max.it = 5000)
+  fit <- lmrob(as.formula(models[[name]]), data, weights = w, control = control)
+  list(formula = models[[name]], params = unname(coef(fit)), scale = fit$scale)
+})
+
 # MCD regression of the last four columns of pulp_fiber on the first four.
 pulp <- as.matrix(read("pulp_fiber"))
 mcd <- lapply(c(0.5, 0.75), function(alpha) {
@@ -34,5 +44,5 @@ mcd <- lapply(c(0.5, 0.75), function(alpha) {
 })
 
 version <- as.character(packageVersion("robustbase"))
-jsonlite::write_json(list(robustbase = version, lmrob = mm, covMcd = mcd),
+jsonlite::write_json(list(robustbase = version, lmrob = mm, weighted = weighted, covMcd = mcd),
                      "tests/reference/robustbase.json", auto_unbox = TRUE, digits = 8, pretty = TRUE)

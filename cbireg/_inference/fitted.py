@@ -1,6 +1,7 @@
 """The numbers that every fit offers."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, Self
 
 import cloudpickle
@@ -8,17 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.regression.linear_model import PredictionResults
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.caller import warn_caller
-from cbireg._design.options import check_share, known_options
-from cbireg._inference import hypotheses
+from cbireg._design.options import check_positive, check_share, first_few, known_options
+from cbireg._inference import constraints, hypotheses
 from cbireg._inference.bootstrap import BootstrapResults, bootstrap
 from cbireg._inference.cov_options import CovChoice, choose_covariance
 from cbireg._inference.estimate import to_user_units, with_covariance
 from cbireg._inference.model import Model
+from cbireg._inference.outliers import deletion_tests
 from cbireg._inference.solution import Solution
 from cbireg.exceptions import OptionError
 
@@ -350,13 +352,32 @@ class Fitted:
         mean, df = self._fitted(columns).T.ravel(), self.df_resid_inference
         return PredictionResults(mean, variance.ravel(), noise.ravel(), df, "t", index)
 
-    def _contrast(self, hypothesis: Any) -> tuple[Array, Array, Array]:
-        """Return the effects, their targets, and a root of their covariance."""
-        names = [n if isinstance(n, str) else ":".join(n) for n in self._coefficient_index()]
-        matrix, target = hypotheses.read_hypothesis(hypothesis, names)
+    def _read(self, hypothesis: Any) -> tuple[Array, Array]:
+        several = self._model._several_responses
+        return constraints.read_hypothesis(self._design, hypothesis, several=several)
+
+    def _contrast_root(self, matrix: Array, root: Array) -> Array:
         estimate = self._estimate
-        root = estimate.error_root.T @ matrix.reshape(-1, *estimate.params.shape) @ estimate.root
-        return matrix @ estimate.params.ravel(), target, root.reshape(len(matrix), -1)
+        mapped = estimate.error_root.T @ matrix.reshape(-1, *estimate.params.shape) @ root
+        return mapped.reshape(len(matrix), -1)
+
+    def _t_test(self, matrix: Array, target: Array | float, df: float) -> ContrastResults:
+        root = self._contrast_root(matrix, self._estimate.root)
+        return hypotheses.t_test(matrix @ self._estimate.params.ravel(), target, root, df)
+
+    def _wald_test(
+        self, matrix: Array, target: Array | float = 0, *, use_f: bool = True
+    ) -> ContrastResults:
+        estimate, full_root = self._estimate, None
+        if self.cov_type == "cluster":
+            full_root = self._contrast_root(matrix, next(iter(estimate.formulas.values())).root)
+        return hypotheses.wald_test(
+            matrix @ estimate.params.ravel() - target,
+            self._contrast_root(matrix, estimate.root),
+            self.df_resid_inference,
+            use_f=use_f,
+            full_root=full_root,
+        )
 
     @known_options
     def t_test(self, r_matrix: Any, *, use_t: bool = True) -> ContrastResults:
@@ -365,13 +386,14 @@ class Fitted:
         ``r_matrix`` may also be a list of terms, a matrix R, or a tuple (R, r). With several
         responses, a coefficient is named as in ``"y1:x2"``. ``use_t=False`` takes the normal.
         """
-        return hypotheses.t_test(
-            *self._contrast(r_matrix), self.df_resid_inference if use_t else np.inf
-        )
+        return self._t_test(*self._read(r_matrix), self.df_resid_inference if use_t else np.inf)
 
     @known_options
     def f_test(self, r_matrix: Any) -> ContrastResults:
-        """Test linear hypotheses jointly with F. They are written as for `t_test`."""
+        """Test linear hypotheses jointly with F. They are written as for `t_test`.
+
+        The name of a term, such as a factor, stands for "all its coefficients are 0".
+        """
         return self.wald_test(r_matrix)
 
     @known_options
@@ -382,14 +404,181 @@ class Fitted:
 
         The statistic is always a scalar; ``scalar`` is accepted as in statsmodels.
         """
-        effect, target, root = self._contrast(r_matrix)
-        return hypotheses.wald_test(effect - target, root, self.df_resid_inference, use_f=use_f)
+        return self._wald_test(*self._read(r_matrix), use_f=use_f)
+
+    @known_options
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the model with F, given all the others; see ``.table``.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms of one column.
+        extra_constraints : list of (name, hypothesis), optional
+            Further tests, written as for `f_test`.
+        combine_terms : list of str, optional
+            For each, one more test: of all the terms whose names contain it.
+        scalar : bool
+            Accepted as in statsmodels. The statistics are always scalars.
+
+        Examples
+        --------
+        >>> from cbireg import datasets, methods
+        >>> res = methods.mm("y ~ x2 + C(region)", datasets.load("education"))
+        >>> res.wald_test_terms().table["df_constraint"].to_dict()
+        {'Intercept': 1, 'C(region)': 3, 'x2': 1}
+        """
+        design, terms = self._design, self._design.terms
+        sets = [(name, [name]) for name in terms if len(terms[name]) > 1 or not skip_single]
+        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
+            sets.append((part, [name for name in terms if part in name]))
+            if not sets[-1][1]:
+                raise OptionError(
+                    f"combine_terms has {part!r}, which is in none of {first_few(list(terms), 12)}."
+                )
+        tests = [(n, self._wald_test(constraints.term_constraints(design, s))) for n, s in sets]
+        tests += [(name, self.wald_test(extra)) for name, extra in extra_constraints or []]
+        return hypotheses.wald_table(tests)
+
+    @known_options
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare every two levels of a factor; see ``.result_frame``.
+
+        Parameters
+        ----------
+        term_name : str
+            The factor, which must be a term of its own.
+        method : str or list of str
+            How statsmodels' ``multipletests`` adjusts the p-values; by default Holm-Šidák.
+        alpha : float
+            The level for all the pairs together. As in statsmodels, the intervals are at 95%
+            and not adjusted.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Examples
+        --------
+        >>> from cbireg import datasets, methods
+        >>> res = methods.mm("y ~ x2 + C(region)", datasets.load("education"))
+        >>> res.t_test_pairwise("C(region)").result_frame.index.tolist()
+        ['2-1', '3-1', '4-1', '3-2', '4-2', '4-3']
+        """
+        design, alpha = self._design, check_share("alpha", alpha)
+        term = constraints.find_term(list(design.factors), str(term_name)) or term_name
+        labels, matrix, coding = constraints.level_differences(design, term, factor_labels)
+        if self._model._several_responses:
+            labels = [f"{name}:{label}" for name in design.endog_names for label in labels]
+        test = self._t_test(matrix, 0, self.df_resid_inference)
+        frame = test.summary_frame(xname=labels)
+        for name in method if isinstance(method, list) else [method]:
+            reject, pvalues = hypotheses.adjusted(np.ravel(test.pvalue), name, alpha)
+            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = pvalues, reject
+        return MultiCompResult(frame, matrix, term, labels, coding)
+
+    @known_options
+    def compare_f_test(self, restricted: "Fitted") -> tuple[float, float, float]:
+        """Test a smaller model within this one. Return F, its p-value and the difference in df.
+
+        This is the Wald test, in this fit, of the constraints that give the smaller model. Only
+        the columns of ``restricted`` count, so it does not matter which rows that fit rejected.
+
+        Examples
+        --------
+        >>> from cbireg import datasets, methods
+        >>> data = datasets.load("hbk")
+        >>> larger = methods.mm("y ~ x1 + x2 + x3", data)
+        >>> larger.compare_f_test(methods.mm("y ~ x1", data))[2]
+        2.0
+        """
+        if not isinstance(restricted, Fitted):
+            raise OptionError(f"restricted must be a cbireg fit, not {type(restricted).__name__}.")
+        with np.errstate(all="ignore"):
+            matrix = constraints.nested_constraints(self._design, restricted._design)
+        test = self._wald_test(matrix)
+        return float(test.fvalue), float(test.pvalue), float(test.df_num)
+
+    @known_options
+    def outlier_test(
+        self,
+        method: str = "bonf",
+        alpha: float = 0.05,
+        labels: Any = None,
+        order: bool = False,
+        cutoff: float | None = None,
+    ) -> pd.DataFrame:
+        """Test every row for being an outlier, allowing for the number of rows.
+
+        Each row is compared with least squares on the other regular rows: those kept, and those
+        rejected that this test cannot convict at 5%. It assumes normal errors whose variances
+        follow the prior weights.
+
+        Parameters
+        ----------
+        method : str
+            How statsmodels' ``multipletests`` adjusts the p-values.
+        alpha : float
+            The level, which only its two-stage methods use.
+        labels : array_like, optional
+            Labels for the rows used, in place of the data's index.
+        order : bool
+            Whether to put the largest residuals first.
+        cutoff : float, optional
+            Return only the rows whose adjusted p-value is below this.
+
+        Returns
+        -------
+        DataFrame
+            ``student_resid`` (for several responses, a distance), ``unadj_p``, and the adjusted
+            p-value, as in ``bonf(p)``. They are NaN for a row that alone fixes a coefficient.
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> cbi("y ~ x1 + x2 + x3", datasets.load("hbk")).outlier_test(cutoff=0.05).index.tolist()
+        [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
+        """
+        problem, estimate = self._design.problem, self._estimate
+        if labels is not None and len(labels) != self.nobs:
+            raise OptionError(f"labels has {len(labels)} values for {self.nobs} rows used.")
+        if estimate.resid_root.any():
+            with np.errstate(all="ignore"):
+                found = deletion_tests(problem, estimate.rejected[problem.order])
+            sizes, pvalues = map(problem.user_rows, found)
+        else:
+            sizes, pvalues = self._standardized()[0], 1.0 - estimate.rejected
+        raised = hypotheses.adjusted(pvalues, method, check_share("alpha", alpha))[1]
+        columns = {"student_resid": sizes, "unadj_p": pvalues, f"{method}(p)": raised}
+        table = pd.DataFrame(columns, self._design.index if labels is None else pd.Index(labels))
+        if order:
+            table = table.sort_values("student_resid", key=np.abs, ascending=False, kind="stable")
+        return (
+            table if cutoff is None else table[table.iloc[:, -1] < check_positive("cutoff", cutoff)]
+        )
 
     @known_options
     def bootstrap(
-        self, reps: int = 999, *, seed: int = 0, n_jobs: int = 1, progress: bool = True
+        self,
+        reps: int = 999,
+        *,
+        groups: Any = None,
+        refit: bool = False,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
     ) -> BootstrapResults:
-        """Refit on resampled residuals, for percentile intervals.
+        """Resample the residuals, for percentile intervals.
 
         Each kept row's residual gets a random sign, which allows for unequal variances. The
         outliers stay as they are, so that no resample holds more of them than the data do.
@@ -398,14 +587,30 @@ class Fitted:
         ----------
         reps : int
             The number of resamples.
+        groups : str or array_like, optional
+            A column's name or a value per row. The rows of a group share their sign, which
+            allows for correlation within it.
+        refit : bool
+            Whether to fit each resample from the start, which is far slower than taking one
+            Newton step from this fit. LTS and the methods for several responses always refit.
         seed : int
             The same seed gives the same result, for any ``n_jobs``.
         n_jobs : int
-            The number of joblib workers; -1 uses every core.
+            The number of joblib workers for refits; -1 uses every core.
         progress : bool
             Whether to show a progress bar.
         """
-        draws = bootstrap(self._model, self._options, self._estimate, reps, seed, n_jobs, progress)
+        draws = bootstrap(
+            self._model,
+            self._options,
+            self._estimate,
+            reps,
+            groups=groups,
+            refit=refit,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
         return BootstrapResults(pd.DataFrame(draws, columns=self._coefficient_index()), reps)
 
     def _cluster_status(self) -> tuple[Rows, Mask] | None:

@@ -7,29 +7,16 @@ far apart in scale, so the statistics are computed here from its root.
 from typing import Any
 
 import numpy as np
-import patsy
-from statsmodels.stats.contrast import ContrastResults
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.multitest import multipletests
 
 from cbireg._core.types import Array
-from cbireg._design.options import first_few, suggestion
-from cbireg.exceptions import OptionError
+from cbireg._design.caller import warn_caller
+from cbireg.exceptions import FitWarning, OptionError
 
 
-def read_hypothesis(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:
-    """Return R and r of "R beta = r", from text, a list of terms, R, or (R, r)."""
-    try:
-        constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
-    except (patsy.PatsyError, ValueError, TypeError, AssertionError) as error:
-        origin = getattr(error, "origin", None)
-        hint = suggestion(origin.code[origin.start :].split()[0], names) if origin else ""
-        raise OptionError(
-            f"Cannot read the hypothesis {hypothesis!r}: {getattr(error, 'message', error)}. "
-            f"The terms are {first_few(names, 12)}.{hint}"
-        ) from None
-    return constraint.coefs, constraint.constants[:, 0]
-
-
-def t_test(effect: Array, target: Array, root: Array, df: float) -> ContrastResults:
+def t_test(effect: Array, target: Array | float, root: Array, df: float) -> ContrastResults:
     """Test each effect, whose covariance is ``root @ root.T``, against its target."""
     errors = np.linalg.norm(root, axis=1)
     with np.errstate(all="ignore"):
@@ -48,11 +35,45 @@ def wald_statistic(excess: Array, root: Array) -> tuple[float, int]:
     return float(white @ white), rank
 
 
-def wald_test(excess: Array, root: Array, df: float, *, use_f: bool) -> ContrastResults:
-    """Test that all of ``excess`` is zero. Redundant constraints count once."""
+def wald_test(
+    excess: Array, root: Array, df: float, *, use_f: bool, full_root: Array | None = None
+) -> ContrastResults:
+    """Test that all of ``excess`` is zero. Redundant constraints count once.
+
+    If the covariance can be singular, ``full_root`` is the root of one that is not.
+    """
     statistic, rank = wald_statistic(excess, root)
+    if full_root is not None and (wanted := wald_statistic(excess, full_root)[1]) > rank:
+        warn_caller(
+            FitWarning(
+                f"The clusters cannot test {wanted} constraints jointly, as their covariance has "
+                f"rank {rank}. The statistic is NaN."
+            )
+        )
+        statistic, rank = np.nan, wanted
     if use_f:
         return ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)
     return ContrastResults(
         statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,)
     )
+
+
+def wald_table(tests: list[tuple[str, ContrastResults]]) -> WaldTestResults:
+    """Gather named F tests as statsmodels' ``wald_test_terms`` does."""
+    rows = [(t.fvalue, float(t.pvalue), t.df_num, t.df_denom) for _, t in tests]
+    columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
+    return WaldTestResults(None, "F", None, pd.DataFrame(rows, [n for n, _ in tests], columns))
+
+
+def adjusted(pvalues: Array, method: Any, alpha: float) -> tuple[Array, Array]:
+    """Return which hypotheses to reject, and p-values adjusted for their number. NaN stays."""
+    untested = np.isnan(pvalues)
+    try:
+        with np.errstate(divide="ignore"):
+            reject, raised = multipletests(np.where(untested, 1, pvalues), alpha, method)[:2]
+    except (ValueError, AttributeError):
+        raise OptionError(
+            "method must be one that statsmodels' multipletests knows, such as 'bonf', 'holm', "
+            f"'hs' or 'fdr_bh', not {method!r}."
+        ) from None
+    return reject, np.where(untested, np.nan, raised)

@@ -1,0 +1,145 @@
+"""What a user asks to test, as R and r of "R beta = r".
+
+With several responses, beta holds all of the first response's coefficients, then the next's.
+"""
+
+import re
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import patsy
+
+from cbireg._core.types import Array
+from cbireg._design.design import Design
+from cbireg._design.options import first_few, suggestion
+from cbireg._inference.estimate import coefs_within, problem_directions
+from cbireg.exceptions import DataError, OptionError
+
+
+def read_hypothesis(design: Design, hypothesis: Any, *, several: bool) -> tuple[Array, Array]:
+    """Read text, a list of it, R, or (R, r). In text, a term stands for all its columns."""
+    prefixes = [f"{name}:" for name in design.endog_names] if several else [""]
+    is_list = isinstance(hypothesis, list) and all(isinstance(h, str) for h in hypothesis)
+    texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis if is_list else []
+    pieces = [piece for text in texts for piece in _split(text)]
+    terms = [_named_term(design, piece, prefixes) for piece in pieces]
+    if all(rows is None for rows in terms):
+        return _read_constraint(design, hypothesis, prefixes)
+    parts = [
+        _read_constraint(design, piece, prefixes) if rows is None else (rows, np.zeros(len(rows)))
+        for piece, rows in zip(pieces, terms, strict=True)
+    ]
+    return np.vstack([rows for rows, _ in parts]), np.concatenate([target for _, target in parts])
+
+
+def term_constraints(design: Design, terms: list[str]) -> Array:
+    """Return R for "these terms add nothing to any response"."""
+    columns = [column for term in terms for column in design.terms[term]]
+    return each_response(design, np.eye(len(design.exog_names))[columns])
+
+
+def each_response(design: Design, matrix: Array) -> Array:
+    """Repeat constraints on one response's coefficients for every response."""
+    return np.kron(np.eye(len(design.endog_names)), matrix)
+
+
+def level_differences(design: Design, term: str, labels: Any) -> tuple[list[str], Array, Array]:
+    """Return the name and R of each difference between a factor's levels, and their coding."""
+    levels, coding = design.level_rows(term)
+    if labels is not None and len(labels) != len(levels):
+        raise OptionError(f"factor_labels has {len(labels)} names for {len(levels)} levels.")
+    levels = levels if labels is None else list(labels)
+    first, second = np.triu_indices(len(levels), 1)
+    names = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second, strict=True)]
+    matrix = each_response(design, design.estimable(coding[second] - coding[first]))
+    return names, matrix, coding[:, design.terms.get(term, [])]
+
+
+def nested_constraints(design: Design, smaller: Design) -> Array:
+    """Return R for "the smaller model holds", however either model is coded."""
+    _check_same_data(design, smaller)
+    problem, inner = design.problem, smaller.problem
+    # Without a constant a problem's columns are not centred, so each spans its own model.
+    spanned = coefs_within(problem.x, inner.user_rows(inner.x)[problem.order].T)
+    if spanned is None or inner.p >= problem.p:
+        hint = " Call compare_f_test on the larger fit." * (inner.p > problem.p)
+        raise OptionError(
+            f"The model with {first_few(smaller.exog_names, 6)} is no restriction of the one "
+            f"with {first_few(design.exog_names, 6)}.{hint}"
+        )
+    ruled_out = np.linalg.svd(spanned)[2][inner.p :]
+    return each_response(design, ruled_out @ problem_directions(problem, np.eye(problem.p)).T)
+
+
+def _check_same_data(design: Design, smaller: Design) -> None:
+    if not design.index.equals(smaller.index):
+        odd = design.index.symmetric_difference(smaller.index, sort=False)
+        which = f"row {odd[:1].tolist()[0]!r} is in only one" if len(odd) else "their order differs"
+        raise DataError(
+            f"The fits must use the same rows, but {which} ({len(design.index):,} rows and "
+            f"{len(smaller.index):,}). Fit both to the rows that are complete for the larger."
+        )
+    if not np.array_equal(design.endog, smaller.endog):
+        raise DataError("The fits must have the same response, with the same values.")
+    ours, theirs = (
+        d.problem.user_rows(d.problem.weigh(np.ones(d.problem.n))) for d in (design, smaller)
+    )
+    if not np.allclose(ours, theirs, rtol=1e-10, atol=0):
+        raise DataError("The fits must have the same weights.")
+
+
+def _split(text: str) -> list[str]:
+    """Split at the commas that are outside brackets."""
+    depths = accumulate((char in "([{") - (char in ")]}") for char in text)
+    cuts = [at for at, depth in enumerate(depths) if text[at] == "," and not depth]
+    return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+
+
+def _plain(term: str) -> list[str]:
+    """Return a term's factors without spaces or coding, so that "b:a" finds "C(a, Sum):b"."""
+    factors = "".join(term.split()).split(":")
+    return sorted(re.sub(r"^C\(([^,]+)(,.*)?\)$", r"\1", factor) for factor in factors)
+
+
+def find_term(names: list[str], text: str) -> str | None:
+    """Return the one name that ``text`` means, if there is one."""
+    found = [text] if text in names else [name for name in names if _plain(name) == _plain(text)]
+    return found[0] if len(found) == 1 else None
+
+
+def _named_term(design: Design, piece: str, prefixes: list[str]) -> Array | None:
+    """Return R if the text is a term's name, alone or set to 0, after a response's or not."""
+    text = re.sub(r"=\s*0(\.0*)?\s*$", "", piece).strip()
+    if any(text == prefix + name for prefix in prefixes for name in design.exog_names):
+        return None
+    if (term := find_term(list(design.terms), text)) is not None:
+        return term_constraints(design, [term])
+    for response, prefix in enumerate(prefixes):
+        if text.startswith(prefix) and (term := find_term(list(design.terms), text[len(prefix) :])):
+            return np.split(term_constraints(design, [term]), len(prefixes))[response]
+    if design.aliases and (term := find_term(list(dict.fromkeys(design.aliases.terms)), text)):
+        reason = design.aliases.explain(design.aliases.terms.index(term), design.exog_names)
+        raise OptionError(f"The term {term!r} is not estimable, because in the data {reason}.")
+    return None
+
+
+def _read_constraint(design: Design, hypothesis: Any, prefixes: list[str]) -> tuple[Array, Array]:
+    """Read a hypothesis on coefficients. In words, it may involve those that were dropped."""
+    first = hypothesis[0] if isinstance(hypothesis, list) and hypothesis else hypothesis
+    in_words = isinstance(first, str | dict)
+    columns = design.exog_names + design.aliased * in_words
+    names = [prefix + column for prefix in prefixes for column in columns]
+    try:
+        constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    except (patsy.PatsyError, ValueError, TypeError, AssertionError) as error:
+        origin = getattr(error, "origin", None)
+        word = origin.code[origin.start :].split()[:1] if origin else []
+        raise OptionError(
+            f"Cannot read the hypothesis {hypothesis!r}: {getattr(error, 'message', error)}. "
+            f"The terms are {first_few(names, 12)}."
+            + (suggestion(word[0], [*names, *design.terms]) if word else "")
+        ) from None
+    matrix = constraint.coefs.reshape(len(constraint.coefs), len(prefixes), -1)
+    matrix = np.pad(matrix, ((0, 0), (0, 0), (0, len(design.aliased) * (not in_words))))
+    return design.estimable(matrix).reshape(len(matrix), -1), constraint.constants[:, 0]

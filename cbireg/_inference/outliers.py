@@ -1,0 +1,42 @@
+"""A test of each row against least squares on the other regular rows.
+
+Robust residuals over a robust scale have no known distribution in a small sample, while
+deleted least squares residuals have an exact one. So the robust fit only proposes the rows to
+set aside, and those of them that the test cannot convict return to the others.
+"""
+
+import numpy as np
+from scipy import special
+
+from cbireg._core.linalg import leverages, whitener, wls
+from cbireg._core.problem import Problem
+from cbireg._core.types import Array, Mask
+
+_LEVEL = 0.05  # for all rows together
+_ALONE = 1e-8  # 1 - h below this is lost to rounding
+
+
+def deletion_tests(problem: Problem, rejected: Mask) -> tuple[Array, Array]:
+    """Return each row's studentized residual, or for several responses distance, and p-value."""
+    regular = ~rejected
+    while True:
+        sizes, pvalues = _against(problem, regular)
+        cleared = ~regular & ~(pvalues <= _LEVEL / problem.n)
+        if not cleared.any():
+            return sizes, pvalues
+        regular = regular | cleared
+
+
+def _against(problem: Problem, regular: Mask) -> tuple[Array, Array]:
+    x, q = problem.x, len(problem.y)
+    resid = problem.y - wls(x, problem.y, regular) @ x.T
+    leverage = leverages(x, regular)
+    variance = np.where(regular, 1 - leverage, 1 + leverage)
+    white = whitener(resid[:, regular] @ resid[:, regular].T).T @ resid
+    share = np.square(white).sum(axis=0) / np.where(variance > _ALONE, variance, np.nan)
+    # A regular row is taken out of the sum of squares that it is judged by.
+    df = regular.sum() - problem.p - regular
+    squares = df * share / np.maximum(1 - share * regular, 0)
+    rank = max(len(white), 1)
+    pvalues = special.fdtrc(rank, df - rank + 1, squares * (df - rank + 1) / (rank * df))
+    return np.sqrt(squares) * (np.sign(resid[0]) if q == 1 else 1), pvalues

@@ -2,29 +2,36 @@
 
 Drawing whole rows could give a resample more outliers than the estimator survives. It also
 repeats rows, which a high-breakdown fit to a small sample takes for an exact fit.
+
+A resample gives each kept residual, or each group of them, a random sign. A residual lacks the
+share h of the error variance that its own row absorbed, and that is added as normal noise.
 """
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cbireg._core.linalg import leverages
-from cbireg._core.types import Array
+from cbireg._core.problem import Problem
+from cbireg._core.types import Array, Rows
 from cbireg._design.caller import warn_caller
-from cbireg._design.options import check_share
-from cbireg._inference.estimate import Estimate
+from cbireg._design.design import Design
+from cbireg._design.options import check_flag, check_share
+from cbireg._inference.cov_options import group_codes
+from cbireg._inference.covariance import count_groups, few_groups
+from cbireg._inference.estimate import Estimate, estimating_equations
 from cbireg._inference.model import Model
-from cbireg._inference.parallel import repeat
+from cbireg._inference.parallel import repeat, uses_workers
 from cbireg.exceptions import CBIRegError, DataError, FitWarning
 
 _MOST_FAILURES = 0.05
 
 
 class BootstrapResults:
-    """The coefficients of the refits that ``results.bootstrap()`` made.
+    """The coefficients of the resamples that ``results.bootstrap()`` made.
 
     Examples
     --------
@@ -61,20 +68,107 @@ class BootstrapResults:
         return self._draws.quantile([tail, 1 - tail]).T.set_axis([0, 1], axis=1)
 
 
+@dataclass(frozen=True)
+class _LinearDraw:
+    """A resample's first Newton step from the fit, which for least squares is the refit.
+
+    This is the idea of Salibián-Barrera and Zamar's (2002) fast bootstrap, applied to signs.
+    """
+
+    params: Array
+    shifts: Array  # (p, groups): how far each group's scores move the coefficients
+    hidden: Array  # a root of the covariance that the residuals do not show
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        signs = _signs(rng, self.shifts.shape[1])
+        return self.params + self.shifts @ signs + self.hidden @ rng.normal(size=len(self.params))
+
+
+def _linear_draw(problem: Problem, estimate: Estimate, groups: Rows) -> _LinearDraw:
+    equations = estimating_equations(problem, estimate)
+    shifts = equations.leveraged_totals(groups, 1.0) @ equations.bread @ equations.whitener.T
+    hidden = equations.root(equations.cross(equations.hidden))
+    unit = problem.y_map.spread[0] * bool(estimate.resid_root.any())
+    shifts, hidden = (problem.user_directions(rows).T * unit for rows in (shifts, hidden.T))
+    return _LinearDraw(estimate.params[0], np.ascontiguousarray(shifts), hidden)
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """A resample fitted from the start, or as text the reason why it could not be."""
+
+    model: Model
+    options: dict[str, Any]
+    estimate: Estimate
+    groups: Rows  # of the rows kept, in the user's order
+    hidden: Array  # the sigmas of error that each of them absorbed
+
+    def __call__(self, rng: np.random.Generator) -> Array | str:
+        design, kept = self.model._design, ~self.estimate.rejected
+        fitted = design.exog[kept] @ self.estimate.params.T
+        signs = _signs(rng, self.groups.max() + 1)[self.groups, None]
+        noise = self.hidden[:, None] * rng.normal(size=fitted.shape) @ self.estimate.resid_root.T
+        endog = design.endog.copy()
+        endog[kept] = fitted + (design.endog[kept] - fitted) * signs + noise
+        try:
+            results = self.model._from_design(replace(design, endog=endog)).fit(**self.options)
+        except CBIRegError as error:
+            return str(error)
+        return results._estimate.params.ravel()
+
+
+def _refit(model: Model, options: dict[str, Any], estimate: Estimate, groups: Rows) -> _Refit:
+    design, kept = model._design, ~estimate.rejected
+    problem = design.problem
+    hat = problem.user_rows(np.minimum(leverages(problem.x, kept[problem.order]), 1))
+    hidden = np.sqrt(hat if design.weights is None else hat / design.weights)
+    options = {name: value for name, value in options.items() if not name.startswith("cov_")}
+    return _Refit(model, options, estimate, problem.user_rows(groups)[kept], hidden[kept])
+
+
+def _signs(rng: np.random.Generator, count: int) -> Array:
+    return 2.0 * rng.integers(2, size=count, dtype=bool) - 1
+
+
+def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows:
+    """Return the group of each of the problem's rows. By default a row is its own."""
+    if groups is None:
+        if estimate.cov_type in ("cluster", "HAC"):
+            warn_caller(
+                FitWarning(
+                    f"The fit has cov_type={estimate.cov_type!r}, but this bootstrap takes the "
+                    "rows to be independent. Pass groups=, as clusters or as blocks of time."
+                )
+            )
+        return np.arange(len(design.index))
+    codes = group_codes(design, groups)
+    for doubt in few_groups(count_groups(estimate.weights[design.problem.order], codes)):
+        warn_caller(doubt)
+    return codes
+
+
 def bootstrap(
     model: Model,
     options: dict[str, Any],
     estimate: Estimate,
     reps: int,
+    *,
+    groups: Any,
+    refit: bool,
     seed: int,
     n_jobs: int,
     progress: bool,
 ) -> Array:
     """Return the coefficients of each resample that could be fitted."""
-    problem, kept = model._design.problem, ~estimate.rejected
+    codes = _read_groups(model._design, estimate, groups)
+    task: Callable[[np.random.Generator], Array | str]
     with np.errstate(all="ignore"):
-        hat = problem.user_rows(np.minimum(leverages(problem.x, kept[problem.order]), 1))
-    task = partial(_refit, model, options, estimate, hat[kept])
+        if check_flag("refit", refit) or not estimate.formulas:
+            task = _refit(model, options, estimate, codes)
+        else:
+            task = _linear_draw(model._design.problem, estimate, codes)
+            if uses_workers(n_jobs):  # they would take longer to start than the draws take
+                n_jobs = 1
     outcomes = repeat(task, reps, seed, n_jobs, progress)
     errors = [outcome for outcome in outcomes if isinstance(outcome, str)]
     if len(errors) == reps:
@@ -84,20 +178,3 @@ def bootstrap(
             FitWarning(f"{len(errors)} of {reps} resamples could not be fitted: {errors[0]}")
         )
     return np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
-
-
-def _refit(
-    model: Model, options: dict[str, Any], estimate: Estimate, hat: Array, rng: np.random.Generator
-) -> Array | str:
-    design, kept = model._design, ~estimate.rejected
-    fitted = design.exog[kept] @ estimate.params.T
-    flipped = (design.endog[kept] - fitted) * rng.choice([-1, 1], (len(hat), 1))
-    # A residual lacks the share h of the error variance that its own row absorbed.
-    absorbed = np.sqrt(hat)[:, None] * rng.normal(size=fitted.shape) @ estimate.resid_root.T
-    endog = design.endog.copy()
-    endog[kept] = fitted + flipped + absorbed
-    try:
-        results = model._from_design(replace(design, endog=endog)).fit(**options)
-    except CBIRegError as error:
-        return str(error)
-    return results._estimate.params.ravel()

@@ -1,0 +1,67 @@
+"""The fast bootstrap against refits and sandwiches, by rows and by groups."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from support import THREE, linear, quietly
+
+from cbireg import FitWarning, cbi, methods
+
+
+def grouped():
+    rng, g = np.random.default_rng(0), np.arange(300) // 6
+    data = linear(300).assign(g=g, w=rng.uniform(1, 20, 300), x3=rng.normal(size=50)[g])
+    return data.assign(y=2 * rng.normal(size=50)[g] + rng.normal(size=300))
+
+
+@pytest.mark.parametrize("method", [cbi, methods.m])
+def test_one_step_agrees_with_refitting(method):
+    with quietly():
+        res = method(THREE, linear(150, bad=15, shift=(0, 20)), weights=np.linspace(20, 60, 150))
+    fast, slow = res.bootstrap(progress=False), res.bootstrap(150, refit=True, progress=False)
+    np.testing.assert_allclose(fast.bse, slow.bse, rtol=0.2)
+    assert ((fast.draws.mean() - res.params).abs() < 0.15 * res.bse).all()
+
+
+@pytest.mark.parametrize(("refit", "reps"), [(False, 2000), (True, 400)])
+def test_groups_give_the_clustered_errors(refit, reps):
+    data = grouped()
+    model = smf.wls(THREE, data, weights=data["w"])
+    expected = model.fit(cov_type="cluster", cov_kwds={"groups": data["g"]}).bse
+    assert expected["x3"] > 1.5 * model.fit(cov_type="HC1").bse["x3"]
+    boot = methods.ols(THREE, data, weights="w").bootstrap(
+        reps, groups="g", refit=refit, progress=False
+    )
+    np.testing.assert_allclose(boot.bse, expected, rtol=0.15)
+
+
+def test_the_draws_depend_on_the_seed_and_not_on_workers_or_row_order():
+    data = grouped()
+    res, shuffled = cbi(THREE, data), cbi(THREE, data.sample(frac=1, random_state=1))
+    draws = res.bootstrap(20, groups="g", progress=False).draws
+    again = shuffled.bootstrap(20, groups="g", n_jobs=2, progress=False).draws
+    pd.testing.assert_frame_equal(draws, again)
+    assert not draws.equals(res.bootstrap(20, groups="g", seed=1, progress=False).draws)
+
+
+def test_refits_are_the_same_in_workers():
+    res = cbi(THREE, grouped(), cov_type="cluster", cov_kwds={"groups": "g"})
+    first, second = (
+        res.bootstrap(4, groups="g", refit=True, n_jobs=jobs, progress=False) for jobs in (1, 2)
+    )
+    pd.testing.assert_frame_equal(first.draws, second.draws, check_exact=True)
+
+
+def test_a_level_of_one_row_varies_as_one_row():
+    res = methods.ols(THREE + " + g", linear(80).assign(g=["a"] * 79 + ["b"]))
+    boot = res.bootstrap(progress=False)
+    np.testing.assert_allclose(*(np.ptp(r.conf_int().loc["g[T.b]"]) for r in (boot, res)), rtol=0.1)
+
+
+def test_doubtful_resampling_warns():
+    res = methods.ols(THREE, grouped(), cov_type="cluster", cov_kwds={"groups": "g"})
+    with pytest.warns(FitWarning, match="Pass groups="):
+        res.bootstrap(5, progress=False)
+    with pytest.warns(FitWarning, match="only 4 clusters"):
+        res.bootstrap(5, groups=np.arange(300) % 4, progress=False)

@@ -24,6 +24,7 @@ from cbireg._core.types import Array, Mask, Rows
 _CLIP = 1e60  # a cell beyond this is an outlier either way, and its square could overflow
 _MEDIAN_ROWS = 2000
 _ROTATE_BELOW = 1e-4  # smallest eigenvalue of the scaled X'X
+_MOST_OFFSET = 10  # in spreads
 _NO_PART = 1e-8  # a smaller share of a linear combination is rounding
 
 
@@ -82,8 +83,11 @@ def standardize(
     )
 
 
-def dependencies(exog: Array) -> dict[int, Array]:
-    """Return the coefficients that give each redundant column from the others before it."""
+def dependencies(exog: Array, tolerance: float = 0.0) -> dict[int, Array]:
+    """Return the coefficients that give each redundant column from the others before it.
+
+    A column is redundant if they leave of it only rounding error, or the share ``tolerance``.
+    """
     table = np.array(exog.T, order="C")
     constant = _find_constant(table)
     centre, spread, _ = _locate(table, constant)
@@ -92,13 +96,13 @@ def dependencies(exog: Array) -> dict[int, Array]:
     offsets, found = np.abs(centre / spread), {}
     if (factored := _triangle_if_collinear(table.T)) is not None:
         upper, factors, _ = factored
-        for column, combination in _dependent_columns(upper, offsets):
+        for column, combination, noise in _dependent_columns(upper, offsets, tolerance):
             coefs = combination * (factors / spread) / (factors / spread)[column]
             shift = centre[column] - coefs @ centre
             if constant is not None:
                 shift += coefs[constant] * spread[constant]
                 size = spread[column] + abs(centre[column]) + np.abs(coefs) @ np.abs(centre)
-                coefs[constant] = shift / spread[constant] * (abs(shift) > _NO_PART * size)
+                coefs[constant] = shift / spread[constant] * (abs(shift) > noise * size)
             found[column] = coefs
     return found
 
@@ -137,7 +141,8 @@ def _locate(table: Array, constant: int | None) -> tuple[Array, Array, Mask]:
         centre = sample[:, count // 2].copy()
         centre[constant] = 0
     sizes = np.sort(np.abs(sample - centre[:, None]), axis=1)
-    zeros = (sizes == 0).sum(axis=1)
+    rounding = 1e-14 * sizes[:, reach] + 1e-15 * np.abs(centre)
+    zeros = (sizes <= rounding[:, None]).sum(axis=1)
     # The lower quartile of the nonzero deviations is not moved by a few wild codes.
     spread = 2 * sizes[np.arange(len(table)), np.minimum(zeros + (count - zeros) // 4, count - 1)]
     for column in np.flatnonzero(zeros == count):
@@ -153,7 +158,7 @@ def _rotation(x: Array, offsets: Array) -> Array | None:
     if not x.shape[1] or (factored := _triangle_if_collinear(x)) is None:
         return None
     upper, factors, total = factored
-    for column, _ in _dependent_columns(upper, offsets):
+    for column, *_ in _dependent_columns(upper, offsets, 0.0):
         raise CollinearColumnsError(column)
     return factors[:, None] * np.linalg.inv(upper) * np.sqrt(total)
 
@@ -174,17 +179,23 @@ def _triangle_if_collinear(x: Array) -> tuple[Array, Array, float] | None:
     return upper, factors, float(shrink.sum())
 
 
-def _dependent_columns(upper: Array, offsets: Array) -> Iterator[tuple[int, Array]]:
-    """Yield each column that the independent ones before it span, with its combination."""
+def _dependent_columns(
+    upper: Array, offsets: Array, tolerance: float
+) -> Iterator[tuple[int, Array, float]]:
+    """Yield each column that independent earlier ones span, its combination, and the noise."""
     kept: list[int] = []
     for column in range(len(offsets)):
         rank, combination = len(kept), np.zeros(len(offsets))
         combination[kept] = np.linalg.solve(upper[:rank, :rank], upper[:rank, rank])
         rounding = 1e-15 * (offsets[column] + np.abs(combination) @ offsets)
-        if abs(upper[rank, rank]) > 1e-12 * (1 + np.abs(combination).sum()) + rounding:
+        rounding += 1e-12 * (1 + np.abs(combination).sum())
+        # The share is of the uncentred column, but a large offset does not make it redundant.
+        allowed = tolerance * np.hypot(1, min(offsets[column], _MOST_OFFSET))
+        if (left := abs(upper[rank, rank])) > max(rounding, allowed):
             kept.append(column)
         else:
-            yield column, combination * (np.abs(combination) > _NO_PART + rounding)
+            noise = _NO_PART + 10 * left
+            yield column, combination * (np.abs(combination) > noise), noise
             upper = np.delete(upper, rank, axis=1)
             if upper.shape[1] > rank:
                 rest = triangle(upper[rank:, rank:])

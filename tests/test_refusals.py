@@ -59,7 +59,7 @@ def test_every_method_refuses(method, formula, data, message):
         ("y ~ center(x1)", spoilt("x1", 1e30), r"1e\+30 in row 11, which swamps"),
         ("y ~ standardize(x1)", spoilt("x1", 1e18), "in row 11, which swamps"),
         ("y ~ type", linear(40), "no column 'type'. They have 'x1', 'x2', 'x3', 'y'"),
-        ("y ~ log(x1)", linear(40), "Did you mean 'np.log'"),
+        ("y ~ arctan(x1)", linear(40), "Did you mean 'np.arctan'"),
         ("y ~ odd name", linear(40), r'Q\("the name"\)'),
         ("y ~ (x1", linear(40), "Cannot read the formula"),
         ("x1 + x2", linear(40), "needs a response"),

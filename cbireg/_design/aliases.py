@@ -1,13 +1,13 @@
 """Columns that are combinations of others, and what can still be estimated without them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import first_few
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -18,12 +18,18 @@ class Aliases:
     terms: list[str]
     columns: Mask  # where they stood among all the columns
     combinations: Array  # (kept, aliased)
+    slack: Array | float = 0.0  # how far from that rounding may take a row
 
-    def inestimable(self, kept: Array, aliased: Array) -> Mask:
-        """Mark the cells of ``aliased`` that do not follow from ``kept`` as they do in the data."""
+    def allowing(self, exog: Array) -> "Aliases":
+        """Return the aliases with slack for rows as inexact as those of ``exog``."""
+        excess = self.excess(exog[:, ~self.columns], exog[:, self.columns])
+        return replace(self, slack=10 * np.fmax.reduce(excess, axis=0, initial=0))
+
+    def excess(self, kept: Array, aliased: Array) -> Array:
+        """Return how far ``aliased`` is from what ``kept`` gives, less rounding error."""
         with np.errstate(all="ignore"):
             size = np.abs(aliased) + np.abs(kept) @ np.abs(self.combinations)
-            return np.abs(aliased - kept @ self.combinations) > _TOLERANCE * size
+            return np.asarray(np.abs(aliased - kept @ self.combinations) - _TOLERANCE * size)
 
     def explain(self, which: int, kept: list[str]) -> str:
         """Say what one of the columns is in the data."""

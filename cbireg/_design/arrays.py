@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Array
-from cbireg._design.design import Design, check_finite, check_width
+from cbireg._design.design import Design, check_width
 from cbireg._design.selection import Selection
-from cbireg._design.table import Table
-from cbireg._design.values import Numbers, as_numbers, is_single
+from cbireg._design.table import Table, is_table
+from cbireg._design.values import Numbers, as_numbers, check_finite, is_single
 from cbireg.exceptions import DataError
 
 
@@ -24,13 +24,14 @@ class Columns:
     def __call__(self, data: Any) -> tuple[Array, pd.Index]:
         """Return the model columns, NaN in rows with a missing value, and the labels."""
         width = len(self.names)
-        if np.ndim(data) == 1 and width > 1:
+        if not is_table(data) and np.ndim(data) == 1 and width > 1:
             data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None]
-        if self.named and isinstance(data, pd.DataFrame):
-            data = data.rename(columns=str)
-            for name in set(self.names) - set(data.columns):
+        if self.named and is_table(data):
+            table = Table.of(data)
+            given = {str(name): name for name in table.names}
+            for name in (name for name in self.names if name not in given):
                 raise DataError(f"exog has no column {name!r}.")
-            data = data[self.names]
+            data = pd.DataFrame({name: table.column(given[name]) for name in self.names})
         exog, _, index = _read("exog", data)
         if exog.shape[1] != width:
             raise DataError(f"exog has {exog.shape[1]} columns, but the model has {width}.")
@@ -38,6 +39,10 @@ class Columns:
         complete = ~Numbers(exog).missing
         check_finite(exog[complete], self.names, index[complete])
         return np.where(complete[:, None], exog, np.nan), index
+
+    def unstable(self) -> list[str]:
+        """Return no factor, as the columns are taken as they come."""
+        return []
 
 
 def array_design(
@@ -50,10 +55,9 @@ def array_design(
     absorb: Any = None,
 ) -> Design:
     """Validate arrays or frames. No intercept is added."""
-    if np.ndim(exog) == 2:
-        check_width(np.shape(exog)[1], "exog")
     y, y_names, y_index = _read("endog", endog)
     x, x_names, x_index = _read("exog", exog)
+    check_width(x.shape[1], "exog")
     if len(x) != len(y):
         raise DataError(f"endog has {len(y)} rows, but exog has {len(x)}.")
     if not (x.shape[1] and y.shape[1]):
@@ -96,12 +100,13 @@ def _read(role: str, data: Any) -> tuple[Array, list[str] | None, pd.Index | Non
         name = role if data.name is None else str(data.name)
         values = as_numbers(name, data, "The column").values
         return values, None if data.name is None else [name], data.index
-    names = [str(name) for name in data.columns] if hasattr(data, "columns") else None
-    if isinstance(data, pd.DataFrame):
-        return as_numbers(role, data, "The column").values, names, data.index
+    if is_table(data):
+        table = Table.of(data)
+        values = as_numbers(role, table.frame(), "The column").values
+        return values, list(map(str, table.names)), table.index if table.labelled else None
     if isinstance(data, str) or data is None:
         raise DataError(f"{role} must be an array or a frame. For a formula, use from_formula().")
-    return as_numbers(role, np.asanyarray(data), "The argument").values, names, None
+    return as_numbers(role, np.asanyarray(data), "The argument").values, None, None
 
 
 def _default_names(x: Array) -> list[str]:

@@ -1,9 +1,9 @@
 """A validated regression design: arrays for the core, labels for the results."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,31 @@ from cbireg._core.problem import Problem
 from cbireg._core.standardize import CollinearColumnsError, dependencies, standardize
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.aliases import Aliases, describe
+from cbireg._design.caller import warn_caller
 from cbireg._design.options import check_choice, first_few, suggestion
 from cbireg._design.selection import check_weights, read_absorbed, read_weights
-from cbireg._design.table import Table
+from cbireg._design.table import Table, is_table
 from cbireg._design.values import Levels, item
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 MAX_COLUMNS = 500
+_ALIASED = 1e-7  # lm's tolerance, which also finds a total that was stored in single precision
 _NO_TABLE = Table(None, [], pd.RangeIndex(0))
+_UNSTABLE = (
+    "The predictions may be wrong: a row's value of {!r} depends on the other rows that come with "
+    "it, or on a variable that has changed since the fit. Use center() or standardize(), which "
+    "remember the fitted data, or make the term a column of the data."
+)
+
+
+class NewRows(Protocol):
+    """Builds the model columns of new data, from a formula or from arrays."""
+
+    def __call__(self, data: Any) -> tuple[Array, pd.Index]:
+        """Return all the columns, NaN in rows with a missing value, and the labels."""
+
+    def unstable(self) -> list[str]:
+        """Return the factors that need not repeat for new data what they did in the fit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +51,7 @@ class Design:
     categorical: Mask  # the columns that involve a factor or a spline basis
     factors: dict[str, Levels]
     dropped: pd.Index  # the rows with a missing value
-    recipe: Callable[[Any], tuple[Array, pd.Index]]  # builds the columns of new data
+    recipe: NewRows
     formula: str | None = None
     single_precision: bool = False  # whether the response came as float32
     table: Table = _NO_TABLE  # the data as given; a pickle keeps only their row labels
@@ -69,12 +86,13 @@ class Design:
                 f"The terms are collinear: {reason}, so its coefficient cannot be estimated. "
                 "Remove a term or merge levels"
                 + (', or pass collinear="drop" to leave such columns out.' if found else ".")
+                + _sentences(self.doubts)
             ) from None
 
     def resolve(self, collinear: str) -> "Design":
         """Apply the option ``collinear``. As in R, the later of two aliased columns goes."""
         drop = check_choice("collinear", collinear, ("raise", "drop")) == "drop"
-        return self.without(dependencies(self.exog)) if drop and self.exog_names else self
+        return self.without(dependencies(self.exog, _ALIASED)) if drop and self.exog_names else self
 
     def without(self, redundant: dict[int, Array]) -> "Design":
         """Leave out columns, each given with its coefficients on all the columns."""
@@ -88,13 +106,14 @@ class Design:
         order = sorted(redundant)
         combinations = np.array([redundant[column][~out] for column in order]).T
         terms = {t: [int(place[c]) for c in cs if not out[c]] for t, cs in self.terms.items()}
+        aliases = Aliases(list(names[out]), [term[c] for c in order], out, combinations)
         return replace(
             self,
             exog=self.exog[:, ~out],
             exog_names=list(names[~out]),
             categorical=self.categorical[~out],
             terms={name: columns for name, columns in terms.items() if columns},
-            aliases=Aliases(list(names[out]), [term[c] for c in order], out, combinations),
+            aliases=aliases.allowing(self.exog),
         )
 
     @property
@@ -106,7 +125,7 @@ class Design:
         """Cut hypotheses on ``exog_names + aliased`` (last axis) to ``exog_names``, or refuse."""
         kept, aliased = np.split(matrix, [len(self.exog_names)], axis=-1)
         if self.aliases:
-            for *_, which in np.argwhere(self.aliases.inestimable(kept, aliased))[:1]:
+            for *_, which in np.argwhere(self.aliases.excess(kept, aliased) > 0)[:1]:
                 raise OptionError(
                     "The hypothesis is not estimable, because in the data "
                     f"{self.aliases.explain(which, self.exog_names)}."
@@ -134,15 +153,19 @@ class Design:
     def new_rows(self, data: Any) -> tuple[Array, pd.Index]:
         """Return the model columns of new data, NaN where a value is missing, and the labels."""
         exog, index = self.recipe(data)
-        if not self.aliases:
-            return exog, index
-        kept, aliased = exog[:, ~self.aliases.columns], exog[:, self.aliases.columns]
-        for row, which in np.argwhere(self.aliases.inestimable(kept, aliased))[:1]:
-            raise DataError(
-                f"The prediction for row {item(index, row)!r} is not estimable: in the fitted "
-                f"data {self.aliases.explain(which, self.exog_names)}, but not in this row."
-            )
-        return kept, index
+        if self.aliases:
+            exog, aliased = exog[:, ~self.aliases.columns], exog[:, self.aliases.columns]
+            beyond = self.aliases.excess(exog, aliased) > self.aliases.slack
+            for row, which in np.argwhere(beyond)[:1]:
+                raise DataError(
+                    f"The prediction for row {item(index, row)!r} is not estimable: in the fitted "
+                    f"data {self.aliases.explain(which, self.exog_names)}, but not in this row."
+                )
+        rows = self.positions if len(exog) == len(self.table.index) else slice(None)
+        if not np.array_equal(exog[rows], self.exog):
+            for code in self.recipe.unstable():
+                warn_caller(FitWarning(_UNSTABLE.format(code)))
+        return exog, index
 
     def new_weights(self, data: Any, index: pd.Index, weights: Any = None) -> Array | None:
         """Return the weights of the new rows ``index``: those given, or the fit's column."""
@@ -203,7 +226,17 @@ class Design:
             )
             raise DataError(
                 f"{method} needs at least {least} rows for {model}, but has {n}{lost}.{reason}"
+                + self._widest_factor()
             )
+
+    def _widest_factor(self) -> str:
+        """Name a factor that has about a level for every other row, as an identifier has."""
+        for name, factor in self.factors.items():
+            if 2 * len(factor.levels) >= max(len(self.index), 6):
+                return _sentences(self.doubts) or (
+                    f" {name!r} has {len(factor.levels)} levels: drop it, or merge them."
+                )
+        return ""
 
     def largest_value(self) -> str:
         """Say where the largest magnitude is."""
@@ -233,24 +266,19 @@ class Design:
 
 def _table_of(data: Any, index: pd.Index, *, named: bool) -> Table:
     """Wrap new data, which in the class form may be a bare matrix."""
-    return Table.of(data) if named or hasattr(data, "columns") else Table({}, [], index, False)
+    return Table.of(data) if named or is_table(data) else Table({}, [], index, False)
 
 
-def check_width(count: int, widest: str) -> None:
+def check_width(count: int, widest: str, doubts: Iterable[object] = ()) -> None:
     """Refuse a model with more columns than the package supports."""
     if count > MAX_COLUMNS:
         raise DataError(
             f"The model would have at least {count:,} columns, and the limit is {MAX_COLUMNS}. "
             f"The widest term is {widest!r}: drop it, merge its levels, or fit a factor "
-            "without dummies by naming its column in absorb=."
+            f"without dummies by naming its column in absorb=.{_sentences(doubts)}"
         )
 
 
-def check_finite(values: Array, names: list[str], index: pd.Index) -> None:
-    """Refuse infinite values."""
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
-        raise DataError(
-            f"{names[column]!r} is infinite in row {item(index, row)!r}. Correct the value, or "
-            "replace it with NaN to have the row dropped."
-        )
+def _sentences(doubts: Iterable[object]) -> str:
+    """Add to an error the doubts that may explain it."""
+    return "".join(f" {doubt}" for doubt in doubts)

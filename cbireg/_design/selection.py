@@ -9,7 +9,7 @@ import pandas as pd
 
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.options import check_choice
-from cbireg._design.table import Table
+from cbireg._design.table import Table, is_table
 from cbireg._design.values import Levels, as_levels, as_numbers, item
 from cbireg.exceptions import DataError, OptionError
 
@@ -30,13 +30,15 @@ class Selection:
     def of(cls, table: Table, subset: Any, weights: Any, absorb: Any) -> "Selection":
         """Read the options that go by row."""
         rows = np.arange(len(table.index)) if subset is None else table.select(subset)
+        if not len(rows):
+            raise DataError("The data have no rows." if subset is None else "subset has no rows.")
         index = table.index if subset is None else table.index[rows]
         absorbed = read_absorbed(table, absorb, rows)
         if weights is None:
             return cls(table, rows, index, None, None, index[:0], absorbed)
         values = read_weights(table, weights, rows)
         used = values != 0
-        if len(rows) and not used.any():
+        if not used.any():
             raise DataError("weights is 0 in every row.")
         name = None if pd.api.types.is_list_like(weights) else weights
         absorbed = {factor: levels.take(used) for factor, levels in absorbed.items()}
@@ -46,8 +48,6 @@ class Selection:
         """Mark the rows in which nothing is missing. There must be some."""
         check_choice("missing", missing, ("drop", "raise"))
         n = len(self.index)
-        if not n:
-            raise DataError("The data have no rows.")
         found = [*gaps.items(), *((name, f.missing) for name, f in self.absorbed.items())]
         complete = np.ones(n, dtype=bool)
         for name, gap in found:
@@ -111,8 +111,8 @@ def read_absorbed(table: Table, absorb: Any, rows: Rows) -> dict[str, Levels]:
 
 
 def _name_factors(absorb: Any, n: int) -> list[tuple[str, Any]]:
-    if isinstance(absorb, Mapping) or hasattr(absorb, "columns"):
-        return [(str(name), absorb[name]) for name in getattr(absorb, "columns", absorb)]
+    if is_table(absorb):
+        return [(str(name), absorb[name]) for name in Table.of(absorb).names]
     if isinstance(absorb, np.ndarray) and absorb.ndim == 2:
         absorb = list(absorb.T)
     # A list as long as the data holds one factor's values.

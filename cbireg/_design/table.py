@@ -1,5 +1,6 @@
 """Any kind of data frame, as named columns and an index of row labels."""
 
+import re
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
@@ -34,19 +35,20 @@ class Table:
         """Wrap a pandas or polars frame, an Arrow table, a dict or a structured array."""
         if isinstance(data, Mapping):
             return cls._of_mapping(data)
+        if isinstance(data, pd.DataFrame):  # first, as a column may have any attribute's name
+            return cls(data, list(data.columns), data.index)
         if isinstance(data, pd.Series):
-            data = data.to_frame().T.infer_objects()
-        elif isinstance(data, np.ndarray) and data.dtype.names:
-            data = pd.DataFrame(data)
-        elif _is_polars(data) and type(data).__name__.endswith("Frame"):
+            return cls.of(data.to_frame().T.infer_objects())
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            return replace(cls.of(pd.DataFrame(data)), labelled=False)
+        if _is_polars(data) and type(data).__name__.endswith("Frame"):
             data = data.lazy().collect()
             return cls(data, list(data.columns), pd.RangeIndex(len(data)), labelled=False)
-        elif hasattr(data, "to_pandas"):
-            data = data.to_pandas()
-        if not isinstance(data, pd.DataFrame):
-            kind = type(data).__name__
-            raise DataError(f"data must be a data frame or a dict of columns, not a {kind}.")
-        return cls(data, list(data.columns), data.index)
+        if hasattr(data, "to_pandas"):
+            table = cls.of(data.to_pandas())
+            return replace(table, labelled=not table.index.equals(pd.RangeIndex(len(table.index))))
+        kind = type(data).__name__
+        raise DataError(f"data must be a data frame or a dict of columns, not a {kind}.")
 
     @classmethod
     def _of_mapping(cls, data: Mapping[Any, Any]) -> "Table":
@@ -70,6 +72,8 @@ class Table:
         """Say that a column is absent, and what may have been meant."""
         some = first_few([repr(column)[:30] for column in self.names], 8) or "none"
         hint = suggestion(name, self.names) or f" They have {some}."
+        if len(self.names) == 1 and (mark := re.search(r"[;,\t|]", str(self.names[0]))):
+            hint = f" Their only column is {self.names[0]!r}: read the file with sep={mark[0]!r}."
         if name in self.index.names:
             hint = " It is the index: call reset_index() first."
         return f"The data have no column {name!r}.{hint}"
@@ -122,7 +126,7 @@ class Table:
             )
         raise DataError(f"Cannot read {option}. {self.no_column(name)}")
 
-    def column(self, name: Any) -> Any:
+    def column(self, name: Any, doubts: list[str] | None = None) -> Any:
         """Return a column as a Series on the table's index, or as a matrix."""
         if self.names.count(name) > 1:
             raise DataError(f"The data have {self.names.count(name)} columns named {name!r}.")
@@ -133,7 +137,7 @@ class Table:
             values = values * len(self.index)
         if len(values) != len(self.index):
             raise DataError(f"Column {name!r} has {len(values)} rows, not {len(self.index)}.")
-        return self.align(name, values)
+        return self.align(name, values, doubts)
 
     def frame(self) -> pd.DataFrame:
         """Return the whole table as a pandas frame."""
@@ -141,23 +145,32 @@ class Table:
             return self.source
         return pd.DataFrame({name: self.column(name) for name in self.names})
 
-    def align(self, name: Any, values: Any) -> Any:
-        """Put one value per row on the table's index."""
-        if _is_polars(values):
-            values = _from_polars(values)
-        if isinstance(values, pd.Series | pd.DataFrame):
-            return self._match_labels(name, values)
-        return values if np.ndim(values) > 1 else pd.Series(values, index=self.index)
+    def align(
+        self, name: Any, values: Any, doubts: list[str] | None = None, *, computed: bool = False
+    ) -> Any:
+        """Put one value per row on the table's index, and add to ``doubts`` if that is a guess.
 
-    def _match_labels(self, name: Any, values: Any) -> Any:
+        What was ``computed`` from the table's columns is in their order, unless its labels
+        are theirs in another.
+        """
+        values = _from_polars(values) if _is_polars(values) else values
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            return values if np.ndim(values) > 1 else pd.Series(values, index=self.index)
         index = values.index
         if index.equals(self.index):
             return values
-        if index.is_unique and self.index.isin(index).all():
-            return values.reindex(self.index)
-        if index.equals(pd.RangeIndex(len(index))):
-            return values.set_axis(self.index)
-        raise DataError(f"{name!r} has other row labels than the data.")
+        counts = index.equals(pd.RangeIndex(len(index)))
+        shuffled = index.is_unique and self.index.isin(index).all()
+        by_label = shuffled and not (computed and counts)
+        if not (by_label or counts or computed):
+            raise DataError(f"{name!r} has other row labels than the data.")
+        if doubts is not None and (shuffled or not computed):
+            doubts.append(
+                f"The row labels of {name!r} are not the data's, in the data's order. Its values "
+                f"were matched by {'label' if by_label else 'position'}. Use .reindex(data.index) "
+                "to match them by label, or .to_numpy() to match them by position."
+            )
+        return values.reindex(self.index) if by_label else values.set_axis(self.index)
 
     def select(self, subset: Any) -> Rows:
         """Return the positions that a boolean mask or a list of labels picks."""
@@ -172,8 +185,14 @@ class Table:
         if len(values) != len(self.index):
             raise OptionError(f"subset has {len(values)} values for {len(self.index)} rows.")
         if isinstance(subset, pd.Series):
-            values = self._match_labels("subset", values)
+            values = self.align("subset", values)
         return np.flatnonzero(values.to_numpy(dtype=bool, na_value=False))
+
+
+def is_table(data: Any) -> bool:
+    """Tell whether data have named columns."""
+    fields = isinstance(data, np.ndarray) and data.dtype.names
+    return bool(fields) or isinstance(data, Mapping) or hasattr(type(data), "columns")
 
 
 def locate(index: pd.Index, labels: list[Any], option: str) -> Rows:
@@ -196,7 +215,9 @@ def _is_polars(data: Any) -> bool:
 
 
 def _from_polars(column: Any) -> Any:
-    """Convert a polars column without pyarrow."""
+    """Convert a polars column or frame without pyarrow."""
+    if hasattr(column, "columns"):
+        return column.to_numpy()
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_numpy(), categories=list(column.dtype.categories))
     if type(column.dtype).__name__ == "Categorical":

@@ -1,6 +1,5 @@
 """Decide whether a column is numbers or levels, and refuse what is neither."""
 
-import re
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -10,14 +9,12 @@ import pandas as pd
 from pandas.api import types
 
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.options import first_few
+from cbireg._design.options import first_few, suggestion
 from cbireg.exceptions import DataError
 
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
-_NUMBER = r"\s*[(<>~']?\s*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?"
-_PLAIN_NUMBER = re.compile(_NUMBER + r"\s*[-%$€£¥)]?\s*")
-_NUMBER_WITH_UNIT = re.compile(_NUMBER + r"\s*[^\d\s]{0,6}\s*")
-_FEW_CODES, _ROWS_PER_CODE, _MANY_LEVELS = 10, 5, 20
+# Given a type in place of a dtype, pandas swaps the warning filters, which threads share.
+FLOAT, OBJECT = np.dtype(float), np.dtype(object)
 
 
 @dataclass(frozen=True)
@@ -35,11 +32,13 @@ class Numbers:
         """Return some of the rows."""
         return Numbers(self.values[rows])
 
-    def scatter(self, rows: Mask) -> "Numbers":
-        """Undo `take`, with the other rows missing."""
-        values = np.full((len(rows), self.values.shape[1]), np.nan)
-        values[rows] = self.values
-        return Numbers(values)
+    def without(self, rows: Mask) -> "Numbers":
+        """Return the values with some rows missing."""
+        return Numbers(np.where(rows[:, None], np.nan, self.values))
+
+    def cells(self) -> Any:
+        """Return the values as the user would see them."""
+        return self.values
 
 
 @dataclass(frozen=True)
@@ -55,20 +54,27 @@ class Levels:
         """The rows with a missing value."""
         return self.values < 0
 
+    @property
+    def used(self) -> Mask:
+        """The levels that some row has."""
+        return np.bincount(self.values + 1, minlength=len(self.levels) + 1)[1:] > 0
+
     def take(self, rows: Rows | Mask) -> "Levels":
         """Return some of the rows."""
         return Levels(self.values[rows], self.levels, self.contrast)
 
-    def scatter(self, rows: Mask) -> "Levels":
-        """Undo `take`, with the other rows missing."""
-        values = np.full(len(rows), -1)
-        values[rows] = self.values
-        return Levels(values, self.levels, self.contrast)
+    def without(self, rows: Mask) -> "Levels":
+        """Return the values with some rows missing."""
+        return Levels(np.where(rows, -1, self.values), self.levels, self.contrast)
+
+    def cells(self) -> Any:
+        """Return the values as the user would see them."""
+        return np.append(self.levels.to_numpy(OBJECT), [None])[self.values]
 
     def without_unused(self) -> "Levels":
-        """Drop the levels that no row has. No value may be missing."""
-        used = np.bincount(self.values, minlength=len(self.levels)) > 0
-        return Levels((np.cumsum(used) - 1)[self.values], self.levels[used], self.contrast)
+        """Drop the contrast, and the levels that no row has. No value may be missing."""
+        used = self.used
+        return Levels((np.cumsum(used) - 1)[self.values], self.levels[used])
 
     def recode(self, name: str, levels: pd.Index, index: pd.Index) -> "Levels":
         """Express the values in other levels, which must include them all."""
@@ -77,9 +83,11 @@ class Levels:
         codes = lookup[self.values]
         for row in np.flatnonzero((codes < 0) & ~self.missing)[:1]:
             known = first_few([repr(level) for level in levels.tolist()], 10)
+            level = item(self.levels, self.values[row])
+            hint = suggestion(level, levels[:1000]) if isinstance(level, str) else ""
             raise DataError(
-                f"{name!r} has the unknown level {item(self.levels, self.values[row])!r} in row "
-                f"{item(index, row)!r}. Its levels are {known}."
+                f"{name!r} has the unknown level {level!r} in row {item(index, row)!r}. "
+                f"Its levels are {known}.{hint}"
             )
         return Levels(codes, levels, self.contrast)
 
@@ -89,6 +97,16 @@ def item(index: pd.Index, position: int) -> Any:
     return index[[position]].tolist()[0]
 
 
+def check_finite(values: Array, names: list[str], index: pd.Index) -> None:
+    """Refuse infinite values."""
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        raise DataError(
+            f"{names[column]!r} is infinite in row {item(index, row)!r}. Correct the value, or "
+            "replace it with NaN to have the row dropped."
+        )
+
+
 def is_single(column: Any) -> bool:
     """Tell whether a column is stored as 32-bit floats."""
     return str(getattr(column, "dtype", "")).lower() in ("float32", "float[pyarrow]")
@@ -96,17 +114,17 @@ def is_single(column: Any) -> bool:
 
 def plain(column: Any) -> Any:
     """Return a column in the NumPy dtype that functions in a formula expect."""
-    if not isinstance(column, pd.Series) or column.dtype == np.float64:
+    if not isinstance(column, pd.Series) or column.dtype in (FLOAT, np.dtype(np.int64)):
         return column
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype) or types.is_complex_dtype(dtype):
         return column
     kind = types.infer_dtype(column, skipna=True)
     if kind == "boolean":
-        return column if column.hasnans else column.astype(bool)
+        return column if column.hasnans else column.astype(np.dtype(bool))
     if kind == "integer" and dtype.kind in "iu" and not column.hasnans:
-        return column if dtype == np.uint64 else column.astype(np.int64)
-    if kind in _NUMERIC_KINDS or column.isna().all():
+        return column if dtype == np.uint64 else column.astype(np.dtype(np.int64))
+    if kind in _NUMERIC_KINDS or (dtype == OBJECT and column.isna().all()):
         return pd.Series(_floats(column), index=column.index, name=column.name)
     return column
 
@@ -114,7 +132,7 @@ def plain(column: Any) -> Any:
 def _floats(column: pd.Series) -> Array:
     if column.dtype == object:
         column = column.where(column.notna(), np.nan)
-    return column.to_numpy(dtype=float, na_value=np.nan)
+    return column.to_numpy(dtype=FLOAT, na_value=np.nan)
 
 
 def as_numbers(name: str, values: Any, role: str) -> Numbers:
@@ -127,11 +145,14 @@ def as_numbers(name: str, values: Any, role: str) -> Numbers:
     if np.ndim(values) == 2:
         return as_numbers(name, pd.DataFrame(values).add_prefix(f"{name} column "), role)
     column = plain(_series(name, values))
+    if not _is_real(column) and column.isna().all():
+        return Numbers(np.full((len(column), 1), np.nan))
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if not is_categorical and (_is_real(column) or types.infer_dtype(column) == "boolean"):
         return Numbers(_floats(column)[:, None])
-    example = _example(column)
-    raise DataError(f"{role} {name!r} must be numeric, but is {column.dtype}, with {example}.")
+    raise DataError(
+        f"{role} {name!r} must be numeric, but is {column.dtype}, with {example(column)}."
+    )
 
 
 def as_levels(name: str, values: Any, contrast: Any = None) -> Levels:
@@ -140,12 +161,12 @@ def as_levels(name: str, values: Any, contrast: Any = None) -> Levels:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return Levels(column.cat.codes.to_numpy(dtype=int), column.cat.categories, contrast)
     if isinstance(column.dtype, pd.ArrowDtype):
-        column = column.astype(object)
+        column = column.astype(OBJECT)
     try:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError as error:
         raise DataError(f"The values of {name!r} cannot serve as levels: {error}.") from error
-    return Levels(codes, pd.Index(levels.tolist(), dtype=object, tupleize_cols=False), contrast)
+    return Levels(codes, pd.Index(levels.tolist(), dtype=OBJECT, tupleize_cols=False), contrast)
 
 
 def classify(name: str, values: Any) -> Numbers | Levels:
@@ -163,14 +184,7 @@ def classify(name: str, values: Any) -> Numbers | Levels:
             f"{name!r} holds {kind} values. Convert it to real numbers, such as days since a "
             f"start date, or write C({name}) for a level per value."
         )
-    levels = as_levels(name, column)
-    if kind != "boolean" and _is_really_numbers(levels):
-        raise DataError(
-            f"{name!r} is text but looks like numbers, with {_example(column)}; it would become "
-            f"{len(levels.levels) - 1} dummy columns. Convert it with pandas.to_numeric, or "
-            f"write C({name}) if its values are categories."
-        )
-    return levels
+    return as_levels(name, column)
 
 
 def _series(name: str, values: Any) -> pd.Series:
@@ -183,21 +197,12 @@ def _is_real(column: pd.Series) -> bool:
     return isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
 
 
-def _is_really_numbers(factor: Levels) -> bool:
-    texts = [str(level) for level in factor.levels[:: max(1, len(factor.levels) // 1000)]]
-    few_codes = len(texts) <= min(_FEW_CODES, len(factor.values) / _ROWS_PER_CODE)
-    if few_codes and all(text.isdigit() for text in texts):
-        return False
-    pattern = _NUMBER_WITH_UNIT if len(texts) > _MANY_LEVELS else _PLAIN_NUMBER
-    return 2 * sum(pattern.fullmatch(text) is not None for text in texts) > len(texts)
-
-
-def _example(column: pd.Series) -> str:
+def example(column: pd.Series) -> str:
     """Describe the first value that is no number, or else the first value."""
     present = column.dropna()
     if present.empty:
         return "no values"
-    values = present.astype(object)
+    values = present.astype(OBJECT)
     is_scalar = values.map(lambda value: isinstance(value, str | Number))
     unread = pd.to_numeric(values.where(is_scalar), errors="coerce").isna().to_numpy()
     first = int(np.argmax(unread))

@@ -1,0 +1,85 @@
+"""Text that should not become levels as it stands: numbers, dates and stray spellings."""
+
+import re
+import unicodedata
+from collections import defaultdict
+
+import pandas as pd
+
+from cbireg._design.options import first_few
+from cbireg._design.values import Levels, example
+from cbireg.exceptions import DataError
+
+_NUMBER = r"\s*[(<>~']?\s*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?"
+_PLAIN_NUMBER = re.compile(_NUMBER + r"\s*[-%$€£¥)]?\s*")
+_NUMBER_WITH_UNIT = re.compile(_NUMBER + r"\s*[^\d\s]{0,6}\s*")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_MONTH += r"(r?uary|ch|il|e|y|ust|t|t?ember|ober)?\.?"
+_YEAR, _TIME = r"[12]\d{3}", r"\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|[-+][\d:]+)?"
+_DAYS = [
+    rf"{_YEAR}[-/.]\d\d?[-/.]\d\d?",
+    rf"\d\d?[-/.]\d\d?[-/.]({_YEAR}|\d\d)",
+    rf"{_YEAR}[-/](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/]{_YEAR}",
+    rf"([a-z]+,? )?\d+(st|nd|rd|th)?[-/. ]*{_MONTH}[-/, ]*\d*",
+    rf"([a-z]+,? )?{_MONTH}[-/ ]*\d+(st|nd|rd|th)?(,? \d+)?",
+]
+_DATE = re.compile(rf"\s*(({'|'.join(_DAYS)})([t, ]+{_TIME})?|{_TIME})\s*", re.IGNORECASE)
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+_SAME_MARKS = str.maketrans("\u2018\u2019\u2010\u2013\u2014", "''---")
+_BLANKS = ("", "nan", "n/a", "#n/a", "<na>", "null")
+_FEW_CODES, _ROWS_PER_CODE, _MANY_LEVELS = 10, 5, 20
+
+
+def check_text(name: str, factor: Levels, index: pd.Index) -> list[str]:
+    """Refuse levels that are really numbers, and return a doubt if they are dates."""
+    texts = [str(level) for level in factor.levels[:: max(1, len(factor.levels) // 1000)]]
+    dummies = f"{len(factor.levels) - 1} dummy column" + "s" * (len(factor.levels) != 2)
+    if dates := _most_match(_DATE, texts):
+        return [
+            f"{name!r} is text but looks like dates or times, such as {dates[0]!r}, and gives "
+            f"{dummies}. For a trend, convert it with pandas.to_datetime and then to a number, "
+            f"such as days since a start date. Write C({name}) if a level per value is meant."
+        ]
+    few = len(texts) <= min(_FEW_CODES, len(factor.values) / _ROWS_PER_CODE)
+    pattern = _NUMBER_WITH_UNIT if len(texts) > _MANY_LEVELS else _PLAIN_NUMBER
+    if _most_match(pattern, texts) and not (few and all(text.isdigit() for text in texts)):
+        raise DataError(
+            f"{name!r} is text but looks like numbers, with "
+            f"{example(pd.Series(factor.cells(), index))}; it would become {dummies}. Convert it "
+            f"with pandas.to_numeric, or write C({name}) if its values are categories."
+        )
+    return []
+
+
+def _most_match(pattern: re.Pattern[str], texts: list[str]) -> list[str]:
+    matches = [text for text in texts if pattern.fullmatch(text)]
+    return matches if 2 * len(matches) > len(texts) else []
+
+
+def look_alikes(name: str, factor: Levels) -> list[str]:
+    """Return doubts about levels that differ only in their spelling, or that mean no value."""
+    if factor.levels.inferred_type not in ("string", "mixed", "mixed-integer"):
+        return []
+    spellings = defaultdict(list)
+    for level in factor.levels[factor.used].tolist():
+        text = unicodedata.normalize("NFKC", str(level)).translate(_INVISIBLE | _SAME_MARKS)
+        spellings[" ".join(text.casefold().split())].append(level)
+    doubts = []
+    if blanks := [repr(level) for text in _BLANKS for level in spellings.pop(text, [])]:
+        doubts.append(
+            f"{name!r} has {first_few(blanks, 4)} as a level. If that stands for a missing value, "
+            "replace it with NaN."
+        )
+    if groups := [_spell_out(levels) for levels in spellings.values() if len(levels) > 1]:
+        doubts.append(
+            f"{name!r} has levels that differ only in case, spaces or the form of a character: "
+            f"{first_few(groups, 5)}. Each is fitted as a level of its own. If they are one, "
+            "spell them alike; if not, list the levels in C(..., levels=[...])."
+        )
+    return doubts
+
+
+def _spell_out(levels: list[object]) -> str:
+    """Show levels so that they can be told apart."""
+    printed = {unicodedata.normalize("NFKC", str(level)) for level in levels}
+    return " / ".join(map(repr if len(printed) == len(levels) else ascii, levels[:6]))

@@ -1,10 +1,11 @@
-"""Any frame gives finite results or one of the package's own errors."""
+"""Any frame gives finite results, or one of the package's own errors for a reason that holds."""
 
 import pickle
 from functools import partial
 
 import numpy as np
 import pandas as pd
+import patsy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import EVERY, SEVERAL, quietly
@@ -86,6 +87,33 @@ def check(fit, formula, data):
     return None
 
 
+def reasons_to_refuse(formula, data, response, damage, several):
+    """Return words of the errors that the frame deserves, found without the package."""
+    terms = formula.partition("~")[2]
+    rows = data.dropna(subset=["a"] * ("a" in terms)).infer_objects()
+    if rows.empty:
+        return ["No row is complete"]
+    rows = rows.astype({name: float for name in "ab" if rows[name].dtype == "Int64"})
+    x = np.asarray(patsy.dmatrix(terms, rows))
+    (n, p), reasons = x.shape, []
+    if not np.isfinite(rows["y"]).all():
+        reasons.append("infinite")
+    if n <= 2 * p + several:
+        reasons.append("needs at least")
+    if "0 +" not in terms:
+        x = np.column_stack([x[:, 0], x[:, 1:] - np.median(x[:, 1:], axis=0)])
+    sizes = [np.median(np.abs(c[c != 0])) if c.any() else 1 for c in x.T]
+    x = x / sizes
+    x /= np.maximum(np.abs(x).max(axis=1, keepdims=True, initial=0), 1)
+    if not p or np.linalg.matrix_rank(x, rtol=1e-11) < p:
+        reasons.append("terms are collinear")
+    if damage in ("huge", "wild x", "wild y"):
+        reasons += ["overflow", "more range"]
+    if several and (response not in ("noisy", "heavy") or len(rows.drop_duplicates()) < 4 * p + 4):
+        reasons.append("residual covariance is singular")
+    return reasons
+
+
 @settings(max_examples=300)
 @given(
     seed=st.integers(0, 10**6),
@@ -96,6 +124,9 @@ def check(fit, formula, data):
     terms=st.sampled_from(FORMULAS),
     fit=st.sampled_from(FITS),
 )
-def test_finite_results_or_our_own_error(seed, n, kinds, response, damage, terms, fit):
+def test_finite_results_or_a_deserved_error(seed, n, kinds, response, damage, terms, fit):
     responses = "y + y2" if fit in SEVERAL and seed % 2 else "y"
-    check(fit, f"{responses} ~ {terms}", awkward_frame(seed, n, kinds, response, damage))
+    formula, data = f"{responses} ~ {terms}", awkward_frame(seed, n, kinds, response, damage)
+    if refusal := check(fit, formula, data):
+        reasons = reasons_to_refuse(formula, data, response, damage, "+" in responses)
+        assert any(reason in refusal for reason in reasons), refusal

@@ -10,7 +10,7 @@ from cbireg._core.types import Array
 from cbireg._design.options import known_options
 from cbireg._inference.model import Model, fit_method
 from cbireg._results.regression import RegressionResults
-from cbireg.methods._one_step import fit_one_step
+from cbireg.methods._one_step import Form, fit_one_step
 from cbireg.methods._psi import Psi, choose_psi
 
 
@@ -37,7 +37,7 @@ class M1S(Model):
         cov_kwds: dict[str, Any] | None = None,
     ) -> RegressionResults:
         """Fit the model. The options are those of :func:`m1s`."""
-        return fit_one_step(self, choose_psi(psi, tuning), _terms, cov_type, cov_kwds)
+        return fit_one_step(self, choose_psi(psi, tuning), Form(_terms, _loss), cov_type, cov_kwds)
 
 
 def _terms(problem: Problem, psi: Psi, sizes: Array, pi: Array) -> tuple[Array, Array]:
@@ -47,6 +47,10 @@ def _terms(problem: Problem, psi: Psi, sizes: Array, pi: Array) -> tuple[Array, 
     counted = pi * make_estimable(problem.x, weights > 0, np.abs(sizes))
     mean_slope = max(float(counted @ psi.slope(sizes) / counted.sum()), 1 / problem.n)
     return weights, counted * mean_slope
+
+
+def _loss(psi: Psi, sizes: Array, pi: Array) -> Array:
+    return pi * psi.loss(sizes)
 
 
 @known_options
@@ -68,8 +72,9 @@ def m1s(
     The step is by scoring, b + sigma (a X'PX)⁻¹ X'(pi psi(u)), with u = r / sigma. P is pi for
     the rows that have weight, and a their P-weighted mean of psi'(u). Every leverage point is
     downweighted (Simpson, Ruppert and Carroll).
-    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. ``outliers``
-    are the rows beyond 4.685 scales.
+    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. Where that step
+    overshoots, one of reweighted least squares replaces it, and the summary says so.
+    ``outliers`` are the rows beyond 4.685 scales.
 
     Parameters
     ----------

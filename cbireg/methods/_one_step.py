@@ -1,6 +1,7 @@
 """The LTS start, and the single step from it that S1S and M1S take."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,32 @@ import numpy as np
 from cbireg._core.exact import exact_fit
 from cbireg._core.linalg import gram, inverse, leverages
 from cbireg._core.problem import Problem
-from cbireg._core.psi import BISQUARE_TUNING
+from cbireg._core.psi import BISQUARE_TUNING, bisquare_weight
 from cbireg._core.scale import chi2_quantile, median_size
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array
 from cbireg._inference.cov_options import choose_covariance
+from cbireg._inference.covariance import Equations
 from cbireg._inference.model import Model
-from cbireg._inference.solution import Solution, exact_solution, sandwich_root
+from cbireg._inference.solution import Solution, exact_solution
 from cbireg._results.regression import RegressionResults
+from cbireg.exceptions import FitWarning
 from cbireg.methods._lts import TrimmedFit, trimmed_fit
 from cbireg.methods._psi import Psi
 
 _LEVEL = 0.975
 _REMOTE = 10.0  # typical deviations of a tied or interaction column
+_LEAST_GAIN = 0.5  # of what a reweighted step takes off the loss
+_MOST_SPREAD = 1.5  # times the median residual after a step that ignores leverage
+_MOST_HALVINGS = 20
 
-Terms = Callable[[Problem, Psi, Array, Array], tuple[Array, Array]]
+
+@dataclass(frozen=True)
+class Form:
+    """How leverage weights enter. Both parts are functions of psi, r / sigma and pi."""
+
+    terms: Callable[[Problem, Psi, Array, Array], tuple[Array, Array]]  # weights and slopes
+    loss: Callable[[Psi, Array, Array], Array]
 
 
 def lts_start(problem: Problem) -> tuple[TrimmedFit, float]:
@@ -40,10 +52,51 @@ def mallows_weights(problem: Problem) -> Array:
     return 1 / np.maximum(regressor_distances(problem) / cutoff, remoteness)
 
 
+def _safe_step(
+    problem: Problem, psi: Psi, form: Form, sizes: Array, pi: Array
+) -> tuple[Array, str, tuple[FitWarning, ...]]:
+    """Return the step in sigmas, which one it is, and any doubt about it.
+
+    The textbook step divides by slopes, which few rows may carry in some direction, and then
+    overshoots. A reweighted step always descends. Neither heeds the rows of small pi, so each
+    must also leave the typical residual in bounds.
+    """
+    x = problem.x
+
+    def step(weights: Array, slopes: Array) -> Array:
+        return (weights * sizes) @ x @ inverse(gram(x, slopes))
+
+    def gain(move: Array) -> float:
+        return float((form.loss(psi, sizes, pi) - form.loss(psi, sizes - x @ move, pi)).sum())
+
+    def spread(move: Array) -> float:
+        return float(median_size(sizes - x @ move, problem.p - 1))
+
+    weights, slopes = form.terms(problem, psi, sizes, pi)
+    textbook, reweighted, plain = (
+        step(weights, slopes),
+        step(weights, weights),
+        bisquare_weight(sizes),
+    )
+    bound = _MOST_SPREAD * max(spread(step(plain, plain)), spread(np.zeros(problem.p)))
+    if gain(textbook) >= _LEAST_GAIN * gain(reweighted) and spread(textbook) <= bound:
+        return textbook, "one step", ()
+    if spread(reweighted) <= bound:
+        return reweighted, "one reweighted step", ()
+    halved = (reweighted / 2**k for k in range(1, _MOST_HALVINGS))
+    doubt = FitWarning(
+        "The step from LTS was cut short, because it fitted most rows far worse. "
+        f"{np.count_nonzero(pi < 0.5)} of {problem.n} rows have little say in it, as leverage "
+        "points. Compare with mm or cbi."
+    )
+    short = next((move for move in halved if spread(move) <= bound), np.zeros(problem.p))
+    return short, "a shortened step", (doubt,)
+
+
 def fit_one_step(
-    model: Model, psi: Psi, terms: Terms, cov_type: str, cov_kwds: Any
+    model: Model, psi: Psi, form: Form, cov_type: str, cov_kwds: Any
 ) -> RegressionResults:
-    """Step once from LTS. ``terms`` gives each row's weight in the score and in the slopes."""
+    """Step once from LTS."""
     choice = choose_covariance(model._design, cov_type, cov_kwds, ("sandwich",))
     problem = model._problem()
     if (exact := exact_fit(problem)) is not None:
@@ -51,16 +104,19 @@ def fit_one_step(
     x, n, p = problem.x, problem.n, problem.p
     start, scale = lts_start(problem)
     pi = mallows_weights(problem)
-    weights, slopes = terms(problem, psi, start.resid / scale, pi)
-    coefs = start.coefs + (weights * start.resid) @ x @ inverse(gram(x, slopes))
+    step, words, doubts = _safe_step(problem, psi, form, start.resid / scale, pi)
+    coefs = start.coefs + scale * step
 
     sizes = (problem.y - coefs @ x.T)[0] / scale
-    weights, slopes = terms(problem, psi, sizes, pi)
+    weights, slopes = form.terms(problem, psi, sizes, pi)
     # A row that the fit follows closely, as in a rare level, hides part of its error.
     hidden = np.minimum(slopes * leverages(x, slopes), 1) * (weights > 0)
-    typical = terms(problem, psi, np.ones(n), pi)[0]
+    typical = form.terms(problem, psi, np.ones(n), pi)[0]
     scores = np.hypot(weights * sizes, np.sqrt(hidden) * typical)
-    root = sandwich_root(gram(x, slopes), x, scores)
+    equations = Equations(x, weights, scores, slopes, 1.0)
+    root = equations.root(equations.cross(np.square(scores)))
     rejected = np.abs(sizes) > BISQUARE_TUNING
-    solution = Solution(coefs, weights, rejected, scale, scale, root, n - p, slopes=slopes)
-    return RegressionResults(model, solution, f"{psi.name}, one step from LTS.", choice)
+    solution = Solution(
+        coefs, weights, rejected, scale, scale, root, n - p, doubts=doubts, slopes=slopes
+    )
+    return RegressionResults(model, solution, f"{psi.name}, {words} from LTS.", choice)

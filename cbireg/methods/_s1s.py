@@ -10,7 +10,7 @@ from cbireg._core.types import Array
 from cbireg._design.options import known_options
 from cbireg._inference.model import Model, fit_method
 from cbireg._results.regression import RegressionResults
-from cbireg.methods._one_step import fit_one_step
+from cbireg.methods._one_step import Form, fit_one_step
 from cbireg.methods._psi import Psi, choose_psi
 
 
@@ -37,7 +37,7 @@ class S1S(Model):
         cov_kwds: dict[str, Any] | None = None,
     ) -> RegressionResults:
         """Fit the model. The options are those of :func:`s1s`."""
-        return fit_one_step(self, choose_psi(psi, tuning), _terms, cov_type, cov_kwds)
+        return fit_one_step(self, choose_psi(psi, tuning), Form(_terms, _loss), cov_type, cov_kwds)
 
 
 def _terms(problem: Problem, psi: Psi, sizes: Array, pi: Array) -> tuple[Array, Array]:
@@ -46,6 +46,10 @@ def _terms(problem: Problem, psi: Psi, sizes: Array, pi: Array) -> tuple[Array, 
     slopes = np.maximum(psi.slope(sizes / pi), 0)
     slopes[make_estimable(problem.x, slopes > 0, np.abs(sizes)) & (slopes == 0)] = 1
     return psi.weight(sizes / pi), slopes
+
+
+def _loss(psi: Psi, sizes: Array, pi: Array) -> Array:
+    return pi * pi * psi.loss(sizes / pi)
 
 
 @known_options
@@ -66,8 +70,9 @@ def s1s(
 
     The step is Newton's, b + sigma (X'BX)⁻¹ X'(pi psi(u)), with u = r / (pi sigma) and
     B = psi'(u). A leverage point that fits well keeps its weight (Coakley and Hettmansperger).
-    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. ``outliers``
-    are the rows beyond 4.685 scales.
+    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. Where that step
+    overshoots, one of reweighted least squares replaces it, and the summary says so.
+    ``outliers`` are the rows beyond 4.685 scales.
 
     Parameters
     ----------

@@ -9,9 +9,9 @@ import pandas as pd
 import patsy
 import polars as pl
 import pytest
-from support import EVERY, least_squares, linear, quietly
+from support import EVERY, SEVERAL, least_squares, linear, quietly
 
-from cbireg import CBI, DataError, FitWarning, cbi, diagnostics, methods
+from cbireg import CBI, DataError, FitWarning, OptionError, cbi, diagnostics, methods
 from cbireg._design.formula import formula_design
 from cbireg.methods import ols
 
@@ -424,19 +424,33 @@ def empty_cell():
     return data[(data["a"] != "q") | (data["b"] != "w")], data
 
 
-@pytest.mark.parametrize("model", [CBI, methods.OLS, methods.MM, methods.LTS, methods.CMR])
-def test_an_empty_cell(model):
+@pytest.mark.parametrize("method", EVERY)
+def test_an_empty_cell(method):
     data, whole = empty_cell()
     with pytest.raises(DataError, match=r"'a\[T.q\]:b\[T.w\]' is all zeros.*collinear=\"drop\""):
-        model.from_formula("y ~ x1 + a * b", data).fit()
+        method("y ~ x1 + a * b", data)
     x = patsy.dmatrix("x1 + a * b", data, return_type="dataframe").drop(columns="a[T.q]:b[T.w]")
     with quietly():
-        res = model.from_formula("y ~ x1 + a * b", data, collinear="drop").fit()
+        res = method("y ~ x1 + a * b", data, collinear="drop")
+    assert res.aliased == ["a[T.q]:b[T.w]"] and res.aliased[0] in str(res.summary())
+    with pytest.raises(OptionError, match="not estimable"):
+        res.t_test(("y:" if method in SEVERAL else "") + "a[T.q]:b[T.w] = 0")
     assert res.params.index.equals(x.columns)
     np.testing.assert_array_equal(res.model.exog, x)
     np.testing.assert_allclose(res.predict(data[:7]), res.fittedvalues[:7])
     with pytest.raises(DataError, match="row 5 is not estimable"):
         res.predict(whole)
+
+
+def test_diagnostics_can_drop_aliased_columns():
+    data = linear(30).eval("total = x1 + x2")
+    for measure in (
+        lambda *args, **options: diagnostics.forward_search(*args, **options).params,
+        lambda *args, **options: diagnostics.joint_influence(*args, [3, 4], **options),
+        diagnostics.k_clusters,
+    ):
+        found = measure("y ~ x1 + x2 + total", data, collinear="drop")
+        assert found.equals(measure("y ~ x1 + x2", data))
 
 
 def test_nested_factors_lose_the_later_columns():

@@ -65,7 +65,13 @@ class ForwardSearch:
 
 @known_options
 def forward_search(
-    formula: str, data: Any, *, searches: int = 100, subset: Any = None, missing: str = "drop"
+    formula: str,
+    data: Any,
+    *,
+    searches: int = 100,
+    subset: Any = None,
+    missing: str = "drop",
+    collinear: str = "raise",
 ) -> ForwardSearch:
     """Fit least squares to ever larger subsets, each the rows that the last one fitted best.
 
@@ -76,7 +82,7 @@ def forward_search(
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     searches : int
         The number of starts, drawn from a fixed stream.
@@ -93,7 +99,7 @@ def forward_search(
     [1, 3, 4, 21]
     """
     check_count("searches", searches, 1)
-    design = diagnostic_design("forward_search", formula, data, subset, missing)
+    design = diagnostic_design("forward_search", formula, data, subset, missing, collinear)
     problem = design.problem
     n, p, h = problem.n, problem.p, problem.h
     with np.errstate(all="ignore"):

@@ -16,9 +16,11 @@ from cbireg.exceptions import DataError, OptionError
 _SMALL_IS_INFLUENTIAL = ("andrews_pregibon", "cov_ratio")
 
 
-def diagnostic_design(name: str, formula: str, data: Any, subset: Any, missing: str) -> Design:
+def diagnostic_design(
+    name: str, formula: str, data: Any, subset: Any, missing: str, collinear: str
+) -> Design:
     """Return the design of a model with one response and rows to spare."""
-    design = formula_design(formula, data, subset, missing)
+    design = formula_design(formula, data, subset, missing, collinear=collinear)
     if len(design.endog_names) > 1:
         raise DataError(f"{name} takes one response, not {', '.join(design.endog_names)}.")
     design.require_rows(name, len(design.exog_names) + 2)
@@ -36,12 +38,13 @@ def joint_influence(
     yardsticks: bool = False,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> Any:
     """Measure how much least squares changes when some rows are deleted together.
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     rows : label or list of labels
         The m rows to delete.
@@ -64,7 +67,7 @@ def joint_influence(
     33.8
     """
     check_flag("yardsticks", yardsticks)
-    design = diagnostic_design("joint_influence", formula, data, subset, missing)
+    design = diagnostic_design("joint_influence", formula, data, subset, missing, collinear)
     one = not pd.api.types.is_list_like(rows) or (
         isinstance(rows, tuple) and design.index.nlevels > 1
     )

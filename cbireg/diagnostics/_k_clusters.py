@@ -26,6 +26,7 @@ def k_clusters(
     max_size: int | None = None,
     subset: Any = None,
     missing: str = "drop",
+    collinear: str = "raise",
 ) -> pd.DataFrame:
     """Find sets of rows that may be jointly influential, most influential first.
 
@@ -36,7 +37,7 @@ def k_clusters(
 
     Parameters
     ----------
-    formula, data, subset, missing
+    formula, data, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     k : int or sequence of int
         The values of K.
@@ -57,7 +58,7 @@ def k_clusters(
     [9, 10]
     """
     orders = sorted(check_count("k", order, 1) for order in (k if np.ndim(k) else [k]))
-    design = diagnostic_design("k_clusters", formula, data, subset, missing)
+    design = diagnostic_design("k_clusters", formula, data, subset, missing, collinear)
     problem = design.problem
     largest = min(20, problem.n // 2) if max_size is None else check_count("max_size", max_size, 2)
     points = np.column_stack([problem.x, problem.y.T])

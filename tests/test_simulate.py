@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from distributed import Client, LocalCluster
 from support import THREE, linear
 
-from cbireg import DataError, OptionError, cbi, datasets, methods, simulate
+from cbireg import DataError, FitWarning, OptionError, cbi, datasets, methods, simulate
 
 
 def small_study(**options):
@@ -86,7 +86,8 @@ def test_bootstrap_of_ols_matches_its_standard_errors():
 
 
 def test_no_resample_breaks_down():
-    res = cbi(THREE, linear(100, bad=44, shift=(0, 50)))
+    with pytest.warns(FitWarning, match="over a quarter"):
+        res = cbi(THREE, linear(100, bad=44, shift=(0, 50)))
     boot = res.bootstrap(60, progress=False)
     assert boot.failures == 0 and (boot.draws - res.params).abs().max(axis=None) < 1.5
     pd.testing.assert_frame_equal(

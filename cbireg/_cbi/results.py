@@ -15,8 +15,8 @@ from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.types import Array
 from cbireg._design.options import check_choice
 from cbireg._inference.cov_options import CovChoice
-from cbireg._inference.estimate import error_unit
 from cbireg._inference.model import Model
+from cbireg._inference.units import error_unit
 from cbireg._report.tables import Table
 from cbireg._results.clustered import ClusteredResults
 from cbireg._results.regression import RegressionResults

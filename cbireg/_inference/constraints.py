@@ -13,7 +13,7 @@ import patsy
 from cbireg._core.types import Array
 from cbireg._design.design import Design
 from cbireg._design.options import first_few, suggestion
-from cbireg._inference.estimate import coefs_within, problem_directions
+from cbireg._inference.units import coefs_within, problem_directions
 from cbireg.exceptions import DataError, OptionError
 
 

@@ -16,7 +16,7 @@ from cbireg.exceptions import DataError, FitWarning
 _LEAST_INFORMATION = 1e-9
 _LEAST_SLOPE = 0.1  # of the mean; a redescending psi' can sum to nothing within a small level
 _SHORTFALL_TRUSTED = 0.4  # see Adaptive
-_ALONE = 1e-8  # 1 - h below this is lost to rounding
+ALONE = 1e-8  # 1 - h below this is lost to rounding
 _NULL = 1e-12  # of the largest eigenvalue
 _FEW_CLUSTERS = 20
 _NEGATIVE = (
@@ -178,8 +178,8 @@ class Heteroskedastic:
         elif self.kind > 1:
             # A row that is fitted exactly has no residual to inflate, and takes the pooled one.
             left = 1 - equations.hat
-            inflated = squares / np.maximum(left, _ALONE) ** (self.kind - 1)
-            squares = np.where(left > _ALONE, inflated, equations.hidden)
+            inflated = squares / np.maximum(left, ALONE) ** (self.kind - 1)
+            squares = np.where(left > ALONE, inflated, equations.hidden)
         return Sandwich(equations.root(equations.cross(squares)), f"the HC{self.kind} sandwich")
 
 
@@ -216,7 +216,7 @@ class Clustered:
 
     def _meat(self, equations: Equations, codes: Rows) -> Array:
         # The usual factor leaves intervals short, and more so under uneven weights. Least squares
-        # keeps to it, in order to agree with statsmodels and Stata.
+        # keeps to it, in order to agree with statsmodels.
         if self.use_correction and not equations.least_squares:
             totals = equations.leveraged_totals(codes, 0.5)
         else:

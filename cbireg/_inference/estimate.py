@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cbireg._core.linalg import tame_weights, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
@@ -13,6 +12,7 @@ from cbireg._inference.covariance import Equations, Sandwich
 from cbireg._inference.doubts import find_doubts
 from cbireg._inference.hypotheses import wald_statistic
 from cbireg._inference.solution import Formula, Solution
+from cbireg._inference.units import constant_coefs, error_unit, problem_coefs, problem_directions
 from cbireg.exceptions import DataError, FitWarning
 
 _MOST_ROUNDING = 0.1  # of the response's spread
@@ -48,7 +48,7 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
     problem = design.problem
     unit = error_unit(problem)
     solution = _check_precision(design, solution)
-    level = _constant_coefs(problem)
+    level = constant_coefs(problem)
     weights = solution.weights if solution.anova_weights is None else solution.anova_weights
     resid = problem.y - solution.coefs @ problem.x.T
     rejected = problem.user_rows(solution.rejected)
@@ -81,32 +81,13 @@ def with_covariance(problem: Problem, estimate: Estimate, choice: CovChoice) -> 
     """Return the estimate with another covariance."""
     solution = _first_solution(problem, estimate)
     resid = (problem.y - solution.coefs @ problem.x.T)[0]
-    return _covary(problem, estimate, choice, solution, resid, _constant_coefs(problem))
+    return _covary(problem, estimate, choice, solution, resid, constant_coefs(problem))
 
 
 def estimating_equations(problem: Problem, estimate: Estimate) -> Equations:
     """Return the equations that an estimate solves, in the problem's coordinates."""
     solution = _first_solution(problem, estimate)
     return _equations(problem, solution, (problem.y - solution.coefs @ problem.x.T)[0])
-
-
-def error_unit(problem: Problem) -> Array:
-    """Return, by response, what an error of 1 in the problem is for a user's row of weight 1."""
-    return problem.y_map.spread * np.sqrt(problem.unit_weight)
-
-
-def problem_directions(problem: Problem, vectors: Array) -> Array:
-    """Undo `Problem.user_directions`."""
-    x_map, vectors = problem.x_map, vectors.copy()
-    if problem.constant is not None:
-        vectors[:, problem.constant] += vectors @ x_map.centre / x_map.spread[problem.constant]
-    return np.linalg.solve(x_map.rotation, (vectors * x_map.spread).T).T
-
-
-def problem_coefs(problem: Problem, params: Array) -> Array:
-    """Undo `Problem.user_coefs`."""
-    shifted = params - problem.user_coefs(np.zeros_like(params))
-    return problem_directions(problem, shifted / problem.y_map.spread[:, None])
 
 
 def _user_root(problem: Problem, root: Array) -> Array:
@@ -195,20 +176,6 @@ def _check_precision(design: Design, solution: Solution) -> Solution:
         return solution
     zero = np.zeros((len(scales),) * 2)
     return replace(solution, resid_root=zero, error_root=zero, failure=None, other_formulas={})
-
-
-def _constant_coefs(problem: Problem) -> Array | None:
-    """Return the coefficients whose fitted values are all one, if the model has them."""
-    if problem.constant is not None:
-        return np.linalg.solve(problem.x_map.rotation, np.eye(problem.p)[problem.constant])
-    return coefs_within(problem.x, problem.weigh(np.ones(problem.n)))
-
-
-def coefs_within(x: Array, columns: Array) -> Array | None:
-    """Return the coefficients that make ``columns`` (rows last) of ``x``, if there are any."""
-    typical = tame_weights(x)
-    coefs = wls(x, columns, typical)
-    return coefs if (np.abs(columns - coefs @ x.T) * np.sqrt(typical)).max() < 1e-9 else None
 
 
 def _centred(problem: Problem, weights: Array, level: Array | None) -> Array:

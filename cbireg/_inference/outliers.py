@@ -11,9 +11,9 @@ from scipy import special
 from cbireg._core.linalg import leverages, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
+from cbireg._inference.covariance import ALONE
 
 _LEVEL = 0.05  # for all rows together
-_ALONE = 1e-8  # 1 - h below this is lost to rounding
 
 
 def deletion_tests(problem: Problem, rejected: Mask) -> tuple[Array, Array]:
@@ -33,7 +33,7 @@ def _against(problem: Problem, regular: Mask) -> tuple[Array, Array]:
     leverage = leverages(x, regular)
     variance = np.where(regular, 1 - leverage, 1 + leverage)
     white = whitener(resid[:, regular] @ resid[:, regular].T).T @ resid
-    share = np.square(white).sum(axis=0) / np.where(variance > _ALONE, variance, np.nan)
+    share = np.square(white).sum(axis=0) / np.where(variance > ALONE, variance, np.nan)
     # A regular row is taken out of the sum of squares that it is judged by.
     df = regular.sum() - problem.p - regular
     squares = df * share / np.maximum(1 - share * regular, 0)

@@ -9,12 +9,12 @@ from cbireg._core.linalg import leverages, make_estimable
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
 from cbireg._design.options import check_choice, check_flag, known_options
+from cbireg._inference.covariance import ALONE
 from cbireg._inference.model import Model, fit_method
 from cbireg.methods._gm import Leverage, MResults, fit_gm
 from cbireg.methods._psi import choose_psi
 
 _DUMMY_VALUES = 3  # sum coding has -1, 0 and 1
-_ALONE = 1e-8  # 1 - h below this is lost to rounding
 
 
 class BI(Model):
@@ -73,7 +73,7 @@ def _leverage_weights(x: Array, weights: Array, *, welsch: bool) -> Array:
     """Return pi from the weighted hat matrix."""
     hat = np.clip(weights * leverages(x, weights), 1e-12, 1)
     complement = 1 - hat
-    alone = complement < _ALONE
+    alone = complement < ALONE
     if alone.any():
         complement[alone] = 1 / (1 + (weights * leverages(x, weights * ~alone))[alone])
         # The only row that fixes a coefficient is fitted exactly, and there is nothing to bound.

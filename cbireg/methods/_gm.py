@@ -18,7 +18,6 @@ from cbireg._core.scale import mad, median_size
 from cbireg._core.types import Array
 from cbireg._design.options import check_choice, check_count, check_flag, check_positive
 from cbireg._inference.cov_options import CovChoice, choose_covariance
-from cbireg._inference.estimate import error_unit
 from cbireg._inference.model import Model
 from cbireg._inference.solution import (
     Formula,
@@ -28,6 +27,7 @@ from cbireg._inference.solution import (
     information_root,
     sandwich_root,
 )
+from cbireg._inference.units import error_unit
 from cbireg._results.regression import RegressionResults
 from cbireg._text import number
 from cbireg.exceptions import DataError

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from cbireg._core.search import spread_rows
-from cbireg._core.types import Array, Rows
+from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._design.values import Levels, plain
 from cbireg._inference.fitted import Fitted
@@ -34,11 +34,12 @@ class Column:
     name: str
     role: Role
     values: pd.Series
+    kept: Mask
     numbers: Array | None = None
     labels: pd.Index | None = None  # of the rows, if the numbers are their positions
 
     @classmethod
-    def read(cls, name: Any, role: Role, values: pd.Series) -> "Column":
+    def read(cls, name: Any, role: Role, values: pd.Series, kept: Mask) -> "Column":
         """Read a column of any type."""
         values = _as_dates(plain(values.reset_index(drop=True)))
         numbers = None
@@ -47,7 +48,7 @@ class Column:
         elif values.dtype.kind in "mM":
             times = values - values.min() if values.dtype.kind == "M" else values
             numbers = times.dt.total_seconds().to_numpy(dtype=_FLOAT, na_value=np.nan)
-        return cls(label(name), role, values, numbers)
+        return cls(label(name), role, values, kept, numbers)
 
     @property
     def in_model(self) -> bool:
@@ -66,6 +67,13 @@ class Column:
             return True
         some = np.nan_to_num(self.numbers[spread_rows(len(self.numbers), _GLANCE)])
         return not (self.is_time or self.in_model) and bool((some == some.round()).all())
+
+    @cached_property
+    def kept_range(self) -> tuple[float, float]:
+        """The least and greatest of the ``numbers`` in the rows kept."""
+        assert self.numbers is not None
+        values = self.numbers[self.kept]
+        return np.fmin.reduce(values), np.fmax.reduce(values)
 
     def show(self, number: float) -> str:
         """Write one of the ``numbers``, with the digits that tell it from its neighbours."""
@@ -88,18 +96,18 @@ class Column:
 def gather_columns(fit: Fitted, data: Any) -> list[Column]:
     """Return the model's variables, and given the frame, its other columns and its index."""
     design, rejected = fit._design, fit._estimate.rejected
-    known = data is not None or design.table.source is not None
+    kept, known = ~rejected, data is not None or design.table.source is not None
     frame = design.align(data) if known else pd.DataFrame(index=design.index)
     variables = [name for name in design.variables if name in frame]
-    columns, others = _model_columns(design, variables), []
+    columns, others = _model_columns(design, variables, kept), []
     for position, name in enumerate(frame.columns):
         if name in variables:
-            role: Role = "response" if _mentions(design.endog_names, name) else "regressor"
-            columns.append(Column.read(name, role, frame.iloc[:, position]))
+            role: Role = "response" if mentions(design.endog_names, name) else "regressor"
+            columns.append(Column.read(name, role, frame.iloc[:, position], kept))
         elif data is not None and name not in {column.name for column in columns}:
-            others.append(Column.read(name, "unused", frame.iloc[:, position]))
+            others.append(Column.read(name, "unused", frame.iloc[:, position], kept))
     if data is not None:
-        others += _index_columns(design.index)
+        others += _index_columns(design.index, kept)
     if others and _is_sorted_by_response(fit):  # then a run of rows is a range of the response
         others = [c for c in others if c.numbers is None or not c.values.is_monotonic_increasing]
     rows = np.union1d(spread_rows(len(rejected), _GLANCE), np.flatnonzero(rejected)[:_GLANCE])
@@ -107,11 +115,12 @@ def gather_columns(fit: Fitted, data: Any) -> list[Column]:
     return columns + [column for column in others if _can_explain(column, ranked)]
 
 
-def _mentions(codes: list[str], name: Any) -> bool:
+def mentions(codes: list[str], name: Any) -> bool:
+    """Tell whether any of these parts of a formula reads a variable."""
     return any(re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w.(])", code) for code in codes)
 
 
-def _model_columns(design: Design, variables: list[str]) -> list[Column]:
+def _model_columns(design: Design, variables: list[str], kept: Mask) -> list[Column]:
     """Return the parts of the design that no column of the frame stands for."""
     found: list[tuple[str, Role, Any]] = []
     for position, name in enumerate(design.endog_names):
@@ -122,9 +131,9 @@ def _model_columns(design: Design, variables: list[str]) -> list[Column]:
     for name, factor in (design.factors | design.absorbed).items():
         found.append((_FACTOR.sub(r"\1", name), "regressor", factor))
     return [
-        Column.read(name, role, _series(values))
+        Column.read(name, role, _series(values), kept)
         for name, role, values in found
-        if not any(_mentions([name], variable) for variable in variables)
+        if not any(mentions([name], variable) for variable in variables)
     ]
 
 
@@ -134,16 +143,16 @@ def _series(values: Array | Levels) -> pd.Series:
     return pd.Series(values, copy=False)
 
 
-def _index_columns(index: pd.Index) -> list[Column]:
+def _index_columns(index: pd.Index, kept: Mask) -> list[Column]:
     """Return each level of the index, and the order of the rows if no level gives it."""
     columns = [
-        Column.read(name or "index", "index", pd.Series(index.get_level_values(level)))
+        Column.read(name or "index", "index", pd.Series(index.get_level_values(level)), kept)
         for level, name in enumerate(index.names)
     ]
     if not any(c.numbers is not None and c.values.is_monotonic_increasing for c in columns):
         places = pd.Series(np.arange(len(index)))
         columns.append(
-            Column("rows in order from", "index", places, places.to_numpy(_FLOAT), index)
+            Column("rows in order from", "index", places, kept, places.to_numpy(_FLOAT), index)
         )
     return columns
 

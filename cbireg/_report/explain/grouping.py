@@ -62,7 +62,7 @@ def find_groups(fit: Fitted, columns: list[Column], distances: Array) -> list[Gr
         groups = _merged(groups, Group(rows, rule), distances)
         left &= ~rows
         controls |= {side: controls[side] & ~covered for side in sides}
-    groups += _leftovers(left, ~rejected, columns, distances, clusters)
+    groups += _leftovers(left, columns, distances, clusters)
     return sorted(groups, key=lambda group: (-group.rows.sum(), group.rows.argmax()))
 
 
@@ -148,24 +148,23 @@ def _merged(groups: list[Group], new: Group, distances: Array) -> list[Group]:
     return [*groups, new]
 
 
-def outside_range(column: Column, rows: Mask, kept: Mask) -> Array:
+def outside_range(column: Column, rows: Mask) -> Array:
     """Return how far the rows lie above (+) or below (-) the kept rows, in ranges; or else 0."""
     if column.role != "regressor" or column.numbers is None:
         return np.zeros(np.count_nonzero(rows))
-    others, values = column.numbers[kept], column.numbers[rows]
-    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    values, (low, high) = column.numbers[rows], column.kept_range
     excess = np.nan_to_num((values - np.clip(values, low, high)) / ((high - low) or 1))
     return np.where(np.abs(excess) > _BEYOND, excess, 0)
 
 
 def _leftovers(
-    left: Mask, kept: Mask, columns: list[Column], distances: Array, clusters: Rows | None
+    left: Mask, columns: list[Column], distances: Array, clusters: Rows | None
 ) -> list[Group]:
     """Part rows by their side, by the regressor in which they stand out, and at wide gaps."""
     rows = np.flatnonzero(left)
     if not len(rows):
         return []
-    excess = [np.zeros(len(rows)), *(outside_range(column, left, kept) for column in columns)]
+    excess = [np.zeros(len(rows)), *(outside_range(column, left) for column in columns)]
     kinds = np.abs(excess).argmax(axis=0)
     if clusters is not None:  # a refused cluster stays whole
         table = np.zeros((clusters.max() + 1, len(excess)))

@@ -153,19 +153,22 @@ def _best_ranges(column: Column, counts: _Counts) -> list[Rule]:
     if not len(limits):
         return []
     grid = limits[np.unique(np.linspace(0, len(limits) - 1, _GRID).round().astype(int))]
-    first, last = np.triu_indices(len(grid))
-    ends = np.full(len(grid), np.inf)
+    lows, highs = np.append(-np.inf, grid), np.append(grid, np.inf)
+    table = counts.surprise(lows[:, None], highs)
     rules = []
     # Of the tails with a given number of cases only the shortest counts, so there are as many
     # tries as cases. An inner range starts at a case, which is then no evidence.
-    for lows, highs, given, tries in (
-        (grid, ends, 0, 2 * cases),
-        (-ends, grid, 0, 2 * cases),
-        (grid[first], grid[last], 1, cases * (cases - 1) / 2),
+    for rows, columns, given, tries in (
+        (slice(1, None), slice(-1, None), 0, 2 * cases),
+        (slice(1), slice(-1), 0, 2 * cases),
+        (slice(1, None), slice(-1), 1, cases * (cases - 1) / 2),
     ):
-        best = np.argmax(counts.surprise(lows, highs))
-        low, high = counts.refine(lows[best], highs[best])
-        evidence = float(counts.surprise(low, high, given)) - np.log(_KINDS * tries)
+        part, penalty = table[rows, columns], np.log(_KINDS * tries)
+        if part.max() < penalty / 2:  # beyond the help of finer limits
+            continue
+        first, last = np.unravel_index(part.argmax(), part.shape)
+        low, high = counts.refine(lows[rows][first], highs[columns][last])
+        evidence = float(counts.surprise(low, high, given)) - penalty
         rules.append(Rule(column, evidence, low=low, high=high))
     return rules
 
@@ -173,9 +176,14 @@ def _best_ranges(column: Column, counts: _Counts) -> list[Rule]:
 def _surprise(hits: Any, size: Any, cases: int, total: int) -> Array:
     """Bound minus the log chance of so many cases among ``size`` rows; 0 at weak odds."""
     hits, size = np.asarray(hits, dtype=float), np.asarray(size, dtype=float)
-    misses, left = size - hits, cases - hits
-    outside = total - cases - misses
-    point = log_choose(cases, hits) + log_choose(total - cases, misses) - log_choose(total, size)
+    strong = hits * (total - cases - size + hits) > _LEAST_ODDS * (cases - hits) * (size - hits)
+    found = np.zeros(hits.shape)
+    if not strong.any():
+        return found
+    hits, size = hits[strong], size[strong]
+    misses, others = size - hits, total - cases
+    point = log_choose(cases, hits) + log_choose(others, misses) - log_choose(total, size)
     # The terms of the tail fall faster than a geometric series with this ratio.
-    ratio = np.minimum(left * misses / ((hits + 1) * (outside + 1)), 1 / _LEAST_ODDS)
-    return np.where(hits * outside > _LEAST_ODDS * left * misses, np.log1p(-ratio) - point, 0.0)
+    ratio = (cases - hits) * misses / ((hits + 1) * (others - misses + 1))
+    found[strong] = np.log1p(-ratio) - point
+    return found

@@ -37,7 +37,7 @@ def find_traits(group: Group, columns: list[Column], kept: Mask, level: float) -
     found = search(columns, rows, kept, level)
     traits = [group.rule] if group.rule else shared(found, kept)[:1]
     if not traits:
-        return _beyond_range(rows, columns, kept)
+        return _beyond_range(rows, columns)
     own = [rule.evidence for rule in found if not unnamed(rule)] or [traits[0].evidence]
     rivals = [rule for rule in found if unnamed(rule) and rule.evidence >= _AS_GOOD * own[0]]
     alike = kept & traits[0].covers()
@@ -46,11 +46,11 @@ def find_traits(group: Group, columns: list[Column], kept: Mask, level: float) -
     return [*traits, *filter(unnamed, shared(rivals, kept))][:_MOST_TRAITS]
 
 
-def _beyond_range(rows: Mask, columns: list[Column], kept: Mask) -> list[Rule]:
+def _beyond_range(rows: Mask, columns: list[Column]) -> list[Rule]:
     """Name the regressors in which all the rows lie outside those kept. That needs no test."""
     rules = []
     for column in columns:
-        excess = outside_range(column, rows, kept)
+        excess = outside_range(column, rows)
         if column.numbers is not None and abs(np.sign(excess).mean()) >= _LEAST_COVER:
             values, size = column.numbers[rows], float(np.median(np.abs(excess)))
             if np.median(excess) > 0:
@@ -104,7 +104,7 @@ def advise(group: Group, traits: list[Rule], kept: Mask, *, two_sided: bool) -> 
         return ""
     column = traits[0].column
     name, inside = column.name, group.rows & traits[0].covers()
-    if code := _code(column, inside, kept):
+    if code := _code(column, inside):
         return f"If {code} is a code for no value, replace it with NaN."
     if column.role == "response":
         return f"If that is a floor or a ceiling of {name}, a linear model does not suit it."
@@ -133,14 +133,13 @@ def _is_far_out(column: Column, rows: Mask, kept: Mask) -> bool:
     return bool(high > low and off.min() > (_FAR_OUT + 0.5) * (high - low))
 
 
-def _code(column: Column, rows: Mask, kept: Mask) -> str:
+def _code(column: Column, rows: Mask) -> str:
     """Return the rows' one value, if it is all nines or repeats outside the others' range."""
     if column.numbers is None or column.is_time or column.role == "index":
         return ""
-    values, others = column.numbers[rows], column.numbers[kept]
+    values, (low, high) = column.numbers[rows], column.kept_range
     if not (values == values[0]).all():
         return ""
-    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
     reach = (high - low) / 2
     far = len(values) > 1 and reach > 0 and not low - reach <= values[0] <= high + reach
     return column.show(values[0]) if far or _NINES.fullmatch(f"{values[0]:.12g}") else ""

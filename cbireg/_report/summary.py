@@ -13,7 +13,7 @@ from cbireg._report.tables import WIDTH, Part, Summary, Table, pairs_table
 from cbireg._text import degrees, number, p_value, row_list, to_error
 
 _OUTLIER_WIDTH = 2 * WIDTH
-_LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma
+LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma
 _MOST_ALIASED = 12
 
 
@@ -69,7 +69,7 @@ def design_notes(design: Design) -> list[str]:
 def downweighted_rows(results: Fitted) -> Rows:
     """Return the rows that are kept with little weight, lowest first."""
     weights = results._estimate.weights
-    rows = np.flatnonzero((weights > 0) & (weights < _LOW_WEIGHT) & ~results._estimate.rejected)
+    rows = np.flatnonzero((weights > 0) & (weights < LOW_WEIGHT) & ~results._estimate.rejected)
     return rows[np.argsort(weights[rows], kind="stable")]
 
 
@@ -78,7 +78,7 @@ def _outlier_notes(results: Fitted) -> list[str]:
     share = f"{len(outliers):,} of {results.nobs:,} rows"
     notes = [f"Outliers ({share}): {row_list(outliers, _OUTLIER_WIDTH)}"]
     if len(low):
-        opening = f"Kept with weight under {_LOW_WEIGHT} ({len(low):,}): "
+        opening = f"Kept with weight under {LOW_WEIGHT} ({len(low):,}): "
         notes.append(opening + row_list(low, WIDTH - len(opening)))
     if len(outliers):
         notes.append("Call explain(data) to see what sets the outliers apart.")

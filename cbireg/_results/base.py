@@ -88,14 +88,14 @@ class Results(Fitted):
 
     def plot_weights(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot each row's weight, on ``ax`` or in a new figure."""
-        return drawing("rows").weights(self, ax)
+        return drawing("rows").single("weights", self, ax)
 
     def plot_outlier_map(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot scaled residuals against robust distances, on ``ax`` or in a new figure.
 
         The cutoffs part regular rows, vertical outliers, and good and bad leverage points.
         """
-        return drawing("rows").outlier_map(self, ax)
+        return drawing("rows").single("map", self, ax)
 
     @known_options
     def plot_fit(self, response: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
@@ -108,8 +108,37 @@ class Results(Fitted):
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         """
-        return drawing("rows").fit(self, response, ax)
+        return drawing("rows").single("fit", self, ax, response)
+
+    @known_options
+    def plot_residuals(self, response: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot scaled residuals against fitted values, with a smooth; arguments as `plot_fit`."""
+        return drawing("rows").single("residuals", self, ax, response)
+
+    @known_options
+    def plot_qq(self, response: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot scaled residuals against normal quantiles; arguments as `plot_fit`."""
+        return drawing("rows").single("quantiles", self, ax, response)
+
+    @known_options
+    def plot_partial(
+        self, term: str | None = None, *, response: str | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Plot a term's part of the fit plus the residuals, against the term.
+
+        A smooth that leaves the line suggests a curve in that term.
+
+        Parameters
+        ----------
+        term : str, optional
+            A term of the formula, or a coefficient's name. The default is a grid of all terms.
+        response : str, optional
+            Which of several responses to draw; the first by default.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw one term; a new figure by default.
+        """
+        return drawing("residuals").partial(self, term, response, ax)
 
     def plot_diagnostics(self) -> "Figure":
-        """Draw all of this fit's plots in one figure."""
+        """Draw this fit's plots in one figure, all but the partial residuals."""
         return drawing("rows").panel(self)

@@ -30,7 +30,7 @@ def plot(
     colours = style.cluster_colours(clustering._labels, activated)
     lines, owners = _branches(merges, np.argsort(order), labels)
     width = 1.3 if count <= 100 else 0.7
-    shades = [style.INK if owner < 0 else colours[owner] for owner in owners]
+    shades = [style.GUIDE if owner < 0 else colours[owner] for owner in owners]
     ax.add_collection(LineCollection(lines, colors=shades, linewidths=width))
 
     rejected = np.zeros(count, dtype=bool) if activated is None else ~activated[labels[order]]

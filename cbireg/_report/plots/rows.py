@@ -1,110 +1,65 @@
-"""Plots with a point per row: weights, the outlier map, the fit, and their panel."""
+"""Plots with a point per row: weights, the outlier map, the fit, and the panel of all."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from scipy import special
 
 from cbireg._core.scale import chi2_quantile
-from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.options import check_choice
 from cbireg._inference.fitted import Fitted
-from cbireg._report.plots import style
-from cbireg._report.plots.callouts import name_points
-from cbireg._report.plots.marks import draw_rows, row_handles
+from cbireg._report.plots import residuals, style
+from cbireg._report.plots.marks import Marks, Placed
+from cbireg._report.plots.residuals import LARGEST, RESIDUAL_CUTOFF
 
-_RESIDUAL_CUTOFF = 2.5
 _LEVEL = 0.975
-_MOST_VIEW = 12  # ranges of the kept rows; an outlier beyond is drawn at the edge
-_LARGEST = 1e100
+_MOST_LEVERAGE_NAMED = 10
 
 
-@dataclass(frozen=True)
-class _Drawn:
-    """Where the rows are, which of them to name, and what else the legend should explain."""
-
-    x: Array
-    y: Array
-    named: Rows
-    handles: list[Artist] = field(default_factory=list)
-
-
-def weights(results: Fitted, ax: Axes | None) -> Figure:
-    """Plot the weights."""
-    figure, ax = style.axes(ax)
-    return _finish(figure, results, [(ax, _weights(ax, results))])
-
-
-def outlier_map(results: Fitted, ax: Axes | None) -> Figure:
-    """Plot scaled residuals against robust distances."""
-    figure, ax = style.axes(ax, (7.2, 4.8))
-    return _finish(figure, results, [(ax, _outlier_map(ax, results))])
-
-
-def fit(results: Fitted, response: str | None, ax: Axes | None) -> Figure:
-    """Plot the fit to one response."""
-    names = results._design.endog_names
-    which = 0 if response is None else names.index(check_choice("response", response, names))
-    figure, ax = style.axes(ax, (7.2, 4.8))
-    return _finish(figure, results, [(ax, _fit(ax, results, which))])
+def single(kind: str, results: Fitted, ax: Axes | None, response: str | None = None) -> Figure:
+    """Draw one of the plots of the panel."""
+    which = residuals.response_number(results, response)
+    figure, ax = style.axes(ax, (7.8, 4.6))
+    return Marks(results).finish(figure, [_PLOTS[kind](ax, results, which)], ax)
 
 
 def panel(results: Fitted) -> Figure:
-    """Draw all of a fit's plots, with one legend."""
-    status = results._cluster_status()
-    layout = (
-        [["weights", "map", "fit"]] if status is None else [["tree"] * 3, ["weights", "map", "fit"]]
-    )
-    figure, grid = plt.subplot_mosaic(layout, figsize=(13, 4 * len(layout)), layout="constrained")  # type: ignore[arg-type]
-    if status is not None:
+    """Draw all of a fit's plots, with one legend for the rows."""
+    layout = [["residuals", "quantiles", "fit"], ["map", "weights", "weights"]]
+    if results._cluster_status() is not None:
+        layout.insert(0, ["tree"] * 3)
+    size = (13, 3.5 * len(layout))
+    engine = ConstrainedLayoutEngine(rect=(0, 0, 0.985, 1))  # one pass can clip the legends
+    figure, grid = plt.subplot_mosaic(layout, figsize=size, layout=engine)  # type: ignore[arg-type]
+    if "tree" in grid:
         results.plot_dendrogram(ax=grid["tree"])  # type: ignore[attr-defined]
-    drawn = [
-        (ax := style.axes(grid["weights"])[1], _weights(ax, results)),
-        (ax := style.axes(grid["map"])[1], _outlier_map(ax, results)),
-        (ax := style.axes(grid["fit"])[1], _fit(ax, results, 0)),
-    ]
-    return _finish(figure, results, drawn, explain_rows=status is None)
-
-
-def _finish(
-    figure: Figure,
-    results: Fitted,
-    drawn: list[tuple[Axes, _Drawn]],
-    *,
-    explain_rows: bool = True,
-) -> Figure:
-    """Add the points and the legend, and once the layout is known, the labels."""
-    for ax, part in drawn:
-        draw_rows(ax, results, part.x, part.y)
-    last, part = drawn[-1]
-    if handles := [*(row_handles(results) if explain_rows else []), *part.handles]:
-        style.legend(last, handles)
-    if (engine := figure.get_layout_engine()) is not None:
-        engine.execute(figure)
-    for ax, part in drawn:
-        name_points(ax, np.column_stack([part.x, part.y]), results._design.index, part.named)
+    plots = [place(style.axes(grid[kind])[1], results, 0) for kind, place in _PLOTS.items()]
+    marks = Marks(results)
+    marks.finish(figure, plots, grid["fit"])
+    if marks.is_large:  # its cells were cut to this layout, and another costs as much as the fit
+        figure.set_layout_engine("none")
     return figure
 
 
-def _weights(ax: Axes, results: Fitted) -> _Drawn:
+def _weights(ax: Axes, results: Fitted, _: int) -> Placed:
     values, n = results._estimate.weights, results.nobs
     style.label_rows(ax, results._design.index)
     ax.set(xlim=(-0.02 * n - 0.5, 1.02 * n - 0.5), ylim=(-0.05, 1.05), ylabel="Weight")
     ax.set_title(f"{results.model._name} weights")
     ax.set_xlabel(str(results._design.index.name or "Row"), **style.LITERAL)
-    return _Drawn(np.arange(n), values, np.flatnonzero(results._estimate.rejected))
+    return Placed(ax, np.arange(float(n)), values)
 
 
-def _outlier_map(ax: Axes, results: Fitted) -> _Drawn:
+def _outlier_map(ax: Axes, results: Fitted, _: int) -> Placed:
     q, width = len(results._estimate.params), results._design.problem.z.shape[1]
-    x = np.minimum(np.sqrt(results._square_distances()), _LARGEST)
-    y = np.clip(np.nan_to_num(results._scaled_residuals()), -_LARGEST, _LARGEST)
+    x = np.minimum(np.sqrt(results._square_distances()), LARGEST)
+    y, kind = residuals.scaled_residuals(results)
     across = np.sqrt(chi2_quantile(_LEVEL, max(width, 1)))
-    up = _RESIDUAL_CUTOFF if q == 1 else np.sqrt(chi2_quantile(_LEVEL, q))
+    up = RESIDUAL_CUTOFF if q == 1 else np.sqrt(chi2_quantile(_LEVEL, q))
     ax.axvline(across, color=style.GUIDE, ls="--", lw=0.9)
     for level in (up, -up)[: 2 if q == 1 else 1]:
         ax.axhline(level, color=style.GUIDE, ls="--", lw=0.9)
@@ -112,17 +67,10 @@ def _outlier_map(ax: Axes, results: Fitted) -> _Drawn:
     low, high = min(y.min(), -1.2 * up) if q == 1 else 0, max(y.max(), 1.4 * up)
     style.compress(ax, "y", 1.6 * up, low, high, headroom=0.12)
     _name_regions(ax, -up if q == 1 else 0)
-    exact = not results._estimate.resid_root.any()
-    kind = (
-        "Residual distance"
-        if q > 1
-        else "Residual (the scale is 0)"
-        if exact
-        else "Scaled residual"
-    )
     ax.set(xlabel="Robust distance" + " (no continuous regressor)" * (not width), ylabel=kind)
     ax.set_title("Outlier map")
-    return _Drawn(x, y, np.flatnonzero(results._estimate.rejected | (x > 1.5 * across)))
+    leverage = np.flatnonzero((x > 1.5 * across) & ~results._estimate.rejected)
+    return Placed(ax, x, y, [], leverage[: 0 if len(leverage) > _MOST_LEVERAGE_NAMED else None])
 
 
 def _name_regions(ax: Axes, floor: float) -> None:
@@ -145,20 +93,18 @@ def _name_regions(ax: Axes, floor: float) -> None:
         )
 
 
-def _fit(ax: Axes, results: Fitted, which: int) -> _Drawn:
+def _fit(ax: Axes, results: Fitted, which: int) -> Placed:
     design, kept = results._design, ~results._estimate.rejected
     name, constant = design.endog_names[which], design.problem.constant
     varying = [column for column in range(design.exog.shape[1]) if column != constant]
-    simple = len(varying) == 1
-    x = design.exog[:, varying[0]] if simple else results._fitted(design.exog)[which]
+    simple = len(varying) == 1 and not design.absorbed
+    x = design.exog[:, varying[0]] if simple else residuals.fitted_values(results, which)
     y = design.endog[:, which]
     anchors = results._anchors() if simple else None
     if anchors is None or anchors.shape[1] != 2:
         anchors = np.empty((0, 2))
-    (shown_x, x_limits), (shown_y, y_limits) = (
-        _view(x, kept, anchors[:, 0]),
-        _view(y, kept, anchors[:, 1]),
-    )
+    x, x_limits, wild_x = style.view(x, kept, anchors[:, 0])
+    y, y_limits, wild_y = style.view(y, kept, anchors[:, 1])
     handles: list[Artist] = []
     if simple:
         handles += _line_and_band(ax, results, which, varying[0], x_limits)
@@ -171,11 +117,8 @@ def _fit(ax: Axes, results: Fitted, which: int) -> _Drawn:
     ax.set(xlim=x_limits, ylim=y_limits)
     ax.set_xlabel(design.exog_names[varying[0]] if simple else f"Fitted {name}", **style.LITERAL)
     ax.set_ylabel(name if simple else f"Observed {name}", **style.LITERAL)
-    beyond = int(((shown_x != x) | (shown_y != y)).sum())
-    ax.set_title(
-        f"{results.model._name} fit" + f" ({beyond:,} off scale, at the edge)" * bool(beyond)
-    )
-    return _Drawn(shown_x, shown_y, np.flatnonzero(~kept), handles)
+    ax.set_title(f"{results.model._name} fit" + style.off_scale(wild_x | wild_y))
+    return Placed(ax, x, y, handles)
 
 
 def _line_and_band(
@@ -188,24 +131,17 @@ def _line_and_band(
     error = np.linalg.norm(grid @ estimate.root, axis=1) * np.linalg.norm(
         estimate.error_root[which]
     )
-    half = special.stdtrit(results.df_resid, _LEVEL) * error
+    half = special.stdtrit(results.df_resid_inference, _LEVEL) * error
     band = ax.fill_between(
         along, line - half, line + half, color=style.INK, alpha=0.1, lw=0, label="95% band"
     )
     return [*ax.plot(along, line, color=style.INK, lw=1.2, zorder=4, label="fit"), band]
 
 
-def _view(values: Array, kept: Mask, also: Array) -> tuple[Array, tuple[float, float]]:
-    """Return the values as drawn, with wild ones moved to the edge, and the axis limits."""
-    low, high = values[kept].min(), values[kept].max()
-    reach = (
-        _MOST_VIEW * (high - low)
-        or np.median(np.abs(values - low)[values != low].tolist() or 1) * _MOST_VIEW
-    )
-    wild = ~((low - reach <= values) & (values <= high + reach))
-    seen = np.append(values[~wild], also)
-    low, high = seen.min(), seen.max()
-    margin = 0.06 * ((high - low) or abs(high) or 1)
-    shown = np.clip(np.nan_to_num(values), low - margin, high + margin)
-    margin *= 1.4 if wild.any() else 1
-    return shown, (float(low - margin), float(high + margin))
+_PLOTS: dict[str, Callable[[Axes, Fitted, int], Placed]] = {
+    "residuals": residuals.against_fit,
+    "quantiles": residuals.quantiles,
+    "fit": _fit,
+    "map": _outlier_map,
+    "weights": _weights,
+}

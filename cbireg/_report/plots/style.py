@@ -15,15 +15,16 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._text import label
 
-MAIN, INK, GUIDE = "#A3A3A3", "#222222", "#666666"
+MAIN, ACTIVE, DARK = "#ADADAD", "#777777", "#444444"  # greys, for what is kept
+INK, GUIDE = "#222222", "#666666"
 # Okabe and Ito's colours, then some of Paul Tol's: both are safe for colour-blind readers.
-PALETTE = (
-    "#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9",
-    "#332288", "#999933", "#882255", "#44AA99", "#661100", "#AA4499",
-)  # fmt: skip
+PALETTE = ("#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288")
+OTHER = "#882255"  # for the rejected rows whose cluster has no colour of its own
 SMALL = 8
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 20
+_MOST_COLOURS = 6
+_MOST_VIEW = 12  # ranges of the kept rows; an outlier beyond is drawn at the edge
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (7.2, 4.2)) -> tuple[Figure, Axes]:
@@ -40,18 +41,41 @@ def size_in_points(ax: Axes) -> Array:
     return np.array(ax.bbox.size) * 72 / ax.figure.dpi
 
 
-def cluster_ranks(labels: Rows, activated: Mask | None) -> Rows:
-    """Order the minor clusters by how much they matter: rejected ones first, then by size."""
-    sizes = np.bincount(labels)[1:]
-    return 1 + np.lexsort((-sizes, np.zeros(len(sizes)) if activated is None else activated[1:]))
+def coloured_clusters(labels: Rows, activated: Mask | None) -> dict[int, str]:
+    """Give a colour to each of the largest minor clusters that were not activated."""
+    ranked = 1 + np.argsort(-np.bincount(labels)[1:], kind="stable")
+    chosen = ranked if activated is None else ranked[~activated[ranked]]
+    return dict(zip(chosen[:_MOST_COLOURS].tolist(), PALETTE, strict=False))
 
 
 def cluster_colours(labels: Rows, activated: Mask | None) -> list[str]:
-    """Return each cluster's colour. Past twelve minor clusters, colours repeat."""
-    colours = [MAIN] * (labels.max() + 1)
-    for rank, cluster in enumerate(cluster_ranks(labels, activated)):
-        colours[cluster] = PALETTE[rank % len(PALETTE)]
-    return colours
+    """Return each cluster's colour."""
+    coloured = {0: MAIN} | coloured_clusters(labels, activated)
+    return [
+        coloured.get(cluster, ACTIVE if activated is not None and activated[cluster] else OTHER)
+        for cluster in range(labels.max() + 1)
+    ]
+
+
+def view(values: Array, kept: Mask, also: Any = ()) -> tuple[Array, tuple[float, float], Mask]:
+    """Return the values as drawn, the axis limits, and which wild values are at the edge."""
+    inner = values[kept]
+    low, high = inner.min(), inner.max()
+    reach = _MOST_VIEW * (
+        high - low or np.median(np.abs(values - low)[values != low].tolist() or 1)
+    )
+    wild = ~((low - reach <= values) & (values <= high + reach))
+    seen = np.append(values[~(wild | kept)], [low, high, *also])
+    low, high = seen.min(), seen.max()
+    margin = 0.06 * ((high - low) or abs(high) or 1)
+    if wild.any():
+        values, margin = np.clip(np.nan_to_num(values), low - margin, high + margin), 1.4 * margin
+    return values, (float(low - margin), float(high + margin)), wild
+
+
+def off_scale(wild: Mask) -> str:
+    """Return a title's note on the rows that `view` moved."""
+    return f"\n({np.count_nonzero(wild):,} off scale, at the edge)" * bool(wild.any())
 
 
 def legend(ax: Axes, handles: Sequence[Artist]) -> None:
@@ -106,8 +130,10 @@ def compress(
     """Scale an axis linearly up to ``knee``, and past it so slowly that 1e30 still fits."""
 
     def forward(values: Array) -> Array:
-        size = np.abs(values) / knee
-        return np.sign(values) * (np.minimum(size, 1) + np.log1p(np.log(np.maximum(size, 1))))
+        places = np.array(values, dtype=float, ndmin=1) / knee
+        far = np.abs(places) > 1
+        places[far] = np.copysign(1 + np.log1p(np.log(np.abs(places[far]))), places[far])
+        return places.reshape(np.shape(values))
 
     def backward(places: Array) -> Array:
         size = np.abs(places)
@@ -125,12 +151,16 @@ def compress(
     ]:
         if forward(tick) - forward(np.array(ticks[-1])) > span / most_ticks:
             ticks.append(float(tick))
-    limits = backward(ends + span * np.array([-0.05 if low else -0.02, headroom]))
+    limits = backward(ends + span * np.array([-0.12 if low else -0.02, headroom]))
+    shown = [t for t in np.union1d(ticks, np.negative(ticks)) if limits[0] <= t <= limits[1]]
+    for limit, nearest in zip(limits, (shown[0], shown[-1]), strict=True):
+        unit = 10 ** np.floor(np.log10(abs(limit)))
+        outermost = np.trunc(limit / unit) * unit  # so that the farthest point can be read off
+        if abs(forward(outermost) - forward(nearest)) > span / most_ticks:
+            shown.append(outermost)
     getattr(ax, f"set_{which}scale")("function", functions=(forward, backward))
     axis = ax.xaxis if which == "x" else ax.yaxis
-    axis.set_ticks(
-        [t for t in np.union1d(ticks, np.negative(ticks)) if limits[0] <= t <= limits[1]]
-    )
+    axis.set_ticks(sorted(shown))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value + 0:g}"))
     axis.set_minor_locator(NullLocator())
     getattr(ax, f"set_{which}lim")(*limits)

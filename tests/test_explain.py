@@ -60,6 +60,22 @@ def test_two_causes_give_two_groups(n, second, seed):
     assert not groups["traits"].str.contains("shift|taken|index").any()
 
 
+def test_a_rule_on_one_side_does_not_leak_into_the_other():
+    data = with_extras(3000)
+    high = (data["humidity"] > 65) & (data.index % 2 == 0) & (data["lab"] != "C")
+    low = (data["lab"] == "C") & (data["humidity"] > 60)
+    groups = groups_of(moved(moved(data, high), low, -12))
+    assert groups["members"].tolist() == [data.index[rows].tolist() for rows in (high, low)]
+
+
+def test_downweighted_rows_have_traits_too():
+    data = with_extras(600)
+    rare = data.index % 50 == 0
+    data["y"] += rare * (3.9 - cbi(THREE, data).resid)
+    why = cbi(THREE, data).explain(data.assign(make=np.where(rare, "rare", "common")))
+    assert why.groups.empty and "make = rare" in str(why)
+
+
 def test_a_group_is_told_in_the_users_units():
     data = linear(500).assign(size=np.exp(np.random.default_rng(1).normal(size=500) / 4))
     data.loc[:13, "size"] = np.linspace(30, 50, 14)

@@ -10,7 +10,8 @@ from cbireg._core.types import Array, Mask
 from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.columns import Column, gather_columns
-from cbireg._report.explain.grouping import LEVEL, find_groups, signed_distances
+from cbireg._report.explain.grouping import LEVEL, Group, find_groups, signed_distances
+from cbireg._report.explain.rules import Rule
 from cbireg._report.explain.traits import advise, describe, find_traits
 from cbireg._report.summary import downweighted_rows, model_title
 from cbireg._report.tables import WIDTH, Bullets, Part, Summary, Table
@@ -37,23 +38,18 @@ class Explanation:
         columns = gather_columns(fit, data)
         distances, kept = signed_distances(fit), ~rejected
         groups = find_groups(fit, columns, distances) if rejected.any() else []
+        # Each group, and the downweighted rows, are searched alone and given a first trait.
+        level = LEVEL / (2 * (len(groups) + 1))
         records, accounts = [], []
         for number, group in enumerate(groups, start=1):
-            # Each group is searched twice: alone, and given its first trait.
-            rules = find_traits(group, columns, kept, LEVEL / (2 * len(groups)))
+            rules = find_traits(group, columns, kept, level)
             traits = [group.slip] * bool(group.slip)
             traits += [describe(rule, group.rows, kept) for rule in rules]
             members, resid = index[group.rows], distances[group.rows]
             records.append(
                 (len(members), members.tolist(), np.median(resid), "; ".join(traits) or _NOTHING)
             )
-            advice = advise(group, rules, kept, two_sided=not _side(resid))
-            them = "them" if len(members) > 1 else "it"
-            lines = [*(traits or [f"Nothing found that sets {them} apart."]), advice]
-            lines.append(f"Row{'s' * (len(members) > 1)}: {row_list(members, WIDTH - 10)}")
-            place = _place(fit, group.rows, resid)
-            heading = f"Group {number}: {counted(len(members), 'row')}, {place}"
-            accounts.append(Bullets(heading, [line for line in lines if line]))
+            accounts.append(_account(fit, number, group, rules, traits, resid))
 
         numbers = pd.RangeIndex(1, len(groups) + 1, name="group")
         self._groups = pd.DataFrame(records, numbers, ["size", "members", "resid", "traits"])
@@ -65,7 +61,15 @@ class Explanation:
             {"weight": fit._estimate.weights[low], "resid": distances[low]}, index[low]
         )
         parts: list[Part] = [_overview(fit, len(groups), columns, searched=data is not None)]
-        parts += [*accounts, *_moves_table(fit, self._params), *self._downweighted_note()]
+        parts += [
+            *accounts,
+            *_moves_table(fit, self._params),
+        ]
+        if len(low):
+            faint = Group(np.bincount(low, minlength=len(kept)) > 0)
+            others = kept & ~faint.rows
+            rules = find_traits(faint, columns, others, level)
+            parts.append(self._downweighted_note([describe(r, faint.rows, others) for r in rules]))
         parts += [f"Warning: {message}" for message in fit.warnings]
         self._summary = Summary(f"Outliers of the {model_title(fit)}", parts)
 
@@ -106,16 +110,28 @@ class Explanation:
         """Return the explanation as LaTeX, which needs the booktabs package."""
         return self._summary.as_latex()
 
-    def _downweighted_note(self) -> list[Part]:
-        if not (count := len(self._downweighted)):
-            return []
+    def _downweighted_note(self, traits: list[str]) -> Bullets:
+        count = len(self._downweighted)
         names = [
             f"{label(row)} ({f'{weight:.2f}' if weight >= 0.005 else '<0.01'}, {resid:+.1f}σ)"
             for row, weight, resid in self._downweighted.head(_MOST_NAMED).itertuples()
         ]
         more = f" and {count - len(names):,} more" * (count > len(names))
-        heading = f"Kept, but heavily downweighted: {counted(count, 'row')} (weight, residual)"
-        return [Bullets(heading, [", ".join(names) + more])]
+        heading = f"Kept, but heavily downweighted: {counted(count, 'row')}"
+        return Bullets(heading, [*traits, f"Weight and residual: {', '.join(names)}{more}"])
+
+
+def _account(
+    fit: Fitted, number: int, group: Group, rules: list[Rule], traits: list[str], resid: Array
+) -> Bullets:
+    """Return a group's size and place, its traits, the next step, and its rows."""
+    members, several = fit._design.index[group.rows], len(resid) > 1
+    lines = [*traits] or [f"Nothing found that sets {'them' if several else 'it'} apart."]
+    if advice := advise(group, rules, ~fit._estimate.rejected, two_sided=not _side(resid)):
+        lines.append(advice)
+    lines.append(f"Row{'s' * several}: {row_list(members, WIDTH - 10)}")
+    place = _place(fit, group.rows, resid)
+    return Bullets(f"Group {number}: {counted(len(members), 'row')}, {place}", lines)
 
 
 def _overview(fit: Fitted, groups: int, columns: list[Column], *, searched: bool) -> str:
@@ -125,7 +141,8 @@ def _overview(fit: Fitted, groups: int, columns: list[Column], *, searched: bool
     where = "the model's variables; explain(data) also searches the other columns and the index"
     if searched:
         others = sum(column.role == "unused" for column in columns)
-        where = f"the model's variables{f', {others:,} more' * bool(others)} and the index"
+        more = f", {counted(others, 'more column')}" * bool(others)
+        where = f"the model's variables{more} and the index"
     return (
         f"{count:,} of {fit.nobs:,} rows {'are' if count > 1 else 'is'} rejected, in "
         f"{counted(groups, 'group')}. Each is compared with the rows kept (the others) on {where}."

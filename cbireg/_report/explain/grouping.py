@@ -47,10 +47,11 @@ def find_groups(fit: Fitted, columns: list[Column], distances: Array) -> list[Gr
     clusters = None if status is None else np.where(status[1][status[0]], 0, status[0])
     groups = _slip_groups(fit)
     left = rejected & ~np.any([group.rows for group in groups], axis=0)
-    # A rule's kept rows leave with its rejected ones, or their absence would look like a cause.
-    controls = {1: ~rejected, -1: ~rejected}
+    # The rows not yet covered, for each side. A rule's kept rows must leave with its rejected
+    # ones, or their absence would look like a cause.
+    open_ = dict.fromkeys((1, -1), np.ones(fit.nobs, dtype=bool))
     for _ in range(_MOST_RULES):
-        if (found := _next_rule(columns, left, controls, distances)) is None:
+        if (found := _next_rule(columns, left, ~rejected, open_, distances)) is None:
             break
         rule, sides, cases = found
         covered = rule.covers()
@@ -61,7 +62,7 @@ def find_groups(fit: Fitted, columns: list[Column], distances: Array) -> list[Gr
             rows = _with_cluster_mates(rows, cases, clusters)
         groups = _merged(groups, Group(rows, rule), distances)
         left &= ~rows
-        controls |= {side: controls[side] & ~covered for side in sides}
+        open_ |= {side: open_[side] & ~covered for side in sides}
     groups += _leftovers(left, columns, distances, clusters)
     return sorted(groups, key=lambda group: (-group.rows.sum(), group.rows.argmax()))
 
@@ -88,7 +89,7 @@ def _slip_groups(fit: Fitted) -> list[Group]:
 
 
 def _next_rule(
-    columns: list[Column], left: Mask, controls: dict[int, Mask], distances: Array
+    columns: list[Column], left: Mask, kept: Mask, open_: dict[int, Mask], distances: Array
 ) -> tuple[Rule, tuple[int, ...], Mask] | None:
     """Return the best rule for the rows above the fit, below it, or both, and those rows."""
     above = distances > 0
@@ -97,13 +98,17 @@ def _next_rule(
     if len(tried) == 2:
         tried[1, -1] = left
     found = []
-    for sides, cases in tried.items():
-        pool = controls[sides[0]] & controls[sides[-1]]
-        found += [(r, sides, cases, pool) for r in search(columns, cases, pool, LEVEL / len(tried))]
+    for sides, rows in tried.items():
+        region = open_[sides[0]] & open_[sides[-1]]
+        cases, controls = rows & region, kept & region
+        rules = search(columns, cases, controls, LEVEL / len(tried))
+        found += [(rule, sides, cases, controls) for rule in rules[:1]]
     if not found:
         return None
-    rule, sides, cases, pool = max(found, key=lambda one: strength(one[0]))
-    return _alike_levels(sharpen(rule, cases, pool), cases, distances), sides, cases
+    if len({rule.column for rule, *_ in found}) > 1:  # then each side has a story of its own
+        found = [one for one in found if len(one[1]) == 1]
+    rule, sides, cases, controls = max(found, key=lambda one: strength(one[0]))
+    return _alike_levels(sharpen(rule, cases, controls), cases, distances), sides, tried[sides]
 
 
 def _alike_levels(rule: Rule, cases: Mask, distances: Array) -> Rule:

@@ -112,7 +112,11 @@ def advise(group: Group, traits: list[Rule], kept: Mask, *, two_sided: bool) -> 
         return f"Check {name} in these rows. If it is right, the trend does not hold that far out."
     if two_sided:
         return f"These rows are noisy, not shifted: try weights= that follow {name}."
-    is_stretch = np.isfinite([traits[0].low, traits[0].high]).all()
+    # No term in a measured column would single out one value of it, or an inner range.
+    is_stretch = np.isfinite([traits[0].low, traits[0].high]).all() or (
+        any(level is not None for level in traits[0].levels)
+        and not (column.has_levels or column.in_model)
+    )
     if column.role == "index" or column.is_time or is_stretch:
         return "Find out what is special about these rows; an indicator of them could be a term."
     if column.role == "regressor":

@@ -110,8 +110,9 @@ def test_the_index_is_searched():
 
 
 @pytest.mark.parametrize("column", ["y", "x1"])
-def test_a_repeated_code(column):
-    data, rows = with_extras(), np.random.default_rng(2).random(400) < 0.03
+@pytest.mark.parametrize("count", [1, 12])
+def test_a_code(column, count):
+    data, rows = with_extras(), np.random.default_rng(2).permutation(400) < count
     data.loc[rows, column] = 999
     assert only_trait(data, rows).startswith(f"{column} = 999")
     assert "If 999 is a code" in str(cbi(THREE, data).explain())

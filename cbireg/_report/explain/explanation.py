@@ -19,6 +19,7 @@ from cbireg._text import counted, figure, label, row_list, to_error
 
 _ONE_SIDED = 0.8  # the share of a group that gives it a direction
 _MOST_TERMS, _MOST_NAMED = 8, 8
+_WILD = 1000  # a coefficient that grows this many times needs no more digits
 _NOTHING = "nothing found"
 
 
@@ -196,7 +197,8 @@ def _moves_table(fit: Fitted, moved: pd.DataFrame) -> list[Part]:
     for term in shown:
         name = moved.index[term]
         values = [params[term], errors[term], *moved.iloc[term]]
-        cells = [to_error(value, errors[term], 2) for value in values]
+        reach = _WILD * max(abs(params[term]), errors[term])
+        cells = [f"{v:.3g}" if abs(v) > reach else to_error(v, errors[term], 2) for v in values]
         marks = ["", "", *("*" if abs(shift) > 2 else " " for shift in shifts[term])]
         cells = [cell + mark for cell, mark in zip(cells, marks, strict=True)]
         rows.append([name if isinstance(name, str) else ": ".join(name), *cells])

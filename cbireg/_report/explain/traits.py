@@ -47,9 +47,11 @@ def find_traits(group: Group, columns: list[Column], kept: Mask, level: float) -
 
 
 def _beyond_range(rows: Mask, columns: list[Column]) -> list[Rule]:
-    """Name the regressors in which all the rows lie outside those kept. That needs no test."""
+    """Name a code in the response, and regressors outside the range kept. These need no test."""
     rules = []
     for column in columns:
+        if column.role == "response" and column.numbers is not None and _code(column, rows):
+            rules.append(Rule(column, np.inf, (column.numbers[rows][0],)))
         excess = outside_range(column, rows)
         if column.numbers is not None and abs(np.sign(excess).mean()) >= _LEAST_COVER:
             values, size = column.numbers[rows], float(np.median(np.abs(excess)))

@@ -35,6 +35,8 @@ def grams(x: Array, weights: Array) -> Array:
     if len(weights) > 2 + p // 2 and n * p * p <= _OUTER_CELLS:
         outer = (x.T[:, None, :] * x.T[None, :, :]).reshape(p * p, n)
         return (weights @ outer.T).reshape(-1, p, p)
+    if len(weights) * n * p <= _CACHE_CELLS:
+        return (x.T * weights[:, None, :]) @ x
     return np.stack([gram(x, w) for w in weights])
 
 
@@ -106,9 +108,9 @@ def triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def leverages(x: Array, weights: Array) -> Array:
-    """Return x'(X'WX)^-1 x for each row; huge where the weighted rows say nothing."""
-    return square_norms(x, inverse_root(gram(x, weights))[0])
+def leverages(x: Array, weights: Array, rows: Array | None = None) -> Array:
+    """Return x'(X'WX)^-1 x for each row, or for other ``rows``; huge where W says nothing."""
+    return square_norms(x if rows is None else rows, inverse_root(gram(x, weights))[0])
 
 
 def inverse_root(matrices: Array) -> tuple[Array, Array]:
@@ -136,20 +138,25 @@ def square_distances(points: Array, rows: Mask) -> Array:
     return square_norms(points, whitener(cov), mean)
 
 
+def missing_rank(x: Array, rows: Mask) -> Mask:
+    """Mark the other rows that say something of a coefficient that ``x[rows]`` leaves open."""
+    unit, factors = equilibrate(gram(x, rows))
+    values, vectors = np.linalg.eigh(unit)
+    absent = factors > 1e90
+    if values[0] >= 1e-10 and not absent.any():
+        return np.zeros(len(x), dtype=bool)
+    factors[absent] = 1.0
+    undetermined = vectors[:, (values < 1e-10) | (np.abs(vectors[absent]).sum(axis=0) > 1e-8)]
+    reach = square_norms(x, undetermined * factors[:, None])
+    return ~rows & (reach > 1e-8 * np.square(x) @ np.square(factors))
+
+
 def make_estimable(x: Array, rows: Mask, cost: Array) -> Mask:
     """Add the cheapest rows needed for ``x[rows]`` to determine every coefficient."""
     rows = rows.copy()
     for _ in range(x.shape[1]):
-        unit, factors = equilibrate(gram(x, rows))
-        values, vectors = np.linalg.eigh(unit)
-        absent = factors > 1e90
-        factors[absent] = 1.0
-        open_ = vectors[:, (values < 1e-10) | (np.abs(vectors[absent]).sum(axis=0) > 1e-8)]
-        if not open_.size:
+        useful = np.flatnonzero(missing_rank(x, rows))
+        if not len(useful):
             break
-        reach = square_norms(x, open_ * factors[:, None])
-        useful = ~rows & (reach > 1e-8 * square_norms(x, np.diag(factors)))
-        if not useful.any():
-            break
-        rows[np.flatnonzero(useful)[np.argmin(cost[useful])]] = True
+        rows[useful[np.argmin(cost[useful])]] = True
     return rows

@@ -44,12 +44,12 @@ def trimmed(share: float, *, volume: bool = False) -> Criterion:
     return criterion
 
 
-def smooth(c: float, target: float) -> Criterion:
+def smooth(c: float, target: float, steps: int = 60) -> Criterion:
     """Score by the squared bisquare M-scale of the distances."""
 
     def criterion(squares: Array) -> tuple[Array, Array]:
         sizes = np.sqrt(squares)
-        scale = m_scale(sizes, c, target)
+        scale = m_scale(sizes, c, target, steps)
         return scale**2, bisquare_weight(sizes / scale[:, None], c)
 
     return criterion

@@ -18,7 +18,7 @@ TRUTH = np.array([1, 2, -1, 0.5])
     ("name", "formula", "rows"),
     [
         ("stackloss", STACKLOSS, [1, 3, 4, 21]),
-        ("pendleton_hocking", THREE, [11, 17, 18, 24]),
+        ("pendleton_hocking", THREE, [11, 17, 18]),
         ("hbk", THREE, [*range(1, 11)]),
         ("stars_cyg", "log_light ~ log_temp", [11, 20, 30, 34]),
         ("cbi_example", "y ~ x", [10, 11]),
@@ -75,7 +75,7 @@ def test_size_of_the_tests_in_a_small_sample(bad):
 def test_tables_describe_the_fit(seed, n, share):
     data = linear(n, seed, int(share * n), shift=(6, 9))
     with quietly():
-        res = cbi(THREE, data)
+        res = cbi(THREE, data, cov_type="vw2")
     table, weights = res.activation, res.weights
     np.testing.assert_allclose(
         res.params, least_squares(matrix(data), data["y"], weights), atol=1e-6
@@ -150,7 +150,8 @@ def test_two_populations_warn():
 
 
 def test_delta_decides_activation(hbk):
-    strict = cbi(THREE, hbk, delta=1e-6)
+    with quietly():
+        strict = cbi(THREE, hbk, delta=1e-6)
     assert not strict.activation["activated"].any()
     assert np.isnan(strict.joint_dffits2)
     assert (strict.weights[strict.clusters > 0] == 0).all()

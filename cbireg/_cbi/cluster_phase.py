@@ -7,14 +7,12 @@ import numpy as np
 
 from cbireg._cbi.anchors import Anchors
 from cbireg._cbi.matrices import user_points, user_regressions
-from cbireg._cbi.settings import Scatter, Settings
+from cbireg._cbi.settings import Scatter
 from cbireg._core.cluster import Tree, grow_tree, relabel
 from cbireg._core.exact import on_plane
-from cbireg._core.irls import Weighting, irls
+from cbireg._core.extension import Extension
 from cbireg._core.linalg import make_estimable, moments, whitener, wls
 from cbireg._core.problem import Problem
-from cbireg._core.psi import bisquare_weight
-from cbireg._core.scale import mad, near_scale
 from cbireg._core.scatter import mcd_rows, mve_rows
 from cbireg._core.types import Array, Mask, Rows
 
@@ -41,16 +39,26 @@ class Pass:
         resid = (problem.y[:, rows] - self.coefs @ problem.x[rows].T)[0]
         return self.anchors.shifts(problem.z[rows], resid)
 
+    def extension(self, problem: Problem, sample: Rows) -> Extension:
+        """Return the means to extend these clusters of a sample to the rest of a problem."""
+        return Extension(
+            sample, self.tree.labels, lambda rows: self.shifts(problem, rows) @ self.metric
+        )
+
 
 def cluster_pass(
     problem: Problem,
     h: int,
     trusted: Mask,
     start: Array,
-    settings: Settings,
+    *,
     scatter: Scatter | None = None,
+    apart: Mask | None = None,
 ) -> Pass:
-    """Cluster the rows. The metric comes from ``scatter``, or else the trusted rows."""
+    """Cluster the rows. The metric comes from ``scatter``, or else the trusted rows.
+
+    Rows that are ``apart`` share no cluster with the others, and distant ones are gathered.
+    """
     x, y = problem.x, problem.y
     anchors = Anchors.of(problem.z, trusted)
     coefs = wls(x, y, trusted, start)
@@ -59,47 +67,25 @@ def cluster_pass(
     typical = trusted
     if scatter is not None:
         shown = user_regressions(problem, anchors, coefs, shifts)
-        typical = apply_scatter(scatter, problem, shifts, shown)
+        typical = _apply_scatter(scatter, problem, shifts, shown)
     metric = whitener(moments(shifts, typical)[1])
     if not metric.size:
         metric = np.eye(shifts.shape[1])
-    tree = grow_tree(shifts @ metric, h, gather=settings.gather_minor)
-
-    tree = relabel(tree, x, trusted if settings.vet_clusters else None, np.abs(resid))
+    tree = grow_tree(shifts @ metric, h, gather=apart is not None)
+    tree = relabel(tree, x, None if apart is None else ~apart, np.abs(resid))
     return Pass(trusted, anchors, coefs, metric, tree)
 
 
-def near_rows(
-    work: Problem, h: int, coefs: Array, trusted: Mask, apart: Mask, settings: Settings
-) -> tuple[Mask, float]:
-    """Return the set H and the scale that defines it."""
-    x, y = work.x, work.y
-    resid = (y - coefs @ x.T)[0]
-    if settings.near_scale:
-        # Complete linkage takes an off-centre half of the good rows, whose fit is too noisy
-        # to judge distant rows by. The trusted rows pull it back.
-        rule = Weighting(bisquare_weight, prior=trusted)
-        fit = irls(
-            x, y, coefs[None], near_scale(resid[trusted], trusted.sum(), work.p), rule, tol=0.02
-        )
-        resid = (y - fit.coefs[0] @ x.T)[0]
-        scale = near_scale(resid, h, work.p)
-        near = (np.abs(resid) <= settings.tuning * scale) & ~apart
-    else:
-        scale = float(mad(resid))
-        near = np.abs(resid) <= settings.tuning * scale
-    return make_estimable(x, near, np.abs(resid)), scale
-
-
-def first_trusted(problem: Problem, start: Array, scatter: Scatter) -> Mask:
-    """Return the rows that a scatter estimator keeps in the space of regressors and response."""
+def scatter_pass(problem: Problem, h: int, start: Array, scatter: Scatter) -> Pass:
+    """Cluster the rows, with anchors from a scatter estimate of the regressors and response."""
     resid = (problem.y - start @ problem.x.T)[0]
     points = np.column_stack([problem.z, resid])
-    kept = apply_scatter(scatter, problem, points, user_points(problem, start))
-    return make_estimable(problem.x, kept, np.abs(resid))
+    kept = _apply_scatter(scatter, problem, points, user_points(problem, start))
+    trusted = make_estimable(problem.x, kept, np.abs(resid))
+    return cluster_pass(problem, h, trusted, start, scatter=scatter)
 
 
-def apply_scatter(scatter: Scatter, problem: Problem, points: Array, shown: Array) -> Mask:
+def _apply_scatter(scatter: Scatter, problem: Problem, points: Array, shown: Array) -> Mask:
     """Run a named estimator on ``points``, or the user's on the same rows as ``shown``."""
     if isinstance(scatter, str):
         return SCATTERS[scatter](points)

@@ -1,55 +1,60 @@
-"""Which rows CBI clusters."""
+"""Which rows the default variant clusters, and which it judges the clusters on."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from cbireg._cbi.anchors import Anchors
-from cbireg._cbi.settings import Settings
-from cbireg._core.exact import exact_fit
+from cbireg._core import constants
 from cbireg._core.extension import add_far_rows
-from cbireg._core.irls import Fits, Weighting, irls
+from cbireg._core.linalg import leverages
 from cbireg._core.problem import Problem
-from cbireg._core.psi import bisquare_weight
-from cbireg._core.scale import near_scale
+from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.search import half_size
-from cbireg._core.start import Start, robust_start
-from cbireg._core.types import Mask
+from cbireg._core.start import Start
+from cbireg._core.types import Array, Mask, Rows
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """The robust start on the rows to cluster, and what is known about the others."""
+    """The rows to cluster, and the start as it applies to every row."""
 
-    start: Start
+    rows: Rows
     h: int
-    pilot: Fits | None  # with a sample: a fit to every row within the trusted range of x
-    far: Mask  # the rows that the pilot rejects
+    coefs: Array
+    scale: float
+    far: Mask  # the rows that the start does not trust
+    separated: Mask  # the rows beyond a gap, or beyond the range of the start's sample
 
 
-def choose_rows(problem: Problem, settings: Settings) -> Sampling:
-    """Return the rows to cluster: all of them, or for large data a sample."""
-    start = robust_start(problem)
-    n, p = problem.n, problem.p
-    far = np.zeros(n, dtype=bool)
-    if len(start.rows) == n:
-        return Sampling(start, problem.h, None, far)
-    rows, h, pilot = np.arange(n), problem.h, None
-    if settings.subsample:
-        sample = problem.take(start.rows)
-        h = half_size(sample.n, p)
-        if (exact := exact_fit(problem)) is not None:
-            far = ~exact.on_plane
-        else:
-            distances = Anchors.of(sample.z, start.trusted).square_distances(problem.z)
-            inner = distances <= distances[start.rows][start.trusted].max()
-            scale = near_scale((sample.y - start.coefs @ sample.x.T)[0], h, p)
-            rule = Weighting(partial(bisquare_weight, c=settings.tuning), prior=inner)
-            pilot = irls(problem.x, problem.y, start.coefs[None], scale, rule, tol=3.0)
-            far = np.abs(pilot.sizes[0]) >= settings.tuning
-        rows = add_far_rows(start.rows, far)
-    trusted, apart = np.zeros(len(rows), dtype=bool), np.ones(len(rows), dtype=bool)
-    known = np.searchsorted(rows, start.rows)
-    trusted[known], apart[known] = start.trusted, start.apart
-    return Sampling(Start(rows, start.coefs, trusted, apart), h, pilot, far)
+def choose_rows(problem: Problem, start: Start) -> Sampling:
+    """Return the rows to cluster: all of them, or for large data a sample and some far rows."""
+    h = half_size(len(start.rows), problem.p)
+    if len(start.rows) == problem.n:
+        return Sampling(start.rows, h, start.coefs, start.scale, ~start.trusted, start.separated)
+    far = np.abs(problem.y - start.coefs @ problem.x.T)[0] >= BISQUARE_TUNING * start.scale
+    separated = _out_of_range(problem, start.rows[start.trusted])
+    far |= separated
+    far[start.rows], separated[start.rows] = ~start.trusted, start.separated
+    return Sampling(add_far_rows(start.rows, far), h, start.coefs, start.scale, far, separated)
+
+
+def _out_of_range(problem: Problem, known: Rows) -> Mask:
+    """Mark the rows whose regressors are more remote than those of every known row."""
+    anchors = Anchors.of(problem.z[known], np.ones(len(known), dtype=bool))
+    distances = anchors.square_distances(problem.z)
+    beyond = distances > distances[known].max()
+    for column in np.flatnonzero(problem.graded):
+        sizes = np.abs(problem.d[:, column])
+        beyond |= sizes > sizes[known].max()
+    return beyond
+
+
+def judging_rows(problem: Problem, sampling: Sampling) -> Rows:
+    """Return the clustered rows and more: many more, if those cannot check every cluster."""
+    if problem.n <= constants.JUDGING_ROWS:
+        return np.arange(problem.n)
+    variances = leverages(problem.x[sampling.rows], ~sampling.far[sampling.rows])
+    checked = variances.max() <= constants.UNCHECKED
+    count = constants.JUDGING_ROWS if checked else constants.MOST_JUDGING_ROWS
+    return np.union1d(sampling.rows, problem.sample(count))

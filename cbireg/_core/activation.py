@@ -3,17 +3,15 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
+from cbireg._core import constants
+from cbireg._core.evidence import credible_rows
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import blocks, leverages, times, wls_stack
+from cbireg._core.scale import chi2_quantile
 from cbireg._core.types import Array, Mask, Rows
 
-# With delta = 4, a cluster may move its fit by 2 sigma or by 3 standard errors: (3 / 2)^2.
-ALLOWANCE = 2.25
-# The allowance has a limit, or a wild code in x would always pass: at delta = 4, a move of
-# 8 sigma. It rises once the fit's own highest leverage is over 5 times the average, so that
-# the long tail of a skewed regressor or a polynomial can enter step by step.
-_LIMIT, _USUAL_LEVERAGE = 16.0, 5.0
 _STACK_CELLS = 1 << 21
 
 
@@ -58,7 +56,6 @@ class Trials:
     scale: float
     rule: Weighting
     tol: float
-    allowance: float = 0.0  # how many times a row's prediction variance widens the cutoff
 
     def fit(self, rows: Mask, starts: Array) -> Fits:
         """Fit each row of the stack of masks ``rows``."""
@@ -67,89 +64,96 @@ class Trials:
 
 
 class _Round:
-    """Trials against one base fit."""
+    """Trials against one base fit, whose variance at each row is ``uncertainty`` sigma²."""
 
-    def __init__(self, trials: Trials, state: Activation) -> None:
+    def __init__(self, trials: Trials, state: Activation, uncertainty: Array) -> None:
         self.trials, self.base, self.inside = trials, state.fit, state.inside
-        weights = state.fit.weights[0]
-        leverage = leverages(trials.x, weights)
-        hat = (weights * leverage)[weights * leverage < 1 - 1e-9].max(initial=0)
-        usual = _USUAL_LEVERAGE * trials.x.shape[1] / max(np.count_nonzero(weights), 1)
-        limit = _LIMIT * max(hat / (1 - hat) / usual, 1)
-        self.in_reach = 1 + trials.allowance * leverage <= limit
-        self.room = np.minimum(1 + trials.allowance * leverage, limit)
         self.resid = trials.y - state.fit.coefs[0] @ trials.x.T
-        sizes = np.linalg.norm(self.resid, axis=0) / trials.scale / trials.rule.pi
-        self.has_weight = trials.rule.weight(sizes) > 0
-        # A trial starts with the weights that the rows have once prediction error is allowed.
-        self.opening = trials.rule.weight(sizes / np.sqrt(np.minimum(1 + leverage, self.room)))
-
-    def parts(self, members: Mask) -> Mask:
-        """Return each cluster's waiting rows; only those in reach, if any of them is."""
-        waiting = members & ~self.inside & ((self.opening > 0) | (not self.trials.allowance))
-        reached = waiting & self.in_reach
-        return np.where(reached.any(axis=1, keepdims=True), reached, waiting)
+        self.sizes = np.linalg.norm(self.resid, axis=0) / trials.scale / trials.rule.pi
+        self.entry_weights = trials.rule.weight(self.sizes / np.sqrt(1 + uncertainty))
+        # At delta = 4, a row may move its fitted value by 2 sigma or by 3 standard errors.
+        q, df = len(trials.y), max(np.count_nonzero(state.fit.weights) - trials.x.shape[1], 1)
+        two, three = special.erf(np.array([2, constants.CLUSTER_EVIDENCE]) / np.sqrt(2))
+        self.allowance = 1 + uncertainty * q * special.fdtri(q, df, three) / chi2_quantile(two, q)
 
     def admit(self, added: Mask) -> tuple[Fits, Array, Mask]:
         """Fit each stack of added rows; return the fits, DFFITS², and if a row got weight."""
         trials, base = self.trials, self.base
-        step = wls_stack(trials.x, self.resid, base.weights + added * self.opening)
+        step = wls_stack(trials.x, self.resid, base.weights + added * self.entry_weights)
         fits = trials.fit(self.inside | added, base.coefs + step)
         moves = np.square(times(fits.coefs - base.coefs, trials.x.T)).sum(axis=1)
-        dffits2 = (fits.weights * moves).sum(axis=1) / (added @ self.room * trials.scale**2)
+        dffits2 = (fits.weights * moves).sum(axis=1) / (added @ self.allowance * trials.scale**2)
         used = (added * fits.weights).sum(axis=1) > 0
         return fits, np.where(used, dffits2, 0.0), used
 
+    def judge(self, clusters: Mask, delta: float) -> tuple[Array, Mask]:
+        """Give each cluster a trial; return its DFFITS², and whether it is a candidate."""
+        dffits2, passed = np.zeros(len(clusters)), np.zeros(len(clusters), dtype=bool)
+        tried = np.flatnonzero(clusters @ (self.entry_weights > 0))  # the others move nothing
+        cells = max(self.trials.y.size, self.trials.x.shape[1] ** 2)
+        for block in blocks(len(tried), cells, _STACK_CELLS):
+            some = tried[block]
+            _, dffits2[some], used = self.admit(clusters[some])
+            passed[some] = used & (dffits2[some] <= delta)
+        return dffits2, passed
 
-def activate(
-    trials: Trials, labels: Rows, main_fit: Fits, delta: float, trusted: Mask | None = None
-) -> Activation:
-    """Judge each minor cluster against the main fit, then the candidates together.
 
-    Given the ``trusted`` rows, their clusters are judged first. The others are then judged
-    against that sharper fit, in rounds, for as long as any rows enter.
-    """
-    members = labels == np.arange(labels.max() + 1)[:, None]
+def activate_once(trials: Trials, labels: Rows, main_fit: Fits, delta: float) -> Activation:
+    """Judge each minor cluster against the main fit, then the candidates together."""
     state = Activation.untried(labels, main_fit)
-    if trusted is None:
-        return _judge(trials, members, state, delta)
-    state = _judge(trials, members & trusted, state, delta)
-    while (after := _judge(trials, members, state, delta)).fit is not state.fit:
+    minor = (labels == np.arange(labels.max() + 1)[:, None]) & ~state.inside
+    round_ = _Round(trials, state, np.zeros(len(labels)))
+    dffits2, passed = round_.judge(minor, delta)
+    state = replace(state, dffits2=dffits2, candidate=passed)
+    if not passed.any():
+        return state
+    fit, joint, used = round_.admit((passed @ minor)[None])
+    if used[0] and joint[0] <= delta:
+        return state.joined(passed, passed @ minor, float(joint[0]), fit)
+    return replace(state, joint_dffits2=float(joint[0]))
+
+
+def activate_in_rounds(
+    trials: Trials, labels: Rows, main_fit: Fits, delta: float, trusted: Mask
+) -> Activation:
+    """Judge the trusted clusters, then the others against that sharper fit, while any enter."""
+    members = labels == np.arange(labels.max() + 1)[:, None]
+    credible = credible_rows(trials.x, trials.y, trusted)
+    state = Activation.untried(labels, main_fit)
+    state = _next_round(trials, members & trusted, state, delta, credible)
+    while (after := _next_round(trials, members, state, delta, credible)).fit is not state.fit:
         state = after
     return after
 
 
-def _judge(trials: Trials, members: Mask, state: Activation, delta: float) -> Activation:
-    """Give each waiting cluster a trial fit, and let in the candidates that agree."""
-    waiting = (members & ~state.inside).any(axis=1)
+def _next_round(
+    trials: Trials, members: Mask, state: Activation, delta: float, credible: Mask
+) -> Activation:
+    """Let in the candidates that lie near the fit, or failing that, the best one alone."""
+    waiting = members & ~state.inside
     if not waiting.any():
         return state
-    round_ = _Round(trials, state)
-    parts = round_.parts(members)
-    dffits2, passed = np.zeros(len(members)), np.zeros(len(members), dtype=bool)
-    tried = np.flatnonzero(parts @ (round_.opening > 0))  # the others cannot move the fit
-    for block in blocks(len(tried), max(trials.y.size, trials.x.shape[1] ** 2), _STACK_CELLS):
-        some = tried[block]
-        _, dffits2[some], used = round_.admit(parts[some])
-        passed[some] = used & (dffits2[some] <= delta)
-    fresh = waiting & ~state.activated  # an active cluster keeps the verdict it entered on
+    leverage = leverages(trials.x, state.fit.weights[0])
+    round_ = _Round(trials, state, np.where(credible, leverage, 0))
+    fresh = waiting.any(axis=1) & ~state.activated  # an active cluster keeps its first verdict
+    waiting &= round_.entry_weights > 0
+    dffits2, passed = round_.judge(waiting, delta)
     state = replace(
         state,
         dffits2=np.where(fresh, dffits2, state.dffits2),
         candidate=np.where(fresh, passed, state.candidate),
     )
-
-    entering = passed & (parts @ round_.has_weight | (not trials.allowance))
-    if entering.any():
-        rows = entering @ parts
+    if not passed.any():
+        return state
+    near = passed & (waiting @ (trials.rule.weight(round_.sizes) > 0))
+    # Two distant clusters may each fit the trend and contradict each other. The best is
+    # the one that the fit made likeliest: near it, where it predicts well.
+    vagueness = np.log(waiting @ round_.allowance / np.maximum(waiting.sum(axis=1), 1))
+    surprise = dffits2 * constants.CLUSTER_EVIDENCE**2 / 4 + vagueness
+    best = np.arange(len(members)) == np.argmin(np.where(passed, surprise, np.inf))
+    for entering in (near, best) if near.any() else (best,):
+        rows = entering @ waiting
         fit, joint, used = round_.admit(rows[None])
         if used[0] and joint[0] <= delta:
-            return state.joined(entering, rows, float(joint[0]), fit)
-        if not state.activated[1:].any():
-            state = replace(state, joint_dffits2=float(joint[0]))
-    if not (trials.allowance and passed.any()):
-        return state
-    # Two distant clusters may each fit the trend and contradict each other: one at a time.
-    best = int(np.argmin(np.where(passed, dffits2, np.inf)))
-    fit, joint, _ = round_.admit(parts[best][None])
-    return state.joined(np.arange(len(members)) == best, parts[best], float(joint[0]), fit)
+            break
+    return state.joined(entering, rows, float(joint[0]), fit)

@@ -11,6 +11,7 @@ from cbireg._core.start import robust_start
 from cbireg._core.types import Array, Mask
 
 _STEPS = 3
+_ORDINARY = 0.45  # scales; about half of normal errors are within 0.6
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,13 @@ def exact_fit(problem: Problem) -> ExactFit | None:
     coefs, count = start.coefs, max(int(0.9 * sample.n * needed / n), min(p + 1, sample.n))
     for _ in range(_STEPS):
         sizes = np.abs(sample.y - coefs @ sample.x.T)[0]
-        coefs = wls(sample.x, sample.y, sizes <= np.partition(sizes, count - 1)[count - 1], coefs)
-    if on_plane(sample, coefs).sum() >= count:
-        found.append((on_plane(problem, coefs), needed))
+        reach = np.partition(sizes, count - 1)[count - 1]
+        if reach > _ORDINARY * start.scale:
+            break
+        coefs = wls(sample.x, sample.y, sizes <= reach, coefs)
+    else:
+        if on_plane(sample, coefs).sum() >= count:
+            found.append((on_plane(problem, coefs), needed))
     middle = np.partition(sample.unweigh(sample.y[0]), sample.n // 2)[sample.n // 2]
     tied = np.abs(problem.unweigh(problem.y[0]) - middle) <= 1e-15 * abs(middle)
     found.append((tied, n // 2 + 1))

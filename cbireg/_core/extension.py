@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from cbireg._core import constants
 from cbireg._core.activation import Activation
 from cbireg._core.cluster import Assigner
 from cbireg._core.irls import Fits
 from cbireg._core.linalg import blocks
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
-
-_SPREAD_ROWS, _WILDEST_ROWS = 90, 10
 
 
 def add_far_rows(sample: Rows, far: Mask) -> Rows:
@@ -21,8 +21,8 @@ def add_far_rows(sample: Rows, far: Mask) -> Rows:
     others[sample] = False
     pool = np.flatnonzero(others)
     # Rows are sorted by outlyingness, so the last are the wildest.
-    extra = np.append(pool[spread_rows(len(pool), _SPREAD_ROWS)], pool[-_WILDEST_ROWS:])
-    return np.union1d(sample, extra)
+    spread, wildest = spread_rows(len(pool), constants.FAR_ROWS), constants.WILDEST_ROWS
+    return np.union1d(sample, np.append(pool[spread], pool[-wildest:]))
 
 
 @dataclass(frozen=True)
@@ -33,35 +33,37 @@ class Extension:
     labels: Rows
     place: Callable[[Rows], Array]
 
+    @cached_property
+    def _assigner(self) -> Assigner:
+        return Assigner.of(self.place(self.sample), self.labels)
+
+    def spread(self, far: Mask) -> Rows:
+        """Label every row: a far row like the far rows of the sample, the rest like the rest."""
+        if len(self.sample) == len(far):
+            return self.labels
+        labels = np.zeros(len(far), dtype=int)
+        for kind in (False, True):
+            allowed = np.bincount(self.labels, far[self.sample] == kind) > 0
+            rows = np.flatnonzero(far == kind)
+            for part in blocks(len(rows), min(self._assigner.centres.shape[1], 16)):
+                labels[rows[part]] = self._assigner.assign(self.place(rows[part]), allowed)
+        labels[self.sample] = self.labels
+        return labels
+
     def finish(
-        self, far: Mask, activation: Activation, refit: Callable[[Mask], Fits]
+        self, labels: Rows, judged: Rows, activation: Activation, refit: Callable[[Mask], Fits]
     ) -> tuple[Rows, Activation]:
-        """Label every row, and fit all but the rows of refused clusters.
+        """Fit all but the rows of refused clusters; return the labels and verdicts that result.
 
         A row that no trial fit saw is left to its own residual, unless it lies with a
         cluster that DFFITS² refused.
         """
         active = activation.activated
-        if len(self.sample) == len(far):
-            return self.labels, activation.settled(self.labels, refit(activation.inside))
-        assigner = Assigner.of(self.place(self.sample), self.labels)
-        labels = self.spread(far, assigner)
         usable = (active | (activation.dffits2 == 0))[labels]
-        usable[self.sample] = activation.inside
+        usable[judged] = activation.inside
         fit = refit(usable)
         misplaced = np.flatnonzero((fit.weights[0] > 0) & ~active[labels])
         if len(misplaced):
-            labels[misplaced] = assigner.assign(self.place(misplaced), active)
+            labels = labels.copy()
+            labels[misplaced] = self._assigner.assign(self.place(misplaced), active)
         return labels, activation.settled(labels, fit)
-
-    def spread(self, far: Mask, assigner: Assigner | None = None) -> Rows:
-        """Label every row: a far row like the far rows of the sample, the rest like the rest."""
-        assigner = assigner or Assigner.of(self.place(self.sample), self.labels)
-        labels = np.zeros(len(far), dtype=int)
-        for kind in (False, True):
-            allowed = np.bincount(self.labels, far[self.sample] == kind) > 0
-            rows = np.flatnonzero(far == kind)
-            for part in blocks(len(rows), min(assigner.centres.shape[1], 16)):
-                labels[rows[part]] = assigner.assign(self.place(rows[part]), allowed)
-        labels[self.sample] = self.labels
-        return labels

@@ -7,11 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from cbireg._core import constants
 from cbireg._core.linalg import leverages
 from cbireg._core.search import half_size, spread_rows
 from cbireg._core.types import Array, Mask, Rows
-
-_ROWS_PER_LEVEL = 12
 
 _T = TypeVar("_T")
 
@@ -74,6 +73,12 @@ class Problem:
         """Whether there is a discrete column besides the constant."""
         return self.d.shape[1] > (self.constant is not None)
 
+    @property
+    def graded(self) -> Mask:
+        """The columns of ``d`` that take more than two values, as dummies do not."""
+        d = self.d
+        return ((d > d.min(axis=0)) & (d < d.max(axis=0))).any(axis=0)
+
     def weigh(self, values: Array) -> Array:
         """Multiply values, with the rows on the last axis, as ``x`` and ``y`` were."""
         return values if self.root_weights is None else values * self.root_weights
@@ -108,7 +113,7 @@ class Problem:
         if count >= self.n or not self.has_levels:
             return rows
         # A row's hat value in the discrete columns is one over the size of its level.
-        wanted = np.minimum(_ROWS_PER_LEVEL * leverages(self.d, np.ones(self.n)), 1)
+        wanted = np.minimum(constants.ROWS_PER_COLUMN * leverages(self.d, np.ones(self.n)), 1)
         wanted = np.where(wanted < 1, np.maximum(wanted - count / self.n, 0), 1)
         by_level = np.argsort(self.d @ np.sqrt(np.arange(2, 2 + self.d.shape[1])), kind="stable")
         drawn = np.diff(np.floor(np.cumsum(wanted[by_level]) + 0.5), prepend=0) > 0

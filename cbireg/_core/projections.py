@@ -8,43 +8,72 @@ skewed directions, finds it more often: the kurtosis of a 20% to 30% group is ne
 
 import numpy as np
 
-from cbireg._core.linalg import moments, whitener
+from cbireg._core import constants
+from cbireg._core.linalg import missing_rank, moments, times, whitener, wls, wls_stack
+from cbireg._core.problem import Problem
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask
 
-_DIRECTIONS = 24
 _SPLIT_STEPS, _MOST_SKEW_STEPS = 5, 100
 _CLIP = 2.0
-_ROUNDS = 4
-_CHANCE = 3.0
-_GAP, _EMPTY = 4.0, 1.5  # from the rows inside: their mean and their edge, in their deviations
 
 
-def separated_rows(points: Array, keep: int) -> Mask:
-    """Mark the rows beyond a wide gap in some projection, leaving at least ``keep``."""
-    inside = np.ones(len(points), dtype=bool)
-    for _ in range(_ROUNDS):
-        rows = np.flatnonzero(inside)
+def nested_pools(problem: Problem, keep: int) -> Mask:
+    """Return all rows; all but the group that pulls hardest; and all but every group.
+
+    Pools that coincide are given once. Each has ``keep`` rows, and determines every coefficient.
+    """
+    pools = [np.ones(problem.n, dtype=bool)]
+    for _ in range(constants.SEPARATION_ROUNDS):
+        rows, known = np.flatnonzero(pools[-1]), len(pools)
         if len(rows) <= keep:
             break
-        mean, cov = moments(points, inside)
-        white = (points[rows] - mean) @ whitener(cov)
-        if not white.size:
+        part = problem.take(rows)
+        left = np.ones(len(rows), dtype=bool)
+        for rest in _by_pull(part, ~_beyond_gaps(*_projections(part), keep)):
+            if keep <= np.count_nonzero(left & rest) < np.count_nonzero(left):
+                needed = left & missing_rank(part.x, left & rest)
+                if (left & ~rest & ~needed).any():
+                    left &= rest | needed
+                    pools.append(pools[-1].copy())
+                    pools[-1][rows] = left
+        if len(pools) == known:
             break
-        beyond, gaps = _beyond_gap(_pursue(white), keep, white.shape[1])
-        # The widest gaps go first, for as long as enough rows remain.
-        removed = np.logical_or.accumulate(beyond[np.argsort(-gaps)], axis=0)
-        removed = removed[len(rows) - removed.sum(axis=1) >= keep].any(axis=0)
-        if not removed.any():
-            break
-        inside[rows[removed]] = False
-    return ~inside
+    return np.array(pools[:2] + pools[2:][-1:])
+
+
+def _by_pull(problem: Problem, rests: Mask) -> Mask:
+    """Sort what is left without each group, by how far the group pulls least squares on it."""
+    if len(rests) < 2:
+        return rests
+    x = problem.x
+    coefs = wls_stack(x, problem.y, np.concatenate([rests, np.ones((1, problem.n))]))
+    squares = np.square(problem.y - times(coefs, x.T))
+    without, with_ = (np.einsum("sqn,sn->sq", s, rests) for s in (squares[:-1], squares[-1:]))
+    # Per root of its size, or a bad group joined to a good one would outrank the bad one alone.
+    pull = np.log(with_ / without).sum(axis=1) / np.sqrt((~rests).sum(axis=1))
+    return rests[np.argsort(-pull, kind="stable")]
+
+
+def _projections(problem: Problem) -> tuple[Array, Array]:
+    """Return the projections to search, and from how many dimensions each one was chosen."""
+    y, everything = problem.y, np.ones(problem.n, dtype=bool)
+    if problem.has_levels:
+        y = y - wls(problem.x, y, everything) @ problem.x.T
+    points = np.column_stack([problem.z, problem.unweigh(y).T])
+    mean, cov = moments(points, everything)
+    white = (points - mean) @ whitener(cov)
+    # A count that is mostly zero is among the discrete columns, and can hold a wild code too.
+    counts = problem.d.T[problem.graded]
+    scores = np.concatenate([_pursue(white), counts]) if white.size else counts
+    widths = np.where(np.arange(len(scores)) < len(scores) - len(counts), white.shape[1], 1)
+    return scores, widths[:, None]
 
 
 def _pursue(white: Array) -> Array:
     """Return, a row for each, the projections in which two-means splits the rows."""
     n = len(white)
-    rows = white[spread_rows(n, _DIRECTIONS)]
+    rows = white[spread_rows(n, constants.DIRECTIONS)]
     # In many dimensions a tight group holds the shortest rows, and a small one the longest.
     sums = np.cumsum(white[np.argsort(np.einsum("ij,ij->i", white, white))], axis=0)
     sizes = np.maximum(n // np.array([[20], [8], [4]]), 1)
@@ -80,23 +109,25 @@ def _unit(vectors: Array) -> Array:
     return vectors / np.sqrt(np.einsum("ij,ij->i", vectors, vectors) + 1e-300)[:, None]
 
 
-def _beyond_gap(scores: Array, keep: int, width: int) -> tuple[Mask, Array]:
-    """Grow each projection outward from its median, and stop at the first wide gap."""
+def _beyond_gaps(scores: Array, widths: Array, keep: int) -> Mask:
+    """Grow each projection from its median; return the rows beyond its first and last gap."""
     n = scores.shape[1]
     offsets = scores - np.partition(scores, n // 2, axis=1)[:, n // 2, None]
     sizes = np.abs(offsets)
-    ranked = np.take_along_axis(offsets, np.argsort(sizes, axis=1), axis=1)
+    each = np.arange(len(scores))
+    ranked = offsets[each[:, None], np.argsort(sizes, axis=1)]
     counts = np.arange(keep, n)
     mean = np.cumsum(ranked, axis=1)[:, keep - 1 : -1] / counts
     variance = np.cumsum(ranked * ranked, axis=1)[:, keep - 1 : -1] / counts - mean * mean
     spread = np.sqrt(np.maximum(variance, 1e-300))
     # By chance, a few rows inside are thin in some direction, and a few outside are far.
-    chance = 1 + _CHANCE * width / np.maximum(counts - width, 1)
-    ratios = (np.abs(ranked[:, keep:] - mean) / spread - np.sqrt(width / (n - counts))) / chance
+    chance = 1 + constants.CHANCE_THINNESS * widths / np.maximum(counts - widths, 1)
+    distances = (np.abs(ranked[:, keep:] - mean) / spread - np.sqrt(widths / (n - counts))) / chance
     # The rows of a long tail are far out too, but they follow one another closely.
-    ratios *= np.diff(np.abs(ranked[:, keep - 1 :]), axis=1) > _EMPTY * spread
-    stop = np.argmax(ratios > _GAP, axis=1)
-    each = np.arange(len(scores))
-    gaps = ratios[each, stop]
-    edge = np.where(gaps > _GAP, np.abs(ranked[each, keep + stop]), np.inf)
-    return sizes >= edge[:, None], gaps
+    gaps = np.diff(np.abs(ranked[:, keep - 1 :]), axis=1) > constants.GROUP_GAP * spread
+    gaps &= (distances > constants.GROUP_DISTANCE) & (variance > 0)
+    found = np.flatnonzero(gaps.any(axis=1))
+    first, last = gaps[found].argmax(axis=1), n - keep - 1 - gaps[found, ::-1].argmax(axis=1)
+    found, stops = np.tile(found, 2), keep + np.append(first, last)
+    groups = sizes[found] >= np.abs(ranked[found, stops])[:, None]
+    return groups[list({group.tobytes(): which for which, group in enumerate(groups)}.values())]

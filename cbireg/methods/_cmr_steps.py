@@ -7,14 +7,16 @@ import numpy as np
 from scipy import special
 from statsmodels.robust.covariance import cov_ogk
 
-from cbireg._core.activation import ALLOWANCE, Activation, Trials, activate
+from cbireg._core import constants
+from cbireg._core.activation import Activation, Trials, activate_in_rounds
 from cbireg._core.cluster import Tree, grow_tree, relabel
+from cbireg._core.evidence import contradicts, credible_rows, within_range
 from cbireg._core.exact import ExactFit, exact_fit
 from cbireg._core.extension import Extension, add_far_rows
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.linalg import leverages, make_estimable, square_norms, whitener, wls
 from cbireg._core.problem import Problem
-from cbireg._core.projections import separated_rows
+from cbireg._core.projections import nested_pools
 from cbireg._core.scale import chi2_quantile, mad, trimmed_variance
 from cbireg._core.search import ROUNDING, concentrate, refit, trimmed
 from cbireg._core.start import sample_size
@@ -58,6 +60,8 @@ def run_cmr(problem: Problem, h: int, delta: float) -> CMRTrace:
     base = base_coefs(problem)
     subset, apart = _forward_search(sample, base, h)
     near, coefs, resid_root = _grow(sample, subset, apart, base)
+    if (remote := _uncontradicted(sample, near, apart, coefs, resid_root)).any():
+        near, coefs, resid_root = _grow(sample, near | remote, apart & ~remote, coefs)
     sizes = residual_distances(problem.y - coefs @ problem.x.T, resid_root)
     far = _weight(sizes, len(coefs)) == 0
     rows = add_far_rows(searched, far)
@@ -70,11 +74,11 @@ def run_cmr(problem: Problem, h: int, delta: float) -> CMRTrace:
     trials = _trials(work, white, pi[rows], tol=1e-3)
     main_fit = trials.fit(main[None], (white @ coefs)[None])
     # Steps 6-7: activation by DFFITS², singly and jointly.
-    activation = activate(trials, tree.labels, main_fit, delta, trusted)
+    activation = activate_in_rounds(trials, tree.labels, main_fit, delta, trusted)
     start = np.linalg.solve(white, activation.fit.coefs[0])
     extension = Extension(rows, tree.labels, lambda some: sizes[some, None])
     labels, activation = extension.finish(
-        far, activation, partial(_final_fit, problem, start, white, pi)
+        extension.spread(far), rows, activation, partial(_final_fit, problem, start, white, pi)
     )
     return CMRTrace(rows, tree, labels, activation, _describe(problem, activation.fit))
 
@@ -82,8 +86,8 @@ def run_cmr(problem: Problem, h: int, delta: float) -> CMRTrace:
 def _forward_search(problem: Problem, base: Array, h: int) -> tuple[Mask, Mask]:
     """Return the h rows that the search ends on, and the separated rows that it avoided."""
     points = joint_points(problem, base)
-    apart = separated_rows(points, h)
-    pool = np.flatnonzero(make_estimable(problem.x, ~apart, np.abs(points).sum(axis=1)))
+    apart = ~nested_pools(problem, h)[-1]
+    pool = np.flatnonzero(~apart)
     x, y = problem.x[pool], (problem.y - base @ problem.x.T)[:, pool]
     first = min(problem.p + len(y) + 1, h)
     weights = trimmed(first / len(pool))(_ogk_distances(points[pool])[None])[1]
@@ -130,6 +134,22 @@ def _grow(problem: Problem, subset: Mask, apart: Mask, start: Array) -> tuple[Ma
     return near, coefs, np.atleast_2d(fit.resid_root)
 
 
+def _uncontradicted(
+    problem: Problem, near: Mask, apart: Mask, coefs: Array, resid_root: Array
+) -> Mask:
+    """Return the separated rows that are remote in x, unless the near rows speak against them."""
+    x, white = problem.x, whitening(resid_root)
+    remote = apart & ~within_range(x, x[near]) & credible_rows(x, problem.y, near)
+    if not remote.any():
+        return remote
+    with_them = wls(x, problem.y, near | remote)
+    resid = white @ (problem.y - with_them @ x.T)[:, near]
+    sizes = resid / np.sqrt(np.mean(resid * resid, axis=1, keepdims=True) + ROUNDING**2)
+    return remote & (
+        not contradicts(sizes, white @ (coefs - with_them) @ x[near].T, constants.CMR_EVIDENCE)
+    )
+
+
 def _weight(sizes: Array, q: int) -> Array:
     """Return min(1, cutoff / d²), or zero for a distance that normal errors hardly reach."""
     squares, cutoff = np.square(sizes), chi2_quantile(CUTOFF_LEVEL, q)
@@ -138,7 +158,7 @@ def _weight(sizes: Array, q: int) -> Array:
 
 def _trials(problem: Problem, white: Array, pi: Array, tol: float) -> Trials:
     rule = Weighting(partial(_weight, q=len(white)), pi)
-    return Trials(problem.x, white @ problem.y, 1.0, rule, tol, ALLOWANCE)
+    return Trials(problem.x, white @ problem.y, 1.0, rule, tol)
 
 
 def _final_fit(problem: Problem, coefs: Array, white: Array, pi: Array, usable: Mask) -> Fits:

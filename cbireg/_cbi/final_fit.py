@@ -1,0 +1,43 @@
+"""The last fit of the default variant, and the rows in it that nothing could check."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cbireg._cbi.sampling import Sampling
+from cbireg._core import constants
+from cbireg._core.irls import Fits, Weighting, irls
+from cbireg._core.linalg import leverages, make_estimable, missing_rank, wls
+from cbireg._core.problem import Problem
+from cbireg._core.scale import tails_rescale
+from cbireg._core.types import Array, Mask, Rows
+
+_TOL = 1e-7  # in standard errors, at 1,000 rows
+
+
+def final_fit(problem: Problem, rule: Weighting, start: Array, near: float, usable: Mask) -> Fits:
+    """Fit the usable rows, renewing the scale. The rows kept determine every coefficient."""
+    x, y = problem.x, problem.y
+    tol = _TOL * max(1, problem.n / 1000) ** 0.5
+    sample = problem.sample(constants.JUDGING_ROWS)
+    for _ in range(2):
+        rescale = tails_rescale((y - start[0] @ x.T)[0], near, problem.p, usable)
+        fit = irls(x, y, start, near, replace(rule, prior=usable, rescale=rescale), tol=tol)
+        kept = fit.weights[0] > 0
+        if not missing_rank(x[sample], kept[sample]).any():
+            break
+        # A level whose rows all disagree has lost them all: pass through its nearest one.
+        needed = make_estimable(x, kept, np.abs(fit.sizes[0]))
+        usable = usable | needed
+        start = wls(x, y, np.where(kept, fit.weights[0], needed), fit.coefs[0])[None]
+    return fit
+
+
+def unchecked_rows(problem: Problem, sampling: Sampling, judged: Rows, weights: Array) -> Rows:
+    """Return the separated rows that were kept where the others can hardly predict."""
+    separated, weights = sampling.separated[judged], weights[judged]
+    remote = separated & (weights > 0)
+    if remote.any():
+        x, others = problem.x[judged], weights * ~separated
+        remote &= (leverages(x, others) > constants.UNCHECKED) & ~missing_rank(x, others > 0)
+    return judged[remote]

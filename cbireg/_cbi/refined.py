@@ -1,0 +1,78 @@
+"""The default variant of CBI. The step numbers are those of the manual's page on the method."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cbireg._cbi.cluster_phase import Pass, cluster_pass, scatter_pass
+from cbireg._cbi.final_fit import final_fit, unchecked_rows
+from cbireg._cbi.sampling import Sampling, choose_rows, judging_rows
+from cbireg._cbi.settings import Scatter, Settings
+from cbireg._cbi.trace import Trace
+from cbireg._core.activation import Trials, activate_in_rounds
+from cbireg._core.irls import Weighting, irls
+from cbireg._core.linalg import make_estimable, wls
+from cbireg._core.problem import Problem
+from cbireg._core.psi import bisquare_weight
+from cbireg._core.scale import near_scale, with_tails
+from cbireg._core.start import Start, robust_start
+
+_TRIAL_TOL = 1e-2  # in standard errors
+
+
+def run_refined(problem: Problem, settings: Settings, start: Start | None = None) -> Trace:
+    """Cluster the rows around a robust start, judge the clusters, and fit those that pass."""
+    rule = Weighting(partial(bisquare_weight, c=settings.tuning))
+    # Steps 1-3: the start, and the rows that it trusts.
+    sampling = choose_rows(problem, start or robust_start(problem))
+    work, initial = problem.take(sampling.rows), None
+    if settings.scatter is not None:
+        initial, sampling = _restart(work, sampling, settings.scatter, rule)
+    # Step 4: anchors from the trusted rows, point-addition regressions, and clusters.
+    trusted = ~sampling.far[sampling.rows]
+    final = cluster_pass(work, sampling.h, trusted, sampling.coefs, apart=~trusted)
+    extension = final.extension(problem, sampling.rows)
+    labels = extension.spread(sampling.far)
+    # Step 5: the fit to the main cluster, at the start's scale widened by the tails.
+    rows = judging_rows(problem, sampling)
+    judges, main = problem.take(rows), labels[rows] == 0
+    x, y = judges.x, judges.y
+    scale = float(with_tails(y - sampling.coefs @ x.T, sampling.scale, problem.p))
+    trials = Trials(x, y, scale, rule, _TRIAL_TOL)
+    main_ols = wls(x, y, main, sampling.coefs)
+    main_bi = trials.fit(main[None], main_ols[None])
+    # Step 6: activation of the minor clusters.
+    verdicts = activate_in_rounds(
+        trials, labels[rows], main_bi, settings.delta, ~sampling.far[rows]
+    )
+    # Step 7: the final fit, which renews the scale.
+    refit = partial(final_fit, problem, rule, verdicts.fit.coefs, sampling.scale)
+    labels, verdicts = extension.finish(labels, rows, verdicts, refit)
+
+    return Trace(
+        sampling.rows,
+        sampling.h,
+        initial or final,
+        final,
+        labels,
+        verdicts,
+        [final.coefs, main_ols, main_bi.coefs[0]],
+        (sampling.scale, scale),
+        final.anchors.square_distances(problem.z),
+        unchecked_rows(problem, sampling, rows, verdicts.fit.weights[0]),
+    )
+
+
+def _restart(
+    work: Problem, sampling: Sampling, scatter: Scatter, rule: Weighting
+) -> tuple[Pass, Sampling]:
+    """Replace the start by the rows near the main cluster that the user's scatter leads to."""
+    x, y = work.x, work.y
+    initial = scatter_pass(work, sampling.h, sampling.coefs, scatter)
+    coefs = wls(x, y, initial.main, sampling.coefs)
+    scale = near_scale((y - coefs @ x.T)[0], sampling.h, work.p)
+    fit = irls(x, y, coefs[None], scale, replace(rule, prior=initial.trusted), tol=_TRIAL_TOL)
+    sizes, far = np.abs(fit.sizes[0]), sampling.far.copy()
+    far[sampling.rows] = ~make_estimable(x, rule.weight(sizes) > 0, sizes)
+    return initial, replace(sampling, coefs=fit.coefs[0], scale=scale, far=far)

@@ -1,0 +1,23 @@
+"""What a run of CBI hands to its results."""
+
+from dataclasses import dataclass
+
+from cbireg._cbi.cluster_phase import Pass
+from cbireg._core.activation import Activation
+from cbireg._core.types import Array, Rows
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Everything that a run of CBI worked out."""
+
+    sample: Rows  # the rows that were clustered
+    h: int
+    initial: Pass
+    final: Pass
+    labels: Rows  # of every row
+    activation: Activation  # holds the final fit
+    steps: list[Array]  # initial OLS, main OLS, main BI
+    scales: tuple[float, float]  # sigma_0, sigma_1
+    square_distances: Array
+    unchecked: Rows | None = None  # kept rows that the others cannot check

@@ -93,3 +93,8 @@ def test_a_method_that_trims_is_not_blamed_for_it():
         fits = [methods.rewls(THREE, linear(25, seed)) for seed in range(30)]
     many = [fit for fit in fits if len(fit.outliers) > 25 / 4]
     assert many and not any(fit.warnings for fit in many)
+
+
+@pytest.mark.parametrize("method", [cbi, methods.mm, methods.m])
+def test_a_group_that_straddles_the_cutoff_is_no_tail(method):
+    assert not said(THREE, linear(2000, bad=200, shift=(0, 6.5)), method)

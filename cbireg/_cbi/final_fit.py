@@ -35,9 +35,9 @@ def final_fit(problem: Problem, rule: Weighting, start: Array, near: float, usab
 
 def unchecked_rows(problem: Problem, sampling: Sampling, judged: Rows, weights: Array) -> Rows:
     """Return the separated rows that were kept where the others can hardly predict."""
-    separated, weights = sampling.separated[judged], weights[judged]
-    remote = separated & (weights > 0)
-    if remote.any():
-        x, others = problem.x[judged], weights * ~separated
+    weights = weights[judged]
+    remote, count = sampling.separated[judged] & (weights > 0), 0
+    while 0 < remote.sum() != count:  # a row that the others can check helps to check the rest
+        x, others, count = problem.x[judged], weights * ~remote, remote.sum()
         remote &= (leverages(x, others) > constants.UNCHECKED) & ~missing_rank(x, others > 0)
     return judged[remote]

@@ -13,6 +13,7 @@ from statsmodels.robust import norms
 from support import THREE, linear, matrix, quietly
 
 from cbireg import DataError, FitWarning, OptionError, cbi, methods
+from cbireg._inference.covariance import Equations, Heteroskedastic
 
 WITH_EQUATIONS = [cbi, methods.mm, methods.ols, methods.m, methods.bi]
 WITH_EQUATIONS += [methods.s1s, methods.m1s, methods.rewls]
@@ -128,7 +129,25 @@ def test_a_level_of_one_row_has_the_error_of_one_row(cov_type):
     data = linear(80).assign(g=["a"] * 79 + ["b"])
     with quietly():
         res = cbi(THREE + " + g", data, cov_type=cov_type)
-    assert res.bse["g[T.b]"] == pytest.approx(res.scale, rel=0.25)
+    assert res.bse["g[T.b]"] == pytest.approx(res.scale, rel=0.12)
+
+
+def two_levels(weights, slopes):
+    """Return the HC0 errors of two means, whose rows have these weights and slopes in pairs."""
+    weights, x = np.repeat(weights, [20, 2]), np.repeat(np.eye(2), [20, 2], axis=0)
+    scores = weights * np.tile([1, -1], 11)
+    equations = Equations(x, weights, scores, np.repeat(slopes, [20, 2]), 1.0)
+    return np.linalg.norm(Heteroskedastic(0).estimate(equations).root, axis=1)
+
+
+def test_a_level_whose_slopes_cancel_has_a_large_but_finite_error():
+    # The floor is a tenth of the mean slope, 20 / 21, for each of the level's one unit of weight.
+    np.testing.assert_allclose(two_levels([1, 0.5], [1.0, 0]), [20**-0.5, 0.5**0.5 / (2 / 21)])
+
+
+def test_a_level_without_weight_is_unknown():
+    errors = two_levels([1.0, 0], [1.0, 0])
+    assert errors[0] == pytest.approx(20**-0.5) and errors[1] > 1000
 
 
 @given(seed=st.integers(0, 10**6), n=st.sampled_from([12, 20, 60]), which=st.integers(0, 3))

@@ -155,7 +155,7 @@ def test_outlier_test_is_not_masked():
 def test_outlier_test_keeps_its_level_though_the_fit_rejects_good_rows():
     with quietly():
         fits = [
-            methods.m(THREE, linear(60, seed), psi="bisquare", tuning=2.5, scale=1)
+            methods.m(THREE, linear(60, seed), psi="bisquare", tuning=2, scale=1)
             for seed in range(200)
         ]
     assert np.mean([len(fit.outliers) for fit in fits]) > 1

@@ -58,19 +58,19 @@ def test_ols_has_statsmodels_covariances(cov_type, kwds, weights):
 
 
 def naive_parts(res):
-    """Return x, the scores, the inverse of their derivative, and the hat matrix."""
+    """Return x, the scores, their derivatives, and the hat matrix."""
     x, w, r = res.model.exog, res.weights.to_numpy(), res.resid.to_numpy()
     u = r / (res.scale * np.asarray(getattr(res, "leverage_weights", 1)))
     norm = norms.HuberT() if isinstance(res.model, methods.M) else norms.TukeyBiweight(4.685)
-    bread = np.linalg.inv(x.T * (norm.psi_deriv(u) * (w > 0)) @ x)
-    return x, w * r, bread, (x.T * w).T @ np.linalg.inv(x.T * w @ x) @ x.T
+    return x, w * r, norm.psi_deriv(u) * (w > 0), (x.T * w).T @ np.linalg.inv(x.T * w @ x) @ x.T
 
 
 @pytest.mark.parametrize("method", [cbi, methods.mm, methods.m])
 def test_robust_sandwiches_by_hand(method):
     data = panel(bad=40)
     res = method(THREE, data)
-    x, scores, bread, hat = naive_parts(res)
+    x, scores, slopes, hat = naive_parts(res)
+    bread = np.linalg.inv(x.T * slopes @ x)
     n, h, rows = (res.weights > 0).sum(), np.diag(hat), np.arange(600)
 
     def check(scores, kernel, cov_type, **kwds):
@@ -93,13 +93,16 @@ def test_adaptive_covariance_by_hand(method):
     data["y"] += np.exp(data["x1"] / 2) * np.random.default_rng(3).normal(size=150)
     with quietly():
         res, pooled = method(THREE, data), method(THREE, data, cov_type="vw2").cov_params()
-    x, scores, bread, hat = naive_parts(res)
-    hidden = np.diag(hat) * res.weights * (scores @ scores) / (res.weights.sum() - 4)
-    sandwich = bread @ (x.T * (scores**2 + hidden.to_numpy()) @ x) @ bread
+    x, scores, slopes, hat = naive_parts(res)
+    w, h = res.weights.to_numpy(), np.diag(hat)
+    mean_square = (pooled @ (x.T * w @ x)).iloc[0, 0]
+    steadied = slopes + h / (1 - h) * np.maximum(w * slopes.sum() / w.sum() - slopes, 0)
+    bread = np.linalg.inv(x.T * steadied @ x)
+    sandwich = bread @ (x.T * (scores**2 + mean_square * h * slopes**2) @ x) @ bread
     ratios, axes = linalg.eigh(sandwich, pooled)
     assert ratios.min() < 0.95 and ratios.max() > 1.2
     back = np.linalg.inv(axes)
-    expected = back.T * np.where(ratios > 1, ratios, 0.6 + 0.4 * ratios) @ back
+    expected = back.T * np.where(ratios > 1, ratios, (1 + ratios) / 2) @ back
     np.testing.assert_allclose(res.cov_params(), expected, rtol=1e-3)
     assert res.cov_type == "adaptive" and "adaptive" in str(res.summary())
 

@@ -86,8 +86,9 @@ class _LinearDraw:
 
 def _linear_draw(problem: Problem, estimate: Estimate, groups: Rows) -> _LinearDraw:
     equations = estimating_equations(problem, estimate)
-    shifts = equations.leveraged_totals(groups, 1.0) @ equations.bread @ equations.whitener.T
-    hidden = equations.root(equations.cross(equations.hidden))
+    totals = equations.leveraged_totals(groups, 1.0)
+    shifts = totals @ equations.bread(steady=True) @ equations.whitener.T
+    hidden = equations.root(equations.cross(equations.hidden), steady=True)
     unit = problem.y_map.spread[0] * bool(estimate.resid_root.any())
     shifts, hidden = (problem.user_directions(rows).T * unit for rows in (shifts, hidden.T))
     return _LinearDraw(estimate.params[0], np.ascontiguousarray(shifts), hidden)

@@ -15,7 +15,7 @@ from cbireg.exceptions import DataError, FitWarning
 
 _LEAST_INFORMATION = 1e-9
 _LEAST_SLOPE = 0.1  # of the mean; a redescending psi' can sum to nothing within a small level
-_SHORTFALL_TRUSTED = 0.4  # see Adaptive
+_SHORTFALL_TRUSTED = 0.5  # see Adaptive
 ALONE = 1e-8  # 1 - h below this is lost to rounding
 _NULL = 1e-12  # of the largest eigenvalue
 _FEW_CLUSTERS = 20
@@ -81,22 +81,29 @@ class Equations:
         own = np.where(self.weights > 0, self.weights * square_norms(self.x, self.whitener), 0)
         return np.minimum(own + self.absorbed_hat, 1)
 
-    @cached_property
-    def pooled(self) -> float:
-        """The mean square of the scores, per unit of weight."""
-        return float(self.scores @ self.scores / max(self.weights.sum() - self.parameters, 1))
-
     @property
     def hidden(self) -> Array:
         """What each squared score lacks, on average, because the fit follows its row."""
-        return self.pooled * self.hat * self.weights
+        return self.mean_square * self.hat * np.square(self.slopes)
 
     @cached_property
-    def bread(self) -> Array:
-        """The inverse of the derivative of the equations, kept positive definite."""
-        values, vectors = np.linalg.eigh(self.cross(self.slopes))
-        mean = max(self.slopes.sum(), 1) / max(self.weights.sum(), 1)
-        return vectors / np.maximum(values, _LEAST_SLOPE * mean) @ vectors.T
+    def _mean_slope(self) -> float:
+        return float(max(self.slopes.sum(), 1) / max(self.weights.sum(), 1))
+
+    def bread(self, *, steady: bool = False) -> Array:
+        """Return the inverse of the derivative of the equations, kept positive definite.
+
+        If ``steady``, a low slope rises toward the mean by the row's odds h / (1 - h). The two
+        residuals of a level of two rows say nothing reliable about its slope.
+        """
+        slopes = self.slopes
+        if steady:
+            share = np.minimum(self.hat, 0.5)
+            slopes = slopes + share / (1 - share) * np.maximum(
+                self._mean_slope * self.weights - slopes, 0
+            )
+        values, vectors = np.linalg.eigh(self.cross(slopes))
+        return vectors / np.maximum(values, _LEAST_SLOPE * self._mean_slope) @ vectors.T
 
     def cross(self, values: Array) -> Array:
         """Return the sum of value * x x' in the working coordinates."""
@@ -121,18 +128,19 @@ class Equations:
         totals[live] -= totals[live].mean(axis=0)
         return totals
 
-    def spectrum(self, meat: Array) -> tuple[Array, Array]:
+    def spectrum(self, meat: Array, *, steady: bool = False) -> tuple[Array, Array]:
         """Return the sandwich's eigenvalues, and its axes as coefficients of ``x``."""
         # No score varies in a direction that only rejected rows reach, yet nothing is known there.
         unseen = np.eye(len(meat)) - self.whitener.T @ self._information @ self.whitener
         if np.trace(unseen) > 0.5:
-            meat = meat + self.pooled * unseen
-        values, vectors = np.linalg.eigh(self.bread @ meat @ self.bread)
+            meat = meat + self.mean_square * unseen
+        bread = self.bread(steady=steady)
+        values, vectors = np.linalg.eigh(bread @ meat @ bread)
         return values, self.whitener @ vectors
 
-    def root(self, meat: Array) -> Array:
+    def root(self, meat: Array, *, steady: bool = False) -> Array:
         """Return a root of the sandwich."""
-        values, axes = self.spectrum(meat)
+        values, axes = self.spectrum(meat, steady=steady)
         return axes * np.sqrt(np.maximum(values, 0))
 
 
@@ -158,7 +166,7 @@ class Adaptive:
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
         meat = equations.cross(np.square(equations.scores) + equations.hidden)
-        values, axes = equations.spectrum(meat)
+        values, axes = equations.spectrum(meat, steady=True)
         values += (1 - _SHORTFALL_TRUSTED) * np.maximum(equations.mean_square - values, 0)
         words = "the adaptive covariance, which corrects v_w² for unequal variances"
         return Sandwich(axes * np.sqrt(values), words)
@@ -176,7 +184,7 @@ class Heteroskedastic:
         if self.kind == 1:
             squares *= equations.count / equations.df
         elif self.kind > 1:
-            # A row that is fitted exactly has no residual to inflate, and takes the pooled one.
+            # A row that is fitted exactly has no residual to inflate, and takes a typical one.
             left = 1 - equations.hat
             inflated = squares / np.maximum(left, ALONE) ** (self.kind - 1)
             squares = np.where(left > ALONE, inflated, equations.hidden)
@@ -202,7 +210,7 @@ class Clustered:
         values, axes = equations.spectrum(np.asarray(meat))
         fewest = min(counts.values())
         doubts = few_groups(fewest)
-        null = _NULL * max(values[-1], equations.pooled)
+        null = _NULL * max(values[-1], equations.mean_square)
         if values[0] < -null:
             doubts += (FitWarning(_NEGATIVE),)
         if values[-1] <= null:

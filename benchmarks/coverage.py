@@ -1,10 +1,16 @@
 """Coverage of 95% intervals, and sizes of 5% tests, on simulated data.
 
-    python benchmarks/coverage.py [--reps N] [--method NAME] [--jobs N] [PART ...]
+    python benchmarks/coverage.py [--reps N] [--method NAME] [--jobs N] [SCENARIO ...]
 
 Each scenario runs clean, and with 10% of the responses moved up by 10 standard deviations.
-Every true coefficient is 0. Coverage is averaged over the coefficients, and `least` is that
-of the worst one.
+The model has two regressors and a factor of four levels, and every true coefficient is 0.
+
+    cover    coverage of the intervals, over the intercept and the two slopes
+    boot     the same for percentile intervals from 499 resamples
+    t        the share of t tests that reject, over all coefficients
+    factor   that of the F test of the factor
+    overall  that of the F test of all terms
+    flags    the share of data sets in which the outlier test flags an untouched row
 """
 
 import argparse
@@ -21,7 +27,8 @@ from scipy import signal
 
 import cbireg
 
-FORMULA = "y ~ x1 + x2"
+FORMULA = "y ~ x1 + x2 + C(f)"
+HEADS = ["cover", "boot", "t", "factor", "overall", "flags"]
 Draw = Callable[[np.random.Generator], pd.DataFrame]  # with y, and its standard deviation sd
 
 
@@ -57,10 +64,10 @@ def clustered(rng: np.random.Generator) -> pd.DataFrame:
 
 
 def crossed(rng: np.random.Generator) -> pd.DataFrame:
-    """40 groups by 40 periods, which each hold a third of every variance."""
-    data, (g, t) = normal(rng, 1600), np.divmod(np.arange(1600), 40)
+    """30 groups by 30 periods, which each hold a third of every variance."""
+    data, (g, t) = normal(rng, 900), np.divmod(np.arange(900), 30)
     for name in ("y", "x1", "x2"):
-        data[name] = (data[name] + rng.normal(size=40)[g] + rng.normal(size=40)[t]) / 3**0.5
+        data[name] = (data[name] + rng.normal(size=30)[g] + rng.normal(size=30)[t]) / 3**0.5
     return data.assign(g=g, t=t)
 
 
@@ -76,82 +83,55 @@ def by(*groups: str) -> dict[str, Any]:
     return {"cov_type": "cluster", "cov_kwds": {"groups": list(groups)}}
 
 
-def covers(method: Any, data: pd.DataFrame, **options: Any) -> np.ndarray:
-    """Tell which intervals hold 0."""
-    return method(FORMULA, data, **options).conf_int().prod(axis=1).to_numpy() <= 0
-
-
-def resampled(method: Any, data: pd.DataFrame, **options: Any) -> np.ndarray:
-    """Tell which percentile intervals from 999 resamples hold 0."""
-    limits = method(FORMULA, data).bootstrap(progress=False, **options).conf_int()
-    return limits.prod(axis=1).to_numpy() <= 0
-
-
-def rejects(method: Any, data: pd.DataFrame, **options: Any) -> np.ndarray:
-    """Tell which tests reject: of x1, of the factor, of any pair of levels, and of all terms."""
-    fit = method(FORMULA + " + C(f)", data, **options)
-    pairs = fit.t_test_pairwise("f").result_frame["pvalue-hs"].min()
-    return np.array([fit.pvalues["x1"], fit.f_test("f").pvalue, pairs, fit.f_pvalue]) < 0.05
-
-
-def flags(method: Any, data: pd.DataFrame) -> np.ndarray:
-    """Tell whether the outlier test flags any untouched row."""
-    return np.array([(method(FORMULA, data).outlier_test()["bonf(p)"][~data["bad"]] < 0.05).any()])
-
-
-NORMAL = {n: (f"normal, n = {n}", partial(normal, n=n)) for n in (20, 40, 100, 1000)}
-UNEQUAL = "unequal variances", partial(unequal, n=200)
-COMMON = [NORMAL[20], NORMAL[100], UNEQUAL, ("skewed regressors", skewed), ("rare level", rare)]
-PARTS: dict[str, list[tuple[str, Draw, Any]]] = {
-    "intervals": [
-        *((*scenario, covers) for scenario in COMMON),
-        ("right weights", partial(unequal, n=100), partial(covers, weights="w")),
-        ("40 clusters", clustered, partial(covers, **by("g"))),
-        ("40 by 40 clusters", crossed, partial(covers, **by("g", "t"))),
-        ("AR(1), 8 lags", serial, partial(covers, cov_type="HAC", cov_kwds={"maxlags": 8})),
-    ],
-    "bootstrap": [
-        *((*scenario, resampled) for scenario in COMMON),
-        ("40 clusters", clustered, partial(resampled, groups="g")),
-    ],
-    "tests": [
-        *((*scenario, rejects) for scenario in (NORMAL[40], NORMAL[100], UNEQUAL)),
-        ("40 clusters", clustered, partial(rejects, **by("g"))),
-    ],
-    "outliers": [(*NORMAL[n], flags) for n in (20, 100, 1000)],
+SCENARIOS: dict[str, tuple[Draw, dict[str, Any]]] = {
+    "normal-20": (partial(normal, n=20), {}),
+    "normal-100": (partial(normal, n=100), {}),
+    "unequal": (partial(unequal, n=200), {}),
+    "weighted": (partial(unequal, n=100), {"weights": "w"}),
+    "skewed": (skewed, {}),
+    "rare-level": (rare, {}),
+    "clusters": (clustered, by("g")),
+    "two-way": (crossed, by("g", "t")),
+    "serial": (serial, {"cov_type": "HAC", "cov_kwds": {"maxlags": 8}}),
 }
-COLUMNS = {"tests": ["t", "factor", "pairs", "overall"], "outliers": ["any"]}
 
 
-def trial(name: str, draw: Draw, judge: Any, method: Any, share: float, rep: int) -> np.ndarray:
-    """Judge one data set."""
+def trial(name: str, method: Any, share: float, rep: int) -> list[float]:
+    """Return the `HEADS` for one data set, with NaN for what does not apply to it."""
     warnings.simplefilter("ignore", cbireg.FitWarning)
-    rng = np.random.default_rng([zlib.crc32(name.encode()), rep])
+    (draw, options), rng = SCENARIOS[name], np.random.default_rng([zlib.crc32(name.encode()), rep])
     data = draw(rng)
     bad = rng.permutation(len(data)) < share * len(data)
-    return judge(method, data.assign(y=data["y"] + 10 * data["sd"] * bad, bad=bad))
+    fit = method(FORMULA, data.assign(y=data["y"] + 10 * data["sd"] * bad), **options)
+
+    def covers(limits: pd.DataFrame) -> float:
+        return float((limits.loc[["Intercept", "x1", "x2"]].prod(axis=1) <= 0).mean())
+
+    boot = flags = np.nan
+    if name not in ("two-way", "serial"):
+        boot = covers(fit.bootstrap(499, groups=data.get("g"), seed=rep, progress=False).conf_int())
+    if name != "unequal" and "cov_type" not in options:
+        flags = (fit.outlier_test()["bonf(p)"][~bad] < 0.05).any()
+    tests = [(fit.pvalues < 0.05).mean(), fit.f_test("f").pvalue < 0.05, fit.f_pvalue < 0.05]
+    return [covers(fit.conf_int()), boot, *tests, flags]
 
 
 def main() -> None:
-    """Print a table for each part."""
+    """Print two rows for each scenario."""
     parser = argparse.ArgumentParser()
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("scenarios", nargs="*", default=list(SCENARIOS))
     parser.add_argument("--reps", type=int, default=1000)
     parser.add_argument("--method", default="cbi")
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
     method = cbireg.cbi if args.method == "cbi" else getattr(cbireg.methods, args.method)
-    for part in args.parts:
-        heads = "".join(f"{head:>9}" for head in COLUMNS.get(part, ["cover", "least"]))
-        print(f"\n{part:20}{heads}  | with outliers")
-        for name, draw, judge in PARTS[part]:
-            cells = []
-            for share in (0, 0.1):
-                task = delayed(partial(trial, name, draw, judge, method, share))
-                rates = np.mean(Parallel(args.jobs)(map(task, range(args.reps))), axis=0)
-                shown = rates if part in COLUMNS else [rates.mean(), rates.min()]
-                cells.append("".join(f"{rate:9.3f}" for rate in shown))
-            print(f"{name:20}{'  |'.join(cells)}", flush=True)
+    print(f"{'scenario':12}{'outliers':>9}" + "".join(f"{head:>9}" for head in HEADS))
+    for name in args.scenarios:
+        for share in (0, 0.1):
+            task = delayed(partial(trial, name, method, share))
+            rates = np.mean(Parallel(args.jobs)(map(task, range(args.reps))), axis=0)
+            cells = "".join(f"{rate:9.3f}".replace("nan", "  -") for rate in rates)
+            print(f"{name:12}{share:9.0%}{cells}", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
-from support import STACKLOSS, THREE, assert_printed, least_squares, linear
+from support import STACKLOSS, THREE, assert_printed, least_squares, linear, quietly
 
 from cbireg import DataError, FitWarning, OptionError, cbi, datasets
 
@@ -154,7 +154,8 @@ def test_real_mve(stackloss):
 @pytest.mark.parametrize("variant", ["published", "refined"])
 @pytest.mark.parametrize("scatter", ["mve", "mcd"])
 def test_named_scatters(variant, scatter):
-    res = cbi(THREE, datasets.load("pendleton_hocking"), variant=variant, scatter=scatter)
+    with quietly():  # the refined fit warns that it rests on row 24
+        res = cbi(THREE, datasets.load("pendleton_hocking"), variant=variant, scatter=scatter)
     assert {11, 17, 18} <= set(res.outliers)
 
 

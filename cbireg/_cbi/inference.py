@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cbireg._cbi.algorithm import Trace
 from cbireg._cbi.settings import Settings
+from cbireg._cbi.trace import Trace
 from cbireg._core.exact import exact_fit
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_slope, bisquare_weight

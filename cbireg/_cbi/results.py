@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cbireg._cbi.algorithm import Trace
+from cbireg._cbi.doubts import unchecked_doubts
 from cbireg._cbi.history import AnchorClustering, ClusterHistory, describe_pass
 from cbireg._cbi.inference import infer
 from cbireg._cbi.settings import Settings
+from cbireg._cbi.trace import Trace
 from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.types import Array
 from cbireg._design.options import check_choice
@@ -49,6 +50,7 @@ class CBIResults(ClusteredResults, RegressionResults):
         problem = model._design.problem
         solution, variances = infer(problem, trace, settings)
         setup = f"The {settings.variant} variant."
+        doubts += unchecked_doubts(model._design, trace)
         super().__init__(model, replace(solution, doubts=doubts), setup, choice)
         self._record_clusters(trace.labels, trace.activation, trace.h)
         spread = error_unit(problem)[0]

@@ -1,5 +1,7 @@
 """The warnings that blame the model, and the data on which they stay quiet."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +56,19 @@ def test_a_calibration_line_needs_weights():
     noise = np.random.default_rng(0).normal(size=(20, 24))
     texts = [said("y ~ x", {"x": x, "y": 2 * x * (1 + 0.03 * e)}) for e in noise]
     assert sum("grows with the fit" in text and "weights=" in text for text in texts) >= 17
+
+
+def test_errors_in_proportion_to_the_fit():
+    text = said("y ~ x", along_x(lambda x, e: 2 * x + 0.3 * x * e, 2000))
+    ratio = float(re.search(r"grows with the fit: it is (\S+) times", text)[1])
+    assert ratio == pytest.approx(8.5 / 2.5, rel=0.2)  # the mean x of the outer thirds
+
+
+def test_quiet_on_outliers_scattered_to_both_sides():
+    for seed in range(25):
+        data = linear(80, seed)
+        data.loc[:11, "y"] += np.resize([-15, 25, 40, -30], 12)
+        assert not said(THREE, data)
 
 
 @pytest.mark.parametrize("method", [cbi, methods.mm, methods.m])

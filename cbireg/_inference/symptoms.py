@@ -21,15 +21,14 @@ from cbireg._text import figure, percent
 
 _MOST_ROWS = 3000  # a sample of this size shows any pattern that matters
 _LEVEL = 0.001  # of a test on the rejected rows
-_SPREAD_LEVEL = 0.0001  # of the test of spreads, which every clean fit must pass too
 _FAR = BISQUARE_TUNING  # in scales; some methods reject nearer rows, even from clean data
 _FEWEST_FAR, _LEAST_SHARE = 4, 0.02  # fewer rejections make no pattern
 _LOPSIDED = 4  # one side has this many times the far rows of the other
 _SHOULDER = 2.5  # from here to _FAR, a long tail has rows and a normal one hardly any
 _BANDS = _FAR * 1.5 ** np.arange(-2, 12)  # a tail thins out over these; a group fills one
 _RAMP = 1.3  # a curve's outer rows are this much farther off than its inner ones
-# The ratio of spreads that matters when it costs no row, some rows, or _LEAST_SHARE of them.
-_SPREAD_RATIOS = 4.5, 3.0, 2.5
+# The least ratio of spreads, and the level of its test, which every clean fit must pass too.
+_SPREAD, _COSTLY_SPREAD = (3.0, 1e-6), (2.5, 1e-4)  # the latter once it costs _LEAST_SHARE
 _FAN = 0.6  # the rank correlation of the fit with the size of its errors
 _EXACT_RATIO = 1e6  # past this, the narrow part has no errors to weigh by
 _FEWEST_IN_PART = 4
@@ -197,7 +196,14 @@ def _spread_by_fit(resid: _Residuals) -> str | None:
     if limits[1] - limits[0] <= 2 * slack:
         return None
     ends = 2 * (resid.fitted >= limits[1] - slack) + (resid.fitted <= limits[0] + slack) - 1
-    if not (contrast := _spread_contrast(resid, ends) or _fan(resid, ends)):
+    contrast = _spread_contrast(resid, ends)
+    if not contrast and np.count_nonzero(resid.far) >= max(2, _LEAST_SHARE * len(ends)):
+        # The noisy rows may have been rejected. Then they lie among the others, on both sides.
+        among = np.mean(resid.fitted[resid.far] <= ranked[-1] + slack) >= 1 / 3
+        if among and np.ptp(np.sign(resid.scaled[resid.far])):
+            contrast = _spread_contrast(resid, ends, with_far=True)
+        contrast = contrast or _fan(resid, ends)
+    if not contrast:
         return None
     ratio, wide, narrow = contrast
     places = [f"{figure(limits[0])} or less", f"{figure(limits[1])} or more"]
@@ -210,17 +216,17 @@ def _spread_by_fit(resid: _Residuals) -> str | None:
 def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
     """Find a spread that grows so fast that its noisy rows are rejected, and cannot show it."""
     sizes, near = np.abs(resid.scaled), ~resid.far
-    if np.count_nonzero(resid.far) < max(2, _LEAST_SHARE * len(sizes)):
+    one_sided = np.ptp(np.sign(resid.scaled[resid.far])) == 0
+    if one_sided and sizes[resid.far].min() > _RAMP * _FAR:  # a group, behind a gap
         return None
-    if np.ptp(np.sign(resid.scaled[resid.far])) == 0 and sizes[resid.far].min() > _RAMP * _FAR:
-        return None  # a group, behind a gap
     rise, chance = _rank_correlation(resid.fitted, sizes)
     if rise < _FAN or chance > _LEVEL:
         return None
+    # A group at the end also gives that rise, but not among the rows kept.
     if _rank_correlation(resid.fitted[near], sizes[near])[0] < _FAN / 2:
         return None
     ratio = np.median(sizes[ends == 1]) / np.median(sizes[ends == 0])
-    return (float(ratio), 1, 0) if _SPREAD_RATIOS[-1] < ratio < _EXACT_RATIO else None
+    return (float(ratio), 1, 0) if _COSTLY_SPREAD[0] < ratio < _EXACT_RATIO else None
 
 
 def _rank_correlation(first: Array, second: Array) -> tuple[float, float]:
@@ -231,9 +237,11 @@ def _rank_correlation(first: Array, second: Array) -> tuple[float, float]:
     return rho, float(special.stdtr(n - 2, -rho * np.sqrt((n - 2) / max(1 - rho**2, 1e-12))))
 
 
-def _spread_contrast(resid: _Residuals, parts: Rows) -> tuple[float, int, int] | None:
+def _spread_contrast(
+    resid: _Residuals, parts: Rows, *, with_far: bool = False
+) -> tuple[float, int, int] | None:
     """Return a ratio of spreads that matters, with its wide and narrow part; -1 is no part."""
-    near = ~resid.far & (parts >= 0)
+    near = (~resid.far | with_far) & (parts >= 0)
     codes, values = parts[near], np.clip(resid.scaled[near], -_FAR, _FAR)
     counts = np.bincount(codes)
     usable = np.flatnonzero(counts >= _FEWEST_IN_PART)
@@ -245,13 +253,15 @@ def _spread_contrast(resid: _Residuals, parts: Rows) -> tuple[float, int, int] |
     # By confidence limits, so that a small part cannot hide a large one.
     margins = np.exp(2 * np.sqrt(2 / df))
     wide, narrow = np.argmax(variances / margins), np.argmin(variances * margins)
-    lost = np.count_nonzero(resid.far)
-    least = _SPREAD_RATIOS[int(lost > 0) + int(lost >= _LEAST_SHARE * len(parts))]
+    costly = np.count_nonzero(resid.far) >= _LEAST_SHARE * len(parts)
+    least, level = _COSTLY_SPREAD if costly else _SPREAD
+    if with_far:  # which is tried only on rejections that already look like noise
+        level = _LEVEL
     # A robust fit can make one part look narrow, by passing through as many rows as it has slopes.
     free = max(df[narrow] - resid.slopes, 1)
     ratio = variances[wide] / variances[narrow] * free / df[narrow]
     pairs = len(usable) * (len(usable) - 1)
-    if not (ratio > least and pairs * special.fdtrc(df[wide], free, ratio) < _SPREAD_LEVEL):
+    if not (ratio > least and pairs * special.fdtrc(df[wide], free, ratio) < level):
         return None
     wide, narrow = usable[wide], usable[narrow]
     ratio = _spread(resid, parts == wide) / _spread(resid, parts == narrow)

@@ -29,7 +29,8 @@ _BANDS = _FAR * 1.5 ** np.arange(-2, 12)  # a tail thins out over these; a group
 _RAMP = 1.3  # a curve's outer rows are this much farther off than its inner ones
 # The least ratio of spreads, and the level of its test, which every clean fit must pass too.
 _SPREAD, _COSTLY_SPREAD = (3.0, 1e-6), (2.5, 1e-4)  # the latter once it costs _LEAST_SHARE
-_FAN = 0.6  # the rank correlation of the fit with the size of its errors
+_NORMAL_ENTROPY = np.log(2 * np.pi * np.e) / 2
+_E_FOLDS = 4  # of distance, over which the far rows' sizes are spread
 _EXACT_RATIO = 1e6  # past this, the narrow part has no errors to weigh by
 _FEWEST_IN_PART = 4
 
@@ -138,9 +139,8 @@ def _is_bend(resid: _Residuals, sign: int, end: Rows, inward: Array, tries: int)
     count, total, n = len(sizes), int(off.sum()), len(off)
     if count < max(_FEWEST_FAR, _LOPSIDED * (int(resid.far[end].sum()) - count), total / 10):
         return False
-    third, step = max(count // 3, 2), (np.sort(sizes)[count // 2] - sizes.min()) / (count // 2)
-    rises = sizes[:third].sum() > _RAMP * sizes[-third:].sum()
-    ramp = rises and sizes.min() < max(_RAMP * _FAR, 2 * step)
+    third = max(count // 3, 2)
+    ramp = sizes[:third].sum() > _RAMP * sizes[-third:].sum() and _adjoins(sizes)
     leaning = np.count_nonzero((outward[end] > _SHOULDER) & ~off[end])
     if not ramp and leaning < max(_FEWEST_FAR, count / 5):
         return False
@@ -149,6 +149,13 @@ def _is_bend(resid: _Residuals, sign: int, end: Rows, inward: Array, tries: int)
         return False
     chance = log_choose(total, count) + log_choose(n - total, len(end) - count)
     return bool(tries * np.exp(chance - log_choose(n, len(end))) < 10 * _LEVEL)
+
+
+def _adjoins(sizes: Array) -> bool:
+    """Tell whether far rows start at the cutoff, or within two of their own steps of the fit."""
+    half = len(sizes) // 2
+    step = (np.sort(sizes)[half] - sizes.min()) / half
+    return bool(sizes.min() < max(_RAMP * _FAR, 2 * step))
 
 
 def log_choose(n: Any, k: Any) -> Array:
@@ -196,14 +203,7 @@ def _spread_by_fit(resid: _Residuals) -> str | None:
     if limits[1] - limits[0] <= 2 * slack:
         return None
     ends = 2 * (resid.fitted >= limits[1] - slack) + (resid.fitted <= limits[0] + slack) - 1
-    contrast = _spread_contrast(resid, ends)
-    if not contrast and np.count_nonzero(resid.far) >= max(2, _LEAST_SHARE * len(ends)):
-        # The noisy rows may have been rejected. Then they lie among the others, on both sides.
-        among = np.mean(resid.fitted[resid.far] <= ranked[-1] + slack) >= 1 / 3
-        if among and np.ptp(np.sign(resid.scaled[resid.far])):
-            contrast = _spread_contrast(resid, ends, with_far=True)
-        contrast = contrast or _fan(resid, ends)
-    if not contrast:
+    if not (contrast := _spread_contrast(resid, ends) or _fan(resid, ends)):
         return None
     ratio, wide, narrow = contrast
     places = [f"{figure(limits[0])} or less", f"{figure(limits[1])} or more"]
@@ -214,34 +214,32 @@ def _spread_by_fit(resid: _Residuals) -> str | None:
 
 
 def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
-    """Find a spread that grows so fast that its noisy rows are rejected, and cannot show it."""
-    sizes, near = np.abs(resid.scaled), ~resid.far
-    one_sided = np.ptp(np.sign(resid.scaled[resid.far])) == 0
-    if one_sided and sizes[resid.far].min() > _RAMP * _FAR:  # a group, behind a gap
+    """Find a spread that grows so fast that its noisy rows are rejected, and cannot show it.
+
+    Errors in proportion to the fit must be likelier than equal errors with outliers.
+    """
+    sizes, far, n = np.abs(resid.scaled), resid.far, len(resid.far)
+    count = np.count_nonzero(far)
+    if count < max(2, _LEAST_SHARE * n) or resid.fitted[ends == 1].min() <= 0:
         return None
-    rise, chance = _rank_correlation(resid.fitted, sizes)
-    if rise < _FAN or chance > _LEVEL:
+    if np.ptp(np.sign(resid.scaled[far])) == 0 and not _adjoins(sizes[far]):
         return None
-    # A group at the end also gives that rise, but not among the rows kept.
-    if _rank_correlation(resid.fitted[near], sizes[near])[0] < _FAN / 2:
+    rate = np.sqrt(np.mean((sizes / resid.fitted)[ends == 1] ** 2))
+    # Near zero, the fit's own error outweighs the rows'.
+    spreads = np.maximum(rate * resid.fitted, np.sqrt(np.mean(sizes[ends == 0] ** 2)))
+    proportional = -np.sum(np.log(spreads) + ((sizes / spreads) ** 2 - 1) / 2 + _NORMAL_ENTROPY)
+    equal = -(n - count) * (np.log(np.mean(sizes[~far] ** 2)) / 2 + _NORMAL_ENTROPY)
+    outliers = -np.log(_E_FOLDS * sizes[far]).sum() - log_choose(n, count)
+    growth = spreads[ends == 1].mean() / spreads[ends == 0].mean()
+    if not (proportional > equal + outliers and growth > _COSTLY_SPREAD[0]):
         return None
-    ratio = np.median(sizes[ends == 1]) / np.median(sizes[ends == 0])
+    ratio = np.sqrt(np.mean(sizes[ends == 1] ** 2) / np.mean(sizes[ends == 0] ** 2))
     return (float(ratio), 1, 0) if _COSTLY_SPREAD[0] < ratio < _EXACT_RATIO else None
 
 
-def _rank_correlation(first: Array, second: Array) -> tuple[float, float]:
-    """Return Spearman's coefficient and its upper tail; SciPy's takes ten times as long."""
-    n = len(first)
-    gaps = first.argsort().argsort() - second.argsort().argsort()
-    rho = 1 - 6 * float(gaps @ gaps) / (n**3 - n)
-    return rho, float(special.stdtr(n - 2, -rho * np.sqrt((n - 2) / max(1 - rho**2, 1e-12))))
-
-
-def _spread_contrast(
-    resid: _Residuals, parts: Rows, *, with_far: bool = False
-) -> tuple[float, int, int] | None:
+def _spread_contrast(resid: _Residuals, parts: Rows) -> tuple[float, int, int] | None:
     """Return a ratio of spreads that matters, with its wide and narrow part; -1 is no part."""
-    near = (~resid.far | with_far) & (parts >= 0)
+    near = ~resid.far & (parts >= 0)
     codes, values = parts[near], np.clip(resid.scaled[near], -_FAR, _FAR)
     counts = np.bincount(codes)
     usable = np.flatnonzero(counts >= _FEWEST_IN_PART)
@@ -255,8 +253,6 @@ def _spread_contrast(
     wide, narrow = np.argmax(variances / margins), np.argmin(variances * margins)
     costly = np.count_nonzero(resid.far) >= _LEAST_SHARE * len(parts)
     least, level = _COSTLY_SPREAD if costly else _SPREAD
-    if with_far:  # which is tried only on rejections that already look like noise
-        level = _LEVEL
     # A robust fit can make one part look narrow, by passing through as many rows as it has slopes.
     free = max(df[narrow] - resid.slopes, 1)
     ratio = variances[wide] / variances[narrow] * free / df[narrow]

@@ -220,7 +220,10 @@ def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
     """
     sizes, far, n = np.abs(resid.scaled), resid.far, len(resid.far)
     count = np.count_nonzero(far)
-    if count < max(2, _LEAST_SHARE * n) or resid.fitted[ends == 1].min() <= 0:
+    if count < max(2, _LEAST_SHARE * n):
+        return None
+    low, high = resid.fitted[ends == 0], resid.fitted[ends == 1]
+    if high.min() <= 0 or high.mean() < _FAR * np.abs(low).mean():  # too mild to cost rows
         return None
     if np.ptp(np.sign(resid.scaled[far])) == 0 and not _adjoins(sizes[far]):
         return None
@@ -230,8 +233,7 @@ def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
     proportional = -np.sum(np.log(spreads) + ((sizes / spreads) ** 2 - 1) / 2 + _NORMAL_ENTROPY)
     equal = -(n - count) * (np.log(np.mean(sizes[~far] ** 2)) / 2 + _NORMAL_ENTROPY)
     outliers = -np.log(_E_FOLDS * sizes[far]).sum() - log_choose(n, count)
-    growth = spreads[ends == 1].mean() / spreads[ends == 0].mean()
-    if not (proportional > equal + outliers and growth > _COSTLY_SPREAD[0]):
+    if not proportional > equal + outliers:
         return None
     ratio = np.sqrt(np.mean(sizes[ends == 1] ** 2) / np.mean(sizes[ends == 0] ** 2))
     return (float(ratio), 1, 0) if _COSTLY_SPREAD[0] < ratio < _EXACT_RATIO else None

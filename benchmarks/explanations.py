@@ -59,4 +59,4 @@ def main(reps: int) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(bool(main(int(sys.argv[1]) if sys.argv[1:] else 200)))
+    sys.exit(bool(main(int(sys.argv[1]) if sys.argv[1:] else 50)))

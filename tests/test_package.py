@@ -11,12 +11,13 @@ import cbireg
 from cbireg import datasets, methods
 
 ROOT = Path(__file__).parents[1]
-PUBLIC = [cbireg, cbireg.datasets, cbireg.diagnostics, cbireg.exceptions, methods, cbireg.simulate]
+PUBLIC = [cbireg, *filter(inspect.ismodule, map(vars(cbireg).get, cbireg.__all__))]
 LAYERS = {
-    "exceptions": 0, "_core": 1, "_design": 2, "_text": 2, "datasets": 3, "_inference": 3,
-    "_report": 4, "_results": 5, "_cbi": 6, "methods": 7, "_compare": 8, "diagnostics": 8,
-    "simulate": 9,
+    "exceptions": 0, "_storable": 1, "_core": 1, "_design": 2, "_text": 2, "datasets": 3,
+    "_inference": 3, "_report": 4, "_results": 5, "_cbi": 6, "methods": 7, "_compare": 8,
+    "diagnostics": 8, "adapters": 8, "sklearn": 8, "simulate": 9, "_storage": 10,
 }  # fmt: skip
+LATE_IMPORT = ("_storable", "_storage")  # an object can be pickled by what must know its class
 
 
 def test_every_file_is_listed_with_a_source():
@@ -35,7 +36,8 @@ def test_pendleton_hocking_has_the_printed_ols_fits():
 
 @pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
 def test_public_names_are_deliberate_and_documented(module):
-    assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+    names = {name for name in vars(module) if not name.startswith("_")}
+    assert names - {"sklearn"} == set(module.__all__)  # it is optional, and there once imported
     for name in module.__all__:
         value = getattr(module, name)
         assert inspect.ismodule(value) or ">>>" in value.__doc__, name
@@ -49,4 +51,5 @@ def test_imports_follow_the_layers():
                 for alias in node.names:
                     top, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                     assert top != "pandas" or layer > 1, path
-                    assert top != "cbireg" or LAYERS[rest[0]] <= layer, path
+                    if top == "cbireg" and (path.stem, rest[0]) != LATE_IMPORT:
+                        assert LAYERS[rest[0]] <= layer, path

@@ -1,0 +1,116 @@
+"""CBI as a scikit-learn regressor. It needs ``pip install "cbireg[sklearn]"``."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cbireg._cbi.model import CBI
+from cbireg._cbi.settings import Scatter
+from cbireg._core.types import Array
+from cbireg._design.design import check_width
+from cbireg._design.options import check_flag
+from cbireg.exceptions import DataError
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        'cbireg.sklearn needs scikit-learn 1.6 or later: pip install "cbireg[sklearn]".'
+    ) from error
+
+__all__ = ["CBIRegressor"]
+
+_FLOATS = [np.float64, np.float32]  # CBI allows for the rounding of single precision
+
+
+class CBIRegressor(RegressorMixin, BaseEstimator):
+    """Cluster-based bounded influence regression, for pipelines and cross-validation.
+
+    A column that is a linear combination of earlier ones, such as the last of a full set of
+    dummies, gets the coefficient 0. ``fit`` takes no ``sample_weight``: in scikit-learn a weight
+    of 2 stands for two rows, and CBI's weights are precisions, which leave a row one vote.
+
+    Parameters
+    ----------
+    fit_intercept : bool
+        Whether to add a constant column.
+    variant, delta, tuning, scatter
+        As in :func:`cbireg.cbi`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The slopes.
+    intercept_ : float
+        The intercept, or 0.
+    outliers_ : ndarray of shape (n_samples,)
+        True for each training row that the fit rejects.
+    results_ : cbireg.CBIResults
+        The whole fit, with its summary, tests and plots.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if they had any.
+
+    Examples
+    --------
+    >>> from cbireg import datasets
+    >>> from cbireg.sklearn import CBIRegressor
+    >>> data = datasets.load("hbk")
+    >>> fitted = CBIRegressor().fit(data[["x1", "x2", "x3"]], data["y"])
+    >>> data.index[fitted.outliers_].tolist()
+    [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
+    """
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        variant: str = "refined",
+        delta: float = 4.0,
+        tuning: float | None = None,
+        scatter: Scatter | None = None,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.variant = variant
+        self.delta = delta
+        self.tuning = tuning
+        self.scatter = scatter
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the model. A sparse ``X`` is made dense, and no value may be missing."""
+        constant = check_flag("fit_intercept", self.fit_intercept)
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        response = str(getattr(y, "name", None) or "y")
+        X, y = validate_data(
+            self, X, y, accept_sparse="csr", dtype=_FLOATS, y_numeric=True, ensure_min_samples=2
+        )
+        check_width(X.shape[1] + constant, "X")
+        names = list(getattr(self, "feature_names_in_", (f"x{j}" for j in range(X.shape[1]))))
+        exog = pd.DataFrame(X.toarray() if sparse.issparse(X) else X, index, names)
+        if constant:
+            if "Intercept" in names:
+                raise DataError("X has a column named 'Intercept': pass fit_intercept=False.")
+            exog.insert(0, "Intercept", 1.0)
+        model = CBI(pd.Series(y, exog.index, name=response), exog, collinear="drop")
+        self.results_ = results = model.fit(
+            variant=self.variant, delta=self.delta, tuning=self.tuning, scatter=self.scatter
+        )
+        self.coef_ = results.params.reindex(names, fill_value=0.0).to_numpy(copy=True)
+        self.intercept_ = float(results.params["Intercept"]) if constant else 0.0
+        self.outliers_ = results._estimate.rejected.copy()
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Return ``X @ coef_ + intercept_``."""
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
+        return np.asarray(X @ self.coef_ + self.intercept_)

@@ -1,0 +1,40 @@
+"""The base of every class that pickles as a record.
+
+`cbireg._storage` must know all of those classes, so it comes last in the layers, and is
+imported here only when it is called.
+"""
+
+from copy import deepcopy
+from typing import Any, Self
+
+from cbireg.exceptions import DataError
+
+
+class Storable:
+    """Pickles as a call of :func:`cbireg.load` on a record, which names no private class."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from cbireg._storage.files import load
+        from cbireg._storage.record import to_record
+
+        return load, (to_record(self),)
+
+    def __setstate__(self, state: Any) -> None:
+        # Only a pickle from before there were records has a state to set.
+        raise DataError("This pickle was written by cbireg 0.1.0. Open it with cbireg.load(path).")
+
+    # A copy keeps what a record leaves out, such as the table that was fitted.
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(deepcopy(vars(self), memo))
+        return twin
+
+    def _save(self, path: Any) -> None:
+        from cbireg._storage.files import save
+
+        save(self, path)

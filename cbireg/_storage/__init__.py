@@ -1,0 +1,1 @@
+"""Fits as versioned plain records, in files and in pickles."""

@@ -1,0 +1,129 @@
+"""The kinds for cbireg's own classes: the one place where a stored name meets a class.
+
+A class may move or be renamed freely. Its fields are stored under their own names, so a new one
+needs a default, and to rename or remove one is to change the format.
+"""
+
+from collections.abc import Callable
+from dataclasses import is_dataclass
+from functools import cache, cached_property, partial
+from typing import Any
+
+from cbireg import exceptions, methods
+from cbireg._cbi.history import AnchorClustering, ClusterHistory
+from cbireg._cbi.model import CBI
+from cbireg._cbi.results import CBIResults
+from cbireg._compare.column import Column
+from cbireg._compare.comparison import Comparison
+from cbireg._design.aliases import Aliases
+from cbireg._design.arrays import Columns
+from cbireg._design.design import Design
+from cbireg._design.factors import Inputs
+from cbireg._design.recipe import Example, Recipe
+from cbireg._design.table import Table as DataTable
+from cbireg._design.values import Levels
+from cbireg._inference.bootstrap import BootstrapResults
+from cbireg._inference.clustering import Clustering
+from cbireg._inference.estimate import Estimate
+from cbireg._inference.solution import Formula
+from cbireg._report.explain.explanation import Explanation
+from cbireg._report.tables import Bullets, Summary, Table
+from cbireg._results.regression import RegressionResults
+from cbireg._storage.kind import Fields, Kind
+from cbireg.diagnostics import ForwardSearch
+from cbireg.methods._ols import MultivariateOLS
+from cbireg.simulate import Study
+
+CLASSES: dict[str, type] = {
+    "CBI": CBI,
+    "OLS": methods.OLS,
+    "multivariate OLS": MultivariateOLS,
+    "M": methods.M,
+    "BI": methods.BI,
+    "MM": methods.MM,
+    "LTS": methods.LTS,
+    "S1S": methods.S1S,
+    "M1S": methods.M1S,
+    "REWLS": methods.REWLS,
+    "CMR": methods.CMR,
+    "MLTS": methods.MLTS,
+    "MCDReg": methods.MCDReg,
+    "MSReg": methods.MSReg,
+    "CBI results": CBIResults,
+    "CMR results": methods.CMRResults,
+    "LTS results": methods.LTSResults,
+    "M results": methods.MResults,
+    "multivariate results": methods.MultivariateResults,
+    "regression results": RegressionResults,
+    "estimate": Estimate,
+    "covariance": Formula,
+    "design": Design,
+    "data table": DataTable,
+    "levels": Levels,
+    "aliases": Aliases,
+    "array recipe": Columns,
+    "formula recipe": Recipe,
+    "formula inputs": Inputs,
+    "formula example": Example,
+    "clustering": Clustering,
+    "anchor clustering": AnchorClustering,
+    "cluster history": ClusterHistory,
+    "bootstrap": BootstrapResults,
+    "comparison": Comparison,
+    "comparison column": Column,
+    "explanation": Explanation,
+    "forward search": ForwardSearch,
+    "study": Study,
+    "summary": Summary,
+    "bullets": Bullets,
+}
+_WARNINGS = {
+    "fit warning": exceptions.FitWarning,
+    "convergence warning": exceptions.ConvergenceWarning,
+    "exact fit warning": exceptions.ExactFitWarning,
+}
+
+
+@cache
+def _cached_names(cls: type) -> set[str]:
+    return {name for name in dir(cls) if isinstance(getattr(cls, name), cached_property)}
+
+
+def split_own(value: Any) -> Fields:
+    """Return an object's attributes, less those that it can work out again."""
+    cached = _cached_names(type(value))  # type: ignore[arg-type]
+    state = {name: part for name, part in vars(value).items() if name not in cached}
+    if isinstance(value, DataTable):  # a stored fit must not carry the columns it does not use
+        state |= {"source": None, "names": []}
+    if isinstance(value, CBIResults):  # keeps the algorithm's working state out of the format
+        state.pop("_passes", None)
+        state["cluster_history"] = value.cluster_history
+    return state
+
+
+def build_own(cls: type, /, **state: Any) -> Any:
+    """Make an object from its attributes, without fitting anything."""
+    if is_dataclass(cls):
+        return cls(**state)
+    value: Any = object.__new__(cls)
+    vars(value).update(state)
+    return value
+
+
+def _by_keyword(cls: type) -> Callable[..., Any]:
+    return lambda message: cls(message)
+
+
+OWN_KINDS = [
+    *(Kind(name, (cls,), split_own, partial(build_own, cls)) for name, cls in CLASSES.items()),
+    *(
+        Kind(name, (cls,), lambda warning: {"message": str(warning)}, _by_keyword(cls))
+        for name, cls in _WARNINGS.items()
+    ),
+    Kind(
+        "text table",
+        (Table,),
+        lambda table: {"heading": table.heading, "rows": table.body, "align": table.align},
+        Table,
+    ),
+]

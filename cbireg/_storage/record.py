@@ -1,0 +1,129 @@
+"""To and from the record, which is made of dicts, lists, text, numbers and numeric arrays.
+
+A record is ``{"format": 2, "cbireg": version, "objects": [...], "content": value}``. A value is
+None, a boolean, a number, text, a list of values, or ``{"ref": k}`` for ``objects[k]``. An object
+is an array or ``{"kind": name, "fields": {name: value}}``, and refers only to earlier ones.
+"""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cbireg._design.factors import Inputs
+from cbireg._storable import Storable
+from cbireg._storage.foreign import build_module, build_pickled, split_foreign
+from cbireg._storage.kind import Fields
+from cbireg._storage.own import OWN_KINDS, build_own, split_own
+from cbireg._storage.plain import PLAIN_KINDS
+from cbireg.exceptions import DataError
+
+FORMAT = 2  # format 1 is a pickle of 0.1.0's objects; see `legacy`
+
+Record = dict[str, Any]
+
+_ATOMS = {type(None), bool, int, float, str}
+_KINDS = [*PLAIN_KINDS, *OWN_KINDS]
+_BY_TYPE = {cls: kind for kind in _KINDS for cls in kind.types}
+_BUILDERS: dict[str, Callable[..., Any]] = {kind.name: kind.build for kind in _KINDS} | {
+    "module": build_module,
+    "pickle": build_pickled,
+    "subclass": lambda cls, state: build_own(cls, **state),
+}
+
+
+def _version() -> str:
+    return str(sys.modules["cbireg"].__version__)
+
+
+class _Writer:
+    """Lists each object once, however many others hold it."""
+
+    def __init__(self) -> None:
+        self.objects: list[Any] = []
+        self.left_out: list[str] = []
+        self._seen: dict[int, tuple[Any, int]] = {}  # holds each, so that its id is not reused
+
+    def encode(self, value: Any) -> Any:
+        if type(value) in _ATOMS:
+            return value
+        if type(value) is list:
+            return value[:] if set(map(type, value)) <= _ATOMS else list(map(self.encode, value))
+        if id(value) not in self._seen:
+            self.objects.append(self._describe(value))
+            self._seen[id(value)] = value, len(self.objects) - 1
+        return {"ref": self._seen[id(value)][1]}
+
+    def _describe(self, value: Any) -> Any:
+        if type(value) in (np.ndarray, np.memmap) and not value.dtype.hasobject:
+            return np.asarray(value)
+        if isinstance(value, Inputs):
+            value = replace(value, others=self._storable(value.others))
+        name, fields = _split(value)
+        return {"kind": name, "fields": {key: self.encode(part) for key, part in fields.items()}}
+
+    def _storable(self, names: Fields) -> Fields:
+        """Leave out what a formula uses but nothing can store. `predict` then names it."""
+        kept = {}
+        for name, value in names.items():
+            with contextlib.suppress(DataError):
+                self.encode(value)
+                kept[name] = value
+        self.left_out += [name for name in names if name not in kept]
+        return kept
+
+
+def _split(value: Any) -> tuple[str, Fields]:
+    kind = _BY_TYPE.get(type(value))
+    if kind and (fields := kind.split(value)) is not None:
+        return kind.name, fields
+    if isinstance(value, Storable):
+        return "subclass", {"cls": type(value), "state": split_own(value)}
+    return split_foreign(value)
+
+
+def to_record(value: Any, left_out: list[str] | None = None) -> Record:
+    """Describe a value, and add to ``left_out`` the names in a formula that could not be."""
+    writer = _Writer()
+    content = writer.encode(value)
+    if left_out is not None:
+        left_out += writer.left_out
+    return {"format": FORMAT, "cbireg": _version(), "objects": writer.objects, "content": content}
+
+
+def check_format(record: Record, source: str) -> None:
+    """Refuse a record in a later format."""
+    if record["format"] > FORMAT:
+        raise DataError(
+            f"{source} was written by a newer cbireg ({record.get('cbireg')}), in format "
+            f"{record['format']}. This is {_version()}, which reads formats up to {FORMAT}: "
+            "upgrade cbireg."
+        )
+
+
+def from_record(record: Record, source: str) -> Any:
+    """Rebuild what a record describes. ``source`` names it in errors."""
+    objects: list[Any] = []
+
+    def decode(value: Any) -> Any:
+        if isinstance(value, list):
+            return value[:] if set(map(type, value)) <= _ATOMS else list(map(decode, value))
+        return objects[value["ref"]] if isinstance(value, dict) else value
+
+    try:
+        check_format(record, source)
+        for entry in record["objects"]:
+            if isinstance(entry, dict):
+                fields = {key: decode(part) for key, part in entry["fields"].items()}
+                entry = _BUILDERS[entry["kind"]](**fields)
+            objects.append(entry)
+        return decode(record["content"])
+    except DataError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        writer = record.get("cbireg", _version())
+        other = f", or needs the version of cbireg that wrote it, {writer}" * (writer != _version())
+        raise DataError(f"{source} is damaged{other}: {error!r}.") from error

@@ -1,0 +1,103 @@
+"""Save a fit, and load one of any release."""
+
+import io
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from cbireg._design.caller import warn_caller
+from cbireg._storage.archive import SIGNATURE, read_archive, write_archive
+from cbireg._storage.record import from_record, to_record
+from cbireg.exceptions import OptionError
+
+
+def save(value: Any, path: Any) -> None:
+    """Write a value to a path or an open binary file."""
+    _check_target(path, "write")
+    left_out: list[str] = []
+    record = to_record(value, left_out)
+    for name in dict.fromkeys(left_out):
+        message = f"The formula uses {name!r}, which cannot be stored and is left out of the file."
+        warn_caller(UserWarning(f"{message} The loaded fit may be unable to predict for new data."))
+    if hasattr(path, "write"):
+        write_archive(record, path)
+    else:
+        with _replacing(Path(path)) as file:
+            write_archive(record, file)
+
+
+def _check_target(path: Any, method: str) -> None:
+    is_binary = hasattr(path, method) and not isinstance(path, io.TextIOBase)
+    if not (is_binary or isinstance(path, str | os.PathLike)):
+        raise OptionError(
+            f"path must be a file's name or a file open in binary mode, not {type(path).__name__}."
+        )
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a new file, which takes the place of ``path`` only once it is complete."""
+    if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+        with path.open("wb") as file:  # a pipe is written to; a folder or locked file refuses
+            yield file
+        return
+    target = path.resolve()  # a link stays a link
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        if error.filename == str(draft):
+            error.filename = str(path)
+        raise
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: Any) -> Any:
+    """Open a fit that ``save`` wrote, or a pickle of cbireg's objects from 0.1.0 onwards.
+
+    Nothing is refitted: the numbers are those that were stored. **Load only files that you
+    trust**, as they can run code; :doc:`/saving` says when.
+
+    Parameters
+    ----------
+    path : str, path or binary file
+        What to read.
+
+    Returns
+    -------
+    Results
+        Or for a pickle, whatever it holds, such as a comparison or a list of fits.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, is not cbireg's, or is in a newer format.
+    """
+    if isinstance(path, dict):  # unpickling hands over the record itself
+        return from_record(path, "The pickle")
+    _check_target(path, "read")
+    if hasattr(path, "read"):
+        return _read(io.BytesIO(path.read()), "The file")
+    with open(path, "rb") as file:
+        return _read(file, repr(os.fspath(path)))
+
+
+def _read(file: IO[bytes], source: str) -> Any:
+    start = file.read(len(SIGNATURE))
+    file.seek(0)
+    if start == SIGNATURE:
+        return from_record(read_archive(file, source), source)
+    from cbireg._storage.legacy import read_pickle  # it needs joblib, which is slow to import
+
+    return read_pickle(file.read(), source)

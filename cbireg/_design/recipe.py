@@ -1,11 +1,9 @@
 """Build a fitted formula's columns from new data."""
 
-import contextlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -108,16 +106,5 @@ class Recipe:
             found += [example.code] * (not agrees and example.code not in found)
         return found
 
-    def __getstate__(self) -> dict[str, Any]:
-        # pickle cannot store modules, lambdas or local functions.
-        packed = {}
-        for name, value in self.training.others.items():
-            with contextlib.suppress(Exception):  # predict() then names what is missing
-                packed[name] = cloudpickle.dumps(value)
-        state = {name: value for name, value in vars(self).items() if name != "_learnt"}
-        return state | {"training": replace(self.training, others=packed)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        others = self.training.others
-        others.update({name: cloudpickle.loads(value) for name, value in others.items()})
+    def __deepcopy__(self, memo: Any) -> "Recipe":
+        return self  # it never changes, and may hold a module, which cannot be copied

@@ -25,12 +25,13 @@ from cbireg._inference.covariance import count_groups, few_groups
 from cbireg._inference.estimate import Estimate, estimating_equations
 from cbireg._inference.model import Model
 from cbireg._inference.parallel import repeat, uses_workers
+from cbireg._storable import Storable
 from cbireg.exceptions import CBIRegError, DataError, FitWarning
 
 _MOST_FAILURES = 0.05
 
 
-class BootstrapResults:
+class BootstrapResults(Storable):
     """The coefficients of the resamples that ``results.bootstrap()`` made.
 
     Examples

@@ -13,6 +13,7 @@ from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.formula import formula_design
 from cbireg._design.options import known_options
+from cbireg._storable import Storable
 from cbireg.exceptions import DataError, OptionError
 
 _P = ParamSpec("_P")
@@ -20,7 +21,7 @@ _R = TypeVar("_R")
 _M = TypeVar("_M", bound="Model")
 
 
-class Model:
+class Model(Storable):
     """A linear model, ready to be fitted.
 
     Parameters

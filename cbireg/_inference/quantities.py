@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -16,9 +15,10 @@ from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.estimate import to_user_units
 from cbireg._inference.model import Model
 from cbireg._inference.solution import Solution
+from cbireg._storable import Storable
 
 
-class Quantities:
+class Quantities(Storable):
     """The numbers of a fit under statsmodels' names; `Fitted` adds its tests."""
 
     def __init__(
@@ -29,12 +29,6 @@ class Quantities:
         self._estimate = to_user_units(model._design, solution, choice or CovChoice())
         self._method = setup  # the options in words, for the summary
         self._options: dict[str, Any] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_options": cloudpickle.dumps(self._options)}  # may hold a lambda
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _options=cloudpickle.loads(state["_options"]))
 
     def __repr__(self) -> str:
         model = self.model.formula or ", ".join(self._design.endog_names)

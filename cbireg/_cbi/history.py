@@ -14,6 +14,7 @@ from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Rows
 from cbireg._design.design import Design
 from cbireg._inference.clustering import Clustering, by_first_row, user_linkage
+from cbireg._storable import Storable
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,7 +56,7 @@ class AnchorClustering(Clustering):
 
 
 @dataclass(frozen=True)
-class ClusterHistory:
+class ClusterHistory(Storable):
     """The ``initial`` and ``final`` pass of the cluster phase.
 
     With large data, the initial pass covers only the sample that was clustered.

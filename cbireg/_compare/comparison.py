@@ -17,6 +17,7 @@ from cbireg._report.plots import drawing
 from cbireg._report.summary import design_notes
 from cbireg._report.tables import WIDTH, Summary, Table
 from cbireg._results.base import Results
+from cbireg._storable import Storable
 from cbireg._text import number, row_list, to_error
 from cbireg.exceptions import DataError, OptionError
 
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 _MOST_TERMS = 12
 
 
-class Comparison:
+class Comparison(Storable):
     """What :func:`cbireg.compare` returns. A method that failed has a column of NaN.
 
     Examples

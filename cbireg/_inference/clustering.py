@@ -7,13 +7,14 @@ import pandas as pd
 
 from cbireg._core.cluster import Tree
 from cbireg._core.types import Array, Rows
+from cbireg._storable import Storable
 from cbireg.exceptions import DataError
 
 _MOST_TABLE_ROWS = 5000
 
 
 @dataclass(frozen=True, repr=False)
-class Clustering:
+class Clustering(Storable):
     """One complete-linkage clustering, cut where the main cluster formed.
 
     Examples

@@ -16,6 +16,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary as _StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
+from cbireg._storable import Storable
 from cbireg._text import escape_latex
 
 WIDTH = 78
@@ -127,7 +128,7 @@ class Bullets:
 Part = Table | Bullets | str
 
 
-class Summary(_StatsmodelsSummary):
+class Summary(Storable, _StatsmodelsSummary):
     """A title, then tables and paragraphs. It shows as HTML in Jupyter."""
 
     def __init__(self, title: str, parts: Sequence[Part]) -> None:

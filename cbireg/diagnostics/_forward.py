@@ -14,6 +14,7 @@ from cbireg._core.start import robust_start
 from cbireg._core.types import Array, Rows
 from cbireg._design.options import check_count, known_options
 from cbireg._report.plots import drawing
+from cbireg._storable import Storable
 from cbireg._text import row_list
 from cbireg.diagnostics._influence import diagnostic_design
 
@@ -26,7 +27,7 @@ _STAGES = 50
 _FAR = 3.0
 
 
-class ForwardSearch:
+class ForwardSearch(Storable):
     """What :func:`forward_search` returns: the best search, stage by stage.
 
     Examples

@@ -9,6 +9,7 @@ import pandas as pd
 from cbireg._core.types import Array, Mask
 from cbireg._report.plots import drawing
 from cbireg._report.tables import Summary, Table
+from cbireg._storable import Storable
 from cbireg._text import number
 from cbireg.exceptions import DataError
 
@@ -39,7 +40,7 @@ class Repetition:
     outcomes: dict[str, Outcome | str]
 
 
-class Study:
+class Study(Storable):
     """What :func:`study` returns: tidy frames of every fit, and their summaries.
 
     Examples

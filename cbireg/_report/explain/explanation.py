@@ -15,6 +15,7 @@ from cbireg._report.explain.rules import Rule
 from cbireg._report.explain.traits import advise, describe, find_traits
 from cbireg._report.summary import downweighted_rows, model_title
 from cbireg._report.tables import WIDTH, Bullets, Part, Summary, Table
+from cbireg._storable import Storable
 from cbireg._text import counted, figure, label, row_list, to_error
 
 _ONE_SIDED = 0.8  # the share of a group that gives it a direction
@@ -23,7 +24,7 @@ _WILD = 1000  # a coefficient that grows this many times needs no more digits
 _NOTHING = "nothing found"
 
 
-class Explanation:
+class Explanation(Storable):
     """What :meth:`cbireg.Results.explain` returns. It prints as text, and as HTML in Jupyter.
 
     Examples

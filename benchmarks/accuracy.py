@@ -1,9 +1,11 @@
-"""Accuracy of the default CBI beside R's lmrob, on the same simulated data sets.
+"""Accuracy of the default CBI beside R's lmrob and scikit-learn, on the same data sets.
 
     python benchmarks/accuracy.py [REPS]
 
 Error is the summed squared coefficient error over that of OLS on the uncontaminated rows.
-Coverage is that of 95% intervals. The last lines give the size of two 5% tests.
+Coverage is that of 95% intervals, which scikit-learn does not give. Its Huber, RANSAC and
+Theil-Sen have their default settings, except that Huber may iterate until it converges.
+The last lines give the size of two 5% tests.
 """
 
 import sys
@@ -13,6 +15,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 from peers import run_r
+from sklearn.linear_model import HuberRegressor, RANSACRegressor, TheilSenRegressor
 
 from cbireg import FitWarning, cbi, methods
 from cbireg.simulate import Sample, leverage, vertical
@@ -71,8 +74,19 @@ SCENARIOS = {
 }
 
 
+def fit_sklearn(sample: Sample) -> list[np.ndarray]:
+    """Return the coefficients of Huber, RANSAC and Theil-Sen."""
+    x, y = sample.data.drop(columns="y").to_numpy(), sample.data["y"].to_numpy()
+    fits = [
+        HuberRegressor(max_iter=1000).fit(x, y),
+        RANSACRegressor(random_state=0).fit(x, y).estimator_,
+        TheilSenRegressor(random_state=0).fit(x, y),
+    ]
+    return [np.append(fit.intercept_, fit.coef_) for fit in fits]
+
+
 def score(generator: Generator, reps: int) -> list[float]:
-    """Return the error of CBI and of lmrob, then the coverage of each."""
+    """Return the error of each method, then the coverage of CBI and of lmrob."""
     samples = [generator(np.random.default_rng([7, rep])) for rep in range(reps)]
     oracle = [methods.ols(s.formula, s.data[~s.outlying]).params for s in samples]
     fits = [cbi(s.formula, s.data) for s in samples]
@@ -81,7 +95,8 @@ def score(generator: Generator, reps: int) -> list[float]:
     theirs = run_r(R_CODE, stacked.reset_index(0)).reshape(ours.shape)
     truth = samples[0].params
     best = np.square(np.array(oracle) - truth).sum()
-    errors = [np.square(found[:, 0] - truth).sum() / best for found in (ours, theirs)]
+    estimates = [ours[:, 0], theirs[:, 0], *np.stack(list(map(fit_sklearn, samples)), axis=1)]
+    errors = [np.square(found - truth).sum() / best for found in estimates]
     return errors + [
         np.mean(np.abs(found[:, 0] - truth) <= found[:, 1]) for found in (ours, theirs)
     ]
@@ -100,11 +115,10 @@ def sizes(n: int, share: float, reps: int) -> np.ndarray:
 def main(reps: int) -> None:
     """Print a line per scenario."""
     warnings.simplefilter("ignore", FitWarning)
-    print(f"{'':32}  error: CBI   lmrob  cover: CBI   lmrob")
+    print(f"{'':32}  error: CBI   lmrob   Huber  RANSAC  Theil-Sen  cover: CBI   lmrob")
+    line = "{:32}{:12.2f}{:8.2f}{:8.2f}{:8.2f}{:11.2f}{:12.3f}{:8.3f}"
     for name, generator in SCENARIOS.items():
-        print(
-            "{:32}{:12.2f}{:8.2f}{:12.3f}{:8.3f}".format(name, *score(generator, reps)), flush=True
-        )
+        print(line.format(name, *score(generator, reps)), flush=True)
     for n in (30, 100, 1000):
         for share in (0, 0.2):
             overall, subset = sizes(n, share, 5 * reps)

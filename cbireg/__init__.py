@@ -1,5 +1,7 @@
 """Cluster-based bounded influence regression, in the style of statsmodels."""
 
+from typing import Any as _Any
+
 from cbireg import datasets, diagnostics, exceptions, methods, simulate
 from cbireg._cbi.history import AnchorClustering, ClusterHistory
 from cbireg._cbi.model import CBI, cbi
@@ -10,6 +12,7 @@ from cbireg._inference.clustering import Clustering
 from cbireg._report.explain.explanation import Explanation
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
+from cbireg._storage.files import load
 from cbireg.exceptions import (
     CBIRegError,
     ConvergenceWarning,
@@ -43,6 +46,16 @@ __all__ = [
     "datasets",
     "diagnostics",
     "exceptions",
+    "load",
     "methods",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> _Any:
+    """Import ``cbireg.sklearn`` when it is first used, as scikit-learn is optional."""
+    if name == "sklearn":
+        import cbireg.sklearn
+
+        return cbireg.sklearn
+    raise AttributeError(f"module 'cbireg' has no attribute {name!r}")

@@ -21,7 +21,7 @@ class Results(Fitted):
     """What every fit offers, under statsmodels' names.
 
     Per-row output carries the data's index, and per-coefficient output the term names.
-    Results pickle, but a pickle is only meant for the version that wrote it.
+    Results can be saved, pickled and copied; see :doc:`/saving`.
 
     Examples
     --------
@@ -32,6 +32,19 @@ class Results(Fitted):
     >>> res.predict({"x": [12]}).round().tolist()
     [152.0]
     """
+
+    @known_options
+    def save(self, path: Any) -> None:
+        """Write the fit to a file that :func:`cbireg.load` opens, in later releases too.
+
+        The file holds the model's columns and row labels; see :doc:`/saving`.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            Where to write. An existing file is replaced only once the new one is complete.
+        """
+        self._save(path)
 
     @known_options
     def summary(self, alpha: float = 0.05, *, full: bool = False) -> Summary:

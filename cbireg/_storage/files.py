@@ -83,6 +83,15 @@ def load(path: Any) -> Any:
     ------
     DataError
         If the file is damaged, is not cbireg's, or is in a newer format.
+
+    Examples
+    --------
+    >>> import tempfile, cbireg
+    >>> res = cbireg.cbi("y ~ x", cbireg.datasets.load("cbi_example"))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     res.save(f"{folder}/fit.cbireg")
+    ...     cbireg.load(f"{folder}/fit.cbireg").outliers.tolist()
+    [10, 11]
     """
     if isinstance(path, dict):  # unpickling hands over the record itself
         return from_record(path, "The pickle")
@@ -101,3 +110,6 @@ def _read(file: IO[bytes], source: str) -> Any:
     from cbireg._storage.legacy import read_pickle  # it needs joblib, which is slow to import
 
     return read_pickle(file.read(), source)
+
+
+load.__module__ = "cbireg"  # every pickle calls it, so they must know it by its public name

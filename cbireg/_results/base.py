@@ -11,6 +11,7 @@ from cbireg._report.explain.explanation import Explanation
 from cbireg._report.plots import drawing
 from cbireg._report.summary import Layout, assemble
 from cbireg._report.tables import Summary, Table
+from cbireg._results.habits import ADVICE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +33,15 @@ class Results(Fitted):
     >>> res.predict({"x": [12]}).round().tolist()
     [152.0]
     """
+
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ADVICE:
+                # With obj=None, Python adds no guess of its own to the message.
+                message = f"{type(self).__name__} has no {name!r}. {ADVICE[name]}"
+                raise AttributeError(message, name=name, obj=None)
+            return object.__getattribute__(self, name)
 
     @known_options
     def save(self, path: Any) -> None:

@@ -1,0 +1,139 @@
+"""Store many objects with the cbireg that is imported, and record what it says of each.
+
+    PYTHONPATH=<a release's source> python stored.py stored-<version>.zip
+
+An archive is written once, by its release, and every later release must read it. No case holds
+a lambda, since bytecode serves only one version of Python.
+"""
+
+import io
+import json
+import pickle
+import sys
+import warnings
+import zipfile
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from statsmodels.robust import norms
+
+import cbireg
+from cbireg import CBI, cbi, compare, diagnostics, methods, simulate
+
+NEW = {"x": [0.3, -0.8], "z": [0.5, -0.2], "g": ["c", "a"], "a b": [1.0, 2.0]}
+SPLINES = "y ~ center(x) * C(g) + bs(z, df=3) + np.tanh(Q('a b'))"
+ATTRIBUTES = """
+    params bse pvalues df_resid df_model nobs scale weights resid outliers dropped converged
+    warnings fvalue rsquared anova clusters activation joint_dffits2 variant tuning v2 vw2 steps
+    leverage_weights h objective resid_cov resid_distances cluster_history clustering initial final
+    main minor rows linkage cut anchors regressions draws failures results residuals estimates fits
+    exog_names endog formula cov_type prior_weights aliased groups effects
+""".split()  # noqa: SIM905
+floor = partial(np.maximum, -0.5)  # a formula takes these two from the caller's scope
+KNOT = 0.25
+
+
+def table(n=30):
+    """Return rows with a factor, a group of bad leverage points and a vertical outlier."""
+    x, z, w, e, f = np.random.RandomState(3).normal(size=(5, n)).round(2)
+    x[: n // 10] += 8
+    e[: n // 10] -= 25
+    e[-1] += 9
+    g = np.array(list("abc"))[np.arange(n) % 3]
+    y = (1 + 2 * x - z + (g == "b") + e).round(2)
+    return pd.DataFrame({"x": x, "z": z, "a b": w, "g": g, "y": y, "v": (x + f).round(2)})
+
+
+def observe(value):
+    """Return the public content of an object, as JSON can hold it."""
+    if type(value).__name__ == "Summary":
+        return [part.data for part in value.tables]
+    if type(value).__module__.startswith("cbireg"):
+        seen = {name: observe(getattr(value, name)) for name in ATTRIBUTES if hasattr(value, name)}
+        if isinstance(value, cbireg.Results):
+            new = NEW if value.model.formula else value.model.exog[:2]
+            seen["prediction"] = observe(value.get_prediction(new).summary_frame())
+        return seen
+    if isinstance(value, pd.DataFrame):
+        return {str(name): observe(column) for name, column in value.items()}
+    if isinstance(value, pd.Series):
+        return {"labels": observe(value.index[:40]), "values": observe(value.tolist())}
+    if isinstance(value, dict):
+        return {name: observe(part) for name, part in value.items()}
+    if isinstance(value, np.ndarray | np.generic | pd.Index):
+        return observe(value.tolist())
+    if isinstance(value, list | tuple):
+        return list(map(observe, value))
+    return value if isinstance(value, int | float | None) else str(value)
+
+
+def cases():
+    """Return what every release can make, by name."""
+    data, plain, several = table(), "y ~ x + z + g", "y + v ~ x + z"
+    gaps = data.assign(z=data["z"].mask(data.index.isin([4, 17])))
+    dates = pd.date_range("2020-03-01", periods=30, freq="D", tz="UTC", name="day")
+    pairs = pd.MultiIndex.from_arrays([data["g"], np.arange(30) // 6])
+    exog = np.column_stack([np.ones(30), data[["x", "z"]]])
+    found = {
+        "cbi": cbi(plain, data),
+        "cbi v2": cbi(plain, data, cov_type="v2"),
+        "cbi published": cbi(plain, data, variant="published", scatter="mcd"),
+        "cbi with history": cbi("y ~ x", data),
+        "cbi sampled": cbi("y ~ x", table(700)),
+        "cbi exact": cbi("y ~ x", data.assign(y=2 * data["x"] + 5 * (data.index < 4))),
+        "cbi splines": cbi(SPLINES, table(60).assign(x=lambda d: d["x"].mask(d.index == 9))),
+        "cbi caller": cbi("y ~ floor(x) + I(z > KNOT)", data, subset=data.index != 5),
+        "cbi gaps": cbi(plain, gaps),
+        "cbi dates": cbi(plain, gaps.set_axis(dates)),
+        "cbi repeated labels": cbi(plain, data.set_axis(pairs)),
+        "cbi arrays": CBI(data["y"].to_numpy(), exog).fit(),
+        "ols nested": methods.ols("y ~ z + C(z > 0):g + x:g", table(60)),
+        "m norm": methods.M(data["y"], data[["x", "z"]]).fit(psi=norms.AndrewWave()),
+        "m wiens": methods.m(plain, data, cov_type="wiens"),
+        "m unconverged": methods.m(plain, data, maxiter=1),
+        "bi wiens": methods.bi(plain, data, cov_type="wiens"),
+        "bi hampel": methods.bi(plain, data, psi="hampel"),
+        "s1s simple": methods.s1s("y ~ x", table(60)),
+        "model": CBI.from_formula(plain, data),
+        "comparison": compare("y ~ x", data, ["OLS", "CBI"]),
+        "comparison of several": compare(several, data, ["OLS", "MLTS"]),
+        "forward search": diagnostics.forward_search("y ~ x", data[:12]),
+        "study": simulate.study(simulate.vertical(20, 2), ["OLS", "M"], reps=2, progress=False),
+    }
+    for name in ("ols", "m", "bi", "mm", "lts", "s1s", "m1s", "rewls"):
+        found[name] = getattr(methods, name)(plain, data)
+    for name in ("cmr", "mlts", "mcdreg", "msreg"):
+        found[name] = getattr(methods, name)(several, data)
+    found["history"] = found["cbi with history"].cluster_history
+    found["bootstrap"] = found["ols"].bootstrap(5, progress=False)
+    found["summary"] = found["cbi"].summary()
+    found["containers"] = {"fits": [found["ols"], found["lts"]], "note": "kept"}
+    return found | (cases_from_0_2(gaps) if hasattr(cbireg, "load") else {})
+
+
+def cases_from_0_2(data):
+    data = data.assign(w=np.arange(30) % 7, firm=np.arange(30) // 2)
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": data["firm"]}}
+    return {
+        "cbi weighted": cbi("y ~ x + poly(z, 2)", data, weights="w", **clustered),
+        "ols aliased": methods.ols("y ~ x + I(2 * x) + g", data, collinear="drop"),
+        "explanation": cbi("y ~ x + z", data).explain(data),
+    }
+
+
+def dump(value, protocol):
+    if hasattr(value, "save"):
+        value.save(file := io.BytesIO())
+        return file.getvalue()
+    return pickle.dumps(value, protocol)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    pd.set_option("future.infer_string", False)  # keeps pyarrow out of 0.1.0's pickles
+    objects = cases()
+    with zipfile.ZipFile(sys.argv[1], "w", zipfile.ZIP_LZMA) as archive:
+        for place, (name, value) in enumerate(objects.items()):
+            archive.writestr(name, dump(value, place % 6))  # before observe() fills any cache
+        archive.writestr("expected.json", json.dumps(observe(objects)))

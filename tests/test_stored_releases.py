@@ -1,0 +1,196 @@
+"""What a release stored comes back as that release reported it; see reference/stored.py."""
+
+import io
+import json
+import pickle
+import typing
+import zipfile
+from dataclasses import is_dataclass
+from functools import cache
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from reference import stored
+from support import quietly
+
+import cbireg
+from cbireg import DataError, cbi, methods
+from cbireg._storage.own import CLASSES
+from cbireg._storage.record import to_record
+
+FOLDER = Path(stored.__file__).parent
+OLD = "stored-0.1.0.zip"
+PLAIN = "y ~ x + z + g"
+pytestmark = pytest.mark.filterwarnings("ignore:The fit has weights")
+
+
+@cache
+def archive(release):
+    with zipfile.ZipFile(FOLDER / release) as file:
+        members = {name: file.read(name) for name in file.namelist()}
+    return members, json.loads(members.pop("expected.json"))
+
+
+def load(name, release=OLD):
+    return cbireg.load(io.BytesIO(archive(release)[0][name]))
+
+
+@cache
+def fresh():
+    with quietly():
+        return stored.cases()
+
+
+CASES = [(p.name, name) for p in sorted(FOLDER.glob("stored-*.zip")) for name in archive(p.name)[0]]
+OLD_FITS = [name for name, seen in archive(OLD)[1].items() if "prediction" in seen]
+
+
+def assert_holds(found, expected, where=""):
+    """Later releases may add attributes and columns."""
+    if isinstance(expected, dict):
+        for name in expected:
+            assert_holds(found[name], expected[name], f"{where}/{name}")
+    elif isinstance(expected, list):
+        assert len(found) == len(expected), where
+        for pair in zip(found, expected, strict=True):
+            assert_holds(*pair, where)
+    elif isinstance(expected, float):
+        close = abs(found - expected) <= 1e-12 + 1e-9 * abs(expected)
+        assert close or str(found) == str(expected), where
+    else:
+        assert found == expected, where
+
+
+@pytest.mark.parametrize(("release", "name"), CASES)
+def test_every_number_comes_back_and_survives_being_stored_again(release, name):
+    loaded, expected = load(name, release), archive(release)[1][name]
+    assert type(loaded) is type(fresh()[name]) and repr(loaded)
+    again = pickle.loads(pickle.dumps(loaded))
+    for value in (loaded, again):
+        assert_holds(stored.observe(value), expected)
+
+
+@pytest.mark.parametrize("name", OLD_FITS)
+def test_a_fit_of_0_1_0_can_do_what_a_new_one_can(name):
+    res, new = load(name), fresh()[name]
+    assert res._design.terms == new._design.terms
+    assert set(res._design.variables) == set(new._design.variables)
+    assert res.summary().as_text().lower().count("standard errors and") <= 1
+    assert res.summary(full=True).as_html() and len(res.outlier_test()) == res.nobs
+    assert res.explain().groups["size"].sum() == len(res.outliers)
+    assert len(res.wald_test_terms().table) == len(res._design.terms)
+    with quietly():
+        assert res.bootstrap(2, refit=True, progress=False).failures == 0
+        if new._estimate.formulas:
+            assert res.bootstrap(2, progress=False).failures == 0
+            other = res.get_robustcov_results("cluster", groups=np.arange(res.nobs) // 2)
+            back = other.get_robustcov_results(res.cov_type)
+            np.testing.assert_allclose(back.bse, res.bse)
+
+
+@pytest.mark.parametrize("name", ["cbi splines", "cbi sampled"])
+def test_a_fit_of_0_1_0_can_be_drawn(name):
+    res = load(name)
+    for figure in (res.plot_diagnostics(), res.plot_partial()):
+        assert figure.axes[0].has_data()
+        plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    ("name", "other", "names"),
+    [
+        ("cbi", "cbi v2", "vw2 v2"),
+        ("m", "m wiens", "birch wiens"),
+        ("bi", "bi wiens", "birch wiens"),
+    ],
+)
+def test_the_covariance_that_was_not_chosen_is_as_0_1_0_had_it(name, other, names):
+    fits = dict(zip(names.split(), (name, other), strict=True))
+    for cov_type, target in fits.items():
+        assert load(target).cov_type == cov_type
+        for start in fits.values():
+            changed, expected = load(start).get_robustcov_results(cov_type), archive(OLD)[1][target]
+            np.testing.assert_allclose(changed.bse, expected["bse"]["values"], rtol=1e-7)
+            assert changed.df_resid == pytest.approx(expected["df_resid"])
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["ols", "m", "m norm", "bi", "bi hampel", "mm", "rewls", "s1s simple", "m1s", "cbi published"],
+)
+def test_a_method_that_has_not_changed_gives_the_same_sandwich(name):
+    with quietly():
+        old, new = (fit.get_robustcov_results("HC3") for fit in (load(name), fresh()[name]))
+    np.testing.assert_allclose(old.bse, new.bse, rtol=1e-6)
+
+
+def test_a_fit_of_0_1_0_matches_its_rows_to_the_whole_table():
+    data, res = stored.table(), load("cbi gaps")
+    groups = np.arange(30) // 2
+    with quietly():
+        whole, used = (
+            res.get_robustcov_results("cluster", groups=given).bse
+            for given in (groups, np.delete(groups, [4, 17]))
+        )
+    np.testing.assert_allclose(whole, used)
+    assert res.explain(data).groups["size"].sum() == len(res.outliers)
+
+
+def test_a_model_of_0_1_0_is_fitted_by_this_release():
+    with quietly():
+        assert load("model").fit().params.equals(cbi(PLAIN, stored.table()).params)
+
+
+def test_plain_pickle_points_to_load():
+    for name in ("cbi", "ols", "comparison", "containers"):
+        with pytest.raises(DataError, match=r"0\.1\.0.*cbireg\.load"):
+            pickle.loads(archive(OLD)[0][name])
+
+
+def fields_by_kind(record):
+    entries = [entry for entry in record["objects"] if isinstance(entry, dict)]
+    return {(e["kind"], field) for e in entries if e["kind"] in CLASSES for field in e["fields"]}
+
+
+class RecordReader(pickle.Unpickler):
+    def find_class(self, module, name):
+        return dict if module == "cbireg" else super().find_class(module, name)
+
+
+def test_no_stored_field_is_renamed_or_removed_and_a_new_one_has_a_default():
+    now = fields_by_kind(to_record(fresh()))
+    for release in {release for release, _ in CASES} - {OLD}:
+        then = set()
+        for name, data in archive(release)[0].items():
+            if data.startswith(b"PK"):
+                then |= fields_by_kind(
+                    json.loads(zipfile.ZipFile(io.BytesIO(data)).read("record.json"))
+                )
+            elif name != "containers":
+                then |= fields_by_kind(RecordReader(io.BytesIO(data)).load())
+        assert len(then) > 100 and not then - now
+        # A dataclass with a new field and no default has failed to load already.
+        added = [(CLASSES[kind], field) for kind, field in now - then if kind in dict(then)]
+        assert not [pair for pair in added if not (is_dataclass(pair[0]) or hasattr(*pair))]
+
+
+def test_every_class_of_ours_in_a_stored_object_has_a_kind():
+    """If not, give it a name in `CLASSES`, or it would be pickled under its own."""
+
+    def classes(hint):
+        return {hint}.union(*map(classes, typing.get_args(hint)))
+
+    hints = [
+        h
+        for cls in CLASSES.values()
+        if is_dataclass(cls)
+        for h in typing.get_type_hints(cls).values()
+    ]
+    held = {cls for hint in hints for cls in classes(hint) if is_dataclass(cls)}
+    exported = [getattr(methods, name) for name in methods.__all__]
+    assert held | {cls for cls in exported if isinstance(cls, type)} <= set(CLASSES.values())
+    entries = [entry for entry in to_record(fresh())["objects"] if isinstance(entry, dict)]
+    pickled = {entry["fields"]["name"] for entry in entries if entry["kind"] == "pickle"}
+    assert pickled == {"partial", "AndrewWave"}

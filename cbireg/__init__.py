@@ -2,7 +2,7 @@
 
 from typing import Any as _Any
 
-from cbireg import datasets, diagnostics, exceptions, methods, simulate
+from cbireg import adapters, datasets, diagnostics, exceptions, methods, simulate
 from cbireg._cbi.history import AnchorClustering, ClusterHistory
 from cbireg._cbi.model import CBI, cbi
 from cbireg._cbi.results import CBIResults
@@ -41,6 +41,7 @@ __all__ = [
     "OptionError",
     "RegressionResults",
     "Results",
+    "adapters",
     "cbi",
     "compare",
     "datasets",

@@ -1,0 +1,6 @@
+"""Hand a fit to stargazer or marginaleffects. Neither is imported until it is needed."""
+
+from cbireg.adapters._marginaleffects import for_marginaleffects
+from cbireg.adapters._stargazer import register_stargazer
+
+__all__ = ["for_marginaleffects", "register_stargazer"]

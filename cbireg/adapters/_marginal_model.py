@@ -1,0 +1,136 @@
+"""A fit as marginaleffects sees a model."""
+
+import contextlib
+import re
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+from marginaleffects.classes import ModelAbstract, ModelVault
+
+from cbireg._core.types import Array
+from cbireg._design.design import Design
+from cbireg._report.explain.columns import mentions
+from cbireg._results.regression import RegressionResults
+from cbireg.exceptions import DataError
+
+# marginaleffects refuses data with a column named as one of its own.
+_RESERVED = {
+    "rowid", "type", "group", "estimate", "std_error", "p_value", "s_value", "conf_low",
+    "conf_high", "term", "contrast", "statistic",
+}  # fmt: skip
+
+
+class _Levels(pl.Series):
+    """A column with ``cat.get_categories``, which marginaleffects 0.6 calls and polars 2 lacks."""
+
+    @property
+    def cat(self) -> Any:
+        dtype: Any = self.dtype
+        return SimpleNamespace(get_categories=lambda: dtype.categories)
+
+
+class _Frame(pl.DataFrame):
+    """A frame that hands out such columns."""
+
+    def __getitem__(self, key: Any) -> Any:
+        found = super().__getitem__(key)
+        return _Levels(found) if isinstance(found, pl.Series) and found.dtype == pl.Enum else found
+
+    def with_columns(self, *columns: Any, **named: Any) -> "_Frame":
+        return _Frame(super().with_columns(*columns, **named))
+
+
+class MarginalModel(ModelAbstract):
+    """Builds new rows as ``predict`` does, so that splines and ``center`` keep what they learnt."""
+
+    def __init__(self, results: RegressionResults, frame: pd.DataFrame) -> None:
+        design = results._design
+        variables = [name for name in design.variables if name in frame]
+        predictors = [name for name in variables if mentions(list(design.terms), name)]
+        response = next((name for name in variables if name not in predictors), None)
+        if response is None or not predictors:
+            raise DataError("marginaleffects needs a response and regressors that are in the data.")
+        table = _to_polars(frame, variables)
+        vault = ModelVault(
+            coef=results.params.to_numpy(),
+            coefnames=results.params.index.to_numpy(),
+            # It only reads the variables from this, and cannot parse all of our syntax.
+            formula=f"`{response}` ~ " + " + ".join(f"`{name}`" for name in predictors),
+            modeldata=table,
+            package="cbireg",
+            variable_names=[response, *predictors],
+            variables_type={name: _variable_type(design, table[name]) for name in variables},
+        )
+        super().__init__(results, vault)
+
+    def validation(self) -> None:
+        """Skip its checks of the data, which the fit has made, and which fail with polars 2."""
+        self.validate_coef()
+        self.validate_response_name()
+
+    @property
+    def df_resid(self) -> float:
+        """The degrees of freedom of its intervals."""
+        return float(self.model.df_resid_inference)
+
+    def get_df(self) -> float:
+        """Return the degrees of freedom of its joint tests."""
+        return self.df_resid
+
+    def get_vcov(self, vcov: bool | str = True) -> Array | None:
+        """Return the fit's covariance, another by name, or none."""
+        fit = self.model.get_robustcov_results(vcov) if isinstance(vcov, str) else self.model
+        return fit.cov_params().to_numpy() if vcov else None
+
+    def get_exog(self, newdata: pl.DataFrame) -> Array:
+        """Return the model columns of new rows."""
+        return np.asarray(self.model._new_rows(newdata)[0])
+
+    def get_predict(self, params: Array, newdata: Array) -> pl.DataFrame:
+        """Predict from model columns, with any coefficients."""
+        rows = np.arange(len(newdata), dtype=np.int32)
+        return pl.DataFrame({"rowid": rows, "estimate": newdata @ params})
+
+
+def _variable_type(design: Design, column: pl.Series) -> str:
+    """Say how to vary a variable: through its levels, from 0 to 1, or along a slope."""
+    if column.dtype == pl.Boolean:
+        return "boolean"
+    if column.dtype == pl.Enum or _is_factor(design, column.name):
+        return "character"
+    if not column.dtype.is_numeric():
+        return "unknown"
+    if np.isin(column.to_numpy(), (0, 1)).all():
+        return "binary"
+    return "integer" if column.dtype.is_integer() else "numeric"
+
+
+def _is_factor(design: Design, name: str) -> bool:
+    """Tell whether the model takes a variable's own values as levels."""
+    itself = rf"(?:\w+\()*['\"]?{re.escape(name)}['\"]?(?:[,)].*)?"
+    marked = (code for code in design.factors if re.match(r"(C|Q|factor|relevel)\(|\w+$", code))
+    return any(re.fullmatch(itself, code) for code in marked)
+
+
+def _to_polars(frame: pd.DataFrame, variables: list[Any]) -> pl.DataFrame:
+    """Convert the variables, and for ``by`` and ``wts`` the other columns that can be."""
+    columns: dict[str, Any] = {name: _column(frame[name]) for name in variables}
+    for name, values in frame.items():
+        if name not in columns and name not in _RESERVED:
+            with contextlib.suppress(TypeError, ValueError, pl.exceptions.PolarsError):
+                columns[str(name)] = _column(values)
+    return _Frame({str(name): columns[str(name)] for name in frame if str(name) in columns})
+
+
+def _column(values: pd.Series) -> Any:
+    """Return a column, with text as levels in the fit's order."""
+    if pd.api.types.infer_dtype(values) not in ("categorical", "string"):
+        return pl.from_pandas(values)
+    levels = pd.Categorical(values).remove_unused_categories()
+    column: Any = pl.from_pandas(pd.Series(np.asarray(levels)))
+    if column.dtype == pl.String:
+        return column.cast(pl.Enum(levels.categories.tolist()))
+    return column

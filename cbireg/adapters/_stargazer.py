@@ -1,0 +1,54 @@
+"""A translator for stargazer's regression tables."""
+
+from typing import Any
+
+from cbireg._results.base import Results
+from cbireg._results.regression import RegressionResults
+from cbireg.exceptions import DataError
+
+
+def register_stargazer() -> None:
+    """Let ``Stargazer`` take cbireg's fits to one response, also beside those of statsmodels.
+
+    Its residual standard error is the fit's ``scale``, which outliers do not inflate.
+
+    Examples
+    --------
+    >>> from stargazer.stargazer import Stargazer
+    >>> from cbireg import adapters, cbi, datasets
+    >>> adapters.register_stargazer()
+    >>> table = Stargazer([cbi("y ~ x", datasets.load("cbi_example"))])
+    >>> "Observations" in table.render_latex()
+    True
+    """
+    import stargazer.stargazer  # noqa: F401 (its translators cannot be imported first)
+    from stargazer.translators import register_class
+
+    register_class(Results, _translate)
+
+
+def _translate(results: Results) -> dict[str, Any]:
+    if not isinstance(results, RegressionResults):
+        raise DataError(
+            f"stargazer has a column for one response, and {results.model._name} fits several. "
+            "Use summary().as_latex() or cbireg.compare."
+        )
+    limits = results.conf_int()
+    return {
+        "dependent_variable": results.model.endog_names,
+        "cov_names": results.params.index.to_numpy(),
+        "cov_values": results.params,
+        "cov_std_err": results.bse,
+        "p_values": results.pvalues,
+        "conf_int_low_values": limits[0],
+        "conf_int_high_values": limits[1],
+        "nobs": results.nobs,
+        "r2": results.rsquared,
+        "r2_adj": results.rsquared_adj,
+        "pseudo_r2": None,
+        "resid_std_err": results.scale,
+        "f_statistic": results.fvalue,
+        "f_p_value": results.f_pvalue,
+        "degree_freedom": results.df_model,
+        "degree_freedom_resid": results.df_resid,
+    }

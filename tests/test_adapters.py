@@ -1,0 +1,161 @@
+"""The adapters to other packages, against statsmodels and the delta method by hand."""
+
+import pickle
+import subprocess
+import sys
+
+import maketables
+import marginaleffects as me
+import numpy as np
+import pandas as pd
+import patsy
+import polars as pl
+import pytest
+import statsmodels.formula.api as smf
+from marginaleffects.datagrid import datagrid
+from stargazer.stargazer import Stargazer
+from support import SINGLE, THREE, linear, quietly
+
+from cbireg import CBI, DataError, cbi, methods
+from cbireg.adapters import for_marginaleffects, register_stargazer
+
+EXACT = {"eps_vcov": 1.0}  # any step will do in a linear model, and the default loses digits
+FIGURES = ["estimate", "std_error", "conf_low", "conf_high"]
+
+
+def as_polars(data):
+    return pl.from_pandas(data).cast({"h": pl.Enum(data["h"].cat.categories.tolist())})
+
+
+@pytest.fixture
+def data():
+    frame = linear(90, bad=6).assign(g=["b", "c", "a"] * 30, k=np.arange(90) % 4 * 10)
+    return frame.assign(y=frame["y"] + (frame["g"] == "c") + frame["k"] / 10)
+
+
+def test_importing_cbireg_imports_no_other_package():
+    others = {"sklearn", "stargazer", "marginaleffects", "maketables", "joblib"}
+    code = f"import sys, cbireg; cbireg.adapters; print(sorted({others} & sys.modules.keys()))"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout == "[]\n"
+
+
+def test_maketables_prints_our_ols_as_it_does_that_of_statsmodels(data):
+    fits = [methods.ols(THREE, data), smf.ols(THREE, data).fit()]
+    cells = maketables.ETable(fits, model_stats=["N", "r2", "adj_r2", "fvalue"]).df
+    assert len(cells) == 8 and cells.iloc[:, 0].tolist() == cells.iloc[:, 1].tolist()
+
+
+@pytest.mark.parametrize("method", SINGLE)
+def test_tables_take_every_method(data, method):
+    with quietly():
+        res = method(THREE, data)
+    register_stargazer()
+    made = maketables.ETable([res], coef_fmt="b:.3f (se:.3f)", model_stats=["N", "aic"])
+    for text in (made.make("tex"), Stargazer([res]).render_latex(), Stargazer([res]).render_html()):
+        assert f"{res.params['x2']:.3f}" in text and f"({res.bse['x2']:.3f})" in text
+
+
+@pytest.mark.parametrize("intervals", [False, True])
+def test_stargazer_prints_our_ols_as_it_does_that_of_statsmodels(data, intervals):
+    register_stargazer()
+    tables = [Stargazer([fit]) for fit in (methods.ols(THREE, data), smf.ols(THREE, data).fit())]
+    for table in tables:
+        table.show_confidence_intervals(intervals)
+    assert tables[0].render_latex() == tables[1].render_latex()
+
+
+def test_stargazer_has_the_robust_scale_and_refuses_several_responses(data):
+    register_stargazer()
+    res = cbi(THREE, data)
+    assert f"{res.scale:.3f} (df=" in Stargazer([res]).render_html() and res.scale < 2
+    with quietly(), pytest.raises(DataError, match="MLTS fits several"):
+        Stargazer([methods.mlts("y + x3 ~ x1", data)])
+
+
+@pytest.mark.parametrize("vcov", [True, "HC3"])
+def test_marginal_effects_of_ols_are_contrasts_in_statsmodels(data, vcov):
+    formula = "y ~ x1 * g + I(x1**2) + np.exp(x2) + flag + coin + count"
+    data = data.assign(flag=data["x3"] > 0, coin=np.arange(90) // 45, count=np.arange(90) % 7)
+    model = for_marginaleffects(methods.ols(formula, data))
+    peer = smf.ols(formula, data).fit(cov_type="nonrobust" if vcov is True else vcov, use_t=True)
+
+    def columns(**changes):
+        both = pd.concat([data.assign(**changes), data])  # so that every level is there
+        return np.asarray(patsy.dmatrix(formula[3:], both))[:90]
+
+    def by_hand(contrasts):
+        test = peer.t_test(np.array(contrasts))
+        return np.column_stack([test.effect, np.ravel(test.sd), test.conf_int()])
+
+    def change(name, low, high):
+        return (columns(**{name: high}) - columns(**{name: low})).mean(axis=0)
+
+    slopes = columns(x1=data["x1"] + 0.5) - columns(x1=data["x1"] - 0.5)  # exact for a square
+    by_level = [columns()[data["g"] == level].mean(axis=0) for level in "abc"]
+    for effect, options, contrasts in [
+        (me.slopes, {"variables": "x1"}, slopes),
+        (me.avg_slopes, {"variables": "x1"}, [slopes.mean(axis=0)]),
+        (me.avg_slopes, {"variables": "count"}, [change("count", 0, 1)]),
+        (me.avg_slopes, {"variables": "coin"}, [change("coin", 0, 1)]),
+        (me.avg_comparisons, {"variables": "flag"}, [change("flag", False, True)]),
+        (me.avg_comparisons, {"variables": "g"}, [change("g", "a", "b"), change("g", "a", "c")]),
+        (me.avg_predictions, {"by": "g"}, by_level),
+    ]:
+        found = effect(model, vcov=vcov, **options, **EXACT).select(FIGURES)
+        np.testing.assert_allclose(found, by_hand(contrasts), rtol=1e-6)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, as_polars])
+def test_marginal_effects_of_a_robust_fit_follow_from_its_coefficients(data, frame):
+    data = data.rename(columns={"x3": "a b"}).assign(group=1, odd=[1, 2.5] * 45)
+    data["h"] = pd.Categorical(
+        ["low", "high"] * 5 + ["low"] * 40 + ["high"] * 40, ["unused", "low", "high"]
+    )
+    data.loc[7, "x2"] = np.nan
+    formula = "np.negative(y) ~ center(x1) + I(x2**2) + Q('a b') + g + h + C(k)"
+    res = cbi(formula, frame(data), cov_type="cluster", cov_kwds={"groups": np.arange(90) // 2})
+    table = (
+        me.avg_slopes(for_marginaleffects(res), **EXACT).to_pandas().set_index(["term", "contrast"])
+    )
+    factor = 2 * data["x2"].mean()
+    for row, name, times in [
+        (("x1", "dY/dX"), "center(x1)", 1),
+        (("x2", "dY/dX"), "I(x2 ** 2)", factor),
+        (("a b", "dY/dX"), "Q('a b')", 1),
+        (("g", "c - a"), "g[T.c]", 1),
+        (("h", "high - low"), "h[T.high]", 1),
+        (("k", "30 - 0"), "C(k)[T.30]", 1),
+    ]:
+        limits = np.sort(times * res.conf_int().loc[name])
+        expected = [times * res.params[name], abs(times) * res.bse[name], *limits]
+        np.testing.assert_allclose(table.loc[row, FIGURES].astype(float), expected, rtol=1e-5)
+
+
+def test_a_grid_keeps_what_a_spline_learnt(data):
+    data = data.assign(odd=[1, "a"] * 45, k=pd.Categorical(data["k"]))
+    res = cbi("y ~ x1 + bs(x2, df=4) + k + g", data)
+    model = for_marginaleffects(res)
+    grid = datagrid(model=model, x2=[-1.0, 0.5], g=["a", "c"])
+    expected = res.get_prediction(grid).summary_frame()[["mean", "mean_se"]]
+    found = me.predictions(model, newdata=grid).select(FIGURES[:2])
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    joint = me.hypotheses(model, joint=[1, 2])["statistic"][0]
+    assert joint == pytest.approx(res.f_test("k[T.10], k[T.20]").fvalue)
+
+
+def test_marginaleffects_needs_a_formula_one_response_and_the_data(data):
+    res = cbi(THREE, data)
+    loaded = pickle.loads(pickle.dumps(res))
+    slopes = me.avg_slopes(for_marginaleffects(loaded, data))["estimate"]
+    np.testing.assert_allclose(slopes, res.params[1:], rtol=1e-6)
+    with quietly():
+        refused = {
+            "pass data": loaded,
+            "with a formula": CBI(data["y"], data[["x1", "x2"]]).fit(),
+            "one response": methods.mlts("y + x3 ~ x1", data),
+            "regressors": cbi("y ~ 1", data),
+        }
+    for message, fit in refused.items():
+        with pytest.raises(DataError, match=message):
+            for_marginaleffects(fit)

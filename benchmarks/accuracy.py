@@ -5,12 +5,13 @@
 Error is the summed squared coefficient error over that of OLS on the uncontaminated rows.
 Coverage is that of 95% intervals, which scikit-learn does not give. Its Huber, RANSAC and
 Theil-Sen have their default settings, except that Huber may iterate until it converges.
-The last lines give the size of two 5% tests.
+Theil-Sen is slow, and gets only the first 40 data sets. The last lines give the size of two 5% tests.
 """
 
 import sys
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from cbireg import FitWarning, cbi, methods
 from cbireg.simulate import Sample, leverage, vertical
 
 Generator = Callable[[np.random.Generator], Sample]
+THEIL_SEN_REPS = 40  # a fit takes half a second
 R_CODE = """
 control <- lmrob.control(k.max = 5000, max.it = 5000, maxit.scale = 5000)
 for (one in split(d[, -1], d$rep)) {
@@ -74,15 +76,14 @@ SCENARIOS = {
 }
 
 
-def fit_sklearn(sample: Sample) -> list[np.ndarray]:
-    """Return the coefficients of Huber, RANSAC and Theil-Sen."""
-    x, y = sample.data.drop(columns="y").to_numpy(), sample.data["y"].to_numpy()
-    fits = [
-        HuberRegressor(max_iter=1000).fit(x, y),
-        RANSACRegressor(random_state=0).fit(x, y).estimator_,
-        TheilSenRegressor(random_state=0).fit(x, y),
-    ]
-    return [np.append(fit.intercept_, fit.coef_) for fit in fits]
+def fit_sklearn(regressor: Any, samples: list[Sample]) -> np.ndarray:
+    """Return the coefficients for each data set."""
+    found = []
+    for sample in samples:
+        fit = regressor.fit(sample.data.drop(columns="y").to_numpy(), sample.data["y"].to_numpy())
+        fit = getattr(fit, "estimator_", fit)  # RANSAC's last least squares fit
+        found.append(np.append(fit.intercept_, fit.coef_))
+    return np.array(found)
 
 
 def score(generator: Generator, reps: int) -> list[float]:
@@ -94,9 +95,15 @@ def score(generator: Generator, reps: int) -> list[float]:
     stacked = pd.concat({rep: s.data for rep, s in enumerate(samples)}, names=["rep"])
     theirs = run_r(R_CODE, stacked.reset_index(0)).reshape(ours.shape)
     truth = samples[0].params
-    best = np.square(np.array(oracle) - truth).sum()
-    estimates = [ours[:, 0], theirs[:, 0], *np.stack(list(map(fit_sklearn, samples)), axis=1)]
-    errors = [np.square(found - truth).sum() / best for found in estimates]
+    best = np.square(np.array(oracle) - truth).sum(axis=1)
+    estimates = [
+        ours[:, 0],
+        theirs[:, 0],
+        fit_sklearn(HuberRegressor(max_iter=1000), samples),
+        fit_sklearn(RANSACRegressor(random_state=0), samples),
+        fit_sklearn(TheilSenRegressor(random_state=0), samples[:THEIL_SEN_REPS]),
+    ]
+    errors = [np.square(found - truth).sum() / best[: len(found)].sum() for found in estimates]
     return errors + [
         np.mean(np.abs(found[:, 0] - truth) <= found[:, 1]) for found in (ours, theirs)
     ]

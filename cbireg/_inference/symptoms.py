@@ -26,6 +26,7 @@ _FEWEST_FAR, _LEAST_SHARE = 4, 0.02  # fewer rejections make no pattern
 _LOPSIDED = 4  # one side has this many times the far rows of the other
 _SHOULDER = 2.5  # from here to _FAR, a long tail has rows and a normal one hardly any
 _BANDS = _FAR * 1.5 ** np.arange(-2, 12)  # a tail thins out over these; a group fills one
+_ONE_SIDE = 0.8  # the mean sign of far rows that are a group, with a few strays
 _RAMP = 1.3  # a curve's outer rows are this much farther off than its inner ones
 # The least ratio of spreads, and the level of its test, which every clean fit must pass too.
 _SPREAD, _COSTLY_SPREAD = (3.0, 1e-6), (2.5, 1e-4)  # the latter once it costs _LEAST_SHARE
@@ -225,7 +226,7 @@ def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
     low, high = resid.fitted[ends == 0], resid.fitted[ends == 1]
     if high.min() <= 0 or high.mean() < _FAR * np.abs(low).mean():  # too mild to cost rows
         return None
-    if np.ptp(np.sign(resid.scaled[far])) == 0 and not _adjoins(sizes[far]):
+    if abs(np.sign(resid.scaled[far]).mean()) > _ONE_SIDE and not _adjoins(sizes[far]):
         return None
     rate = np.sqrt(np.mean((sizes / resid.fitted)[ends == 1] ** 2))
     # Near zero, the fit's own error outweighs the rows'.

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -42,8 +43,40 @@ class Fits:
     failure: str | None = None  # why the iteration did not converge
 
 
+class Columns(Protocol):
+    """Model columns, which need not be a matrix. Arguments and results are stacks."""
+
+    def fitted(self, coefs: Array) -> Array:
+        """Return X times the coefficients."""
+
+    def scores(self, values: Array) -> Array:
+        """Return X' times the values."""
+
+    def solver(self, weights: Array) -> Callable[[Array], Array]:
+        """Return the map that multiplies scores by the inverse of X'WX, or nearly so."""
+
+
+@dataclass(frozen=True)
+class _Matrix:
+    x: Array
+
+    def fitted(self, coefs: Array) -> Array:
+        return times(coefs, self.x.T)
+
+    def scores(self, values: Array) -> Array:
+        return times(values, self.x)
+
+    def solver(self, weights: Array) -> Callable[[Array], Array]:
+        return inverse(grams(self.x, weights)).__rmatmul__
+
+
+def as_columns(x: Array | Columns) -> Columns:
+    """Wrap a matrix."""
+    return _Matrix(x) if isinstance(x, np.ndarray) else x
+
+
 def irls(
-    x: Array,
+    columns: Array | Columns,
     y: Array,
     start: Array,
     scale: Array | float,
@@ -57,17 +90,18 @@ def irls(
     X'WX is refactored only while steps shrink slowly. The fixed point is the same, and
     most steps cost n * p instead of n * p * p.
     """
+    x = as_columns(columns)
     scales = np.broadcast_to(np.reshape(scale, (-1, 1)), (len(start), 1))
     fits, resid = _weigh(x, y, start, scales, rule.pi, rule)
     recent: deque[Fits] = deque(maxlen=_LONGEST_CYCLE)
-    solver = inverse(grams(x, fits.weights))
+    solver = x.solver(fits.weights)
     last = np.inf
     for iteration in range(maxiter):
         resid *= fits.weights[:, None, :]
-        score = times(resid, x)
+        score = x.scores(resid)
         step, size = _step(score, solver, fits.scale)
         if size > max(_FAST_CONTRACTION * last, tol):
-            solver = inverse(grams(x, fits.weights))
+            solver = x.solver(fits.weights)
             step, size = _step(score, solver, fits.scale)
         pi = fits.pi if rule.relever is None else rule.relever(fits.weights[0])
         before, last = fits, size
@@ -85,9 +119,9 @@ def irls(
 
 
 def _weigh(
-    x: Array, y: Array, coefs: Array, scale: Array, pi: Array | float, rule: Weighting
+    x: Columns, y: Array, coefs: Array, scale: Array, pi: Array | float, rule: Weighting
 ) -> tuple[Fits, Array]:
-    resid = y - times(coefs, x.T)
+    resid = y - x.fitted(coefs)
     length = resid[:, 0] if resid.shape[1] == 1 else np.linalg.norm(resid, axis=1)
     if rule.rescale is not None:
         scale = rule.rescale(length, scale)
@@ -99,8 +133,8 @@ def _weigh(
     return Fits(coefs, weights, scale, sizes, pi), resid
 
 
-def _step(score: Array, solver: Array, scale: Array) -> tuple[Array, float]:
-    step = score @ solver
+def _step(score: Array, solver: Callable[[Array], Array], scale: Array) -> tuple[Array, float]:
+    step = solver(score)
     return step, float((np.sqrt(np.abs((step * score).sum(axis=(1, 2)))) / scale[:, 0]).max())
 
 
@@ -117,7 +151,7 @@ def _cycle(recent: deque[Fits], fits: Fits, step: Array) -> list[Fits]:
     return []
 
 
-def _best_of_cycle(x: Array, y: Array, cycle: list[Fits], rule: Weighting) -> Fits:
+def _best_of_cycle(x: Columns, y: Array, cycle: list[Fits], rule: Weighting) -> Fits:
     """Judge each solution by the scale and weights that produced it, one step before."""
     fixed, loss = replace(rule, rescale=None), rule.loss or np.square
     solutions = [

@@ -160,3 +160,8 @@ def make_estimable(x: Array, rows: Mask, cost: Array) -> Mask:
             break
         rows[useful[np.argmin(cost[useful])]] = True
     return rows
+
+
+def has_three_values(columns: Array) -> Mask:
+    """Mark the columns that take more than two values."""
+    return ((columns > columns.min(axis=0)) & (columns < columns.max(axis=0))).any(axis=0)

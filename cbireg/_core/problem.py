@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cbireg._core import constants
-from cbireg._core.linalg import leverages
+from cbireg._core.effects import Effects
+from cbireg._core.linalg import has_three_values, leverages
 from cbireg._core.search import half_size, spread_rows
 from cbireg._core.types import Array, Mask, Rows
 
@@ -51,6 +52,9 @@ class Problem:
     single_precision: bool = False  # whether y was rounded to float32
     root_weights: Array | None = None
     unit_weight: float = 1.0
+    effects: Effects | None = None  # factors that are fitted beside x
+    absorbed: int = 0  # once they are taken out of x and y: how many effects that was,
+    effect_variances: Array | float = 0.0  # and their variance at each row, in sigma²
     memo: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -62,6 +66,11 @@ class Problem:
     def p(self) -> int:
         """The number of coefficients per response."""
         return self.x.shape[1]
+
+    @property
+    def parameters(self) -> int:
+        """The number of coefficients per response, with the effects that were taken out."""
+        return self.p + self.absorbed
 
     @property
     def h(self) -> int:
@@ -76,8 +85,7 @@ class Problem:
     @property
     def graded(self) -> Mask:
         """The columns of ``d`` that take more than two values, as dummies do not."""
-        d = self.d
-        return ((d > d.min(axis=0)) & (d < d.max(axis=0))).any(axis=0)
+        return has_three_values(self.d)
 
     def weigh(self, values: Array) -> Array:
         """Multiply values, with the rows on the last axis, as ``x`` and ``y`` were."""
@@ -93,7 +101,12 @@ class Problem:
             return self
         parts = {name: getattr(self, name)[rows] for name in ("x", "z", "d", "order")}
         roots = None if self.root_weights is None else self.root_weights[rows]
-        return replace(self, y=self.y[:, rows], root_weights=roots, memo={}, **parts)
+        effects = self.effects and self.effects.take(rows)
+        if isinstance(self.effect_variances, np.ndarray):
+            parts["effect_variances"] = self.effect_variances[rows]
+        return replace(
+            self, y=self.y[:, rows], root_weights=roots, effects=effects, memo={}, **parts
+        )
 
     def without_memo(self) -> "Problem":
         """Return the problem without the work that was done on it."""

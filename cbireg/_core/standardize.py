@@ -5,9 +5,12 @@ answer independent of row order, and lets the normal equations keep their precis
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from cbireg._core.effects import Effects
 from cbireg._core.linalg import (
     blocks,
     equilibrate,
@@ -37,18 +40,23 @@ class CollinearColumnsError(ArithmeticError):
 
 
 def standardize(
-    exog: Array, endog: Array, categorical: Mask, weights: Array | None = None
+    exog: Array,
+    endog: Array,
+    categorical: Mask,
+    weights: Array | None = None,
+    effects: Effects | None = None,
 ) -> Problem:
     """Build the problem for (n, p) regressors, (n, q) responses and positive precision weights."""
     n, p = exog.shape
     table = np.empty((p + endog.shape[1], n))
     for rows in blocks(n, p):
         table[:p, rows], table[p:, rows] = exog[rows].T, endog[rows].T
-    order = np.argsort(_hash_rows(table if weights is None else [*table, weights]))
+    others = [] if effects is None else [codes.astype(np.int64) for codes in effects.codes]
+    order = np.argsort(_hash_rows([*table, *others] + [weights] * (weights is not None)))
     _reorder(table, order)
 
     constant = _find_constant(table[:p])
-    centre, spread, tied = _locate(table, constant)
+    centre, spread, tied = _locate(table, constant, centred=effects is not None)
     table -= centre[:, None]
     table /= spread[:, None]
     clipped = bool(max(table.max(), -table.min()) > _CLIP)
@@ -80,6 +88,7 @@ def standardize(
         clipped=clipped,
         root_weights=roots,
         unit_weight=unit,
+        effects=effects and replace(effects.take(order[by_position]), roots=roots),
     )
 
 
@@ -112,7 +121,7 @@ def _find_constant(table: Array) -> int | None:
     return int(constants[0]) if len(constants) else None
 
 
-def _hash_rows(table: Array | list[Array]) -> Rows:
+def _hash_rows(table: list[Any]) -> Rows:
     """Return a scrambled number for each row that depends on its values alone."""
     hashes = np.zeros(len(table[0]), dtype=np.uint64)
     for column in table:
@@ -129,7 +138,9 @@ def _reorder(table: Array, order: Rows) -> None:
         spare.take(order, out=column, mode="clip")
 
 
-def _locate(table: Array, constant: int | None) -> tuple[Array, Array, Mask]:
+def _locate(
+    table: Array, constant: int | None, *, centred: bool = False
+) -> tuple[Array, Array, Mask]:
     """Return each column's centre and spread, and whether ties dominate it."""
     sample = np.sort(table[:, spread_rows(table.shape[1], _MEDIAN_ROWS)], axis=1)
     count = sample.shape[1]
@@ -137,8 +148,9 @@ def _locate(table: Array, constant: int | None) -> tuple[Array, Array, Mask]:
     reach = (count - 1) // 2
     tied = (sample[:, reach:] == sample[:, : count - reach]).any(axis=1)
     centre = np.zeros(len(table))
-    if constant is not None:
+    if centred or constant is not None:
         centre = sample[:, count // 2].copy()
+    if constant is not None:
         centre[constant] = 0
     sizes = np.sort(np.abs(sample - centre[:, None]), axis=1)
     rounding = 1e-14 * sizes[:, reach] + 1e-15 * np.abs(centre)

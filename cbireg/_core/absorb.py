@@ -1,0 +1,130 @@
+"""Regression beside absorbed factors: for IRLS, and as a plain problem once it is fitted.
+
+Coefficients here are the slopes followed by the effects. Given the weights, taking the effects
+out of x and y leaves an ordinary problem with the same slopes and residuals, on which the
+clusters, the covariances and the reports work unchanged.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cbireg._core.effects import Effects
+from cbireg._core.irls import as_columns
+from cbireg._core.linalg import gram, inverse, wls
+from cbireg._core.problem import Problem
+from cbireg._core.types import Array, Mask
+
+EXACT = 1e-11  # of the response's spread: a scale this small is rounding error
+_REFINEMENTS = 2
+_SAME_WEIGHTS = 0.02  # mean change within which the slopes' information is used again
+
+
+class Absorbing:
+    """The columns [X, D] of a problem, for `irls` on a stack of one fit to one response."""
+
+    def __init__(self, problem: Problem, effects: Effects) -> None:
+        self._x, self._effects, self._p = problem.x, effects, problem.p
+        self._known: tuple[Array, Array, Array] | None = None
+
+    def fitted(self, coefs: Array) -> Array:
+        """Return the fitted values."""
+        values = self._effects.expand(coefs[0, 0, self._p :])
+        values += self._x @ coefs[0, 0, : self._p]
+        return values[None, None]
+
+    def scores(self, values: Array) -> Array:
+        """Return [X, D]' times the values."""
+        return np.append(values[0, 0] @ self._x, self._effects.totals(values[0, 0]))[None, None]
+
+    def solver(self, weights: Array) -> Callable[[Array], Array]:
+        """Return the map from scores to a step. Only its part for the effects need be current."""
+        solve, weights = self._effects.solver(weights[0]), weights[0]
+        if self._known is None or np.abs(weights - self._known[0]).mean() > _SAME_WEIGHTS:
+            parts, inner = projection(self._effects, self._x.T, weights, solve, refinements=1)
+            self._known = weights, parts, inverse(gram(inner.T, weights))
+        _, parts, information = self._known
+
+        def step(scores: Array) -> Array:
+            totals = scores[0, :, self._p :]
+            slopes = (scores[0, :, : self._p] - totals @ parts.T) @ information
+            return np.concatenate([slopes, solve(totals) - slopes @ parts], axis=1)[None]
+
+        return step
+
+
+def columns_of(problem: Problem) -> Array | Absorbing:
+    """Return what `irls` fits for a problem."""
+    return problem.x if problem.effects is None else Absorbing(problem, problem.effects)
+
+
+def projection(
+    effects: Effects,
+    columns: Array,
+    weights: Array,
+    solve: Callable[[Array], Array] | None = None,
+    refinements: int = _REFINEMENTS,
+) -> tuple[Array, Array]:
+    """Regress each row of ``columns`` on D; return the effects and what is left."""
+    solve = solve or effects.solver(weights)
+    parts, left = np.zeros((len(columns), sum(effects.sizes))), np.array(columns, order="C")
+    for _ in range(refinements if len(effects.sizes) > 1 else 1):
+        step = solve(np.array([effects.totals(weights * column) for column in left]))
+        parts += step
+        for column, part in zip(left, step, strict=True):
+            column -= effects.expand(part)
+    return parts, left
+
+
+def residuals(problem: Problem, coefs: Array) -> Array:
+    """Return the (q, n) residuals of (q, p) coefficients, or of slopes followed by effects."""
+    return problem.y - as_columns(columns_of(problem)).fitted(coefs[None])[0]
+
+
+def least_squares(problem: Problem, y: Array, weights: Array, start: Array | None = None) -> Array:
+    """Fit weighted least squares, with the effects if there are any."""
+    if problem.effects is None:
+        return wls(problem.x, y, weights, start)
+    columns = Absorbing(problem, problem.effects)
+    coefs = np.zeros((1, 1, problem.p + sum(problem.effects.sizes))) if start is None else start
+    solve = columns.solver(weights[None])
+    for _ in range(1 + _REFINEMENTS):
+        coefs = coefs + solve(columns.scores((y - columns.fitted(coefs)) * weights))
+    return coefs[0]
+
+
+def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = None) -> Problem:
+    """Take out the effects of least squares, or in y keep a ``fit``'s slopes and residuals."""
+    effects = problem.effects
+    if effects is None:
+        return problem
+    x = projection(effects, problem.x.T, weights)[1]
+    lost = effects.expand(effects.masses(weights) == 0) > 0
+    if lost.any():  # a level without weight is centred on all its rows
+        x[:, lost] = projection(effects.take(lost), x[:, lost], np.ones(lost.sum()))[1]
+    y = projection(effects, problem.y, weights)[1] if fit is None else fit[0] @ x + fit[1]
+    columns, rotation = problem.unweigh(x), problem.x_map.rotation
+    if not np.array_equal(rotation, np.eye(problem.p)):
+        columns = np.linalg.solve(rotation.T, columns)
+    return replace(
+        problem,
+        x=x.T,
+        y=y,
+        z=(problem.z_map.rotation.T @ columns[problem.continuous]).T,
+        d=columns[~problem.continuous].T,
+        absorbed=effects.rank(weights > 0),
+        effect_variances=effects.variances(effects.masses(weights)),
+        memo={},
+    )
+
+
+def tolerance(problem: Problem, usual: float) -> float:
+    """Widen a tolerance in standard errors, which many effects would share between them."""
+    return usual if problem.effects is None else max(usual, min(1e-10 * problem.n**1.5, 0.1))
+
+
+def informative_rows(problem: Problem) -> Mask:
+    """Mark the rows whose residuals say something: not those that an effect fits exactly."""
+    everything = np.ones(problem.n, dtype=bool)
+    return everything if problem.effects is None else ~problem.effects.alone(everything)

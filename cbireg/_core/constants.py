@@ -27,6 +27,9 @@ SEPARATION_ROUNDS = 4
 GROUP_DISTANCE, GROUP_GAP = 4.0, 1.5
 # The best of many projections of m rows in k dimensions is thinner by about this times k / m.
 CHANCE_THINNESS = 3.0
+# A group that leaves some regressors with two values is a treatment, and is not set aside, if its
+# share of the rows times their number is above this.
+TREATMENT_SHARE = 0.25
 
 # --- Candidates for the start, and the choice among them ---
 
@@ -51,22 +54,27 @@ START_EVIDENCE = 3.3
 CONTEST_EVIDENCE = 1.2
 # CMR's start leaves a group to activation on less, as it has one rival and many responses.
 CMR_EVIDENCE = 2.0
-# The statistic of m rows cannot pass about 0.8 sqrt(m), so this times sqrt(m) is enough too.
-SMALL_SAMPLE_EVIDENCE = 0.55
+# The statistic of m rows is about sqrt(m) times a correlation, which cannot pass 0.8. This much
+# is enough however few they are.
+SURE_CORRELATION = 0.55
+# To give up this share of the rows takes that much, and a smaller share its square in proportion.
+# No model is exact, so many rows contradict any extrapolation a little.
+LARGE_GROUP = 0.4
 # In that statistic residuals are clipped at one scale, and changes at this many of their own.
 EVIDENCE_CLIP = 1.5
 # Standard errors of prediction by which a cluster may move its own fitted values, at delta = 4.
 CLUSTER_EVIDENCE = 3.0
 # A value this many times as far out as the next is a code, and gets no benefit of the doubt.
-WILD = 100.0
+WILD = 3000.0
 # Where the variance of prediction is above this many sigma², an error of 15 sigma would pass.
 UNCHECKED = 25.0
 
 # --- The scale ---
 
-# Bisquare constants, in scales: for the rows near the fit, so that a group at 8 sigma adds
-# nothing, and for the tails that show on both sides of it, which are the errors' own.
-NEAR_TUNING, TAIL_TUNING = 4.0, 7.0
+# The bisquare constant, in scales, of the rows near the fit: a group at 6 sigma adds nothing.
+NEAR_TUNING = 4.0
+# Tails are counted between these numbers of scales. Normal errors hardly reach the first.
+TAIL_EDGES = (3.0, 4.5, 7.0, 10.0, 14.0)
 # A residual this many times the root mean square of the smaller ones is beyond a gap. On df
 # degrees of freedom it needs 1 + OVERFIT / df times more, as a fit to few rows is too close.
 RESIDUAL_GAP, OVERFIT = 3.0, 8.0

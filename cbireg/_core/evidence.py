@@ -6,7 +6,7 @@ from scipy import special
 from cbireg._core import constants
 from cbireg._core.linalg import leverages
 from cbireg._core.psi import BISQUARE_TUNING
-from cbireg._core.scale import FLOOR, chi2_quantile
+from cbireg._core.scale import FLOOR
 from cbireg._core.types import Array, Mask
 
 
@@ -45,11 +45,12 @@ def free_rows(response: Array, p: int) -> int:
     return max(len(ranked) - max(p, most_tied), 1)
 
 
-def contradicts(sizes: Array, change: Array, needed: float) -> bool:
+def contradicts(sizes: Array, change: Array, needed: float, lost: float) -> bool:
     """Tell whether some rows' (q, m) scaled residuals follow a rival's change in fitted values.
 
     Both are clipped and the statistic supplies its own variance, so that neither a few rows
-    nor unequal variances can make the case. ``needed`` is in standard errors.
+    nor unequal variances can make the case. ``needed`` is in standard errors, and is raised if
+    the rival has ``lost`` a large share of the rows.
     """
     change = change - change.mean(axis=1, keepdims=True)
     reach = constants.EVIDENCE_CLIP * np.sqrt(np.mean(change * change, axis=1, keepdims=True))
@@ -58,8 +59,11 @@ def contradicts(sizes: Array, change: Array, needed: float) -> bool:
         change - change.mean(axis=1, keepdims=True)
     )
     statistics = terms.sum(axis=1) / np.sqrt(np.vecdot(terms, terms) + 1e-300)
-    needed = min(needed, constants.SMALL_SAMPLE_EVIDENCE * len(scores.T) ** 0.5)
-    cutoff = chi2_quantile(special.erf(needed / np.sqrt(2)), len(sizes))
+    most = constants.SURE_CORRELATION * np.sqrt(sizes.shape[1])
+    needed = min(max(needed, most * (max(lost, 0) / constants.LARGE_GROUP) ** 2), most)
+    # As rare for the responses together as ``needed`` is for one.
+    tail = special.erfc(needed / np.sqrt(2))
+    cutoff = special.chdtri(len(sizes), tail) if tail else needed**2 + len(sizes)
     return bool(np.square(np.maximum(statistics, 0)).sum() > cutoff)
 
 

@@ -52,41 +52,53 @@ def robust_start(problem: Problem) -> Start:
 
 def _choose(problem: Problem, sample: Problem, pools: Mask, fits: Fits) -> int:
     """Return the likeliest fit to all rows, unless the rows of a smaller pool contradict it."""
-    response, scales = sample.unweigh(sample.y[0]), fits.scale[:, 0]
+    response, scales, kept = sample.unweigh(sample.y[0]), fits.scale[:, 0], fits.weights > 0
     best = int(np.argmin(misfit(fits.sizes, scales, free_rows(response, sample.p))))
     for pool in pools[1:]:
-        scores = misfit(fits.sizes[:, pool], scales, free_rows(response[pool], sample.p))
-        better = scores < scores[best] - _SAME_FIT
-        if not better.any():
+        if not (kept[best] & ~pool).any():
             continue
-        contesting = better & _keep_another_group(sample.x, pool, fits.weights > 0, best)
+        scores = misfit(fits.sizes[:, pool], scales, free_rows(response[pool], sample.p))
+        remoteness = leverages(sample.x, pool)
+        better = scores < scores[best] - _SAME_FIT
+        if problem.n > sample.n:  # what the sample cannot check, more rows may
+            better |= (kept[best] & ~kept) @ (remoteness > constants.UNCHECKED)
+        contesting = better & _keep_another_group(kept & ~pool, best, remoteness)
         for rivals, needed in (
             (better, constants.START_EVIDENCE),
             (contesting, constants.CONTEST_EVIDENCE),
         ):
             rival = int(np.argmin(np.where(rivals, scores, np.inf)))
-            if rivals.any() and _is_contradicted(
-                problem, sample.x[pool], fits, best, rival, needed
-            ):
+            if rivals.any() and _is_contradicted(problem, sample, pool, fits, best, rival, needed):
                 best = rival
                 break
     return best
 
 
-def _keep_another_group(x: Array, pool: Mask, kept: Mask, best: int) -> Mask:
-    """Mark the fits that give up some remote rows of the best one for rows farther out."""
-    remoteness = leverages(x, pool)
-    gained, lost = kept & ~kept[best] & ~pool, kept[best] & ~kept & ~pool
+def _keep_another_group(kept: Mask, best: int, remoteness: Array) -> Mask:
+    """Mark the fits that give up separated rows of the best one for others farther out."""
+    gained, lost = kept & ~kept[best], kept[best] & ~kept
     nearest_gained = np.where(gained, remoteness, np.inf).min(axis=1)
     return (gained.sum(axis=1) > 1) & (nearest_gained > (lost * remoteness).max(axis=1))
 
 
 def _is_contradicted(
-    problem: Problem, pool: Array, fits: Fits, best: int, rival: int, needed: float
+    problem: Problem, sample: Problem, pool: Mask, fits: Fits, best: int, rival: int, needed: float
 ) -> bool:
-    """Ask the rows that the best fit keeps, within the range of the regressors ``pool``."""
+    """Ask the rows that the best fit keeps whether they lean toward its rival.
+
+    Those of the pool speak first. In large data so do other rows within their range, and may
+    lean either way, since the rival saw only the sample.
+    """
+    lost = np.mean(fits.weights[best] > 0) - np.mean(fits.weights[rival] > 0)
+
+    def lean(rows: Problem, heard: Mask, *signs: int) -> bool:
+        ours, theirs = fits.coefs[[best, rival]] @ rows.x.T
+        sizes = (rows.y - ours) / fits.scale[best]
+        heard = heard & (np.abs(sizes[0]) < BISQUARE_TUNING)
+        sizes, change = sizes[:, heard], (theirs - ours)[:, heard]
+        return any(heard.any() and contradicts(sizes, s * change, needed, lost) for s in signs)
+
+    if (found := lean(sample, pool, 1)) or sample.n == problem.n:
+        return found
     judges = problem.take(problem.sample(constants.MOST_JUDGING_ROWS))
-    sizes = (judges.y - fits.coefs[best] @ judges.x.T) / fits.scale[best]
-    heard = within_range(judges.x, pool) & (np.abs(sizes[0]) < BISQUARE_TUNING)
-    change = (fits.coefs[rival] - fits.coefs[best]) @ judges.x.T
-    return bool(heard.any()) and contradicts(sizes[:, heard], change[:, heard], needed)
+    return lean(judges, within_range(judges.x, sample.x[pool]), 1, -1)

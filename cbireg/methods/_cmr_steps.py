@@ -16,7 +16,7 @@ from cbireg._core.extension import Extension, add_far_rows
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.linalg import leverages, make_estimable, square_norms, whitener, wls
 from cbireg._core.problem import Problem
-from cbireg._core.projections import nested_pools
+from cbireg._core.projections import is_treatment, nested_pools
 from cbireg._core.scale import chi2_quantile, mad, trimmed_variance
 from cbireg._core.search import ROUNDING, concentrate, refit, trimmed
 from cbireg._core.start import sample_size
@@ -60,7 +60,7 @@ def run_cmr(problem: Problem, h: int, delta: float) -> CMRTrace:
     base = base_coefs(problem)
     subset, apart = _forward_search(sample, base, h)
     near, coefs, resid_root = _grow(sample, subset, apart, base)
-    if (remote := _uncontradicted(sample, near, apart, coefs, resid_root)).any():
+    if (remote := _uncontradicted(sample, near, coefs, resid_root)).any():
         near, coefs, resid_root = _grow(sample, near | remote, apart & ~remote, coefs)
     sizes = residual_distances(problem.y - coefs @ problem.x.T, resid_root)
     far = _weight(sizes, len(coefs)) == 0
@@ -134,19 +134,19 @@ def _grow(problem: Problem, subset: Mask, apart: Mask, start: Array) -> tuple[Ma
     return near, coefs, np.atleast_2d(fit.resid_root)
 
 
-def _uncontradicted(
-    problem: Problem, near: Mask, apart: Mask, coefs: Array, resid_root: Array
-) -> Mask:
-    """Return the separated rows that are remote in x, unless the near rows speak against them."""
+def _uncontradicted(problem: Problem, near: Mask, coefs: Array, resid_root: Array) -> Mask:
+    """Return the rows left out that are remote in x, unless the near rows speak against them."""
     x, white = problem.x, whitening(resid_root)
-    remote = apart & ~within_range(x, x[near]) & credible_rows(x, problem.y, near)
-    if not remote.any():
+    remote = ~within_range(x, x[near]) & credible_rows(x, problem.y, near)
+    if not remote.any() or is_treatment(problem, ~remote):
         return remote
     with_them = wls(x, problem.y, near | remote)
     resid = white @ (problem.y - with_them @ x.T)[:, near]
     sizes = resid / np.sqrt(np.mean(resid * resid, axis=1, keepdims=True) + ROUNDING**2)
     return remote & (
-        not contradicts(sizes, white @ (coefs - with_them) @ x[near].T, constants.CMR_EVIDENCE)
+        not contradicts(
+            sizes, white @ (coefs - with_them) @ x[near].T, constants.CMR_EVIDENCE, remote.mean()
+        )
     )
 
 

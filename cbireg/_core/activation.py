@@ -76,24 +76,29 @@ class _Round:
         two, three = special.erf(np.array([2, constants.CLUSTER_EVIDENCE]) / np.sqrt(2))
         self.allowance = 1 + uncertainty * q * special.fdtri(q, df, three) / chi2_quantile(two, q)
 
-    def admit(self, added: Mask) -> tuple[Fits, Array, Mask]:
-        """Fit each stack of added rows; return the fits, DFFITS², and if a row got weight."""
+    def admit(self, added: Mask, company: Mask | bool = False) -> tuple[Fits, Array, Mask]:
+        """Fit each stack of added rows; return the fits, DFFITS², and if a row got weight.
+
+        Rows of the ``company`` count too, if the fit moves near enough to give them weight.
+        """
         trials, base = self.trials, self.base
         step = wls_stack(trials.x, self.resid, base.weights + added * self.entry_weights)
-        fits = trials.fit(self.inside | added, base.coefs + step)
+        fits = trials.fit(self.inside | added | company, base.coefs + step)
         moves = np.square(times(fits.coefs - base.coefs, trials.x.T)).sum(axis=1)
-        dffits2 = (fits.weights * moves).sum(axis=1) / (added @ self.allowance * trials.scale**2)
+        allowed = (added | (company & (fits.weights > 0))) @ self.allowance * trials.scale**2
         used = (added * fits.weights).sum(axis=1) > 0
-        return fits, np.where(used, dffits2, 0.0), used
+        return fits, np.where(used, (fits.weights * moves).sum(axis=1) / allowed, 0.0), used
 
-    def judge(self, clusters: Mask, delta: float) -> tuple[Array, Mask]:
+    def judge(
+        self, clusters: Mask, delta: float, company: Mask | bool = False
+    ) -> tuple[Array, Mask]:
         """Give each cluster a trial; return its DFFITS², and whether it is a candidate."""
         dffits2, passed = np.zeros(len(clusters)), np.zeros(len(clusters), dtype=bool)
         tried = np.flatnonzero(clusters @ (self.entry_weights > 0))  # the others move nothing
         cells = max(self.trials.y.size, self.trials.x.shape[1] ** 2)
         for block in blocks(len(tried), cells, _STACK_CELLS):
             some = tried[block]
-            _, dffits2[some], used = self.admit(clusters[some])
+            _, dffits2[some], used = self.admit(clusters[some], company)
             passed[some] = used & (dffits2[some] <= delta)
         return dffits2, passed
 
@@ -120,14 +125,16 @@ def activate_in_rounds(
     members = labels == np.arange(labels.max() + 1)[:, None]
     credible = credible_rows(trials.x, trials.y, trusted)
     state = Activation.untried(labels, main_fit)
-    state = _next_round(trials, members & trusted, state, delta, credible)
-    while (after := _next_round(trials, members, state, delta, credible)).fit is not state.fit:
+    state = _next_round(trials, members & trusted, state, delta, trusted, credible)
+    while (
+        after := _next_round(trials, members, state, delta, trusted, credible)
+    ).fit is not state.fit:
         state = after
     return after
 
 
 def _next_round(
-    trials: Trials, members: Mask, state: Activation, delta: float, credible: Mask
+    trials: Trials, members: Mask, state: Activation, delta: float, trusted: Mask, credible: Mask
 ) -> Activation:
     """Let in the candidates that lie near the fit, or failing that, the best one alone."""
     waiting = members & ~state.inside
@@ -137,7 +144,9 @@ def _next_round(
     round_ = _Round(trials, state, np.where(credible, leverage, 0))
     fresh = waiting.any(axis=1) & ~state.activated  # an active cluster keeps its first verdict
     waiting &= round_.entry_weights > 0
-    dffits2, passed = round_.judge(waiting, delta)
+    # A remote group may lie in several clusters, and the nearest would let the others in by steps.
+    company = members.any(axis=0) & ~state.inside & ~trusted
+    dffits2, passed = round_.judge(waiting, delta, company)
     state = replace(
         state,
         dffits2=np.where(fresh, dffits2, state.dffits2),

@@ -9,20 +9,20 @@ from cbireg._core import constants
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import leverages, make_estimable, missing_rank, wls
 from cbireg._core.problem import Problem
-from cbireg._core.scale import tails_rescale
+from cbireg._core.scale import error_scale
 from cbireg._core.types import Array, Mask, Rows
 
 _TOL = 1e-7  # in standard errors, at 1,000 rows
 
 
 def final_fit(problem: Problem, rule: Weighting, start: Array, near: float, usable: Mask) -> Fits:
-    """Fit the usable rows, renewing the scale. The rows kept determine every coefficient."""
+    """Renew the scale, and fit the usable rows. The rows kept determine every coefficient."""
     x, y = problem.x, problem.y
     tol = _TOL * max(1, problem.n / 1000) ** 0.5
     sample = problem.sample(constants.JUDGING_ROWS)
+    scale = error_scale((y - start[0] @ x.T)[0], near, problem.p, usable)
     for _ in range(2):
-        rescale = tails_rescale((y - start[0] @ x.T)[0], near, problem.p, usable)
-        fit = irls(x, y, start, near, replace(rule, prior=usable, rescale=rescale), tol=tol)
+        fit = irls(x, y, start, scale, replace(rule, prior=usable), tol=tol)
         kept = fit.weights[0] > 0
         if not missing_rank(x[sample], kept[sample]).any():
             break

@@ -1,31 +1,38 @@
 """The default variant of CBI. The step numbers are those of the manual's page on the method."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from cbireg._cbi.cluster_phase import Pass, cluster_pass, scatter_pass
-from cbireg._cbi.final_fit import final_fit, unchecked_rows
+from cbireg._cbi.final_fit import unchecked_rows
 from cbireg._cbi.sampling import Sampling, choose_rows, judging_rows
 from cbireg._cbi.settings import Scatter, Settings
 from cbireg._cbi.trace import Trace
 from cbireg._core.activation import Trials, activate_in_rounds
-from cbireg._core.irls import Weighting, irls
+from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_weight
-from cbireg._core.scale import near_scale, with_tails
-from cbireg._core.start import Start, robust_start
+from cbireg._core.scale import near_scale, widening
+from cbireg._core.start import Start
+from cbireg._core.types import Array, Mask
 
 _TRIAL_TOL = 1e-2  # in standard errors
 
 
-def run_refined(problem: Problem, settings: Settings, start: Start | None = None) -> Trace:
+def run_refined(
+    problem: Problem,
+    settings: Settings,
+    start: Start,
+    last_fit: Callable[[Weighting, Array, float, Mask], Fits],
+) -> Trace:
     """Cluster the rows around a robust start, judge the clusters, and fit those that pass."""
     rule = Weighting(partial(bisquare_weight, c=settings.tuning))
     # Steps 1-3: the start, and the rows that it trusts.
-    sampling = choose_rows(problem, start or robust_start(problem))
+    sampling = choose_rows(problem, start)
     work, initial = problem.take(sampling.rows), None
     if settings.scatter is not None:
         initial, sampling = _restart(work, sampling, settings.scatter, rule)
@@ -38,7 +45,7 @@ def run_refined(problem: Problem, settings: Settings, start: Start | None = None
     rows = judging_rows(problem, sampling)
     judges, main = problem.take(rows), labels[rows] == 0
     x, y = judges.x, judges.y
-    scale = float(with_tails(y - sampling.coefs @ x.T, sampling.scale, problem.p))
+    scale = sampling.scale * widening((y - sampling.coefs @ x.T)[0] / sampling.scale, problem.p)
     trials = Trials(x, y, scale, rule, _TRIAL_TOL)
     main_ols = wls(x, y, main, sampling.coefs)
     main_bi = trials.fit(main[None], main_ols[None])
@@ -47,7 +54,7 @@ def run_refined(problem: Problem, settings: Settings, start: Start | None = None
         trials, labels[rows], main_bi, settings.delta, ~sampling.far[rows]
     )
     # Step 7: the final fit, which renews the scale.
-    refit = partial(final_fit, problem, rule, verdicts.fit.coefs, sampling.scale)
+    refit = partial(last_fit, rule, verdicts.fit.coefs, sampling.scale)
     labels, verdicts = extension.finish(labels, rows, verdicts, refit)
 
     return Trace(

@@ -12,7 +12,8 @@ from cbireg._core.types import Array, Mask
 
 MAD_FACTOR = 1.482602218505602
 FLOOR = 1e-15  # of a standardized response; keeps r / scale finite
-_MOST_SCALE_ROWS = 100_000
+_MOST_SCALE_ROWS = 200_000
+_NEAR_STEPS = 3
 
 
 def chi2_quantile(level: float, df: float) -> float:
@@ -112,42 +113,35 @@ def near_scale(resid: Array, h: int, p: int) -> float:
     """
     least = least_scale(resid, max(h - (p - 1) // 2, 1))
     scale = np.maximum(scale_to_gap(resid, h, p), least)
-    for _ in range(3):
+    for _ in range(_NEAR_STEPS):
         scale = np.maximum(_near_step(resid, scale, p), least)
     return float(scale[0])
 
 
-def with_tails(resid: Array, near: float, p: float) -> float:
-    """Widen the `near_scale` of one fit by the tails that show on both of its sides.
+def error_scale(resid: Array, near: float, p: float, usable: Mask) -> float:
+    """Renew the `near_scale` on the usable rows, and apply the `widening`."""
+    some = slice(None, None, -(-len(resid) // _MOST_SCALE_ROWS))
+    resid, usable, p = resid[some], usable[some], p * len(resid[some]) / len(resid)
+    least = least_scale(resid[usable], min(len(resid) // 2 + 1, int(usable.sum())))
+    scale = np.array([near])
+    for _ in range(_NEAR_STEPS):
+        scale = np.maximum(_near_step(resid, scale, p, usable), least)
+    return float(scale[0]) * widening(resid / scale, p)
 
-    Those are the errors' own, whereas a group of outliers lies on one side.
+
+def widening(sizes: Array, p: float) -> float:
+    """Return how many times long tails raise the root mean square of scaled residuals.
+
+    Only what thins out steadily, and on both sides, is a tail: a group of outliers does neither.
+    The limit is the S-scale of all rows, which MM would use.
     """
-    tight, wide = constants.NEAR_TUNING, constants.TAIL_TUNING
-    sizes = resid.ravel() / near
-    squares, weights = np.minimum(sizes * sizes, wide * wide), bisquare_weight(sizes, tight)
-    tails = (bisquare_weight(sizes, wide) - weights) * squares
-    upper, both = tails @ (sizes > 0), tails.sum()
-    df = max(weights.sum() / _bisquare_moment(tight, 1, 2) - p, 0.5)
-    total = weights @ squares + 2 * min(upper, both - upper)
-    return near * max(float(np.sqrt(total / (_bisquare_moment(wide, 1, 2, 1) * df))), 1)
-
-
-def tails_rescale(
-    resid: Array, near: float, p: float, usable: Mask
-) -> Callable[[Array, Array], Array]:
-    """Return the IRLS update of `with_tails`, for one fit that starts at these residuals.
-
-    It keeps the near scale to itself: fed its own wider result, it would creep up to any group.
-    """
-    stride = -(-len(resid) // _MOST_SCALE_ROWS)
-    rows = np.flatnonzero(usable[::stride]) * stride
-    least = least_scale(resid[rows], min(len(resid[::stride]) // 2 + 1, len(rows)))
-    step, scale = near_rescale(p / stride, least), np.array([near])
-
-    def rescale(resid: Array, _: Array) -> Array:
-        nonlocal scale
-        some = resid[0, rows]
-        scale = step(some, scale)
-        return np.array([[with_tails(some, scale[0], p / stride)]])
-
-    return rescale
+    edges = np.array(constants.TAIL_EDGES)
+    bins = np.searchsorted(edges, np.abs(sizes)) + (len(edges) + 1) * (sizes > 0)
+    counts = np.bincount(bins, minlength=2 * len(edges) + 2).reshape(2, -1)
+    tails = np.minimum.accumulate(counts[:, 1:-1], axis=1) @ np.square(edges[1:])
+    normal = special.ndtr(-edges[0]) * edges[1] ** 2
+    excess = 2 * (tails.min() / max(counts[:, 0].sum(), 1) - normal)
+    if excess <= 0:
+        return 1.0
+    most = m_scale(np.abs(sizes), s_tuning(1), 0.5 * max(1 - p / len(sizes), 0.1), _NEAR_STEPS)
+    return float(np.clip(most, 1, np.sqrt(1 + excess)))

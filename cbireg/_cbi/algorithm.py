@@ -1,10 +1,13 @@
 """Run a variant of CBI, or describe the clusters around an exact fit."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from cbireg._cbi.absorbed import run_absorbed
 from cbireg._cbi.cluster_phase import cluster_pass
+from cbireg._cbi.final_fit import final_fit
 from cbireg._cbi.published import run_published
 from cbireg._cbi.refined import run_refined
 from cbireg._cbi.settings import Settings
@@ -20,9 +23,13 @@ from cbireg._core.start import robust_start
 def run_cbi(problem: Problem, settings: Settings) -> Trace:
     """Run the chosen variant, unless most rows lie exactly on a plane."""
     published = settings.variant == "published"
+    if problem.effects is not None:
+        return run_absorbed(problem, problem.effects, settings)
     if (exact := exact_fit(problem)) is not None:
         return _describe_exact(problem, exact, every_row=published)
-    return run_published(problem, settings) if published else run_refined(problem, settings)
+    if published:
+        return run_published(problem, settings)
+    return run_refined(problem, settings, robust_start(problem), partial(final_fit, problem))
 
 
 def _describe_exact(problem: Problem, exact: ExactFit, *, every_row: bool) -> Trace:

@@ -1,5 +1,6 @@
 """Columns that are combinations of others, and what can still be estimated without them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ class Aliases:
     columns: Mask  # where they stood among all the columns
     combinations: Array  # (kept, aliased)
     slack: Array | float = 0.0  # how far from that rounding may take a row
+    factors: Sequence[str] = ()  # absorbed ones, whose effects are part of each combination
 
     def allowing(self, exog: Array) -> "Aliases":
         """Return the aliases with slack for rows as inexact as those of ``exog``."""
@@ -33,12 +35,17 @@ class Aliases:
 
     def explain(self, which: int, kept: list[str]) -> str:
         """Say what one of the columns is in the data."""
-        return describe(self.names[which], self.combinations[:, which], kept)
+        return describe(self.names[which], self.combinations[:, which], kept, self.factors)
 
 
-def describe(name: str, combination: Array, names: list[str]) -> str:
+def describe(name: str, combination: Array, names: list[str], factors: Sequence[str] = ()) -> str:
     """Say which columns a column is made of."""
     partners = first_few([repr(names[column]) for column in np.flatnonzero(combination)], 6)
+    if factors:
+        effects = f"the effects of {' and '.join(factors)}"
+        if partners:
+            return f"{name!r} is an exact linear combination of {partners} and {effects}"
+        return f"{name!r} does not vary once {effects} are fitted"
     return f"{name!r} is " + (
         f"an exact linear combination of {partners}" if partners else "all zeros"
     )

@@ -1,6 +1,6 @@
 """A validated regression design: arrays for the core, labels for the results."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -8,9 +8,11 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from cbireg._core.absorb import within
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import CollinearColumnsError, dependencies, standardize
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.absorbed import LevelFit, absorbed_columns, effects_of
 from cbireg._design.aliases import Aliases, describe
 from cbireg._design.caller import warn_caller
 from cbireg._design.options import check_choice, first_few, suggestion
@@ -62,6 +64,7 @@ class Design:
     weights_name: Any = None  # their column, if they were given by name
     weightless: pd.Index = field(default_factory=lambda: pd.Index([]))  # the rows of weight 0
     absorbed: dict[str, Levels] = field(default_factory=dict)
+    level_fit: LevelFit | None = None
     aliases: Aliases | None = None
     doubts: tuple[FitWarning, ...] = ()  # about the formula or the frame
 
@@ -69,13 +72,41 @@ class Design:
         self.exog.flags.writeable = self.endog.flags.writeable = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "problem"}
+        return {name: value for name, value in vars(self).items() if not name.endswith("problem")}
 
     @cached_property
     def problem(self) -> Problem:
+        """The `raw_problem`, with the absorbed effects taken out once they are fitted."""
+        problem, fit = self.raw_problem, self.level_fit
+        if fit is None:
+            return problem
+        unit, x_map = problem.y_map.spread, problem.x_map
+        slopes = np.linalg.solve(x_map.rotation, fit.params * x_map.spread / unit)[None]
+        resid = self.endog[:, 0] - self.exog @ fit.params - self.offsets()
+        resid = problem.weigh(resid[problem.order] / unit)[None]
+        return within(problem, fit.weights[problem.order], (slopes, resid))
+
+    def offsets(self, codes: Mapping[str, Rows] | None = None) -> Array | float:
+        """Return the sum of the fitted effects, for the rows used or for others' level codes."""
+        if self.level_fit is None:
+            return 0.0
+        if codes is None:
+            codes = {name: factor.values for name, factor in self.absorbed.items()}
+        effects = self.level_fit.effects
+        return sum(np.append(effects[name], np.nan)[codes[name]] for name in effects)
+
+    def solved(self, level_fit: LevelFit) -> "Design":
+        """Return the design with its fitted effects."""
+        design = replace(self, level_fit=level_fit)
+        vars(design)["raw_problem"] = self.raw_problem
+        return design
+
+    @cached_property
+    def raw_problem(self) -> Problem:
         """The design as the core wants it. Collinear columns are refused here."""
         try:
-            problem = standardize(self.exog, self.endog, self.categorical, self.weights)
+            effects = effects_of(self.absorbed)
+            problem = standardize(self.exog, self.endog, self.categorical, self.weights, effects)
             return replace(problem, single_precision=self.single_precision)
         except CollinearColumnsError as error:
             names, found = self.exog_names, dependencies(self.exog)
@@ -92,6 +123,9 @@ class Design:
     def resolve(self, collinear: str) -> "Design":
         """Apply the option ``collinear``. As in R, the later of two aliased columns goes."""
         drop = check_choice("collinear", collinear, ("raise", "drop")) == "drop"
+        if self.absorbed:
+            redundant = absorbed_columns(self.exog, self.exog_names, self.absorbed, drop=drop)
+            return self.without(redundant)
         return self.without(dependencies(self.exog, _ALIASED)) if drop and self.exog_names else self
 
     def without(self, redundant: dict[int, Array]) -> "Design":
@@ -100,13 +134,20 @@ class Design:
             return self
         out = np.isin(np.arange(len(self.exog_names)), list(redundant))
         if out.all():
-            raise DataError(f"Nothing is left to fit: {self.exog_names[0]!r} is all zeros.")
+            reason = describe(self.exog_names[0], redundant[0], self.exog_names, [*self.absorbed])
+            raise DataError(f"Nothing is left to fit: {reason}.")
         names, place = np.array(self.exog_names, dtype=object), np.cumsum(~out) - 1
         term = {column: name for name, columns in self.terms.items() for column in columns}
         order = sorted(redundant)
         combinations = np.array([redundant[column][~out] for column in order]).T
         terms = {t: [int(place[c]) for c in cs if not out[c]] for t, cs in self.terms.items()}
-        aliases = Aliases(list(names[out]), [term[c] for c in order], out, combinations)
+        aliases = Aliases(
+            list(names[out]),
+            [term[c] for c in order],
+            out,
+            combinations,
+            factors=list(self.absorbed),
+        )
         return replace(
             self,
             exog=self.exog[:, ~out],

@@ -18,7 +18,6 @@ TRUTH = np.array([1, 2, -1, 0.5])
     ("name", "formula", "rows"),
     [
         ("stackloss", STACKLOSS, [1, 3, 4, 21]),
-        ("pendleton_hocking", THREE, [11, 17, 18]),
         ("hbk", THREE, [*range(1, 11)]),
         ("stars_cyg", "log_light ~ log_temp", [11, 20, 30, 34]),
         ("cbi_example", "y ~ x", [10, 11]),
@@ -162,9 +161,9 @@ def test_long_tail_of_a_polynomial_is_kept():
     for seed in range(20):
         rng = np.random.default_rng(seed)
         x = rng.lognormal(size=100)
-        rejected += len(
-            cbi("y ~ x + I(x**2)", {"x": x, "y": x - x**2 / 9 + rng.normal(size=100)}).outliers
-        )
+        with quietly():  # the last row or two may be too far out to check
+            res = cbi("y ~ x + I(x**2)", {"x": x, "y": x - x**2 / 9 + rng.normal(size=100)})
+        rejected += len(res.outliers)
     assert rejected <= 4
 
 

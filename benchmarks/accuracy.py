@@ -5,7 +5,8 @@
 Error is the summed squared coefficient error over that of OLS on the uncontaminated rows.
 Coverage is that of 95% intervals, which scikit-learn does not give. Its Huber, RANSAC and
 Theil-Sen have their default settings, except that Huber may iterate until it converges.
-Theil-Sen is slow, and gets only the first 40 data sets. The last lines give the size of two 5% tests.
+Theil-Sen is slow, and gets only the first 40 data sets.
+The last lines give the size of two 5% tests.
 """
 
 import sys

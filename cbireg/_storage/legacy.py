@@ -80,7 +80,7 @@ _COVARIANCES: dict[type, tuple[str, ...]] = {
 
 def read_pickle(data: bytes, source: str) -> Any:
     """Unpickle, and migrate any object of 0.1.0 wherever it is held."""
-    unpickler, failure = _Unpickler(data), f"{source} is damaged, or is not a cbireg file"
+    unpickler = _Unpickler(data)
     try:
         # Text can pass for a pickle long enough to import something.
         value = unpickler.load() if b"cbireg" in data else None
@@ -89,9 +89,9 @@ def read_pickle(data: bytes, source: str) -> Any:
     except ImportError as error:
         raise DataError(f"{source} is damaged, or needs an absent module: {error}.") from error
     except Exception as error:  # a damaged pickle can raise anything
-        raise DataError(f"{failure}: {error!r}.") from error
+        raise DataError(f"{source} is damaged, or needs a later pandas: {error!r:.200}.") from error
     if not unpickler.met_cbireg:
-        raise DataError(f"{failure}.")
+        raise DataError(f"{source} is damaged, or is not a cbireg file.")
     return value
 
 

@@ -58,6 +58,11 @@ def _masked(values: Any, missing: Any) -> Any:
     return _MASKED[{"f": 1, "b": 2}.get(values.dtype.kind, 0)](values, missing)
 
 
+def _split_times(times: Any) -> Fields | None:
+    zone = getattr(times.tz, "zone", None) or times.tz  # by name if it is one of pytz
+    return {"utc": times.tz_convert(None).to_numpy(), "zone": zone} if zone else None
+
+
 def _split_index(index: pd.Index) -> Fields | None:
     fields = {"values": _values(index), "name": index.name}
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None:
@@ -160,7 +165,7 @@ _PANDAS = [
     Kind(
         "times",
         (pd.arrays.DatetimeArray,),
-        lambda t: {"utc": t.tz_convert(None).to_numpy(), "zone": t.tz} if t.tz else None,
+        _split_times,
         lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
     ),
     Kind(

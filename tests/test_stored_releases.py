@@ -163,12 +163,12 @@ def test_no_stored_field_is_renamed_or_removed_and_a_new_one_has_a_default():
     now = fields_by_kind(to_record(fresh()))
     for release in {release for release, _ in CASES} - {OLD}:
         then = set()
-        for name, data in archive(release)[0].items():
+        for data in archive(release)[0].values():
             if data.startswith(b"PK"):
                 then |= fields_by_kind(
                     json.loads(zipfile.ZipFile(io.BytesIO(data)).read("record.json"))
                 )
-            elif name != "containers":
+            else:
                 then |= fields_by_kind(RecordReader(io.BytesIO(data)).load())
         assert len(then) > 100 and not then - now
         # A dataclass with a new field and no default has failed to load already.

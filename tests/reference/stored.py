@@ -3,7 +3,8 @@
     PYTHONPATH=<a release's source> python stored.py stored-<version>.zip
 
 An archive is written once, by its release, and every later release must read it. No case holds
-a lambda, since bytecode serves only one version of Python.
+a lambda, since bytecode serves only one version of Python. That of 0.1.0 was written with the
+oldest pandas that it supports, as pandas cannot read the pickles of its own later versions.
 """
 
 import io
@@ -14,6 +15,7 @@ import warnings
 import zipfile
 from functools import partial
 
+import joblib
 import numpy as np
 import pandas as pd
 from statsmodels.robust import norms
@@ -30,6 +32,11 @@ ATTRIBUTES = """
     main minor rows linkage cut anchors regressions draws failures results residuals estimates fits
     exog_names endog formula cov_type prior_weights aliased groups effects
 """.split()  # noqa: SIM905
+# These try paths of the migration, and add nothing to an archive of records.
+ONLY_0_1 = {
+    "cbi", "cbi v2", "cbi published", "cbi with history", "cbi sampled", "cbi gaps", "ols nested",
+    "m", "m wiens", "bi wiens", "bi hampel", "s1s simple", "comparison", "containers",
+}  # fmt: skip
 floor = partial(np.maximum, -0.5)  # a formula takes these two from the caller's scope
 KNOT = 0.25
 
@@ -58,13 +65,13 @@ def observe(value):
     if isinstance(value, pd.DataFrame):
         return {str(name): observe(column) for name, column in value.items()}
     if isinstance(value, pd.Series):
-        return {"labels": observe(value.index[:40]), "values": observe(value.tolist())}
+        return {"labels": observe(value.index), "values": observe(value.tolist())}
     if isinstance(value, dict):
         return {name: observe(part) for name, part in value.items()}
     if isinstance(value, np.ndarray | np.generic | pd.Index):
         return observe(value.tolist())
     if isinstance(value, list | tuple):
-        return list(map(observe, value))
+        return list(map(observe, value[:: 1 + len(value) // 40]))  # a sample of a long one
     return value if isinstance(value, int | float | None) else str(value)
 
 
@@ -122,18 +129,24 @@ def cases_from_0_2(data):
     }
 
 
-def dump(value, protocol):
+def dump(value, way):
+    """Save a fit if the release can. Otherwise `way` is a protocol of pickle, or 6 for joblib."""
+    file = io.BytesIO()
     if hasattr(value, "save"):
-        value.save(file := io.BytesIO())
-        return file.getvalue()
-    return pickle.dumps(value, protocol)
+        value.save(file)
+    elif way == 6 and isinstance(value, cbireg.Results):
+        joblib.dump(value, file)
+    else:
+        pickle.dump(value, file, min(way, 5))
+    return file.getvalue()
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     pd.set_option("future.infer_string", False)  # keeps pyarrow out of 0.1.0's pickles
-    objects = cases()
-    with zipfile.ZipFile(sys.argv[1], "w", zipfile.ZIP_LZMA) as archive:
+    skipped = ONLY_0_1 if hasattr(cbireg, "load") else ()
+    objects = {name: value for name, value in cases().items() if name not in skipped}
+    with zipfile.ZipFile(sys.argv[1], "w", zipfile.ZIP_DEFLATED, compresslevel=9) as archive:
         for place, (name, value) in enumerate(objects.items()):
-            archive.writestr(name, dump(value, place % 6))  # before observe() fills any cache
+            archive.writestr(name, dump(value, place % 7))  # before observe() fills any cache
         archive.writestr("expected.json", json.dumps(observe(objects)))

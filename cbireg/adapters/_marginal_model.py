@@ -86,13 +86,17 @@ class MarginalModel(ModelAbstract):
         return fit.cov_params().to_numpy() if vcov else None
 
     def get_exog(self, newdata: pl.DataFrame) -> Array:
-        """Return the model columns of new rows."""
-        return np.asarray(self.model._new_rows(newdata)[0])
+        """Return the model columns of new rows, and last what absorbed factors add to each."""
+        design = self.model._design
+        exog, offsets = design.new_rows(newdata)[0], np.zeros(len(newdata))
+        if design.absorbed:
+            offsets = self.model.predict(newdata).to_numpy() - exog @ self.get_coef()
+        return np.column_stack([exog, offsets])
 
     def get_predict(self, params: Array, newdata: Array) -> pl.DataFrame:
         """Predict from model columns, with any coefficients."""
         rows = np.arange(len(newdata), dtype=np.int32)
-        return pl.DataFrame({"rowid": rows, "estimate": newdata @ params})
+        return pl.DataFrame({"rowid": rows, "estimate": newdata @ np.append(params, 1)})
 
 
 def _variable_type(design: Design, column: pl.Series) -> str:

@@ -19,6 +19,7 @@ from cbireg._core.linalg import (
     wls_stack,
 )
 from cbireg._core.problem import Problem
+from cbireg._core.quantiles import within_levels
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask
 
@@ -38,7 +39,8 @@ def nested_pools(problem: Problem, keep: int) -> Mask:
             break
         part = problem.take(rows)
         left = np.ones(len(rows), dtype=bool)
-        for rest in _by_pull(part, ~_beyond_gaps(*_projections(part), keep)):
+        inner = within_levels(problem)[:, rows] if problem.has_levels else None
+        for rest in _by_pull(part, ~_beyond_gaps(*_projections(part, inner), keep)):
             fewer = keep <= np.count_nonzero(left & rest) < np.count_nonzero(left)
             if fewer and not is_treatment(part, rest):
                 needed = left & missing_rank(part.x, left & rest)
@@ -78,19 +80,25 @@ def _by_pull(problem: Problem, rests: Mask) -> Mask:
     return rests[np.argsort(-pull, kind="stable")]
 
 
-def _projections(problem: Problem) -> tuple[Array, Array]:
-    """Return the projections to search, and from how many dimensions each one was chosen."""
+def _projections(problem: Problem, inner: Array | None) -> tuple[Array, Array]:
+    """Return the projections to search, and from how many dimensions each one was chosen.
+
+    Levels that differ in the regressors hide a group within them, and a group that fills most of
+    a level looks central there. So the rows are seen both as they are and ``inner``, within levels.
+    """
     y, everything = problem.y, np.ones(problem.n, dtype=bool)
-    if problem.has_levels:
+    if inner is not None:
         y = y - wls(problem.x, y, everything) @ problem.x.T
-    points = np.column_stack([problem.z, problem.unweigh(y).T])
-    mean, cov = moments(points, everything)
-    white = (points - mean) @ whitener(cov)
     # A count that is mostly zero is among the discrete columns, and can hold a wild code too.
-    counts = problem.d.T[problem.graded]
-    scores = np.concatenate([_pursue(white), counts]) if white.size else counts
-    widths = np.where(np.arange(len(scores)) < len(scores) - len(counts), white.shape[1], 1)
-    return scores, widths[:, None]
+    scores = [problem.d.T[problem.graded]]
+    widths = [1] * len(scores[0])
+    for view in (np.concatenate([problem.z.T, problem.unweigh(y)]), inner):
+        if view is not None:
+            mean, cov = moments(view.T, everything)
+            if (white := (view.T - mean) @ whitener(cov)).size:
+                scores.append(_pursue(white))
+                widths += [white.shape[1]] * len(scores[-1])
+    return np.concatenate(scores), np.array(widths)[:, None]
 
 
 def _pursue(white: Array) -> Array:

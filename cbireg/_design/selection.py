@@ -103,20 +103,24 @@ def read_absorbed(table: Table, absorb: Any, rows: Rows) -> dict[str, Levels]:
     if absorb is None:
         return {}
     found: dict[str, Levels] = {}
-    for name, value in _name_factors(absorb, len(rows)):
+    for name, value in _name_factors(absorb, table, len(rows)):
         if name in found:
             raise OptionError(f"absorb has {name!r} twice.")
         found[name] = as_levels(name, table.per_row(value, "absorb", rows))
     return found
 
 
-def _name_factors(absorb: Any, n: int) -> list[tuple[str, Any]]:
+def _name_factors(absorb: Any, table: Table, n: int) -> list[tuple[str, Any]]:
     if is_table(absorb):
         return [(str(name), absorb[name]) for name in Table.of(absorb).names]
     if isinstance(absorb, np.ndarray) and absorb.ndim == 2:
         absorb = list(absorb.T)
-    # A list as long as the data holds one factor's values.
-    elif not isinstance(absorb, list | tuple) or (len(absorb) >= n and np.ndim(absorb[:1]) == 1):
+    # A list as long as the data holds one factor's values, unless they all name columns.
+    elif not isinstance(absorb, list | tuple) or (
+        len(absorb) >= n
+        and np.ndim(absorb[:1]) == 1
+        and not all(isinstance(name, str) and name in table.names for name in absorb)
+    ):
         absorb = [absorb]
     names = (v if isinstance(v, str) else getattr(v, "name", None) for v in absorb)
     return [(str(name or f"factor{k + 1}"), absorb[k]) for k, name in enumerate(names)]

@@ -119,7 +119,7 @@ def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = N
     )
 
 
-def tolerance(problem: Problem, usual: float) -> float:
+def tolerance(problem: Problem, usual: float = 1e-9) -> float:
     """Widen a tolerance in standard errors, which many effects would share between them."""
     return usual if problem.effects is None else max(usual, min(1e-10 * problem.n**1.5, 0.1))
 

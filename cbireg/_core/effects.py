@@ -120,6 +120,7 @@ class Effects:
 
         The largest factor is eliminated exactly, which leaves a system in the others.
         """
+        weights = np.asarray(weights, dtype=float)
         masses, first = self.masses(weights), sum(self.sizes[: self.largest])
         main = np.zeros(len(masses), dtype=bool)
         main[first : first + self.sizes[self.largest]] = True

@@ -35,6 +35,8 @@ def on_plane(problem: Problem, coefs: Array) -> Mask:
 @per_problem
 def exact_fit(problem: Problem) -> ExactFit | None:
     """Return the exact fit to a majority of the rows, if there is one."""
+    if problem.effects is not None:  # those fits find one as their scale falls to `EXACT`
+        return None
     if len(problem.y) > 1:
         return _common_exact_fit(problem)
     n, p = problem.n, problem.p

@@ -39,9 +39,9 @@ def settle(design: Design, fit: Fits) -> tuple[Design, Fits]:
 
 def new_codes(design: Design, data: object, index: pd.Index, absorb: object) -> dict[str, Rows]:
     """Return the levels of new rows, refusing a pair that the fitted rows do not connect."""
-    codes, effects = design.new_levels(data, index, absorb), effects_of(design.absorbed)
-    if effects is None:
-        return codes
+    if (effects := effects_of(design.absorbed)) is None:
+        return {}
+    codes = design.new_levels(data, index, absorb)
     names, everything = list(codes), np.ones(len(design.index), dtype=bool)
     for first, second in combinations(range(len(names)), 2):
         sets = effects.connected_sets(first, second, everything)

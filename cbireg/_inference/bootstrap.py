@@ -107,7 +107,7 @@ class _Refit:
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
         design, kept = self.model._design, ~self.estimate.rejected
-        fitted = design.exog[kept] @ self.estimate.params.T
+        fitted = (self.estimate.params @ design.exog.T + design.offsets()).T[kept]
         signs = _signs(rng, self.groups.max() + 1)[self.groups, None]
         noise = self.hidden[:, None] * rng.normal(size=fitted.shape) @ self.estimate.resid_root.T
         endog = design.endog.copy()
@@ -122,7 +122,8 @@ class _Refit:
 def _refit(model: Model, options: dict[str, Any], estimate: Estimate, groups: Rows) -> _Refit:
     design, kept = model._design, ~estimate.rejected
     problem = design.problem
-    hat = problem.user_rows(np.minimum(leverages(problem.x, kept[problem.order]), 1))
+    hat = leverages(problem.x, kept[problem.order]) + problem.effect_variances
+    hat = problem.user_rows(np.minimum(hat, 1))
     hidden = np.sqrt(hat if design.weights is None else hat / design.weights)
     options = {name: value for name, value in options.items() if not name.startswith("cov_")}
     return _Refit(model, options, estimate, problem.user_rows(groups)[kept], hidden[kept])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import patsy
 
+from cbireg._core.absorb import within
 from cbireg._core.types import Array
 from cbireg._design.design import Design
 from cbireg._design.options import first_few, suggestion
@@ -59,7 +60,7 @@ def level_differences(design: Design, term: str, labels: Any) -> tuple[list[str]
 def nested_constraints(design: Design, smaller: Design) -> Array:
     """Return R for "the smaller model holds", however either model is coded."""
     _check_same_data(design, smaller)
-    problem, inner = design.problem, smaller.problem
+    problem, inner = (within(d.raw_problem, np.ones(len(d.index))) for d in (design, smaller))
     # Without a constant a problem's columns are not centred, so each spans its own model.
     spanned = coefs_within(problem.x, inner.user_rows(inner.x)[problem.order].T)
     if spanned is None or inner.p >= problem.p:
@@ -80,6 +81,8 @@ def _check_same_data(design: Design, smaller: Design) -> None:
             f"The fits must use the same rows, but {which} ({len(design.index):,} rows and "
             f"{len(smaller.index):,}). Fit both to the rows that are complete for the larger."
         )
+    if design.absorbed.keys() != smaller.absorbed.keys():
+        raise DataError("The fits must absorb the same factors.")
     if not np.array_equal(design.endog, smaller.endog):
         raise DataError("The fits must have the same response, with the same values.")
     ours, theirs = (

@@ -45,6 +45,7 @@ class Equations:
     mean_square: float  # times (X'WX)^-1, the covariance for errors of one variance
     absorbed: int = 0  # parameters that were projected out of x
     absorbed_hat: Array | float = 0.0  # the leverage that they give each row
+    levels: tuple[Rows, ...] = ()  # the codes of the factors that they belong to
 
     @property
     def count(self) -> int:
@@ -222,6 +223,18 @@ class Clustered:
             return Sandwich(root, words, None, doubts)
         return Sandwich(root, f"{words}, on {fewest - 1:,} df", fewest - 1, doubts)
 
+    def _nested(self, equations: Equations) -> int:
+        """Count the effects that lie within groups, which cost a clustered covariance no df."""
+        kept, nested = equations.weights > 0, 0
+        for levels in (codes[kept] for codes in equations.levels):
+            for groups in (codes[kept] for codes in self.groups.values()):
+                group_of = np.full(levels.max() + 1, -1)
+                group_of[levels] = groups
+                if (group_of[levels] == groups).all():
+                    nested += int(np.count_nonzero(group_of >= 0)) - 1
+                    break
+        return min(nested, max(equations.absorbed - 1, 0))
+
     def _meat(self, equations: Equations, codes: Rows) -> Array:
         # The usual factor leaves intervals short, and more so under uneven weights. Least squares
         # keeps to it, in order to agree with statsmodels.
@@ -230,7 +243,9 @@ class Clustered:
         else:
             totals = equations.totals(equations.scores, codes)
         count = count_groups(equations.weights, codes)
-        factor = count / (count - 1) * (equations.count - 1) / equations.df
+        factor = (
+            count / (count - 1) * (equations.count - 1) / (equations.df + self._nested(equations))
+        )
         return (factor if self.use_correction else 1) * totals.T @ totals
 
 

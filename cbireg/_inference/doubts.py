@@ -10,6 +10,7 @@ from cbireg._design.options import first_few
 from cbireg._design.values import item
 from cbireg._inference.solution import Solution
 from cbireg._inference.symptoms import find_symptoms
+from cbireg._text import counted
 from cbireg.exceptions import ConvergenceWarning, ExactFitWarning, FitWarning
 
 _MANY, _NEAR_BREAKDOWN = 0.25, 0.45  # shares of the rows
@@ -34,6 +35,7 @@ def find_doubts(design: Design, solution: Solution, rejected: Mask) -> tuple[Fit
         doubts.append(_many_rejected(count, n))
     doubts += map(FitWarning, find_symptoms(design, solution))
     if count:
+        doubts += _emptied_levels(design, rejected)
         doubts += _lost_levels(design, rejected) or _lost_terms(design, solution.weights)
     return tuple(doubts)
 
@@ -76,6 +78,21 @@ def _lost_levels(design: Design, rejected: Mask) -> list[FitWarning]:
         return []
     levels = first_few(lost, _MOST_NAMED)
     return [FitWarning(f"Most of a level is rejected, so its effect is doubtful: {levels}.")]
+
+
+def _emptied_levels(design: Design, rejected: Mask) -> list[FitWarning]:
+    """Name the absorbed levels with no row kept. Among thousands, a lost majority is no news."""
+    lost = []
+    for name, factor in design.absorbed.items():
+        empty = np.flatnonzero(np.bincount(factor.values, ~rejected) == 0)
+        if len(empty):
+            some = first_few([str(level) for level in factor.levels[empty[:9]]], _MOST_NAMED)
+            lost.append(f"{counted(len(empty), 'level')} of {name} ({some})")
+    message = (
+        f"Every row is rejected in {' and in '.join(lost)}. Such an effect is only a median of "
+        "rows that disagree; the slopes do not depend on it."
+    )
+    return [FitWarning(message)] * bool(lost)
 
 
 def _lost_terms(design: Design, weights: Array) -> list[FitWarning]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cbireg._core.absorb import EXACT
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
@@ -126,7 +127,15 @@ def _equations(problem: Problem, solution: Solution, resid: Array) -> Equations:
     if slopes is None:
         slopes = 5 * weights - 4 * np.sqrt(weights)
     mean_square = float(np.square(solution.error_root).sum())
-    return Equations(problem.x, weights, weights * resid, slopes, mean_square)
+    if problem.effects is None:
+        return Equations(problem.x, weights, weights * resid, slopes, mean_square)
+    # A row that is alone in its level says nothing of the slopes, and goes with its effect.
+    alone = problem.effects.alone(weights > 0)
+    weights, absorbed = weights * ~alone, problem.absorbed - int(alone.sum())
+    hat, levels = weights * problem.effect_variances, problem.effects.codes
+    return Equations(
+        problem.x, weights, weights * resid, slopes * ~alone, mean_square, absorbed, hat, levels
+    )
 
 
 def _covary(
@@ -165,6 +174,8 @@ def _check_precision(design: Design, solution: Solution) -> Solution:
     problem = design.problem
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
     resolution = problem.resolution(solution.coefs)
+    if problem.effects is not None:
+        resolution = np.maximum(resolution, 20 * EXACT)
     variances = np.square(np.atleast_2d(solution.error_root) * error_unit(problem)[:, None])
     finite = np.isfinite(problem.user_coefs(solution.coefs)).all() and np.isfinite(variances).all()
     if not (finite and (resolution < _MOST_ROUNDING * np.maximum(scales, 1)).all()):

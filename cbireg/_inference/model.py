@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 
+from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
 from cbireg._design.arrays import array_design
@@ -13,6 +14,7 @@ from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.formula import formula_design
 from cbireg._design.options import known_options
+from cbireg._inference.absorbed import settle
 from cbireg._storable import Storable
 from cbireg.exceptions import DataError, OptionError
 
@@ -102,7 +104,12 @@ class Model(Storable):
         design = self._design
         fewest = len(design.exog_names) + len(design.endog_names) + 1
         design.require_rows(self._name, fewest if least is None else least, reason)
-        return design.problem
+        return design.raw_problem
+
+    def _settled(self, fit: Fits) -> tuple[Self, Fits]:
+        """Return the model that a fit's results belong to, which holds any absorbed effects."""
+        design, fit = settle(self._design, fit)
+        return self if design is self._design else self._from_design(design), fit
 
     @property
     def endog(self) -> Array:

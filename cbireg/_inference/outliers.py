@@ -8,6 +8,7 @@ set aside, and those of them that the test cannot convict return to the others.
 import numpy as np
 from scipy import special
 
+from cbireg._core.absorb import within
 from cbireg._core.linalg import leverages, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
@@ -28,14 +29,15 @@ def deletion_tests(problem: Problem, rejected: Mask) -> tuple[Array, Array]:
 
 
 def _against(problem: Problem, regular: Mask) -> tuple[Array, Array]:
+    problem = within(problem, regular.astype(float))
     x, q = problem.x, len(problem.y)
     resid = problem.y - wls(x, problem.y, regular) @ x.T
-    leverage = leverages(x, regular)
+    leverage = leverages(x, regular) + problem.effect_variances
     variance = np.where(regular, 1 - leverage, 1 + leverage)
     white = whitener(resid[:, regular] @ resid[:, regular].T).T @ resid
     share = np.square(white).sum(axis=0) / np.where(variance > ALONE, variance, np.nan)
     # A regular row is taken out of the sum of squares that it is judged by.
-    df = regular.sum() - problem.p - regular
+    df = regular.sum() - problem.parameters - regular
     squares = df * share / np.maximum(1 - share * regular, 0)
     rank = max(len(white), 1)
     pvalues = special.fdtrc(rank, df - rank + 1, squares * (df - rank + 1) / (rank * df))

@@ -11,11 +11,13 @@ from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.caller import warn_caller
 from cbireg._design.options import check_share, known_options
+from cbireg._inference.absorbed import new_codes, new_rows_within
 from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.estimate import to_user_units
 from cbireg._inference.model import Model
 from cbireg._inference.solution import Solution
 from cbireg._storable import Storable
+from cbireg.exceptions import OptionError
 
 
 class Quantities(Storable):
@@ -71,9 +73,10 @@ class Quantities(Storable):
         with np.errstate(all="ignore"):
             return self._estimate.params / self._errors()
 
-    def _fitted(self, exog: Array) -> Array:
+    def _fitted(self, exog: Array, codes: dict[str, Rows] | None = None) -> Array:
+        """Return fitted values; with absorbed factors, at new rows' levels or else the fit's."""
         with np.errstate(all="ignore"):
-            return self._estimate.params @ exog.T
+            return self._estimate.params @ exog.T + self._design.offsets(codes)
 
     def _residuals(self) -> Array:
         with np.errstate(all="ignore"):
@@ -180,6 +183,21 @@ class Quantities(Storable):
         return self._design.aliased
 
     @property
+    def effects(self) -> dict[str, pd.Series]:
+        """The effects of the absorbed factors, by level. The first factor holds the intercept."""
+        design = self._design
+        effects = {} if design.level_fit is None else design.level_fit.effects
+        return {
+            name: pd.Series(
+                values,
+                design.absorbed[name].levels.infer_objects().rename(name),
+                name="effect",
+                copy=True,
+            )
+            for name, values in effects.items()
+        }
+
+    @property
     def robust_distances(self) -> pd.Series:
         """Each row's robust Mahalanobis distance in the continuous regressors."""
         return self._by_row(np.sqrt(self._square_distances()), "robust_distance")
@@ -240,15 +258,23 @@ class Quantities(Storable):
         )
         return pd.DataFrame(np.kron(error @ error.T, root @ root.T), index, index)
 
-    def _new_rows(self, exog: Any) -> tuple[Array, pd.Index]:
+    def _new_rows(self, exog: Any, absorb: Any) -> tuple[Array, pd.Index, dict[str, Rows] | None]:
         design = self._design
-        return (design.exog, design.index) if exog is None else design.new_rows(exog)
+        if absorb is not None and (exog is None or not design.absorbed):
+            raise OptionError("absorb gives the levels of new rows, for a fit with absorb.")
+        if exog is None:
+            return design.exog, design.index, None
+        columns, index = design.new_rows(exog)
+        return columns, index, new_codes(design, exog, index, absorb)
 
     @known_options
-    def predict(self, exog: Any = None) -> Any:
-        """Predict the response for a new frame, with NaN where a regressor is missing."""
-        columns, index = self._new_rows(exog)
-        return self._labelled(self._fitted(columns), index)
+    def predict(self, exog: Any = None, *, absorb: Any = None) -> Any:
+        """Predict the response for a new frame, with NaN where a regressor is missing.
+
+        ``absorb`` gives the new rows' levels of the absorbed factors, if ``exog`` lacks them.
+        """
+        columns, index, codes = self._new_rows(exog, absorb)
+        return self._labelled(self._fitted(columns, codes), index)
 
     def _new_weights(self, exog: Any, index: pd.Index, weights: Any) -> Array:
         design = self._design
@@ -268,7 +294,9 @@ class Quantities(Storable):
         return np.ones(len(index)) if found is None else found
 
     @known_options
-    def get_prediction(self, exog: Any = None, *, weights: Any = None) -> PredictionResults:
+    def get_prediction(
+        self, exog: Any = None, *, weights: Any = None, absorb: Any = None
+    ) -> PredictionResults:
         """Predict with intervals, as statsmodels' ``PredictionResults``.
 
         Its ``summary_frame()`` has confidence limits for the mean (``mean_ci_*``) and
@@ -282,20 +310,25 @@ class Quantities(Storable):
         weights : str, float or array_like, optional
             The new rows' precision weights, for the prediction limits. By default they are read
             from the column that the fit's ``weights`` named.
+        absorb : array_like, optional
+            As in `predict`.
         """
-        columns, index = self._new_rows(exog)
+        columns, index, codes = self._new_rows(exog, absorb)
+        inner, effect_variances = new_rows_within(self._design, columns, codes)
         estimate = self._estimate
         error, noise = (
             np.square(r).sum(axis=1) for r in (estimate.error_root, estimate.resid_root)
         )
         with np.errstate(all="ignore"):
-            variance = np.outer(np.square(columns @ estimate.root).sum(axis=1), error)
+            variance = np.outer(
+                np.square(inner @ estimate.root).sum(axis=1) + effect_variances, error
+            )
             noise = np.outer(1 / self._new_weights(exog, index, weights), noise)
         if self._model._several_responses:
             responses = np.tile(self._design.endog_names, len(index))
             rows = index.to_flat_index().repeat(len(error))
             index = pd.MultiIndex.from_arrays([rows, responses], names=[rows.name, "response"])
-        mean, df = self._fitted(columns).T.ravel(), self.df_resid_inference
+        mean, df = self._fitted(columns, codes).T.ravel(), self.df_resid_inference
         return PredictionResults(mean, variance.ravel(), noise.ravel(), df, "t", index)
 
     def _cluster_status(self) -> tuple[Rows, Mask] | None:

@@ -63,7 +63,7 @@ def least_squares_solution(
     problem: Problem, coefs: Array, kept: Mask, variance: float = 1
 ) -> Solution:
     """Describe least squares on the kept rows, whose residuals have that relative variance."""
-    df = max(int(kept.sum()) - problem.p, 1)
+    df = max(int(kept.sum()) - problem.parameters, 1)
     resid = (problem.y - coefs @ problem.x.T)[:, kept]
     error_root = cross_root(resid) / np.sqrt(df * variance)
     root = information_root(problem.x, kept)
@@ -81,7 +81,7 @@ def trimmed_solution(
     share = subset.sum() / kept.sum()
     efficiency = share * trimmed_variance(share, len(coefs))
     error_root, root = resid_root / np.sqrt(efficiency), information_root(problem.x, kept)
-    weights, df = subset.astype(float), max(int(kept.sum()) - problem.p, 1)
+    weights, df = subset.astype(float), max(int(kept.sum()) - problem.parameters, 1)
     return Solution(coefs, weights, rejected, resid_root, error_root, root, df, anova_weights=kept)
 
 
@@ -102,5 +102,5 @@ def cross_root(resid: Array) -> Array:
 def exact_solution(problem: Problem, exact: ExactFit) -> Solution:
     """Describe an exact fit: no scale, and no doubt about the coefficients."""
     kept, zero = exact.on_plane, np.zeros((len(problem.y),) * 2)
-    root, df = information_root(problem.x, kept), max(int(kept.sum()) - problem.p, 1)
+    root, df = information_root(problem.x, kept), max(int(kept.sum()) - problem.parameters, 1)
     return Solution(exact.coefs, kept.astype(float), ~kept, zero, zero, root, df)

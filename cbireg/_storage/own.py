@@ -15,6 +15,7 @@ from cbireg._cbi.model import CBI
 from cbireg._cbi.results import CBIResults
 from cbireg._compare.column import Column
 from cbireg._compare.comparison import Comparison
+from cbireg._design.absorbed import LevelFit
 from cbireg._design.aliases import Aliases
 from cbireg._design.arrays import Columns
 from cbireg._design.design import Design
@@ -60,6 +61,7 @@ CLASSES: dict[str, type] = {
     "design": Design,
     "data table": DataTable,
     "levels": Levels,
+    "level fit": LevelFit,
     "aliases": Aliases,
     "array recipe": Columns,
     "formula recipe": Recipe,

@@ -26,7 +26,7 @@ def infer(
     """Return the solution, with v² and v_w²."""
     if (exact := exact_fit(problem)) is not None:
         return exact_solution(problem, exact), (0.0, 0.0)
-    fit, p, c = trace.activation.fit, problem.p, settings.tuning
+    fit, p, c = trace.activation.fit, problem.parameters, settings.tuning
     weights, sizes, scale = fit.weights[0], fit.sizes[0], float(fit.scale[0, 0])
     if settings.variant == "refined":
         scores, slopes = weights * sizes * fit.pi, bisquare_slope(sizes, c) * (weights > 0)

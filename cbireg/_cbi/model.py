@@ -1,6 +1,7 @@
 """CBI as a class and as a function."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -31,7 +32,7 @@ class CBI(Model):
         The model columns. As in statsmodels, no intercept is added.
     missing : {"drop", "raise"}
         What to do about rows with a missing value.
-    weights, collinear
+    weights, collinear, absorb
         As in :func:`cbireg.cbi`.
 
     Examples
@@ -43,6 +44,7 @@ class CBI(Model):
     """
 
     _name = "CBI"
+    _absorbs = True
 
     @fit_method
     def fit(
@@ -67,12 +69,17 @@ class CBI(Model):
         elif scatter is not None:
             check_choice("scatter", scatter, SCATTERS, "a function")
         n, p = self.exog.shape
+        if self._design.absorbed and (published or scatter is not None):
+            raise OptionError('absorb needs variant="refined", and no scatter.')
         if published:
             self._check_published_size(n, p)
         problem = self._problem()
         settings = choose_settings(variant, n, p, delta, chosen, scatter)
         doubts = (_low_tuning(settings.tuning, n),) * (published and settings.tuning < _LOW_TUNING)
-        return CBIResults(self, run_cbi(problem, settings), settings, choice, doubts)
+        trace = run_cbi(problem, settings)
+        model, fit = self._settled(trace.activation.fit)
+        trace = replace(trace, activation=replace(trace.activation, fit=fit))
+        return CBIResults(model, trace, settings, choice, doubts)
 
     def _check_published_size(self, n: int, p: int) -> None:
         reason = (
@@ -122,6 +129,7 @@ def cbi(
     cov_type: str | None = None,
     cov_kwds: dict[str, Any] | None = None,
     weights: Any = None,
+    absorb: Any = None,
     subset: Any = None,
     missing: str = "drop",
     collinear: str = "raise",
@@ -157,6 +165,9 @@ def cbi(
     weights : str or array_like, optional
         Precision weights, or their column: a row's error variance is ``scale**2`` over its
         weight. Weight 0 leaves a row out. They are not frequency or sampling weights.
+    absorb : str or list of str, optional
+        Factors to fit without dummy columns, such as firms and years. The formula then has no
+        intercept, and their effects are in ``effects``.
     subset : array_like, optional
         The rows to use, as a boolean mask or as labels.
     missing : {"drop", "raise"}
@@ -194,7 +205,9 @@ def cbi(
     >>> res.params.round(2).tolist()
     [-37.31, 0.81, 0.54, -0.07]
     """
-    model = CBI.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = CBI.from_formula(
+        formula, data, subset, missing, weights=weights, collinear=collinear, absorb=absorb
+    )
     return model.fit(
         variant=variant,
         delta=delta,

@@ -9,9 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._core.absorb import (
+    EXACT,
+    columns_of,
+    informative_rows,
+    least_squares,
+    residuals,
+    tolerance,
+)
 from cbireg._core.exact import exact_fit
 from cbireg._core.irls import Fits, Weighting, irls
-from cbireg._core.linalg import gram, triangle, wls
+from cbireg._core.linalg import gram, triangle
 from cbireg._core.problem import Problem
 from cbireg._core.psi import HUBER_TUNING, far_rows
 from cbireg._core.scale import mad, median_size
@@ -127,22 +135,27 @@ def fit_gm(
     if isinstance(scale, str) and (exact := exact_fit(problem)) is not None:
         return MResults(model, exact_solution(problem, exact), exact.as_fit(), words, choice)
 
-    x, y, everything = problem.x, problem.y, np.ones(problem.n)
+    x, y, everything = columns_of(problem), problem.y, np.ones(problem.n)
     rule = Weighting(psi.weight, loss=psi.loss, rescale=lambda r, _: measure(r)[:, None])
+    tol = tolerance(problem)
     start_weights = everything
     if leverage is not None:
         relever = leverage.weigh if leverage.update else None
         rule = replace(rule, pi=leverage.weigh(everything), relever=relever)
         # A row so far out that least squares passes through it has no residual to be judged by.
         start_weights = np.where(np.asarray(rule.pi) < 1e-4, 0.0, 1.0)
-    coefs = wls(x, np.clip(y, -_WILD, _WILD), start_weights)[None]
+    coefs = least_squares(problem, np.clip(y, -_WILD, _WILD), start_weights)[None]
     if psi.redescends:
         huber = choose_psi("huber", HUBER_TUNING * psi.stretch)
-        coefs = irls(x, y, coefs, 1.0, replace(rule, weight=huber.weight, loss=huber.loss)).coefs
+        coefs = irls(
+            x, y, coefs, 1.0, replace(rule, weight=huber.weight, loss=huber.loss), tol=tol
+        ).coefs
     if not update_scale:
         rule = replace(rule, rescale=None)
-    fit = irls(x, y, coefs, measure(y - coefs[0] @ x.T), rule, maxiter=maxiter)
-    return MResults(model, _infer(problem, psi, fit, leverage is not None), fit, words, choice)
+    first = measure(residuals(problem, coefs[0]))
+    model, fit = model._settled(irls(x, y, coefs, first, rule, tol=tol, maxiter=maxiter))
+    solution = _infer(model._design.problem, psi, fit, leverage is not None)
+    return MResults(model, solution, fit, words, choice)
 
 
 def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array], Array], str]:
@@ -150,12 +163,17 @@ def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array
         known = check_positive("scale", scale) / error_unit(problem)
         return lambda _: known, f"scale {scale:g}"
     name = check_choice("scale", scale, _SCALES, "a number")
-    skip = problem.p - 1 if name == "hill-holland" else 0
-    return mad if name == "mad" else partial(median_size, skip=skip), _SCALES[name]
+    rows = informative_rows(problem)
+    fitted = problem.p + (problem.effects.rank(rows) if problem.effects else 0)
+    skip = fitted - 1 if name == "hill-holland" else 0
+    measure = mad if name == "mad" else partial(median_size, skip=skip)
+    if problem.effects is None:
+        return measure, _SCALES[name]
+    return lambda resid: np.maximum(measure(resid[..., rows]), EXACT), _SCALES[name]
 
 
 def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:
-    x, n, p = problem.x, problem.n, problem.p
+    x, n, p = problem.x, problem.n, problem.parameters
     weights, sizes, scale = fit.weights[0], fit.sizes[0], float(fit.scale[0, 0])
     scaled = sizes * fit.pi
     scores, slopes = weights * scaled, psi.slope(sizes)

@@ -20,6 +20,7 @@ class M(Model):
     """
 
     _name = "M"
+    _absorbs = True
 
     @fit_method
     def fit(
@@ -52,6 +53,7 @@ def m(
     cov_kwds: dict[str, Any] | None = None,
     maxiter: int = 1000,
     weights: Any = None,
+    absorb: Any = None,
     subset: Any = None,
     missing: str = "drop",
     collinear: str = "raise",
@@ -60,7 +62,7 @@ def m(
 
     Parameters
     ----------
-    formula, data, weights, subset, missing, collinear
+    formula, data, weights, absorb, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     psi : {"huber", "bisquare", "hampel"} or statsmodels.robust.norms.RobustNorm
         Huber's fit starts from OLS, and a redescending one from Huber's.
@@ -84,7 +86,9 @@ def m(
     >>> methods.m(formula, datasets.load("stackloss")).params.round(4).tolist()
     [-41.0512, 0.8267, 0.9385, -0.1286]
     """
-    model = M.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = M.from_formula(
+        formula, data, subset, missing, weights=weights, collinear=collinear, absorb=absorb
+    )
     return model.fit(
         psi=psi,
         tuning=tuning,

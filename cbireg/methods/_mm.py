@@ -5,17 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from cbireg._core.absorb import EXACT, columns_of, informative_rows, tolerance
+from cbireg._core.absorbed_start import absorbed_start
 from cbireg._core.exact import exact_fit
 from cbireg._core.irls import Weighting, irls
+from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_slope, bisquare_weight
-from cbireg._core.scale import s_tuning
+from cbireg._core.scale import m_scale, s_tuning
 from cbireg._core.search import Effort, smooth
+from cbireg._core.types import Array
 from cbireg._design.options import check_count, check_positive, known_options
 from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import Solution, birch_variance, exact_solution, information_root
 from cbireg._results.regression import RegressionResults
 from cbireg.methods._subsets import search_regression
+
+_S_STEPS = 30
 
 
 class MM(Model):
@@ -30,6 +36,7 @@ class MM(Model):
     """
 
     _name = "MM"
+    _absorbs = True
 
     @fit_method
     def fit(
@@ -46,12 +53,12 @@ class MM(Model):
         problem = self._problem()
         if (exact := exact_fit(problem)) is not None:
             return RegressionResults(self, exact_solution(problem, exact), choice=choice)
-        x, n, p = problem.x, problem.n, problem.p
-        criterion = smooth(s_tuning(1), 0.5 * (n - p) / n)
-        start = search_regression(problem, criterion, Effort(tol=1e-8 if n > 1000 else 1e-11))
-        scale = float(np.sqrt(start.objective[0]))
-        rule = Weighting(partial(bisquare_weight, c=c))
-        fit = irls(x, problem.y, start.coefs, scale, rule, maxiter=maxiter)
+        start, scale = _s_estimate(problem)
+        rule, tol = Weighting(partial(bisquare_weight, c=c)), tolerance(problem)
+        fit = irls(columns_of(problem), problem.y, start, scale, rule, tol=tol, maxiter=maxiter)
+        model, fit = self._settled(fit)
+        problem = model._design.problem
+        x, n, p = problem.x, problem.n, problem.parameters
         weights, sizes = fit.weights[0], fit.sizes[0]
         count = float(weights.sum())
         variance = birch_variance(scale, weights * sizes, bisquare_slope(sizes, c), count, p)
@@ -60,8 +67,28 @@ class MM(Model):
             fit.coefs[0], weights, weights == 0, scale, np.sqrt(variance), root, n - p, fit.failure
         )
         return RegressionResults(
-            self, solution, f"Bisquare psi with c = {c:.4g}, from an S-estimate.", choice
+            model, solution, f"Bisquare psi with c = {c:.4g}, from an S-estimate.", choice
         )
+
+
+def _s_estimate(problem: Problem) -> tuple[Array, float]:
+    """Return the S-estimate as a stack of one, and its scale."""
+    n, c = problem.n, s_tuning(1)
+    if problem.effects is None:
+        criterion = smooth(c, 0.5 * (n - problem.p) / n)
+        found = search_regression(problem, criterion, Effort(tol=1e-8 if n > 1000 else 1e-11))
+        return found.coefs, float(np.sqrt(found.objective[0]))
+    # No subset could hold every level, so the robust start is refined in their place.
+    rows = informative_rows(problem)
+    target = 0.5 * (1 - (problem.p + problem.effects.rank(rows)) / rows.sum())
+
+    def rescale(resid: Array, _: Array) -> Array:
+        return np.maximum(m_scale(np.abs(resid[:, rows]), c, target), EXACT)[:, None]
+
+    start, scale = absorbed_start(problem, problem.effects)
+    rule, tol = Weighting(partial(bisquare_weight, c=c), rescale=rescale), tolerance(problem, 1e-2)
+    fit = irls(columns_of(problem), problem.y, start[None], scale, rule, tol=tol, maxiter=_S_STEPS)
+    return fit.coefs, float(fit.scale[0, 0])
 
 
 @known_options
@@ -74,6 +101,7 @@ def mm(
     cov_type: str = "adaptive",
     cov_kwds: dict[str, Any] | None = None,
     weights: Any = None,
+    absorb: Any = None,
     subset: Any = None,
     missing: str = "drop",
     collinear: str = "raise",
@@ -85,7 +113,7 @@ def mm(
 
     Parameters
     ----------
-    formula, data, weights, subset, missing, collinear
+    formula, data, weights, absorb, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     tuning : float
         The bisquare constant of the M step. The default gives 95% efficiency.
@@ -100,5 +128,7 @@ def mm(
     >>> methods.mm("log_light ~ log_temp", datasets.load("stars_cyg")).params.round(2).tolist()
     [-4.97, 2.25]
     """
-    model = MM.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = MM.from_formula(
+        formula, data, subset, missing, weights=weights, collinear=collinear, absorb=absorb
+    )
     return model.fit(tuning=tuning, maxiter=maxiter, cov_type=cov_type, cov_kwds=cov_kwds)

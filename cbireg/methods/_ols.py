@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from cbireg._core.absorb import least_squares
 from cbireg._core.exact import ExactFit, on_plane
-from cbireg._core.linalg import wls
 from cbireg._design.options import known_options
 from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.model import Model, fit_method
@@ -27,6 +27,7 @@ class OLS(Model):
     """
 
     _name = "OLS"
+    _absorbs = True
 
     @fit_method
     def fit(
@@ -37,7 +38,7 @@ class OLS(Model):
     ) -> RegressionResults:
         """Fit the model. The options are those of :func:`ols`."""
         choice = choose_covariance(self._design, cov_type, cov_kwds, ("nonrobust",))
-        return RegressionResults(self, _least_squares(self), choice=choice)
+        return RegressionResults(*_least_squares(self), choice=choice)
 
 
 class MultivariateOLS(Model):
@@ -49,18 +50,20 @@ class MultivariateOLS(Model):
     @fit_method
     def fit(self) -> MultivariateResults:
         """Fit the model."""
-        return MultivariateResults(self, _least_squares(self))
+        return MultivariateResults(*_least_squares(self))
 
 
-def _least_squares(model: Model) -> Solution:
+def _least_squares(model: Model) -> tuple[Model, Solution]:
     problem = model._problem(len(model.exog_names) + 1)
     if problem.clipped:
         raise DataError(f"OLS would overflow: {model._design.largest_value()}.")
     everything = np.ones(problem.n, dtype=bool)
-    coefs = wls(problem.x, problem.y, everything)
+    fit = ExactFit(least_squares(problem, problem.y, everything), everything).as_fit()
+    model, fit = model._settled(fit)
+    problem, coefs = model._design.problem, fit.coefs[0]
     if on_plane(problem, coefs).all():
-        return exact_solution(problem, ExactFit(coefs, everything))
-    return least_squares_solution(problem, coefs, everything)
+        return model, exact_solution(problem, ExactFit(coefs, everything))
+    return model, least_squares_solution(problem, coefs, everything)
 
 
 @known_options
@@ -71,6 +74,7 @@ def ols(
     cov_type: str = "nonrobust",
     cov_kwds: dict[str, Any] | None = None,
     weights: Any = None,
+    absorb: Any = None,
     subset: Any = None,
     missing: str = "drop",
     collinear: str = "raise",
@@ -82,7 +86,7 @@ def ols(
 
     Parameters
     ----------
-    formula, data, weights, subset, missing, collinear
+    formula, data, weights, absorb, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     cov_type, cov_kwds
         ``"nonrobust"``, or a sandwich as in :func:`cbireg.cbi`.
@@ -93,5 +97,7 @@ def ols(
     >>> methods.ols("y ~ x", datasets.load("one_outlier")).params.round(3).tolist()
     [119.895, -4.84]
     """
-    model = OLS.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = OLS.from_formula(
+        formula, data, subset, missing, weights=weights, collinear=collinear, absorb=absorb
+    )
     return model.fit(cov_type=cov_type, cov_kwds=cov_kwds)

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from cbireg._compare.column import read_column
-from cbireg._compare.lineup import attempt, read_lineup
+from cbireg._compare.lineup import ABSORBING, attempt, read_lineup
 from cbireg._design.caller import warn_caller
 from cbireg._design.formula import formula_design
 from cbireg._design.options import check_choice, known_options
@@ -221,6 +221,7 @@ def compare(
     missing: str = "drop",
     weights: Any = None,
     collinear: str = "raise",
+    absorb: Any = None,
 ) -> Comparison:
     """Fit several methods to one model, or set finished fits side by side.
 
@@ -228,12 +229,14 @@ def compare(
     ----------
     formula : str, list or dict
         A formula; or a list of results, which may be statsmodels'; or a dict that names them.
-    data, subset, missing, weights, collinear
-        As in :func:`cbireg.cbi`. A function among the methods must take ``weights=``, if given.
+    data, subset, missing, weights, collinear, absorb
+        As in :func:`cbireg.cbi`. A function among the methods must take ``weights=`` and
+        ``absorb=``, if given.
     methods : list or dict, optional
         Each method is a name such as ``"MM"``, a pair such as ``("M", {"psi": "bisquare"})``, or
         a function of formula and data. A dict names the columns. The default is OLS, M, BI, LTS,
         S1S, REWLS, MM and CBI, or for several responses OLS, MLTS, MCDreg, MSreg and CMR.
+        With ``absorb`` it is OLS, M, MM and CBI.
 
     Returns
     -------
@@ -248,7 +251,7 @@ def compare(
     {'OLS': 0, 'CBI': 10}
     """
     if isinstance(formula, Mapping | list | tuple):
-        given = any(value is not None for value in (data, methods, subset, weights))
+        given = any(value is not None for value in (data, methods, subset, weights, absorb))
         if not formula or given or collinear != "raise":
             raise OptionError(
                 "Pass compare() a list or dict of results alone, or a formula with data."
@@ -258,15 +261,24 @@ def compare(
             if isinstance(fit, str):  # which the table would take for a failure
                 raise DataError(f"{name!r} must be fitted regression results, not {fit!r}.")
         return Comparison({str(name): fit for name, fit in fits.items()}, "Comparison of fits")
-    design = formula_design(formula, data, subset, missing, weights=weights, collinear=collinear)  # type: ignore[arg-type]
-    lineup = read_lineup(methods, len(design.endog_names))
+    design = formula_design(
+        cast(str, formula),
+        data,
+        subset,
+        missing,
+        weights=weights,
+        collinear=collinear,
+        absorb=absorb,
+    )
+    lineup = read_lineup(
+        ABSORBING if methods is None and design.absorbed else methods, len(design.endog_names)
+    )
     functions = [name for name, entry in lineup.items() if not isinstance(entry.method, str)]
-    if functions and weights is not None:
+    passed = {k: v for k, v in (("weights", design.weights), ("absorb", absorb)) if v is not None}
+    if functions and passed:
         data = design.align()
         for name in functions:
-            lineup[name] = replace(
-                lineup[name], options={"weights": design.weights} | lineup[name].options
-            )
+            lineup[name] = replace(lineup[name], options=passed | lineup[name].options)
     elif functions and subset is not None:
         table = DataTable.of(data)
         data = table.frame().iloc[table.select(subset)]

@@ -20,6 +20,7 @@ _MODELS: dict[str, type[Model]] = {
 }
 _FUNCTIONS = {name: getattr(library, name.lower(), cbi) for name in _MODELS}
 _FOR_ONE = ["OLS", "M", "BI", "LTS", "S1S", "REWLS", "MM", "CBI"]
+ABSORBING = [name for name in _FOR_ONE if _MODELS[name]._absorbs]
 _FOR_SEVERAL = ["OLS", "MLTS", "MCDreg", "MSreg", "CMR"]
 
 

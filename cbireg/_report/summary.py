@@ -10,7 +10,7 @@ from cbireg._design.design import Design
 from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
 from cbireg._report.tables import WIDTH, Part, Summary, Table, pairs_table
-from cbireg._text import degrees, number, p_value, row_list, to_error
+from cbireg._text import counted, degrees, number, p_value, row_list, to_error
 
 _OUTLIER_WIDTH = 2 * WIDTH
 LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma
@@ -60,6 +60,11 @@ def design_notes(design: Design) -> list[str]:
     notes = []
     if design.aliased:
         notes.append(f"Left out as collinear: {first_few(design.aliased, _MOST_ALIASED)}")
+    if design.absorbed:
+        factors = [
+            f"{name} ({counted(len(f.levels), 'level')})" for name, f in design.absorbed.items()
+        ]
+        notes.append(f"Absorbed: {', '.join(factors)}. R² and F are within their levels.")
     if design.weights is not None:
         name = "" if design.weights_name is None else f", from {design.weights_name}"
         notes.append(f"Precision weights were used{name}.")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._core.absorb import least_squares
 from cbireg._core.linalg import gram, inverse
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import first_few
@@ -182,7 +183,11 @@ def _moves(fit: Fitted, groups: list[Mask]) -> Array:
     for move, group in zip(moves, groups, strict=True):
         rows = np.flatnonzero(group[problem.order])
         x, added = problem.x[rows], 1 - weights[rows]
-        step = (resid[:, rows] * added) @ x @ inverse(information + gram(x, added))
+        if problem.effects is None:
+            step = (resid[:, rows] * added) @ x @ inverse(information + gram(x, added))
+        else:
+            raised = np.where(group[problem.order], 1, weights)
+            step = least_squares(problem, resid, raised)[:, : problem.p]
         move[:] = problem.user_directions(step).ravel()
     return moves
 

@@ -49,7 +49,9 @@ def test_a_treatment_far_from_the_others_is_kept(method):
     for rng in rngs(10):
         size = rng.normal(0.8, 0.08, 125)
         y = 140 * size - dose + 12 * (kind == 0) + rng.normal(0, 11, 125)
-        res = fit("y ~ size + kind + dose", dict(y=y, size=size, kind=kind, dose=dose), method)  # noqa: C408
+        res = fit(
+            "y ~ size + kind + dose", {"y": y, "size": size, "kind": kind, "dose": dose}, method
+        )
         assert len(res.outliers) <= 3
         assert res.params.loc["dose"].item() == pytest.approx(-1, abs=1.2)
 
@@ -174,8 +176,10 @@ def test_a_regressor_with_two_levels_hidden_in_it(method):
     rate = np.repeat(rng.lognormal(3.5, 1, 10), 4) * (1 + 0.4 * sex + 0.1 * place)
     error = np.round(np.sqrt(rate) * (0.03 + 0.04 * place), 1)
     res = fit(
-        "rate ~ error + sex + place", dict(rate=rate, error=error, sex=sex, place=place), method
-    )  # noqa: C408
+        "rate ~ error + sex + place",
+        {"rate": rate, "error": error, "sex": sex, "place": place},
+        method,
+    )
     assert np.abs(res.params).max() < 10 * rate.max()
 
 

@@ -1,8 +1,10 @@
 """Weighted least squares and whitening that survive singular subsets."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cbireg._core.types import Array, Mask
 
@@ -12,6 +14,7 @@ RIDGE = 1e-13
 _TINY = 1e-200
 _CACHE_CELLS = 1 << 17
 _OUTER_CELLS = 1 << 22
+_SPARSE_COLUMNS, _SPARSE_SHARE = 128, 0.08
 
 
 def blocks(count: int, width: int, cells: int = _CACHE_CELLS) -> Iterator[slice]:
@@ -20,9 +23,20 @@ def blocks(count: int, width: int, cells: int = _CACHE_CELLS) -> Iterator[slice]
     return (slice(first, first + size) for first in range(0, count, size))
 
 
+def _if_sparse(x: Array) -> Any:
+    """Return a sparse copy of columns that are mostly dummies, or else None."""
+    n, p = x.shape
+    if p < _SPARSE_COLUMNS or np.mean(x[:: n // 50 + 1] != 0) > _SPARSE_SHARE:
+        return None
+    columns, rows = np.divmod(np.flatnonzero(x.T != 0), n)
+    return sparse.csr_array((x[rows, columns], (rows, columns)), (n, p))
+
+
 def gram(x: Array, weights: Array) -> Array:
     """Return X'WX."""
     n, p = x.shape
+    if (thin := _if_sparse(x)) is not None:
+        return ((thin.T * weights) @ thin).toarray()
     total = np.zeros((p, p))
     for rows in blocks(n, min(p, 64)):
         total += (x[rows].T * weights[rows]) @ x[rows]
@@ -96,9 +110,12 @@ def whitener(matrix: Array, rank_tol: float = 1e-11) -> Array:
 
 def square_norms(x: Array, root: Array, centre: Array | None = None) -> Array:
     """Return the squared length of each row of ``(x - centre) @ root``."""
-    norms = np.empty(len(x))
+    norms, thin = np.empty(len(x)), _if_sparse(x) if centre is None else None
     for rows in blocks(len(x), min(x.shape[1], 64)):
-        mapped = root.T @ (x[rows] if centre is None else x[rows] - centre).T
+        if thin is None:
+            mapped = root.T @ (x[rows] if centre is None else x[rows] - centre).T
+        else:
+            mapped = (thin[rows] @ root).T
         norms[rows] = np.einsum("ij,ij->j", mapped, mapped)
     return norms
 

@@ -221,7 +221,7 @@ def _outlyingness(table: Array, rotation: Array | None) -> Array:
     if rotation is not None:
         p = len(rotation)
         points = np.concatenate([rotation.T @ table[:p], table[p:]]).T
-    return square_norms(points, whitener(points.T @ points))
+    return square_norms(points, whitener(gram(points, np.ones(len(points)))))
 
 
 def _columns(table: Array, which: Mask) -> Array:

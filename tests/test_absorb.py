@@ -242,3 +242,18 @@ def test_refusals():
         cbi("y ~ 1", data, absorb="firm")
     with pytest.raises(DataError, match="takes 240 of the 240 rows"):
         CBI(data["y"], data[SLOPES], absorb=np.arange(240)).fit()
+
+
+@pytest.mark.parametrize("formula", [DUMMIES, "y ~ 0 + C(firm) + C(year) + x1 + x2"])
+def test_a_formula_with_many_levels_is_still_its_own_model(formula):
+    data = panel(150, 6, share=0.1).query("firm > 0 or year < 2")
+    data.loc[0, "y"] += 40
+    with quietly():
+        res = cbi(formula, data)
+    assert res.weights[data["bad"]].mean() < 0.06
+    assert (np.abs(res.params[SLOPES] - [2, -1]) < 3 * res.bse[SLOPES]).all()
+    assert np.count_nonzero(res.weights[:2]) == 1  # a dummy must be determined
+    peer = smf.wls(formula, data, weights=res.weights).fit()
+    np.testing.assert_allclose(res.params, peer.params, atol=1e-5)
+    assert res.clusters.index.equals(data.index) and len(res.cluster_history.final.main) > 400
+    assert str(pickle.loads(pickle.dumps(res)).summary()) == str(res.summary())

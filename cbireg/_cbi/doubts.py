@@ -12,7 +12,7 @@ _ROWS_WIDTH = 40
 
 def unchecked_doubts(design: Design, trace: Trace) -> tuple[FitWarning, ...]:
     """Warn of remote rows that were kept only because the others cannot contradict them."""
-    if trace.unchecked is None or not len(trace.unchecked):
+    if not len(trace.unchecked):
         return ()
     labels = design.index[np.sort(design.problem.order[trace.unchecked])]
     rows, them = ("row", "it") if len(labels) == 1 else ("rows", "them")

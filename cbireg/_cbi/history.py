@@ -73,7 +73,7 @@ class ClusterHistory(Storable):
     final: AnchorClustering
 
 
-def describe_pass(
+def _describe_pass(
     design: Design, work: Problem, run: Pass, labels: Rows | None
 ) -> AnchorClustering:
     """Translate a pass on the rows of ``work``. ``labels`` extends it to all rows."""
@@ -97,3 +97,13 @@ def describe_pass(
         user_regressions(work, run.anchors, run.coefs, shifts),
         shifts @ run.metric,
     )
+
+
+def describe_passes(
+    design: Design, work: Problem, initial: Pass, final: Pass, labels: Rows
+) -> ClusterHistory:
+    """Translate both passes. ``labels`` are all rows' final clusters, in the user's order."""
+    with np.errstate(all="ignore"):
+        return ClusterHistory(
+            _describe_pass(design, work, initial, None), _describe_pass(design, work, final, labels)
+        )

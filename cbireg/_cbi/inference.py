@@ -4,7 +4,7 @@ import numpy as np
 
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
-from cbireg._core.exact import exact_fit
+from cbireg._core.exact import ExactFit
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_slope, bisquare_weight
 from cbireg._core.scale import mad
@@ -24,12 +24,12 @@ def infer(
     problem: Problem, trace: Trace, settings: Settings
 ) -> tuple[Solution, tuple[float, float]]:
     """Return the solution, with v² and v_w²."""
-    if (exact := exact_fit(problem)) is not None:
-        return exact_solution(problem, exact), (0.0, 0.0)
     fit, p, c = trace.activation.fit, problem.parameters, settings.tuning
+    if not fit.scale.any():
+        return exact_solution(problem, ExactFit(fit.coefs[0], fit.weights[0] > 0)), (0.0, 0.0)
     weights, sizes, scale = fit.weights[0], fit.sizes[0], float(fit.scale[0, 0])
     if settings.variant == "refined":
-        scores, slopes = weights * sizes * fit.pi, bisquare_slope(sizes, c) * (weights > 0)
+        scores, slopes = weights * sizes, bisquare_slope(sizes, c) * (weights > 0)
     else:
         resid = sizes * fit.pi * scale
         scale = float(mad(resid))

@@ -11,6 +11,7 @@ from cbireg._cbi.algorithm import run_cbi
 from cbireg._cbi.cluster_phase import SCATTERS
 from cbireg._cbi.results import CBIResults
 from cbireg._cbi.settings import Scatter, choose_settings
+from cbireg._cbi.wide import run_wide, without_dummies
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import check_choice, check_positive, known_options
 from cbireg._inference.cov_options import choose_covariance
@@ -76,7 +77,11 @@ class CBI(Model):
         problem = self._problem()
         settings = choose_settings(variant, n, p, delta, chosen, scatter)
         doubts = (_low_tuning(settings.tuning, n),) * (published and settings.tuning < _LOW_TUNING)
-        trace = run_cbi(problem, settings)
+        narrow = None if published or scatter is not None else without_dummies(self._design)
+        if narrow is None:
+            trace = run_cbi(problem, settings)
+        else:
+            trace = run_wide(self._design, narrow, settings)
         model, fit = self._settled(trace.activation.fit)
         trace = replace(trace, activation=replace(trace.activation, fit=fit))
         return CBIResults(model, trace, settings, choice, doubts)

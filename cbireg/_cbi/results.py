@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._cbi.doubts import unchecked_doubts
-from cbireg._cbi.history import AnchorClustering, ClusterHistory, describe_pass
+from cbireg._cbi.history import AnchorClustering, ClusterHistory, describe_passes
 from cbireg._cbi.inference import infer
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
@@ -60,7 +60,10 @@ class CBIResults(ClusteredResults, RegressionResults):
         self._step_scales = [scale * spread for scale in trace.scales]
         self._pi = problem.user_rows(np.broadcast_to(trace.activation.fit.pi, problem.n).copy())
         self._distances = problem.user_rows(trace.square_distances)
-        self._passes = problem.take(trace.sample).without_memo(), trace.initial, trace.final
+        if trace.history is None:
+            self._passes = problem.take(trace.sample).without_memo(), trace.initial, trace.final
+        else:
+            self.cluster_history = trace.history
 
     def _square_distances(self) -> Array:
         return self._distances
@@ -99,12 +102,7 @@ class CBIResults(ClusteredResults, RegressionResults):
     @cached_property
     def cluster_history(self) -> ClusterHistory:
         """The ``initial`` and ``final`` clustering; see :class:`cbireg.AnchorClustering`."""
-        work, initial, final = self._passes
-        with np.errstate(all="ignore"):
-            return ClusterHistory(
-                describe_pass(self._design, work, initial, None),
-                describe_pass(self._design, work, final, self._labels),
-            )
+        return describe_passes(self._design, *self._passes, self._labels)
 
     @property
     def steps(self) -> pd.DataFrame:

@@ -1,8 +1,11 @@
 """What a run of CBI hands to its results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from cbireg._cbi.cluster_phase import Pass
+from cbireg._cbi.history import ClusterHistory
 from cbireg._core.activation import Activation
 from cbireg._core.types import Array, Rows
 
@@ -20,4 +23,6 @@ class Trace:
     steps: list[Array]  # initial OLS, main OLS, main BI
     scales: tuple[float, float]  # sigma_0, sigma_1
     square_distances: Array
-    unchecked: Rows | None = None  # kept rows that the others cannot check
+    # The rows that were kept though the others cannot check them.
+    unchecked: Rows = field(default_factory=lambda: np.arange(0))
+    history: ClusterHistory | None = None  # if the passes were made on another problem

@@ -145,6 +145,13 @@ def test_a_distant_row_is_judged_by_its_prediction_error(errors, kept):
     assert (fit(THREE, data).weights[0] > 0) == kept
 
 
+@pytest.mark.parametrize("method", [cbi, methods.cmr])
+def test_a_tight_batch_cannot_become_the_main_cluster(method):
+    """With the far rows that are added to the sample, it has over half of those clustered."""
+    res = fit(THREE, linear(3000, bad=1050, shift=(8, 20), spread=0.01), method)
+    np.testing.assert_allclose(np.ravel(res.params), TRUTH, atol=0.1)
+
+
 def test_a_refused_group_stays_out_in_large_data():
     """Its residuals are small enough for weight, so only the verdict keeps it out."""
     data = linear(20_000, bad=2000, shift=(15, 3.5), spread=0.2)

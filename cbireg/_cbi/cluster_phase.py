@@ -53,11 +53,11 @@ def cluster_pass(
     start: Array,
     *,
     scatter: Scatter | None = None,
-    apart: Mask | None = None,
+    vet: bool = False,
 ) -> Pass:
     """Cluster the rows. The metric comes from ``scatter``, or else the trusted rows.
 
-    Rows that are ``apart`` share no cluster with the others, and distant ones are gathered.
+    With ``vet``, trusted rows share no cluster with the others, and distant ones are gathered.
     """
     x, y = problem.x, problem.y
     anchors = Anchors.of(problem.z, trusted)
@@ -71,8 +71,8 @@ def cluster_pass(
     metric = whitener(moments(shifts, typical)[1])
     if not metric.size:
         metric = np.eye(shifts.shape[1])
-    tree = grow_tree(shifts @ metric, h, gather=apart is not None)
-    tree = relabel(tree, x, None if apart is None else ~apart, np.abs(resid))
+    known = trusted if vet else None
+    tree = relabel(grow_tree(shifts @ metric, h, known), x, known, np.abs(resid))
     return Pass(trusted, anchors, coefs, metric, tree)
 
 

@@ -38,7 +38,7 @@ def run_refined(
         initial, sampling = _restart(work, sampling, settings.scatter, rule)
     # Step 4: anchors from the trusted rows, point-addition regressions, and clusters.
     trusted = ~sampling.far[sampling.rows]
-    final = cluster_pass(work, sampling.h, trusted, sampling.coefs, apart=~trusted)
+    final = cluster_pass(work, sampling.h, trusted, sampling.coefs, vet=True)
     extension = final.extension(problem, sampling.rows)
     labels = extension.spread(sampling.far)
     # Step 5: the fit to the main cluster, at the start's scale widened by the tails.

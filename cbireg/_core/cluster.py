@@ -23,20 +23,26 @@ class Tree:
         return Tree(self.linkage, self.cut, compact(np.where(rows, 0, self.labels + 1)))
 
 
-def grow_tree(points: Array, h: int, *, gather: bool = False) -> Tree:
+def grow_tree(points: Array, h: int, trusted: Mask | None = None) -> Tree:
     """Merge on squared distance until one cluster holds h points.
 
-    With ``gather``, minor clusters go on merging while they are closer to each other than
-    to the main one: a group of distant outliers is wider than the cut.
+    Given the ``trusted`` points, the main cluster is one of theirs, and minor clusters go on
+    merging while they are closer to each other than to it: a distant group is wider than the cut.
     """
     n = len(points)
     merges = linkage(pdist(points, "sqeuclidean"), "complete")
-    step = int(np.argmax(merges[:, 3] >= min(h, n)))
+    sizes, h = merges[:, 3], min(h, n)
+    if trusted is not None and 2 * np.count_nonzero(~trusted) > h:  # they could make up a main one
+        counts = trusted.astype(int).tolist()
+        for left, right in merges[:, :2].astype(int).tolist():
+            counts.append(counts[left] + counts[right])
+        sizes, h = np.array(counts[n:]), min(h, counts[-1])
+    step = int(np.argmax(sizes >= h))
     cut = float(merges[step, 2])
     done = merges[:, 2] <= cut
     roots = _roots(merges, done)
     main = roots[n + step]
-    if gather:
+    if trusted is not None:
         offsets = points - points[roots[:n] == main].mean(axis=0)
         reach = np.full(2 * n - 1, np.inf)
         np.minimum.at(reach, roots[:n], np.einsum("ij,ij->i", offsets, offsets))

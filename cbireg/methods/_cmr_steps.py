@@ -10,13 +10,13 @@ from statsmodels.robust.covariance import cov_ogk
 from cbireg._core import constants
 from cbireg._core.activation import Activation, Trials, activate_in_rounds
 from cbireg._core.cluster import Tree, grow_tree, relabel
-from cbireg._core.evidence import contradicts, credible_rows, within_range
+from cbireg._core.evidence import contradicts, credible_rows, is_treatment, within_range
 from cbireg._core.exact import ExactFit, exact_fit
 from cbireg._core.extension import Extension, add_far_rows
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.linalg import leverages, make_estimable, square_norms, whitener, wls
 from cbireg._core.problem import Problem
-from cbireg._core.projections import is_treatment, nested_pools
+from cbireg._core.projections import nested_pools
 from cbireg._core.scale import chi2_quantile, mad, trimmed_variance
 from cbireg._core.search import ROUNDING, concentrate, refit, trimmed
 from cbireg._core.start import sample_size
@@ -66,7 +66,7 @@ def run_cmr(problem: Problem, h: int, delta: float) -> CMRTrace:
     far = _weight(sizes, len(coefs)) == 0
     rows = add_far_rows(searched, far)
     work, trusted = problem.take(rows), np.isin(rows, searched[near])
-    tree = relabel(grow_tree(sizes[rows, None], h, gather=True), work.x, trusted, sizes[rows])
+    tree = relabel(grow_tree(sizes[rows, None], h, trusted), work.x, trusted, sizes[rows])
     # Steps 4-5: weights that fall with the distance outside the main cluster, and its fit.
     main = tree.labels == 0
     pi = np.where(sizes <= sizes[rows][main].max(), _FULL_WEIGHT, 1.0)
@@ -188,7 +188,7 @@ def _describe_exact(problem: Problem, searched: Rows, exact: ExactFit) -> CMRTra
     far = ~exact.on_plane
     sizes = np.linalg.norm(problem.y - exact.coefs @ problem.x.T, axis=0) * far
     rows = add_far_rows(searched, far)
-    tree = grow_tree(sizes[rows, None], int((~far[rows]).sum()), gather=True).with_main(~far[rows])
+    tree = grow_tree(sizes[rows, None], int((~far[rows]).sum()), ~far[rows]).with_main(~far[rows])
     labels = Extension(rows, tree.labels, lambda some: sizes[some, None]).spread(far)
     activation = Activation.untried(labels, exact.as_fit())
     return CMRTrace(rows, tree, labels, activation, exact_solution(problem, exact))

@@ -22,7 +22,7 @@ DRAWS = 2
 # What to replace, in cbireg._core, to switch a mechanism off.
 WITHOUT = {
     "separated groups": ("constants.SEPARATION_ROUNDS", 0),
-    "evidence before a group is left out": ("constants.START_EVIDENCE", 1e-9),
+    "evidence before a group is left out": ("constants.START_EVIDENCE", (1e-9, 1e-9)),
     "the contest of two remote groups": ("start._keep_another_group", lambda *_: False),
     "the S-estimate": ("candidates._s_estimate", lambda _, quantiles, __: quantiles[:1]),
     "the outer quantiles": ("constants.QUANTILES", (0.5,)),

@@ -27,9 +27,6 @@ SEPARATION_ROUNDS = 4
 GROUP_DISTANCE, GROUP_GAP = 4.0, 1.5
 # The best of many projections of m rows in k dimensions is thinner by about this times k / m.
 CHANCE_THINNESS = 3.0
-# A group that leaves some regressors with two values is a treatment, and is not set aside, if its
-# share of the rows times their number is above this.
-TREATMENT_SHARE = 0.25
 
 # --- Candidates for the start, and the choice among them ---
 
@@ -46,9 +43,10 @@ FARTHEST = 100.0
 
 # --- Evidence against a group ---
 
-# Standard errors by which the other rows must contradict a group before the start leaves it out.
-# It is above 3 because the best of several rivals is tested.
-START_EVIDENCE = 3.3
+# Standard errors by which the other rows must contradict a group before the start leaves it out:
+# the second, or as the likelihood ratio rises above that, as little as the first. The second is
+# above 3 because the best of several rivals is tested.
+START_EVIDENCE = (2.3, 3.5)
 # Between two remote groups that exclude each other, neither is presumed good. This much is more
 # than one row can supply.
 CONTEST_EVIDENCE = 1.2
@@ -60,6 +58,9 @@ SURE_CORRELATION = 0.55
 # To give up this share of the rows takes that much, and a smaller share its square in proportion.
 # No model is exact, so many rows contradict any extrapolation a little.
 LARGE_GROUP = 0.4
+# A group that leaves some regressors with two values is a treatment, and cannot be contradicted,
+# if its share of the rows times their number is above this.
+TREATMENT_SHARE = 0.25
 # In that statistic residuals are clipped at one scale, and changes at this many of their own.
 EVIDENCE_CLIP = 1.5
 # Standard errors of prediction by which a cluster may move its own fitted values, at delta = 4.

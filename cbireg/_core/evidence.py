@@ -4,7 +4,8 @@ import numpy as np
 from scipy import special
 
 from cbireg._core import constants
-from cbireg._core.linalg import leverages
+from cbireg._core.linalg import has_three_values, leverages
+from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.scale import FLOOR
 from cbireg._core.types import Array, Mask
@@ -65,6 +66,20 @@ def contradicts(sizes: Array, change: Array, needed: float, lost: float) -> bool
     tail = special.erfc(needed / np.sqrt(2))
     cutoff = special.chdtri(len(sizes), tail) if tail else needed**2 + len(sizes)
     return bool(np.square(np.maximum(statistics, 0)).sum() > cutoff)
+
+
+def is_treatment(problem: Problem, rest: Mask) -> bool:
+    """Tell whether a large group holds the only third value of some regressors.
+
+    Two values fix a slope but cannot show that it goes on, so the rest cannot check such a group.
+    A code in a 0/1 column looks alike, but is in few rows and one column.
+    """
+    share = 1 - rest.mean()
+    if 2 * share <= constants.TREATMENT_SHARE:
+        return False
+    columns = np.hstack([problem.z, problem.d])
+    reduced = has_three_values(columns) & ~has_three_values(columns[rest])
+    return bool(share * reduced.sum() > constants.TREATMENT_SHARE)
 
 
 def within_range(x: Array, known: Array) -> Mask:

@@ -10,7 +10,6 @@ import numpy as np
 
 from cbireg._core import constants
 from cbireg._core.linalg import (
-    has_three_values,
     missing_rank,
     moments,
     times,
@@ -41,8 +40,7 @@ def nested_pools(problem: Problem, keep: int) -> Mask:
         left = np.ones(len(rows), dtype=bool)
         inner = within_levels(problem)[:, rows] if problem.has_levels else None
         for rest in _by_pull(part, ~_beyond_gaps(*_projections(part, inner), keep)):
-            fewer = keep <= np.count_nonzero(left & rest) < np.count_nonzero(left)
-            if fewer and not is_treatment(part, rest):
+            if keep <= np.count_nonzero(left & rest) < np.count_nonzero(left):
                 needed = left & missing_rank(part.x, left & rest)
                 if (left & ~rest & ~needed).any():
                     left &= rest | needed
@@ -51,20 +49,6 @@ def nested_pools(problem: Problem, keep: int) -> Mask:
         if len(pools) == known:
             break
     return np.array(pools[:2] + pools[2:][-1:])
-
-
-def is_treatment(problem: Problem, rest: Mask) -> bool:
-    """Tell whether a large group holds the only third value of some regressors.
-
-    Two values fix a slope but cannot show that it goes on, so the rest cannot check such a group.
-    A code in a 0/1 column looks alike, but is in few rows and one column.
-    """
-    share = 1 - rest.mean()
-    if 2 * share <= constants.TREATMENT_SHARE:
-        return False
-    columns = np.hstack([problem.z, problem.d])
-    reduced = has_three_values(columns) & ~has_three_values(columns[rest])
-    return bool(share * reduced.sum() > constants.TREATMENT_SHARE)
 
 
 def _by_pull(problem: Problem, rests: Mask) -> Mask:

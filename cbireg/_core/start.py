@@ -6,7 +6,14 @@ import numpy as np
 
 from cbireg._core import constants
 from cbireg._core.candidates import candidate_fits
-from cbireg._core.evidence import contradicts, credible_rows, free_rows, misfit, within_range
+from cbireg._core.evidence import (
+    contradicts,
+    credible_rows,
+    free_rows,
+    is_treatment,
+    misfit,
+    within_range,
+)
 from cbireg._core.irls import Fits
 from cbireg._core.linalg import leverages, make_estimable, wls
 from cbireg._core.problem import Problem, per_problem
@@ -63,8 +70,10 @@ def _choose(problem: Problem, sample: Problem, pools: Mask, fits: Fits) -> int:
         if problem.n > sample.n:  # what the sample cannot check, more rows may
             better |= (kept[best] & ~kept) @ (remoteness > constants.UNCHECKED)
         contesting = better & _keep_another_group(kept & ~pool, best, remoteness)
+        # The likelihood is the sharper test, and the rows' own the safer. Both must speak.
+        sharp, (least, most) = np.sqrt(2 * (scores[best] - scores.min())), constants.START_EVIDENCE
         for rivals, needed in (
-            (better, constants.START_EVIDENCE),
+            (better, float(np.clip(2 * most - sharp, least, most))),
             (contesting, constants.CONTEST_EVIDENCE),
         ):
             rival = int(np.argmin(np.where(rivals, scores, np.inf)))
@@ -89,7 +98,10 @@ def _is_contradicted(
     Those of the pool speak first. In large data so do other rows within their range, and may
     lean either way, since the rival saw only the sample.
     """
-    lost = np.mean(fits.weights[best] > 0) - np.mean(fits.weights[rival] > 0)
+    kept, kept_by_rival = fits.weights[[best, rival]] > 0
+    if is_treatment(sample, pool | kept_by_rival | ~kept):
+        return False
+    lost = kept.mean() - kept_by_rival.mean()
 
     def lean(rows: Problem, heard: Mask, *signs: int) -> bool:
         ours, theirs = fits.coefs[[best, rival]] @ rows.x.T

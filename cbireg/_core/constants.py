@@ -46,7 +46,7 @@ FARTHEST = 100.0
 # Standard errors by which the other rows must contradict a group before the start leaves it out:
 # the second, or as the likelihood ratio rises above that, as little as the first. The second is
 # above 3 because the best of several rivals is tested.
-START_EVIDENCE = (2.3, 3.5)
+START_EVIDENCE = (3.0, 3.5)
 # Between two remote groups that exclude each other, neither is presumed good. This much is more
 # than one row can supply.
 CONTEST_EVIDENCE = 1.2

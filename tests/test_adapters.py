@@ -159,3 +159,16 @@ def test_marginaleffects_needs_a_formula_one_response_and_the_data(data):
     for message, fit in refused.items():
         with pytest.raises(DataError, match=message):
             for_marginaleffects(fit)
+
+
+def test_an_absorbed_factor_gives_the_effects_and_tables_of_its_dummies(data):
+    absorbed = methods.ols("y ~ x1 + I(x1**2)", data, absorb="g")
+    dummies = methods.ols("y ~ x1 + I(x1**2) + g", data)
+    models = for_marginaleffects(absorbed), for_marginaleffects(dummies)
+    slopes = [me.avg_slopes(m, variables="x1", by="g", **EXACT).select(FIGURES) for m in models]
+    np.testing.assert_allclose(*slopes, rtol=1e-6)
+    predicted = me.predictions(models[0], vcov=False)["estimate"]
+    np.testing.assert_allclose(predicted, dummies.fittedvalues)
+    register_stargazer()
+    for text in (maketables.ETable([absorbed]).make("tex"), Stargazer([absorbed]).render_latex()):
+        assert f"({dummies.bse['x1']:.3f})" in text

@@ -108,6 +108,22 @@ def test_every_method_comes_back_the_same(method, tmp_path):
     assert str(copies[0].explain(data)) == str(res.explain(data))
 
 
+@pytest.mark.parametrize("method", [cbi, methods.ols, methods.m, methods.mm])
+def test_absorbed_effects_come_back(method):
+    data = linear(120, bad=5).assign(firm=np.arange(120) % 10, year=np.arange(120) // 30)
+    with quietly():
+        res = method(THREE, data, absorb=["firm", "year"])
+    again = reloaded(res)
+    assert str(again.summary()) == str(res.summary())
+    for read in (
+        lambda fit: fit.effects["year"],
+        lambda fit: fit.get_prediction(data[:3]).summary_frame(),
+        lambda fit: fit.get_robustcov_results("HC3").bse,
+        lambda fit: fit.bootstrap(2, refit=True, progress=False).draws,
+    ):
+        np.testing.assert_allclose(read(again), read(res))
+
+
 @pytest.mark.parametrize("name", [*INDEXES, *PICKLED_INDEXES])
 def test_labels_and_levels_keep_their_types(name):
     index = (INDEXES | PICKLED_INDEXES)[name]

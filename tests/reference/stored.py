@@ -125,6 +125,7 @@ def cases_from_0_2(data):
     return {
         "cbi weighted": cbi("y ~ x + poly(z, 2)", data, weights="w", **clustered),
         "ols aliased": methods.ols("y ~ x + I(2 * x) + g", data, collinear="drop"),
+        "cbi absorbed": cbi("y ~ x + z", table(60), absorb="g"),
         "explanation": cbi("y ~ x + z", data).explain(data),
     }
 

@@ -4,7 +4,8 @@ patsy orders, codes and names the columns. They are multiplied out here, because
 fails on pd.NA, keeps unused levels, loops over text in Python, and cannot be pickled.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -35,6 +36,25 @@ def code_terms(
     terms: tuple[tuple[str, ...], ...], values: Values, doubts: list[str], *, absorbing: bool
 ) -> Coding:
     """Code the terms on the levels in use. Absorbed effects take the intercept's place."""
+    if all(isinstance(values[code], Numbers) for term in terms for code in term):
+        widths = tuple((code, values[code].values.shape[1]) for term in terms for code in term)
+        found = _code_numbers(terms, widths, absorbing)
+        return replace(found, names=[*found.names], terms=dict(found.terms))
+    return _code(terms, values, doubts, absorbing)
+
+
+@lru_cache(maxsize=64)
+def _code_numbers(
+    terms: tuple[tuple[str, ...], ...], widths: tuple[tuple[str, int], ...], absorbing: bool
+) -> Coding:
+    """Code terms without factors, which depend on the data only for their widths."""
+    values: Values = {code: Numbers(np.zeros((1, width))) for code, width in widths}
+    return _code(terms, values, [], absorbing)
+
+
+def _code(
+    terms: tuple[tuple[str, ...], ...], values: Values, doubts: list[str], absorbing: bool
+) -> Coding:
     template: dict[str, Any] = {}  # a one-row stand-in for the data
     fewest = {}
     for code in dict.fromkeys(code for term in terms for code in term):

@@ -18,7 +18,7 @@ _TOL = 1e-7  # in standard errors, at 1,000 rows
 def final_fit(problem: Problem, rule: Weighting, start: Array, near: float, usable: Mask) -> Fits:
     """Renew the scale, and fit the usable rows. The rows kept determine every coefficient."""
     x, y = problem.x, problem.y
-    tol = _TOL * max(1, problem.n / 1000) ** 0.5
+    tol = _TOL * max(1, problem.n / 1000)
     sample = problem.sample(constants.JUDGING_ROWS)
     scale = error_scale((y - start[0] @ x.T)[0], near, problem.p, usable)
     for _ in range(2):

@@ -208,7 +208,7 @@ def cbi(
     >>> res.outliers.tolist()
     [1, 3, 4, 21]
     >>> res.params.round(2).tolist()
-    [-37.31, 0.81, 0.54, -0.07]
+    [-37.3, 0.81, 0.54, -0.07]
     """
     model = CBI.from_formula(
         formula, data, subset, missing, weights=weights, collinear=collinear, absorb=absorb

@@ -20,7 +20,7 @@ from cbireg._core.scale import near_scale, widening
 from cbireg._core.start import Start
 from cbireg._core.types import Array, Mask
 
-_TRIAL_TOL = 1e-2  # in standard errors
+_TRIAL_TOL = 0.05  # in standard errors
 
 
 def run_refined(

@@ -36,7 +36,7 @@ def absorbed_start(problem: Problem, effects: Effects) -> tuple[Array, float]:
 def _whole_levels(problem: Problem, effects: Effects) -> Rows:
     """Return all rows of enough levels of the largest factor to say something of the slopes."""
     codes, size = effects.codes[effects.largest], effects.sizes[effects.largest]
-    enough = constants.JUDGING_ROWS + constants.ROWS_PER_COLUMN * problem.p
+    enough = 2 * constants.JUDGING_ROWS + constants.ROWS_PER_COLUMN * problem.p
     chosen, count = np.zeros(size, dtype=bool), max(2 * enough * size // problem.n, 100)
     chosen[codes[problem.sample(1)]] = True
     while True:

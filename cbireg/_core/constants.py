@@ -14,7 +14,7 @@ ROWS_PER_COLUMN = 12
 # evenly, and the wildest.
 FAR_ROWS, WILDEST_ROWS = 90, 10
 # Clusters are judged on this many rows, and on the larger number where that cannot check them.
-JUDGING_ROWS, MOST_JUDGING_ROWS = 2000, 50_000
+JUDGING_ROWS, MOST_JUDGING_ROWS = 1000, 50_000
 
 # --- Separated groups ---
 

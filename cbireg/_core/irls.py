@@ -91,7 +91,7 @@ def irls(
     most steps cost n * p instead of n * p * p.
     """
     x = as_columns(columns)
-    scales = np.broadcast_to(np.reshape(scale, (-1, 1)), (len(start), 1))
+    scales = np.zeros((len(start), 1)) + np.asarray(scale).reshape(-1, 1)
     fits, resid = _weigh(x, y, start, scales, rule.pi, rule)
     recent: deque[Fits] = deque(maxlen=_LONGEST_CYCLE)
     solver = x.solver(fits.weights)
@@ -106,7 +106,9 @@ def irls(
         pi = fits.pi if rule.relever is None else rule.relever(fits.weights[0])
         before, last = fits, size
         fits, resid = _weigh(x, y, fits.coefs + step, fits.scale, pi, rule)
-        drift = max(np.abs(fits.scale / before.scale - 1).max(), np.abs(pi - before.pi).max())
+        drift = 0.0 if rule.rescale is None else np.abs(fits.scale / before.scale - 1).max()
+        if rule.relever is not None:
+            drift = max(drift, np.abs(pi - before.pi).max())
         if max(size, drift) <= tol or _at_rounding_level(step, fits.coefs, size, drift):
             return fits
         if rule.loss is not None and iteration > _LONGEST_CYCLE:
@@ -126,7 +128,8 @@ def _weigh(
     if rule.rescale is not None:
         scale = rule.rescale(length, scale)
     sizes = length / scale
-    sizes /= pi
+    if isinstance(pi, np.ndarray) or pi != 1:
+        sizes /= pi
     weights = rule.weight(sizes)
     if rule.prior is not None:
         weights = weights * rule.prior
@@ -135,7 +138,7 @@ def _weigh(
 
 def _step(score: Array, solver: Callable[[Array], Array], scale: Array) -> tuple[Array, float]:
     step = solver(score)
-    return step, float((np.sqrt(np.abs((step * score).sum(axis=(1, 2)))) / scale[:, 0]).max())
+    return step, float(np.abs(np.einsum("sqp,sqp->s", step, score) / scale[:, 0] ** 2).max()) ** 0.5
 
 
 def _at_rounding_level(step: Array, coefs: Array, size: float, drift: float) -> bool:

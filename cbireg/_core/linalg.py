@@ -37,6 +37,8 @@ def gram(x: Array, weights: Array) -> Array:
     n, p = x.shape
     if (thin := _if_sparse(x)) is not None:
         return ((thin.T * weights) @ thin).toarray()
+    if n * p <= _CACHE_CELLS:
+        return (x.T * weights) @ x
     total = np.zeros((p, p))
     for rows in blocks(n, min(p, 64)):
         total += (x[rows].T * weights[rows]) @ x[rows]
@@ -46,20 +48,20 @@ def gram(x: Array, weights: Array) -> Array:
 def grams(x: Array, weights: Array) -> Array:
     """Return X'WX for each row of ``weights``."""
     n, p = x.shape
-    if len(weights) > 2 + p // 2 and n * p * p <= _OUTER_CELLS:
+    if len(weights) > 2 * p and n * p * p <= _OUTER_CELLS:
         outer = (x.T[:, None, :] * x.T[None, :, :]).reshape(p * p, n)
         return (weights @ outer.T).reshape(-1, p, p)
     if len(weights) * n * p <= _CACHE_CELLS:
-        return (x.T * weights[:, None, :]) @ x
+        return times(x.T * weights[:, None, :], x)
     return np.stack([gram(x, w) for w in weights])
 
 
 def equilibrate(matrices: Array) -> tuple[Array, Array]:
     """Scale cross-product matrices to a unit diagonal; return them and the factors."""
-    diagonal = np.arange(matrices.shape[-1])
-    factors = (matrices[..., diagonal, diagonal] + _TINY) ** -0.5
-    unit = matrices * factors[..., :, None] * factors[..., None, :]
-    unit[..., diagonal, diagonal] = 1 + RIDGE * len(diagonal)
+    factors = 1 / np.sqrt(matrices.diagonal(0, -2, -1) + _TINY)
+    unit = matrices * factors[..., :, None]
+    unit *= factors[..., None, :]
+    np.einsum("...ii->...i", unit)[...] = 1 + RIDGE * unit.shape[-1]
     return unit, factors
 
 

@@ -100,9 +100,9 @@ def _pursue(white: Array) -> Array:
     counts = np.concatenate([alternate, np.full((len(rows), 1), n / 4), sizes, sizes])
     for _ in range(_SPLIT_STEPS):
         # The overall mean is zero, which fixes the other side's centre and the midpoint.
-        midpoint = (centres * centres).sum(axis=1, keepdims=True) * (1 - counts / (n - counts)) / 2
-        side = centres @ white.T > midpoint
-        counts = np.clip(side.sum(axis=1, keepdims=True), 1, n - 1)
+        midpoint = np.vecdot(centres, centres)[:, None] * (0.5 - 0.5 * counts / (n - counts))
+        side = (centres @ white.T > midpoint).astype(float)
+        counts = np.minimum(np.maximum(side @ np.ones((n, 1)), 1), n - 1)
         centres = side @ white / counts
     return centres @ white.T
 
@@ -114,14 +114,14 @@ def _most_skewed(white: Array, directions: Array) -> Array:
     """
     for _ in range(min(white.shape[1] + 1, _MOST_SKEW_STEPS)):
         directions = _unit(directions)
-        scores = np.clip(directions @ white.T, -_CLIP, _CLIP)
-        slope = 2 * (scores * (np.abs(scores) < _CLIP)).sum(axis=1, keepdims=True)
-        directions = (scores * scores) @ white - slope * directions
+        scores = np.minimum(np.maximum(directions @ white.T, -_CLIP), _CLIP)
+        slope = 2 * np.vecdot(scores, (squares := scores * scores) < _CLIP**2)[:, None]
+        directions = squares @ white - slope * directions
     return _unit(directions)
 
 
 def _unit(vectors: Array) -> Array:
-    return vectors / np.sqrt(np.einsum("ij,ij->i", vectors, vectors) + 1e-300)[:, None]
+    return vectors / np.sqrt(np.vecdot(vectors, vectors) + 1e-300)[:, None]
 
 
 def _beyond_gaps(scores: Array, widths: Array, keep: int) -> Mask:

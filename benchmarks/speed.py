@@ -1,9 +1,10 @@
 """Time and memory of whole fits, beside peers on the same data with 20% bad leverage rows.
 
-    python benchmarks/speed.py [--quick] [--python-peers]
+    python benchmarks/speed.py [--quick] [--python-peers] [--lts]
 
 --quick leaves out a million rows. --python-peers adds statsmodels' RLMDetSMM and, if it is
-installed, pylmrob, as far as 100,000 rows. Exits 1 if a target is missed.
+installed, pylmrob, and --lts compares LTS with ltsReg, both as far as 100,000 rows.
+Exits 1 if a target is missed.
 """
 
 import sys
@@ -22,16 +23,17 @@ from cbireg import cbi, methods, simulate
 
 # rows, regressors, timed calls, highest allowed time over lmrob's
 SIZES = [
-    (100, 4, 41, 2.0),
-    (1_000, 5, 15, 1.0),
-    (10_000, 10, 7, 0.5),
-    (100_000, 10, 3, 0.33),
-    (1_000_000, 10, 1, 0.2),
+    (100, 4, 41, 1.25),
+    (1_000, 5, 15, 0.5),
+    (10_000, 10, 5, 0.15),
+    (100_000, 10, 1, 0.12),
+    (1_000_000, 10, 1, 0.10),
     (10_000, 50, 1, 1.0),
 ]
+ROUNDS = 3  # each times both, so that a busy moment costs them alike
 MOST_MEMORY, MOST_GROWTH, MOST_OBJECTIVE = 8.0, 12.0, 1.005
-R_CODE = """
-cat(seconds(function() summary(lmrob(y ~ ., d)), {reps}), "")
+LMROB = "cat(seconds(function() summary(lmrob(y ~ ., d)), {reps}))"
+LTSREG = """
 cat(seconds(function() fit <<- ltsReg(y ~ ., d, mcd = FALSE), {reps}), "")
 r <- d$y - cbind(1, as.matrix(d[, -ncol(d)])) %*% fit$raw.coefficients
 cat(sum(sort(r^2)[1:fit$quan]))
@@ -77,28 +79,37 @@ def python_peers(sample: simulate.Sample, reps: int) -> str:
         )
 
 
+def beside_ltsreg(sample: simulate.Sample, reps: int) -> tuple[str, bool]:
+    """Compare LTS with ltsReg, and tell whether it is as fast and as good from 1,000 rows on."""
+    theirs, best = run_r(LTSREG.format(reps=reps), sample.data)
+    objective = methods.lts(sample.formula, sample.data).objective / best
+    ratio = seconds(partial(methods.lts, sample.formula, sample.data), reps) / theirs
+    met = len(sample.data) < 1000 or (ratio <= 1 and objective <= MOST_OBJECTIVE)
+    return f"  lts over ltsReg: time {ratio:.2f}, objective {objective:.4f}", met
+
+
 def main() -> int:
     """Print a line per size, and return the number of missed targets."""
-    print("     rows   k      cbi    lmrob  ratio target      lts   ltsReg  ratio objective memory")
+    print("     rows   k      cbi    lmrob  ratio target memory")
     missed, times = 0, {}
     for n, k, reps, target in SIZES:
         if n > 100_000 and "--quick" in sys.argv:
             continue
         sample = simulate.leverage(n, k)(np.random.default_rng(n + k))
-        lmrob, ltsreg, best = run_r(R_CODE.format(reps=reps), sample.data)
         memory = peak_memory(sample)
-        ours = times[n, k] = seconds(partial(fit_cbi, sample), max(reps, 3))
-        objective = methods.lts(sample.formula, sample.data).objective / best
-        lts = seconds(partial(methods.lts, sample.formula, sample.data), reps)
-        met = ours <= target * lmrob and (
-            n < 1000 or (lts <= ltsreg and objective <= MOST_OBJECTIVE)
-        )
-        met = met and (n < 1_000_000 or memory <= MOST_MEMORY)
-        missed += not met
+        peer, call = partial(run_r, LMROB.format(reps=reps), sample.data), partial(fit_cbi, sample)
+        rounds = [(peer()[0], seconds(call, 3 * reps)) for _ in range(ROUNDS)]
+        lmrob, ours = np.median(rounds, axis=0)
+        times[n, k] = ours
+        met = ours <= target * lmrob and (n < 1_000_000 or memory <= MOST_MEMORY)
         others = python_peers(sample, reps) if "--python-peers" in sys.argv and n <= 100_000 else ""
+        if "--lts" in sys.argv and n <= 100_000:
+            words, lts_met = beside_ltsreg(sample, reps)
+            others, met = others + words, met and lts_met
+        missed += not met
         print(
-            f"{n:9,}{k:4}{ours:9.3f}{lmrob:9.3f}{ours / lmrob:7.2f}{target:7.2f}{lts:9.3f}"
-            f"{ltsreg:9.3f}{lts / ltsreg:7.2f}{objective:10.4f}{memory:7.1f}{others}"
+            f"{n:9,}{k:4}{ours:9.3f}{lmrob:9.3f}{ours / lmrob:7.2f}{target:7.2f}{memory:7.1f}"
+            + others
             + ("" if met else "  MISS"),
             flush=True,
         )

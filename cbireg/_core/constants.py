@@ -27,6 +27,8 @@ SEPARATION_ROUNDS = 4
 GROUP_DISTANCE, GROUP_GAP = 4.0, 1.5
 # The best of many projections of m rows in k dimensions is thinner by about this times k / m.
 CHANCE_THINNESS = 3.0
+# A group that shows only within levels is ranked by this share of its pull, as it is less sure.
+WITHIN_DISCOUNT = 0.5
 
 # --- Candidates for the start, and the choice among them ---
 

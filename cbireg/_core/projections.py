@@ -39,7 +39,7 @@ def nested_pools(problem: Problem, keep: int) -> Mask:
         part = problem.take(rows)
         left = np.ones(len(rows), dtype=bool)
         inner = within_levels(problem)[:, rows] if problem.has_levels else None
-        for rest in _by_pull(part, ~_beyond_gaps(*_projections(part, inner), keep)):
+        for rest in _without_each_group(part, inner, keep):
             if keep <= np.count_nonzero(left & rest) < np.count_nonzero(left):
                 needed = left & missing_rank(part.x, left & rest)
                 if (left & ~rest & ~needed).any():
@@ -51,38 +51,38 @@ def nested_pools(problem: Problem, keep: int) -> Mask:
     return np.array(pools[:2] + pools[2:][-1:])
 
 
-def _by_pull(problem: Problem, rests: Mask) -> Mask:
-    """Sort what is left without each group, by how far the group pulls least squares on it."""
+def _without_each_group(problem: Problem, inner: Array | None, keep: int) -> Mask:
+    """Return what is left without each separated group, the one that pulls hardest first.
+
+    Levels that differ in the regressors hide a group within them, so the rows are also seen
+    ``inner``, within levels. There a level that is mostly bad shows its good rows as the group.
+    """
+    x, y = problem.x, problem.y
+    resid = y if inner is None else y - wls(x, y, np.ones(problem.n)) @ x.T
+    groups = _groups(np.concatenate([problem.z.T, problem.unweigh(resid)]), keep)
+    plain = len(groups)
+    if inner is not None:
+        # A count that is mostly zero is among the discrete columns, and can hold a code too.
+        groups += _beyond_gaps(problem.d.T[problem.graded], 1, keep)
+        plain = len(groups)
+        groups += _groups(inner, keep)
+    rests = ~np.array(groups, dtype=bool).reshape(-1, problem.n)
     if len(rests) < 2:
         return rests
-    x = problem.x
-    coefs = wls_stack(x, problem.y, np.concatenate([rests, np.ones((1, problem.n))]))
-    squares = np.square(problem.y - times(coefs, x.T))
+    coefs = wls_stack(x, y, np.concatenate([rests, np.ones((1, problem.n))]))
+    squares = np.square(y - times(coefs, x.T))
     without, with_ = (np.einsum("sqn,sn->sq", s, rests) for s in (squares[:-1], squares[-1:]))
     # Per root of its size, or a bad group joined to a good one would outrank the bad one alone.
     pull = np.log(with_ / without).sum(axis=1) / np.sqrt((~rests).sum(axis=1))
+    pull[plain:] *= constants.WITHIN_DISCOUNT
     return rests[np.argsort(-pull, kind="stable")]
 
 
-def _projections(problem: Problem, inner: Array | None) -> tuple[Array, Array]:
-    """Return the projections to search, and from how many dimensions each one was chosen.
-
-    Levels that differ in the regressors hide a group within them, and a group that fills most of
-    a level looks central there. So the rows are seen both as they are and ``inner``, within levels.
-    """
-    y, everything = problem.y, np.ones(problem.n, dtype=bool)
-    if inner is not None:
-        y = y - wls(problem.x, y, everything) @ problem.x.T
-    # A count that is mostly zero is among the discrete columns, and can hold a wild code too.
-    scores = [problem.d.T[problem.graded]]
-    widths = [1] * len(scores[0])
-    for view in (np.concatenate([problem.z.T, problem.unweigh(y)]), inner):
-        if view is not None:
-            mean, cov = moments(view.T, everything)
-            if (white := (view.T - mean) @ whitener(cov)).size:
-                scores.append(_pursue(white))
-                widths += [white.shape[1]] * len(scores[-1])
-    return np.concatenate(scores), np.array(widths)[:, None]
+def _groups(columns: Array, keep: int) -> list[Mask]:
+    """Return the groups that some projection of these columns shows."""
+    mean, cov = moments(columns.T, np.ones(columns.shape[1], dtype=bool))
+    white = (columns.T - mean) @ whitener(cov)
+    return _beyond_gaps(_pursue(white), white.shape[1], keep) if white.size else []
 
 
 def _pursue(white: Array) -> Array:
@@ -124,7 +124,7 @@ def _unit(vectors: Array) -> Array:
     return vectors / np.sqrt(np.vecdot(vectors, vectors) + 1e-300)[:, None]
 
 
-def _beyond_gaps(scores: Array, widths: Array, keep: int) -> Mask:
+def _beyond_gaps(scores: Array, width: int, keep: int) -> list[Mask]:
     """Grow each projection from its median; return the rows beyond its first and last gap."""
     n = scores.shape[1]
     offsets = scores - np.partition(scores, n // 2, axis=1)[:, n // 2, None]
@@ -136,13 +136,14 @@ def _beyond_gaps(scores: Array, widths: Array, keep: int) -> Mask:
     variance = np.cumsum(ranked * ranked, axis=1)[:, keep - 1 : -1] / counts - mean * mean
     spread = np.sqrt(np.maximum(variance, 1e-300))
     # By chance, a few rows inside are thin in some direction, and a few outside are far.
-    chance = 1 + constants.CHANCE_THINNESS * widths / np.maximum(counts - widths, 1)
-    distances = (np.abs(ranked[:, keep:] - mean) / spread - np.sqrt(widths / (n - counts))) / chance
+    chance = 1 + constants.CHANCE_THINNESS * width / np.maximum(counts - width, 1)
+    distances = (np.abs(ranked[:, keep:] - mean) / spread - np.sqrt(width / (n - counts))) / chance
     # The rows of a long tail are far out too, but they follow one another closely.
     gaps = np.diff(np.abs(ranked[:, keep - 1 :]), axis=1) > constants.GROUP_GAP * spread
     gaps &= (distances > constants.GROUP_DISTANCE) & (variance > 0)
-    found = np.flatnonzero(gaps.any(axis=1))
+    if not len(found := np.flatnonzero(gaps.any(axis=1))):
+        return []
     first, last = gaps[found].argmax(axis=1), n - keep - 1 - gaps[found, ::-1].argmax(axis=1)
     found, stops = np.tile(found, 2), keep + np.append(first, last)
     groups = sizes[found] >= np.abs(ranked[found, stops])[:, None]
-    return groups[list({group.tobytes(): which for which, group in enumerate(groups)}.values())]
+    return list({group.tobytes(): group for group in groups}.values())

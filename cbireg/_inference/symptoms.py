@@ -226,7 +226,9 @@ def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
     low, high = resid.fitted[ends == 0], resid.fitted[ends == 1]
     if high.min() <= 0 or high.mean() < _FAR * np.abs(low).mean():  # too mild to cost rows
         return None
-    if abs(np.sign(resid.scaled[far]).mean()) > _ONE_SIDE and not _adjoins(sizes[far]):
+    if abs(np.sign(resid.scaled[far]).mean()) > _ONE_SIDE and (
+        count > 2 * _FEWEST_FAR or not _adjoins(sizes[far])
+    ):
         return None
     rate = np.sqrt(np.mean((sizes / resid.fitted)[ends == 1] ** 2))
     # Near zero, the fit's own error outweighs the rows'.

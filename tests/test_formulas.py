@@ -322,7 +322,7 @@ def test_spellings_from_r(data, ours, patsys):
 
 
 def test_dot_leaves_out_weights_and_absorbed_factors_and_takes_many_columns():
-    wide = pd.DataFrame(np.random.default_rng(0).random((20, 480))).assign(y=1, w=2, firm="a")
+    wide = pd.DataFrame(np.random.default_rng(0).random((490, 480))).assign(y=1, w=2, firm="a")
     design = formula_design("y ~ .", wide, weights="w", absorb="firm")
     np.testing.assert_array_equal(design.exog, wide.iloc[:, :480])
 

@@ -1,6 +1,6 @@
 """Coverage of 95% intervals, and sizes of 5% tests, on simulated data.
 
-    python benchmarks/coverage.py [--reps N] [--method NAME] [--jobs N] [SCENARIO ...]
+    python benchmarks/intervals.py [--reps N] [--method NAME] [--jobs N] [SCENARIO ...]
 
 Each scenario runs clean, and with 10% of the responses moved up by 10 standard deviations.
 The model has two regressors and a factor of four levels, and every true coefficient is 0.

@@ -11,7 +11,12 @@ from hypothesis import strategies as st
 from statsmodels.robust.norms import TukeyBiweight
 from support import HIGH_BREAKDOWN, THREE, least_squares, linear, matrix, quietly
 
-from cbireg import FitWarning, cbi, datasets, methods
+from cbireg import FitWarning, cbi, datasets, methods, simulate
+from cbireg._core.activation import Trials, activate_in_rounds
+from cbireg._core.irls import Weighting
+from cbireg._core.projections import nested_pools
+from cbireg._core.psi import bisquare_weight
+from cbireg._core.standardize import standardize
 
 TRUTH = np.array([1, 2, -1, 0.5])
 
@@ -77,6 +82,44 @@ def test_one_bad_row_cannot_outvote_a_distant_group():
         assert fit("y ~ x", {"x": x, "y": y}).outliers.tolist() == [60]
 
 
+def test_a_large_group_survives_a_slight_bend():
+    """The near rows are so many that their own slope differs significantly."""
+    for rng in rngs(3):
+        x = np.append(rng.uniform(0, 1, 620), rng.uniform(9, 10, 380))
+        y = x + 1.2 * np.minimum(x, 1) + rng.normal(size=1000)
+        assert len(fit("y ~ x", {"x": x, "y": y}).outliers) < 5
+
+
+def test_of_two_groups_that_exclude_each_other_the_likelier_is_kept():
+    """The ten bad rows outnumber the four good ones, and all are far from the rest."""
+    samples = map(simulate.hbk_design(), rngs(20))
+    weights = np.mean([fit(one.formula, one.data).weights for one in samples], axis=0)
+    assert weights[:10].mean() < 0.1 and weights[10:14].mean() > 0.8
+
+
+def pools(x, y):
+    """Return the rows that each pool leaves out."""
+    problem = standardize(
+        np.column_stack([np.ones(len(x)), x]), y[:, None], np.zeros(1 + x.shape[1], bool)
+    )
+    return [np.sort(problem.order[~pool]).tolist() for pool in nested_pools(problem, problem.h)]
+
+
+def test_removing_one_group_reveals_another():
+    points = np.random.default_rng(0).normal(size=(200, 8))
+    points[:50] = 0.3 * points[:50] + 6 * np.eye(8)[0]
+    points[-8:] += 1e4 * np.linalg.qr(points[-8:])[0] * np.logspace(0, 3, 8)
+    assert pools(points[:, 1:], points[:, 0])[-1] == [*range(50), *range(192, 200)]
+
+
+def test_a_code_beyond_a_sound_group_is_a_group_of_its_own():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.uniform(0, 1, 150), rng.uniform(8, 9, 50))
+    y = 0.3 * x + rng.normal(size=200)
+    x[:20] = 40
+    assert pools(x[:, None], y)[1] == [*range(20)]
+
+
 def test_a_floor_in_the_response_is_not_the_fit():
     slopes = []
     for rng in rngs(40):
@@ -120,7 +163,7 @@ def test_a_group_on_one_side_does_not_widen_the_scale():
 def test_a_code_in_a_count_that_is_mostly_zero():
     for rng in rngs(5):
         x, count = rng.normal(size=200), rng.poisson(0.4, 200).astype(float)
-        y = x + count + rng.normal(size=200)
+        y = x + 0.9 * count + rng.normal(size=200)
         count[:30] = 99
         res = fit("y ~ x + count", {"x": x, "y": y, "count": count})
         assert res.outliers.tolist() == [*range(30)]
@@ -128,21 +171,24 @@ def test_a_code_in_a_count_that_is_mostly_zero():
 
 def test_a_true_value_far_out_shows_in_the_response():
     data = linear(60).assign(y=lambda d: d["y"] - 1.9 * d["x1"])
-    data.loc[0, ["x1", "y"]] += [3000, 300]
+    data.loc[0, ["x1", "y"]] += [1e5, 1e4]
     assert fit(THREE, data).weights[0] > 0.9
 
 
-@pytest.mark.parametrize(("errors", "kept"), [(2.3, True), (4.2, False)])
-def test_a_distant_row_is_judged_by_its_prediction_error(errors, kept):
-    data = linear(200)
-    data.loc[0, "x1"] = 60
-    x, y = matrix(data)[1:], data["y"][1:]
-    coefs = least_squares(x, y)
-    variance = np.var(y - x @ coefs) * (
-        1 + matrix(data)[0] @ np.linalg.inv(x.T @ x) @ matrix(data)[0]
+def activate(x, y, labels, delta):
+    """Judge the clusters against the rows of label 0, with sigma known to be 1."""
+    trials = Trials(x, y[None], 1.0, Weighting(bisquare_weight), 1e-6)
+    main = trials.fit(labels[None] == 0, least_squares(x[labels == 0], y[labels == 0])[None, None])
+    return activate_in_rounds(trials, labels, main, delta, labels == 0)
+
+
+@pytest.mark.parametrize(("errors", "kept"), [(2.7, True), (3.4, False)])
+def test_a_distant_row_may_be_three_standard_errors_off(errors, kept):
+    x = np.column_stack([np.ones(201), np.append(np.linspace(-1, 1, 200), 30)])
+    y = np.append(
+        np.zeros(200), errors * np.sqrt(1 + x[-1] @ np.linalg.inv(x[:-1].T @ x[:-1]) @ x[-1])
     )
-    data.loc[0, "y"] = matrix(data)[0] @ coefs + errors * np.sqrt(variance)
-    assert (fit(THREE, data).weights[0] > 0) == kept
+    assert activate(x, y, np.arange(201) // 200, 4.0).activated[1] == kept
 
 
 @pytest.mark.parametrize("method", [cbi, methods.cmr])
@@ -171,9 +217,13 @@ def test_a_weak_slope_is_checked_on_more_rows_than_are_clustered():
 
 
 def test_clusters_that_pass_alone_must_pass_together():
-    for seed in range(30):
-        res = fit(THREE, linear(40, seed), delta=0.3)
-        assert not res.activation["activated"].any() or res.joint_dffits2 <= 0.3
+    """Each of these trusted clusters moves the mean a little, and all of them a lot."""
+    labels = np.append(np.zeros(40, dtype=int), np.repeat([1, 2, 3, 4], 10))
+    x, y = np.ones((80, 1)), 2.0 * (labels > 0)
+    trials = Trials(x, y[None], 1.0, Weighting(bisquare_weight), 1e-6)
+    main = trials.fit(labels[None] == 0, np.zeros((1, 1, 1)))
+    verdicts = activate_in_rounds(trials, labels, main, 1.0, labels >= 0)
+    assert verdicts.activated[1:].any() and verdicts.joint_dffits2 <= 1
 
 
 @pytest.mark.parametrize("method", HIGH_BREAKDOWN)

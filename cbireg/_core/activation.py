@@ -157,7 +157,7 @@ def _next_round(
     near = passed & (waiting @ (trials.rule.weight(round_.sizes) > 0))
     # Two distant clusters may each fit the trend and contradict each other. The best is
     # the one that the fit made likeliest: near it, where it predicts well.
-    vagueness = np.log(waiting @ round_.allowance / np.maximum(waiting.sum(axis=1), 1))
+    vagueness = np.log1p(waiting @ (round_.allowance - 1) / np.maximum(waiting.sum(axis=1), 1))
     surprise = dffits2 * constants.CLUSTER_EVIDENCE**2 / 4 + vagueness
     best = np.arange(len(members)) == np.argmin(np.where(passed, surprise, np.inf))
     for entering in (near, best) if near.any() else (best,):

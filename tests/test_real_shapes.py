@@ -106,18 +106,10 @@ def pools(x, y):
 
 
 def test_removing_one_group_reveals_another():
-    points = np.random.default_rng(0).normal(size=(200, 8))
-    points[:50] = 0.3 * points[:50] + 6 * np.eye(8)[0]
-    points[-8:] += 1e4 * np.linalg.qr(points[-8:])[0] * np.logspace(0, 3, 8)
-    assert pools(points[:, 1:], points[:, 0])[-1] == [*range(50), *range(192, 200)]
-
-
-def test_a_code_beyond_a_sound_group_is_a_group_of_its_own():
-    rng = np.random.default_rng(0)
-    x = np.append(rng.uniform(0, 1, 150), rng.uniform(8, 9, 50))
-    y = 0.3 * x + rng.normal(size=200)
-    x[:20] = 40
-    assert pools(x[:, None], y)[1] == [*range(20)]
+    points = np.random.default_rng(0).normal(size=(200, 5))
+    points[:50] = 0.3 * points[:50] + [8, -8, 0, 0, 0]
+    points[-1] = 1e12
+    assert pools(points[:, 1:], points[:, 0])[-1] == [*range(50), 199]
 
 
 def test_a_floor_in_the_response_is_not_the_fit():

@@ -20,8 +20,8 @@ JUDGING_ROWS, MOST_JUDGING_ROWS = 1000, 50_000
 
 # Projections are sought from this many rows, and as many skewed directions.
 DIRECTIONS = 24
-# Removing one group can reveal another.
-SEPARATION_ROUNDS = 4
+# The search is repeated after it removes a value this many times the largest that is left.
+SEPARATION_ROUNDS, FLATTENING = 4, 30.0
 # A group lies this many standard deviations from the rows inside it, beyond a gap this wide.
 # Normal data rarely show either, and a long tail has no gap.
 GROUP_DISTANCE, GROUP_GAP = 4.0, 1.5

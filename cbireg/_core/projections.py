@@ -33,7 +33,7 @@ def nested_pools(problem: Problem, keep: int) -> Mask:
     """
     pools = [np.ones(problem.n, dtype=bool)]
     for _ in range(constants.SEPARATION_ROUNDS):
-        rows, known = np.flatnonzero(pools[-1]), len(pools)
+        rows = np.flatnonzero(pools[-1])
         if len(rows) <= keep:
             break
         part = problem.take(rows)
@@ -46,7 +46,10 @@ def nested_pools(problem: Problem, keep: int) -> Mask:
                     left &= rest | needed
                     pools.append(pools[-1].copy())
                     pools[-1][rows] = left
-        if len(pools) == known:
+        # A wild row flattens all else in the whitening. Other groups hide little, and to go on
+        # would only peel the rest.
+        sizes = np.abs(np.vstack([part.x.T, part.y])).max(axis=0)
+        if sizes.max() <= constants.FLATTENING * sizes[left].max():
             break
     return np.array(pools[:2] + pools[2:][-1:])
 
@@ -125,7 +128,7 @@ def _unit(vectors: Array) -> Array:
 
 
 def _beyond_gaps(scores: Array, width: int, keep: int) -> list[Mask]:
-    """Grow each projection from its median; return the rows beyond its first and last gap."""
+    """Grow each projection from its median; return the rows beyond its first wide gap."""
     n = scores.shape[1]
     offsets = scores - np.partition(scores, n // 2, axis=1)[:, n // 2, None]
     sizes = np.abs(offsets)
@@ -143,7 +146,6 @@ def _beyond_gaps(scores: Array, width: int, keep: int) -> list[Mask]:
     gaps &= (distances > constants.GROUP_DISTANCE) & (variance > 0)
     if not len(found := np.flatnonzero(gaps.any(axis=1))):
         return []
-    first, last = gaps[found].argmax(axis=1), n - keep - 1 - gaps[found, ::-1].argmax(axis=1)
-    found, stops = np.tile(found, 2), keep + np.append(first, last)
+    stops = keep + gaps[found].argmax(axis=1)
     groups = sizes[found] >= np.abs(ranked[found, stops])[:, None]
     return list({group.tobytes(): group for group in groups}.values())

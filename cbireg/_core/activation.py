@@ -72,9 +72,9 @@ class _Round:
         self.sizes = np.linalg.norm(self.resid, axis=0) / trials.scale / trials.rule.pi
         self.entry_weights = trials.rule.weight(self.sizes / np.sqrt(1 + uncertainty))
         # At delta = 4, a row may move its fitted value by 2 sigma or by 3 standard errors.
-        q, df = len(trials.y), max(np.count_nonzero(state.fit.weights) - trials.x.shape[1], 1)
-        two, three = special.erf(np.array([2, constants.CLUSTER_EVIDENCE]) / np.sqrt(2))
-        self.allowance = 1 + uncertainty * q * special.fdtri(q, df, three) / chi2_quantile(two, q)
+        levels = special.erf(np.array([2, constants.CLUSTER_EVIDENCE]) / np.sqrt(2))
+        two, three = (chi2_quantile(level, len(trials.y)) for level in levels)
+        self.allowance = 1 + uncertainty * three / two
 
     def admit(self, added: Mask, company: Mask | bool = False) -> tuple[Fits, Array, Mask]:
         """Fit each stack of added rows; return the fits, DFFITS², and if a row got weight.

@@ -5,7 +5,7 @@
 Error is the summed squared coefficient error over that of OLS on the uncontaminated rows.
 Coverage is that of 95% intervals, which scikit-learn does not give. Its Huber, RANSAC and
 Theil-Sen have their default settings, except that Huber may iterate until it converges.
-Theil-Sen is slow, and gets only the first 40 data sets.
+Theil-Sen is slow, and gets only the first 10 data sets.
 The last lines give the size of two 5% tests.
 """
 
@@ -23,7 +23,7 @@ from cbireg import FitWarning, cbi, methods
 from cbireg.simulate import Sample, leverage, vertical
 
 Generator = Callable[[np.random.Generator], Sample]
-THEIL_SEN_REPS = 40  # a fit takes half a second
+THEIL_SEN_REPS = 10  # a fit takes half a second
 R_CODE = """
 control <- lmrob.control(k.max = 5000, max.it = 5000, maxit.scale = 5000)
 for (one in split(d[, -1], d$rep)) {

@@ -30,7 +30,7 @@ WITHOUT = {
     "ties in y": ("start.free_rows", lambda y, p: len(y) - p),
     "prediction error in activation": ("activation.credible_rows", lambda *_: False),
     "tails in the scale": ("constants.TAIL_EDGES", (1e9, 2e9)),
-    "codes in x": ("constants.WILD", np.inf),
+    "less evidence against a repeated code": ("start.looks_coded", lambda *_: False),
 }
 
 

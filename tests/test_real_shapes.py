@@ -155,7 +155,7 @@ def test_a_group_on_one_side_does_not_widen_the_scale():
 def test_a_code_in_a_count_that_is_mostly_zero():
     for rng in rngs(5):
         x, count = rng.normal(size=200), rng.poisson(0.4, 200).astype(float)
-        y = x + 0.9 * count + rng.normal(size=200)
+        y = x + 0.6 * count + rng.normal(size=200)
         count[:30] = 99
         res = fit("y ~ x + count", {"x": x, "y": y, "count": count})
         assert res.outliers.tolist() == [*range(30)]

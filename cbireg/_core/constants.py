@@ -49,6 +49,8 @@ FARTHEST = 100.0
 # the second, or as the likelihood ratio rises above that, as little as the first. The second is
 # above 3 because the best of several rivals is tested.
 START_EVIDENCE = (3.0, 3.5)
+# One far value, repeated beside ordinary responses, is likelier a code than a dose.
+CODE_EVIDENCE = 2.0
 # Between two remote groups that exclude each other, neither is presumed good. This much is more
 # than one row can supply.
 CONTEST_EVIDENCE = 1.2

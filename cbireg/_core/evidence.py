@@ -82,6 +82,22 @@ def is_treatment(problem: Problem, rest: Mask) -> bool:
     return bool(share * reduced.sum() > constants.TREATMENT_SHARE)
 
 
+def looks_coded(problem: Problem, rest: Mask) -> bool:
+    """Tell whether the other rows repeat one value beyond the rest's range, with ordinary y.
+
+    A dose that far out would show in the response, unless the regressor had no effect at all.
+    """
+    if np.count_nonzero(~rest) < 2:
+        return False
+    columns, y = np.hstack([problem.z, problem.d]), problem.unweigh(problem.y[0])
+    group, others = np.sort(columns[~rest], axis=0), columns[rest]
+    # The value is in the whole middle half, so a few sound rows may have come along.
+    value, also = group[len(group) // 4], group[-1 - len(group) // 4]
+    coded = (value == also) & ((value > others.max(axis=0)) | (value < others.min(axis=0)))
+    low, high = np.quantile(y[rest], [0.1, 0.9])
+    return bool(coded.any() and low < np.median(y[~rest]) < high)
+
+
 def within_range(x: Array, known: Array) -> Mask:
     """Mark the rows of ``x`` that are no more remote than some row of the regressors ``known``."""
     everything = np.ones(len(known))

@@ -11,6 +11,7 @@ from cbireg._core.evidence import (
     credible_rows,
     free_rows,
     is_treatment,
+    looks_coded,
     misfit,
     within_range,
 )
@@ -99,8 +100,11 @@ def _is_contradicted(
     lean either way, since the rival saw only the sample.
     """
     kept, kept_by_rival = fits.weights[[best, rival]] > 0
-    if is_treatment(sample, pool | kept_by_rival | ~kept):
+    rest = pool | kept_by_rival | ~kept
+    if is_treatment(sample, rest):
         return False
+    if looks_coded(sample, rest):
+        needed = min(needed, constants.CODE_EVIDENCE)
     lost = kept.mean() - kept_by_rival.mean()
 
     def lean(rows: Problem, heard: Mask, *signs: int) -> bool:

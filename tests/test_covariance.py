@@ -102,7 +102,7 @@ def test_adaptive_covariance_by_hand(method):
     ratios, axes = linalg.eigh(sandwich, pooled)
     assert ratios.min() < 0.95 and ratios.max() > 1.2
     back = np.linalg.inv(axes)
-    expected = back.T * np.where(ratios > 1, ratios, (1 + ratios) / 2) @ back
+    expected = back.T * np.where(ratios > 1, ratios, 0.4 + 0.6 * ratios) @ back
     np.testing.assert_allclose(res.cov_params(), expected, rtol=1e-3)
     assert res.cov_type == "adaptive" and "adaptive" in str(res.summary())
 

@@ -15,7 +15,7 @@ from cbireg.exceptions import DataError, FitWarning
 
 _LEAST_INFORMATION = 1e-9
 _LEAST_SLOPE = 0.1  # of the mean; a redescending psi' can sum to nothing within a small level
-_SHORTFALL_TRUSTED = 0.5  # see Adaptive
+_SHORTFALL_TRUSTED = 0.6  # see Adaptive
 ALONE = 1e-8  # 1 - h below this is lost to rounding
 _NULL = 1e-12  # of the largest eigenvalue
 _FEW_CLUSTERS = 20

@@ -30,7 +30,7 @@ _ONE_SIDE = 0.8  # the mean sign of far rows that are a group, with a few strays
 _RAMP = 1.3  # a curve's outer rows are this much farther off than its inner ones
 # The least ratio of spreads, and the level of its test, which every clean fit must pass too.
 _SPREAD, _COSTLY_SPREAD = (3.0, 1e-6), (2.5, 1e-4)  # the latter once it costs _LEAST_SHARE
-_NORMAL_ENTROPY = np.log(2 * np.pi * np.e) / 2
+_NORMAL_ENTROPY = np.log(2 * np.pi) / 2 + 0.5
 _E_FOLDS = 4  # of distance, over which the far rows' sizes are spread
 _EXACT_RATIO = 1e6  # past this, the narrow part has no errors to weigh by
 _FEWEST_IN_PART = 4

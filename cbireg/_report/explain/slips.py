@@ -24,7 +24,7 @@ def find_slips(
     A slip multiplies the error too, which tells it from a shift of the same size.
     """
     logged = _LOG.fullmatch(name)
-    decade = np.log(10) / np.log(float(logged[1] or np.e)) if logged else np.inf
+    decade = np.log(10) / np.log(float(logged[1] or np.exp(1))) if logged else np.inf
     scaled, left = resid / sigma, np.ones(len(resid), dtype=bool)
     found = []
     for power in _POWERS:

@@ -57,9 +57,7 @@ def main() -> int:
     dense = seconds(lambda: smf.ols(f"{FORMULA} + C(firm)", levels).fit().bse, 3)
     print(f"400 dummies on 20,000 rows: {dummies:.2f} s, over smf.ols {dummies / dense:.2f}")
 
-    limits = np.array(
-        [cbi(FORMULA, panel(150, 6, s), absorb="firm").conf_int() for s in range(300)]
-    )
+    limits = np.array([absorbed(panel(150, 6, seed)).conf_int() for seed in range(300)])
     coverage = np.mean((limits[..., 0] <= 1) & (limits[..., 1] >= 1))
     print(f"150 firms of 6 rows: 95% intervals cover {coverage:.3f}")
     missed = [ours > MOST_OVER_PLAIN * plain, growth > MOST_GROWTH, memory > MOST_BYTES]

@@ -82,12 +82,12 @@ def residuals(problem: Problem, coefs: Array) -> Array:
     return problem.y - as_columns(columns_of(problem)).fitted(coefs[None])[0]
 
 
-def least_squares(problem: Problem, y: Array, weights: Array, start: Array | None = None) -> Array:
+def least_squares(problem: Problem, y: Array, weights: Array) -> Array:
     """Fit weighted least squares, with the effects if there are any."""
     if problem.effects is None:
-        return wls(problem.x, y, weights, start)
+        return wls(problem.x, y, weights)
     columns = Absorbing(problem, problem.effects)
-    coefs = np.zeros((1, 1, problem.p + sum(problem.effects.sizes))) if start is None else start
+    coefs = np.zeros((1, 1, problem.p + sum(problem.effects.sizes)))
     solve = columns.solver(weights[None])
     for _ in range(1 + _REFINEMENTS):
         coefs = coefs + solve(columns.scores((y - columns.fitted(coefs)) * weights))
@@ -100,7 +100,8 @@ def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = N
     if effects is None:
         return problem
     x = projection(effects, problem.x.T, weights)[1]
-    lost = effects.expand(effects.masses(weights) == 0) > 0
+    masses = effects.masses(weights)
+    lost = effects.expand(masses == 0) > 0
     if lost.any():  # a level without weight is centred on all its rows
         x[:, lost] = projection(effects.take(lost), x[:, lost], np.ones(lost.sum()))[1]
     y = projection(effects, problem.y, weights)[1] if fit is None else fit[0] @ x + fit[1]
@@ -114,7 +115,7 @@ def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = N
         z=(problem.z_map.rotation.T @ columns[problem.continuous]).T,
         d=columns[~problem.continuous].T,
         absorbed=effects.rank(weights > 0),
-        effect_variances=effects.variances(effects.masses(weights)),
+        effect_variances=effects.variances(masses),
         memo={},
     )
 

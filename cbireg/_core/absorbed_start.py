@@ -64,7 +64,8 @@ def _slopes(problem: Problem, effects: Effects) -> tuple[Array, float]:
         step, scale = _fit_differences(problem, effects, inner, resid, offsets)
         slopes += step
         resid = polished(y - slopes @ x)
-        offsets = np.abs(resid)
+        # The middle two rows of a level tie, and rounding must not choose between them.
+        offsets = np.abs(resid) * np.where(resid > 0, 1.001, 1)
     return slopes, scale
 
 

@@ -143,13 +143,25 @@ def _is_bend(resid: _Residuals, sign: int, end: Rows, inward: Array, tries: int)
     third = max(count // 3, 2)
     ramp = sizes[:third].sum() > _RAMP * sizes[-third:].sum() and _adjoins(sizes)
     leaning = np.count_nonzero((outward[end] > _SHOULDER) & ~off[end])
-    if not ramp and leaning < max(_FEWEST_FAR, count / 5):
+    if not (ramp or leaning >= max(_FEWEST_FAR, count / 5) or _curves(outward, inward, resid.far)):
         return False
     rest = np.delete(inward, end)
     if rest.min() - inward[end[-1]] > np.ptp(rest) / 2:  # leverage points, behind a gap
         return False
     chance = log_choose(total, count) + log_choose(n - total, len(end) - count)
     return bool(tries * np.exp(chance - log_choose(n, len(end))) < 10 * _LEVEL)
+
+
+def _curves(outward: Array, inward: Array, far: Mask) -> bool:
+    """Tell whether the rows near the fit curve toward the far ones: a t test of the square."""
+    values, resid = inward[~far], outward[~far]
+    values = (values - values.mean()) / (values.std() or 1)
+    square = values * values - 1
+    square -= values * np.mean(square * values)
+    if square.var() < 1e-8:  # two values show no curve
+        return False
+    terms = square * (resid - resid.mean())
+    return bool(terms.sum() > -special.ndtri(_LEVEL) * np.linalg.norm(terms))
 
 
 def _adjoins(sizes: Array) -> bool:

@@ -23,10 +23,10 @@ from cbireg._design.options import check_flag, check_share
 from cbireg._inference.cov_options import group_codes
 from cbireg._inference.covariance import count_groups, few_groups
 from cbireg._inference.estimate import Estimate, estimating_equations
-from cbireg._inference.model import Model
 from cbireg._inference.parallel import repeat, uses_workers
+from cbireg._inference.refits import Refitter
 from cbireg._storable import Storable
-from cbireg.exceptions import CBIRegError, DataError, FitWarning
+from cbireg.exceptions import DataError, FitWarning
 
 _MOST_FAILURES = 0.05
 
@@ -96,37 +96,32 @@ def _linear_draw(problem: Problem, estimate: Estimate, groups: Rows) -> _LinearD
 
 
 @dataclass(frozen=True)
-class _Refit:
+class _RefittedDraw:
     """A resample fitted from the start, or as text the reason why it could not be."""
 
-    model: Model
-    options: dict[str, Any]
+    refitter: Refitter
     estimate: Estimate
     groups: Rows  # of the rows kept, in the user's order
     hidden: Array  # the sigmas of error that each of them absorbed
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
-        design, kept = self.model._design, ~self.estimate.rejected
+        design, kept = self.refitter.model._design, ~self.estimate.rejected
         fitted = (self.estimate.params @ design.exog.T + design.offsets()).T[kept]
         signs = _signs(rng, self.groups.max() + 1)[self.groups, None]
         noise = self.hidden[:, None] * rng.normal(size=fitted.shape) @ self.estimate.resid_root.T
         endog = design.endog.copy()
         endog[kept] = fitted + (design.endog[kept] - fitted) * signs + noise
-        try:
-            results = self.model._from_design(replace(design, endog=endog)).fit(**self.options)
-        except CBIRegError as error:
-            return str(error)
-        return results._estimate.params.ravel()
+        refit = self.refitter(replace(design, endog=endog))
+        return refit if isinstance(refit, str) else refit.params.ravel()
 
 
-def _refit(model: Model, options: dict[str, Any], estimate: Estimate, groups: Rows) -> _Refit:
-    design, kept = model._design, ~estimate.rejected
+def _refitted_draw(refitter: Refitter, estimate: Estimate, groups: Rows) -> _RefittedDraw:
+    design, kept = refitter.model._design, ~estimate.rejected
     problem = design.problem
     hat = leverages(problem.x, kept[problem.order]) + problem.effect_variances
     hat = problem.user_rows(np.minimum(hat, 1))
     hidden = np.sqrt(hat if design.weights is None else hat / design.weights)
-    options = {name: value for name, value in options.items() if not name.startswith("cov_")}
-    return _Refit(model, options, estimate, problem.user_rows(groups)[kept], hidden[kept])
+    return _RefittedDraw(refitter, estimate, problem.user_rows(groups)[kept], hidden[kept])
 
 
 def _signs(rng: np.random.Generator, count: int) -> Array:
@@ -151,8 +146,7 @@ def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows:
 
 
 def bootstrap(
-    model: Model,
-    options: dict[str, Any],
+    refitter: Refitter,
     estimate: Estimate,
     reps: int,
     *,
@@ -163,13 +157,14 @@ def bootstrap(
     progress: bool,
 ) -> Array:
     """Return the coefficients of each resample that could be fitted."""
-    codes = _read_groups(model._design, estimate, groups)
+    design = refitter.model._design
+    codes = _read_groups(design, estimate, groups)
     task: Callable[[np.random.Generator], Array | str]
     with np.errstate(all="ignore"):
         if check_flag("refit", refit) or not estimate.formulas:
-            task = _refit(model, options, estimate, codes)
+            task = _refitted_draw(refitter, estimate, codes)
         else:
-            task = _linear_draw(model._design.problem, estimate, codes)
+            task = _linear_draw(design.problem, estimate, codes)
             if uses_workers(n_jobs):  # they would take longer to start than the draws take
                 n_jobs = 1
     outcomes = repeat(task, reps, seed, n_jobs, progress)

@@ -13,10 +13,11 @@ from cbireg._design.caller import warn_caller
 from cbireg._design.options import check_positive, check_share, first_few, known_options
 from cbireg._inference import constraints, hypotheses
 from cbireg._inference.bootstrap import BootstrapResults, bootstrap
-from cbireg._inference.cov_options import choose_covariance
+from cbireg._inference.cov_options import CovChoice, choose_covariance
 from cbireg._inference.estimate import with_covariance
 from cbireg._inference.outliers import deletion_tests
 from cbireg._inference.quantities import Quantities
+from cbireg._inference.refits import Refitter
 from cbireg.exceptions import OptionError
 
 
@@ -55,14 +56,20 @@ class Fitted(Quantities):
                 "t_test(..., use_t=False) or wald_test(..., use_f=False)."
             )
         choice = choose_covariance(self._design, cov_type, kwds, tuple(self._estimate.formulas))
-        results = copy.copy(self)
         with np.errstate(all="ignore"):
-            results._estimate = estimate = with_covariance(
-                self._design.problem, self._estimate, choice
-            )
-        for doubt in estimate.doubts[len(estimate.doubts) - estimate.cov_doubts :]:
+            results = self._with_covariance(choice)
+        doubts, count = results._estimate.doubts, results._estimate.cov_doubts
+        for doubt in doubts[len(doubts) - count :]:
             warn_caller(doubt)
         return results
+
+    def _with_covariance(self, choice: CovChoice) -> Self:
+        results = copy.copy(self)
+        results._estimate = with_covariance(self._design.problem, self._estimate, choice)
+        return results
+
+    def _refitter(self) -> Refitter:
+        return Refitter(self._model, self._options)
 
     def _read(self, hypothesis: Any) -> tuple[Array, Array]:
         several = self._model._several_responses
@@ -313,8 +320,7 @@ class Fitted(Quantities):
             Whether to show a progress bar.
         """
         draws = bootstrap(
-            self._model,
-            self._options,
+            self._refitter(),
             self._estimate,
             reps,
             groups=groups,

@@ -146,7 +146,7 @@ def fit_method(fit: Callable[Concatenate[_M, _P], _R]) -> Callable[Concatenate[_
         # Wild values overflow harmlessly in rows without weight; the result is checked.
         with np.errstate(all="ignore"):
             results: Any = fit(model, *args, **options)
-        results._options = options
+        results._remember(options)
         for doubt in results._estimate.doubts:
             warn_caller(doubt)
         return results

@@ -1,7 +1,8 @@
-"""Seeded repetitions on joblib, for bootstraps and simulation studies."""
+"""Many fits on joblib: bootstraps, simulation studies, and refits without some rows."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from cbireg._design.caller import quiet
 from cbireg._design.options import check_count
 from cbireg.exceptions import OptionError
 
+_S = TypeVar("_S")
 _T = TypeVar("_T")
 _MOST_TASKS = 200
 
@@ -22,17 +24,29 @@ def repeat(
     progress: bool,
 ) -> list[_T]:
     """Run a task on ``reps`` random streams, which depend on the seed and nothing else."""
-    from joblib import Parallel, delayed  # slow to import, and rarely needed
-
     streams = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(
         check_count("reps", reps, 1)
     )
-    size = -(-reps // _MOST_TASKS)
-    batches = [streams[first : first + size] for first in range(0, reps, size)]
+    return run_each(partial(_on_stream, task), streams, n_jobs, progress)
+
+
+def _on_stream(task: Callable[[np.random.Generator], _T], stream: np.random.SeedSequence) -> _T:
+    return task(np.random.default_rng(stream))
+
+
+def run_each(
+    task: Callable[[_S], _T], items: Sequence[_S], n_jobs: int | None, progress: bool
+) -> list[_T]:
+    """Run a task on each item, in order and without its warnings."""
+    from joblib import Parallel, delayed  # slow to import, and rarely needed
+
+    count = len(items)
+    size = -(-count // _MOST_TASKS)
+    batches = [items[first : first + size] for first in range(0, count, size)]
     done: Iterable[list[_T]] = (_run(task, batch) for batch in batches)
     if uses_workers(n_jobs):
         done = Parallel(n_jobs, return_as="generator")(delayed(_run)(task, b) for b in batches)
-    return [result for batch in (_shown(done, reps) if progress else done) for result in batch]
+    return [result for batch in (_shown(done, count) if progress else done) for result in batch]
 
 
 def uses_workers(n_jobs: int | None) -> bool:
@@ -44,11 +58,9 @@ def uses_workers(n_jobs: int | None) -> bool:
     return bool(effective_n_jobs(n_jobs) != 1)
 
 
-def _run(
-    task: Callable[[np.random.Generator], _T], streams: list[np.random.SeedSequence]
-) -> list[_T]:
+def _run(task: Callable[[_S], _T], items: Sequence[_S]) -> list[_T]:
     with quiet():
-        return [task(np.random.default_rng(stream)) for stream in streams]
+        return [task(item) for item in items]
 
 
 def _shown(batches: Iterable[list[_T]], total: int) -> Iterator[list[_T]]:

@@ -32,6 +32,10 @@ class Quantities(Storable):
         self._method = setup  # the options in words, for the summary
         self._options: dict[str, Any] = {}
 
+    def _remember(self, options: dict[str, Any]) -> None:
+        """Keep the options of the fit, for refits."""
+        self._options = options
+
     def __repr__(self) -> str:
         model = self.model.formula or ", ".join(self._design.endog_names)
         counts = f"{self.nobs:,} rows, {len(self.outliers):,} outliers"

@@ -1,0 +1,80 @@
+"""Fit a model again, with its options, on changed data."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cbireg._core.standardize import dependencies
+from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.absorbed import absorbed_columns
+from cbireg._design.design import Design
+from cbireg._inference.model import Model
+from cbireg.exceptions import CBIRegError, DataError
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The part of a refit that is kept."""
+
+    params: Array  # (q, p), NaN where the rows used do not determine a coefficient
+    outliers: int
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """Repeats a fit. A rival is repeated without the rows that it alone rejects."""
+
+    model: Model
+    options: dict[str, Any]
+    set_aside: Rows | None = None  # for a rival, those rows
+    fitted: Array | None = None  # and its own fitted values, less any absorbed effects
+
+    def __call__(self, design: Design, used: Mask | None = None) -> Refit | str:
+        """Fit the ``used`` rows of a design like the model's; or say why that fails."""
+        used = np.ones(len(design.index), dtype=bool) if used is None else used
+        rows = np.flatnonzero(used)
+        if self.set_aside is not None:
+            rows = np.setdiff1d(rows, self.set_aside)
+        try:
+            refit = self._fit(design, rows)
+        except CBIRegError as error:
+            return str(error)
+        return replace(refit, outliers=refit.outliers + int(used.sum()) - len(rows))
+
+    def _fit(self, design: Design, rows: Rows) -> Refit:
+        params = np.full((design.endog.shape[1], design.exog.shape[1]), np.nan)
+        part, redundant = design, dict[int, Array]()
+        if len(rows) < len(design.index):
+            part, redundant = _on_rows(design, rows)
+        options = {name: value for name, value in self.options.items() if name[:4] != "cov_"}
+        fit = self.model._from_design(part).fit(**options)
+        if self.fitted is not None and fit.rival is not None:
+            fit = min(fit, fit.rival, key=lambda one: self._distance(one, rows))
+        params[:, np.delete(np.arange(params.shape[1]), list(redundant))] = fit._estimate.params
+        for combination in redundant.values():
+            params[:, combination != 0] = np.nan
+        return Refit(params, int(fit._estimate.rejected.sum()))
+
+    def _distance(self, fit: Any, rows: Rows) -> float:
+        """Return how far a refit's fitted values lie from the rival's that it repeats."""
+        fitted = fit._design.exog @ fit._estimate.params[0]
+        return float(np.abs(fitted - np.asarray(self.fitted)[rows]).mean())
+
+
+def _on_rows(design: Design, rows: Rows) -> tuple[Design, dict[int, Array]]:
+    """Return a design on some rows, less the columns that are then redundant, and those columns."""
+    if not len(rows):
+        raise DataError("No rows are left.")
+    part = design.take(rows)
+    factors, absorbed = (
+        {name: factor.without_unused() for name, factor in some.items()}
+        for some in (part.factors, part.absorbed)
+    )
+    part = replace(part, factors=factors, absorbed=absorbed, level_fit=None, aliases=None)
+    if absorbed:
+        redundant = absorbed_columns(part.exog, part.exog_names, absorbed, drop=True)
+    else:
+        redundant = dependencies(part.exog)
+    # With the whole fit's aliases, a factor of many levels takes the path that it took there.
+    return replace(part.without(redundant), aliases=design.aliases), redundant

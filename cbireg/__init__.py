@@ -10,6 +10,7 @@ from cbireg._compare.comparison import Comparison, compare
 from cbireg._inference.bootstrap import BootstrapResults
 from cbireg._inference.clustering import Clustering
 from cbireg._report.explain.explanation import Explanation
+from cbireg._report.leave_one_out import LeaveOneOut
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg._storage.files import load
@@ -38,6 +39,7 @@ __all__ = [
     "ExactFitWarning",
     "Explanation",
     "FitWarning",
+    "LeaveOneOut",
     "OptionError",
     "RegressionResults",
     "Results",

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbireg._design.options import known_options
+from cbireg._design.options import check_flag, known_options
+from cbireg._inference.deletions import delete_each
 from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.explanation import Explanation
+from cbireg._report.leave_one_out import LeaveOneOut
 from cbireg._report.plots import drawing
 from cbireg._report.summary import Layout, assemble
 from cbireg._report.tables import Summary, Table
@@ -96,6 +98,54 @@ class Results(Fitted):
         """
         with np.errstate(all="ignore"):  # wild values overflow harmlessly
             return Explanation(self, data)
+
+    @known_options
+    def leave_one_out(
+        self,
+        groups: Any = None,
+        progress: bool = True,
+        *,
+        n_jobs: int = 1,
+        max_refits: int | None = None,
+    ) -> LeaveOneOut:
+        """Refit without each row, or each group of rows, and show the largest moves.
+
+        Each refit starts afresh, since a linear approximation would miss the jumps that a robust
+        fit can make.
+
+        Parameters
+        ----------
+        groups : str or array_like, optional
+            A column's name or a value per row. The rows of a group are left out together.
+        progress : bool
+            Whether to show a progress bar.
+        n_jobs : int
+            The number of joblib workers; -1 uses every core.
+        max_refits : int, optional
+            Of more rows or groups than this, half as many are chosen for their influence and half
+            as a sample of the others. The default is 500, falling to 100 at 20,000 rows.
+
+        Returns
+        -------
+        LeaveOneOut
+            It prints as text or HTML, and has ``params``, ``moves`` and ``plot()``.
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> res = cbi("y ~ x2 + x3", datasets.load("education"))
+        >>> res.leave_one_out("region", progress=False).params.index.tolist()
+        [1, 2, 3, 4]
+        """
+        deletions = delete_each(
+            self._refitter(),
+            self._estimate,
+            groups,
+            max_refits=max_refits,
+            n_jobs=n_jobs,
+            progress=check_flag("progress", progress),
+        )
+        return LeaveOneOut(self, deletions, "row" if groups is None else "group")
 
     def _layout(self, *, full: bool) -> Layout:
         """Return this method's own part of the summary."""

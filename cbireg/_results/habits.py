@@ -10,7 +10,7 @@ _GROUPS = {
     "get_influence": (
         "Deleting one row at a time misses outliers that mask each other. Use weights, sresid, "
         "robust_distances, outlier_test() or plot_outlier_map(); for a group of rows, "
-        "cbireg.diagnostics.joint_influence()."
+        "cbireg.diagnostics.joint_influence(); and for refits, leave_one_out()."
     ),
     "resid_pearson wresid": "Use sresid, the residuals in units of sigma.",
     "mse_resid": "Use scale ** 2, which outliers do not inflate.",

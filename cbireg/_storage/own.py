@@ -28,6 +28,7 @@ from cbireg._inference.clustering import Clustering
 from cbireg._inference.estimate import Estimate
 from cbireg._inference.solution import Formula
 from cbireg._report.explain.explanation import Explanation
+from cbireg._report.leave_one_out import LeaveOneOut
 from cbireg._report.tables import Bullets, Summary, Table
 from cbireg._results.regression import RegressionResults
 from cbireg._storage.kind import Fields, Kind
@@ -71,6 +72,7 @@ CLASSES: dict[str, type] = {
     "anchor clustering": AnchorClustering,
     "cluster history": ClusterHistory,
     "bootstrap": BootstrapResults,
+    "leave one out": LeaveOneOut,
     "comparison": Comparison,
     "comparison column": Column,
     "explanation": Explanation,

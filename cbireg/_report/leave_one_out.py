@@ -1,0 +1,156 @@
+"""The table and the plot of the refits that leave out one row or group."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core.constants import RIVAL_MOVE
+from cbireg._design.options import first_few
+from cbireg._inference.deletions import LeftOut
+from cbireg._inference.fitted import Fitted
+from cbireg._report.plots import drawing
+from cbireg._report.summary import model_title
+from cbireg._report.tables import Part, Summary, Table
+from cbireg._storable import Storable
+from cbireg._text import counted, label, number, to_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_LINES, _MOST_NAMED = 8, 5
+_ROUNDING = 1e-9  # of the largest coefficient: a smaller change of an exact fit is none
+
+
+class LeaveOneOut(Storable):
+    """The refits that ``results.leave_one_out()`` made. It prints their largest moves.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> res = methods.ols("y ~ x", datasets.load("one_influential"))
+    >>> refits = res.leave_one_out(progress=False)
+    >>> refits.params.shape, int(refits.moves["x"].abs().idxmax())
+    ((9, 2), 9)
+    """
+
+    def __init__(self, fit: Fitted, deletions: LeftOut, noun: str) -> None:
+        index, columns = deletions.labels, fit._coefficient_index()
+        self._whole = pd.Series(fit._estimate.params.ravel(), columns)
+        self._errors = pd.Series(fit._errors().ravel(), columns)
+        failed = np.full(len(columns), np.nan)
+        outcomes = deletions.outcomes
+        params = [failed if isinstance(one, str) else one.params.ravel() for one in outcomes]
+        self._params = pd.DataFrame(params, index, columns)
+        self._outliers = np.array([np.nan if isinstance(o, str) else o.outliers for o in outcomes])
+        self._reasons = [one if isinstance(one, str) else "" for one in outcomes]
+        self._title, self._noun = model_title(fit), noun
+        self._whole_outliers = len(fit.outliers)
+        self._total, self._influential = deletions.total, deletions.influential
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, with a row for each row or group left out.
+
+        They are NaN where the other rows do not determine one, or the refit failed.
+        """
+        return self._params.copy()
+
+    @property
+    def moves(self) -> pd.DataFrame:
+        """(``params`` - the whole fit's) / the whole fit's standard errors."""
+        changes = self._params - self._whole
+        rounding = (self._errors == 0) * _ROUNDING * self._whole.abs().max()
+        return (changes / self._errors).mask(changes.abs() <= rounding, 0.0)
+
+    @property
+    def outlier_counts(self) -> pd.Series:
+        """The number of rows that each refit rejects."""
+        return pd.Series(self._outliers, self._params.index, name="outliers").astype("Int64")
+
+    @property
+    def failures(self) -> pd.Series:
+        """Why each refit that failed did so."""
+        reasons = pd.Series(self._reasons, self._params.index, name="reason")
+        return reasons[(reasons != "").to_numpy()]
+
+    @property
+    def complete(self) -> bool:
+        """Whether every row or group was left out in turn, and not only some."""
+        return len(self._params) == self._total
+
+    def summary(self) -> Summary:
+        """Describe the largest moves: text in a terminal, and HTML in Jupyter."""
+        parts: list[Part] = [self._scope(), self._largest_moves(), self._verdict(), *self._gaps()]
+        return Summary(f"Leaving out one {self._noun} from the {self._title}", parts)
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot each coefficient's moves in standard errors, on ``ax`` or in a new figure."""
+        return drawing("deletions").plot(self.moves, self._noun, self._total, ax)
+
+    def _scope(self) -> str:
+        count = len(self._params)
+        whole = f"The whole fit has {counted(self._whole_outliers, 'outlier')}."
+        if self.complete:
+            return f"Each of the {counted(count, self._noun)} was left out in turn. {whole}"
+        return (
+            f"Only {count:,} of the {counted(self._total, self._noun)} were left out: the "
+            f"{self._influential:,} most influential, and a sample of the others. Raise max_refits "
+            f"for more. {whole}"
+        )
+
+    def _largest_moves(self) -> Table:
+        moves = self.moves.to_numpy()
+        sizes = np.nan_to_num(np.abs(moves), nan=-1)
+        lines = []
+        for row in np.argsort(-sizes.max(axis=1), kind="stable")[:_MOST_LINES]:
+            column = int(sizes[row].argmax())
+            if sizes[row, column] >= 0:
+                name, error = self._params.columns[column], self._errors.iloc[column]
+                values = self._whole.iloc[column], self._params.iloc[row, column]
+                move = moves[row, column]
+                lines.append(
+                    [
+                        label(self._params.index[row]),
+                        ": ".join(name) if isinstance(name, tuple) else name,
+                        *(to_error(value, error) for value in values),
+                        f"{move:+.2f}" if abs(move) < 1e5 else number(move, 2),
+                        f"{self._outliers[row]:,.0f}",
+                    ]
+                )
+        heading = ["Left out", "moves most", "whole fit", "refit", "std errs", "outliers"]
+        return Table(heading, lines, "llrrrr")
+
+    def _verdict(self) -> str:
+        jumps = int((self.moves.abs() > RIVAL_MOVE).any(axis=1).sum())
+        if not jumps:
+            return f"No refit moves a coefficient by over {RIVAL_MOVE:g} standard errors."
+        return (
+            f"{jumps:,} of the {len(self._params):,} refits move{'s' if jumps == 1 else ''} a "
+            f"coefficient by over {RIVAL_MOVE:g} standard errors, so the whole fit is less certain "
+            "than they suggest."
+        )
+
+    def _gaps(self) -> list[str]:
+        """Account for the NaN in `params`."""
+        notes, failures = [], self.failures
+        open_ = self._params.isna().any(axis=1).to_numpy() & ~np.isnan(self._outliers)
+        if open_.any():
+            names = first_few([label(name) for name in self._params.index[open_]], _MOST_NAMED)
+            notes.append(
+                f"Without {self._noun} {names}, the other rows do not determine every "
+                "coefficient. Those are NaN in .params."
+            )
+        if len(failures):
+            notes.append(
+                f"{counted(len(failures), 'refit')} failed; see .failures. Without {self._noun} "
+                f"{label(failures.index[0])}: {failures.iloc[0]}"
+            )
+        return notes

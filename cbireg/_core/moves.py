@@ -1,0 +1,69 @@
+"""How far a fit moves without some of its rows, to one step of weighted least squares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbireg._core import constants
+from cbireg._core.irls import Fits
+from cbireg._core.linalg import gram, inverse_root
+from cbireg._core.problem import Problem
+from cbireg._core.types import Array, Mask, Rows
+
+_LEAST_LEFT = 1e-12  # of the information: less is lost to rounding
+
+
+@dataclass(frozen=True)
+class Move:
+    """A change in the coefficients, in coordinates where their covariance was the identity.
+
+    For the rows' regressors Z, weights W and scaled residuals u, ``cov`` = (I - Z'WZ)^-1 is the
+    covariance without them, and ``shift`` = -cov Z'Wu.
+    """
+
+    shift: Array  # (p,)
+    cov: Array  # (p, p)
+    inflation: float  # the largest ratio of standard errors, over all combinations of coefficients
+    unchecked: bool  # whether the other rows can predict none of these
+
+    @property
+    def influential(self) -> bool:
+        """Whether some 95% interval could reach far beyond the fit's own."""
+        return bool(np.linalg.norm(self.shift) + 2 * self.inflation > constants.INFLUENTIAL_REACH)
+
+
+class Moves:
+    """The moves of one fit."""
+
+    def __init__(self, problem: Problem, fit: Fits) -> None:
+        self._problem, self._fit = problem, fit
+        self._root = inverse_root(gram(problem.x, fit.weights[0]))[0]
+
+    def without(self, rows: Mask | Rows) -> Move:
+        """Return the move that leaving out some rows would make."""
+        problem, weights = self._problem, self._fit.weights[0, rows]
+        white = problem.x[rows] @ self._root
+        # A row also pulls its level's absorbed effect, which hides part of its leverage.
+        absorbed = weights * np.broadcast_to(problem.effect_variances, problem.n)[rows]
+        weighted = white.T * (weights / np.maximum(1 - absorbed, 1e-3))
+        left, axes = np.linalg.eigh(np.eye(problem.p) - weighted @ white)
+        left = np.maximum(left, _LEAST_LEFT)
+        cov = axes / left @ axes.T
+        unchecked = np.vecdot(white @ cov, white).min() > constants.UNCHECKED
+        return Move(-cov @ weighted @ self._fit.sizes[0, rows], cov, left[0] ** -0.5, unchecked)
+
+    def by_coefficient(self, move: Move) -> tuple[Array, Array]:
+        """Return each user's coefficient's move and new standard error, over its old one."""
+        axes = self._problem.user_directions(self._root.T)
+        axes /= np.linalg.norm(axes, axis=0)
+        return np.abs(move.shift @ axes), np.sqrt(np.sum(axes * (move.cov @ axes), axis=0))
+
+
+def differ(problem: Problem, fit: Fits, other: Fits) -> bool:
+    """Tell whether some combination of coefficients differs by three of the fit's errors.
+
+    That is sum(w d²) > 9 sigma², for the fit's weights w and the change d in its fitted values.
+    """
+    kept = fit.weights[0] > 0
+    change = problem.x[kept] @ (other.coefs - fit.coefs)[0, 0] / fit.scale[0, 0]
+    return bool(fit.weights[0, kept] @ np.square(change) > constants.RIVAL_MOVE**2)

@@ -25,9 +25,11 @@ _SHRUNK = 0.75
 
 def run_absorbed(problem: Problem, effects: Effects, settings: Settings) -> Trace:
     """Cluster and judge the rows within their levels; then fit slopes and effects together."""
-    first, scale = absorbed_start(problem, effects)
+    used = ~settings.left_out(problem)
+    part = problem.take(np.flatnonzero(used))
+    first, scale = absorbed_start(part, part.effects or effects)
     slopes, levels = np.split(first, [problem.p], axis=1)
-    weights = bisquare_weight(residuals(problem, first)[0] / scale)
+    weights = bisquare_weight(residuals(problem, first)[0] / scale) * used
     solve = effects.solver(weights)
 
     def with_effects(slopes: Array) -> Array:
@@ -53,14 +55,14 @@ def run_absorbed(problem: Problem, effects: Effects, settings: Settings) -> Trac
                 break
         return fit
 
-    return run_refined(inner, settings, _start_within(inner, weights), last_fit)
+    return run_refined(inner, settings, _start_within(inner, weights, used), last_fit)
 
 
-def _start_within(inner: Problem, weights: Array) -> Start:
+def _start_within(inner: Problem, weights: Array, used: Mask) -> Start:
     """Run the robust start on the rows that say something of the slopes, at one variance."""
     variances = np.where(weights > 0, 1 - weights * inner.effect_variances, 1)
-    rows = np.flatnonzero(variances > 1e-6)
+    rows = np.flatnonzero(used & (variances > 1e-6))
     rows = rows[inner.take(rows).sample(constants.MOST_JUDGING_ROWS)]
     part, stretch = inner.take(rows), variances[rows] ** -0.5
     start = robust_start(replace(part, x=part.x * stretch[:, None], y=part.y * stretch))
-    return replace(start, rows=rows[start.rows])
+    return start.within(rows)

@@ -17,7 +17,7 @@ from cbireg._core.exact import ExactFit, exact_fit
 from cbireg._core.extension import add_far_rows
 from cbireg._core.problem import Problem
 from cbireg._core.search import half_size
-from cbireg._core.start import robust_start
+from cbireg._core.start import robust_start, sample_size
 
 
 def run_cbi(problem: Problem, settings: Settings) -> Trace:
@@ -29,12 +29,14 @@ def run_cbi(problem: Problem, settings: Settings) -> Trace:
         return _describe_exact(problem, exact, every_row=published)
     if published:
         return run_published(problem, settings)
-    return run_refined(problem, settings, robust_start(problem), partial(final_fit, problem))
+    rows = np.flatnonzero(~settings.left_out(problem))
+    start = robust_start(problem.take(rows)).within(rows)
+    return run_refined(problem, settings, start, partial(final_fit, problem))
 
 
 def _describe_exact(problem: Problem, exact: ExactFit, *, every_row: bool) -> Trace:
     """Cluster the rows off an exact fit. With no error scale, none can be activated."""
-    searched = np.arange(problem.n) if every_row else robust_start(problem).rows
+    searched = np.arange(problem.n) if every_row else problem.sample(sample_size(problem.p))
     rows, h = add_far_rows(searched, ~exact.on_plane), half_size(len(searched), problem.p)
     on_plane = exact.on_plane[rows]
     size = min(h, int(on_plane.sum()))

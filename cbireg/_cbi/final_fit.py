@@ -1,16 +1,15 @@
-"""The last fit of the default variant, and the rows in it that nothing could check."""
+"""The last fit of the default variant."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from cbireg._cbi.sampling import Sampling
 from cbireg._core import constants
 from cbireg._core.irls import Fits, Weighting, irls
-from cbireg._core.linalg import leverages, make_estimable, missing_rank, wls
+from cbireg._core.linalg import make_estimable, missing_rank, wls
 from cbireg._core.problem import Problem
 from cbireg._core.scale import error_scale
-from cbireg._core.types import Array, Mask, Rows
+from cbireg._core.types import Array, Mask
 
 _TOL = 1e-7  # in standard errors, at 1,000 rows
 
@@ -31,13 +30,3 @@ def final_fit(problem: Problem, rule: Weighting, start: Array, near: float, usab
         usable = usable | needed
         start = wls(x, y, np.where(kept, fit.weights[0], needed), fit.coefs[0])[None]
     return fit
-
-
-def unchecked_rows(problem: Problem, sampling: Sampling, judged: Rows, weights: Array) -> Rows:
-    """Return the separated rows that were kept where the others can hardly predict."""
-    weights = weights[judged]
-    remote, count = sampling.separated[judged] & (weights > 0), 0
-    while 0 < remote.sum() != count:  # a row that the others can check helps to check the rest
-        x, others, count = problem.x[judged], weights * ~remote, remote.sum()
-        remote &= (leverages(x, others) > constants.UNCHECKED) & ~missing_rank(x, others > 0)
-    return judged[remote]

@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 
 from cbireg._cbi.cluster_phase import Pass, cluster_pass, scatter_pass
-from cbireg._cbi.final_fit import unchecked_rows
 from cbireg._cbi.sampling import Sampling, choose_rows, judging_rows
 from cbireg._cbi.settings import Scatter, Settings
 from cbireg._cbi.trace import Trace
 from cbireg._core.activation import Trials, activate_in_rounds
+from cbireg._core.cluster import mostly
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.scale import near_scale, widening
 from cbireg._core.start import Start
-from cbireg._core.types import Array, Mask
+from cbireg._core.types import Array, Mask, Rows
 
 _TRIAL_TOL = 0.05  # in standard errors
 
@@ -32,15 +32,20 @@ def run_refined(
     """Cluster the rows around a robust start, judge the clusters, and fit those that pass."""
     rule = Weighting(partial(bisquare_weight, c=settings.tuning))
     # Steps 1-3: the start, and the rows that it trusts.
-    sampling = choose_rows(problem, start)
+    if settings.runner_up is not None:
+        start = start.runners_up[settings.runner_up]
+    left_out = settings.left_out(problem)
+    sampling = choose_rows(problem, start, left_out)
     work, initial = problem.take(sampling.rows), None
     if settings.scatter is not None:
         initial, sampling = _restart(work, sampling, settings.scatter, rule)
+        sampling = replace(sampling, far=sampling.far | left_out)
     # Step 4: anchors from the trusted rows, point-addition regressions, and clusters.
     trusted = ~sampling.far[sampling.rows]
     final = cluster_pass(work, sampling.h, trusted, sampling.coefs, vet=True)
     extension = final.extension(problem, sampling.rows)
     labels = extension.spread(sampling.far)
+    barred = left_out | _barred_rows(start, labels, sampling.far)
     # Step 5: the fit to the main cluster, at the start's scale widened by the tails.
     rows = judging_rows(problem, sampling)
     judges, main = problem.take(rows), labels[rows] == 0
@@ -51,11 +56,11 @@ def run_refined(
     main_bi = trials.fit(main[None], main_ols[None])
     # Step 6: activation of the minor clusters.
     verdicts = activate_in_rounds(
-        trials, labels[rows], main_bi, settings.delta, ~sampling.far[rows]
+        trials, labels[rows], main_bi, settings.delta, ~sampling.far[rows], barred[rows]
     )
     # Step 7: the final fit, which renews the scale.
     refit = partial(last_fit, rule, verdicts.fit.coefs, sampling.scale)
-    labels, verdicts = extension.finish(labels, rows, verdicts, refit)
+    labels, verdicts = extension.finish(labels, rows, verdicts, lambda some: refit(some & ~barred))
 
     return Trace(
         sampling.rows,
@@ -67,8 +72,17 @@ def run_refined(
         [final.coefs, main_ols, main_bi.coefs[0]],
         (sampling.scale, scale),
         final.anchors.square_distances(problem.z),
-        unchecked_rows(problem, sampling, rows, verdicts.fit.weights[0]),
+        barred,
+        [problem.order[group] for group in sampling.groups],
+        len(start.runners_up) if settings.scatter is None else 0,
     )
+
+
+def _barred_rows(start: Start, labels: Rows, far: Mask) -> Mask:
+    """Mark the rows that the start bars, and those that it did not see but that lie with them."""
+    barred = far & mostly(start.barred, labels[start.rows], labels.max() + 1)[labels]
+    barred[start.rows] = start.barred & far[start.rows]
+    return barred
 
 
 def _restart(

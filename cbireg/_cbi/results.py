@@ -3,21 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from cbireg._cbi.doubts import unchecked_doubts
 from cbireg._cbi.history import AnchorClustering, ClusterHistory, describe_passes
 from cbireg._cbi.inference import infer
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
+from cbireg._core.cluster import mostly
 from cbireg._core.influence import MEASURES, Deletions
-from cbireg._core.types import Array
+from cbireg._core.types import Array, Rows
 from cbireg._design.options import check_choice
 from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.model import Model
+from cbireg._inference.refits import Refitter
 from cbireg._inference.units import error_unit
+from cbireg._report.rival import Rivalry, rival_section
+from cbireg._report.summary import Layout
 from cbireg._report.tables import Table
 from cbireg._results.clustered import ClusteredResults
 from cbireg._results.regression import RegressionResults
@@ -39,6 +43,11 @@ class CBIResults(ClusteredResults, RegressionResults):
     {'members': [1, 2, 3, 4, 5, 6, 7, 8, 9, 10], 'activated': False}
     """
 
+    # Defaults, also for a fit that an earlier release stored.
+    _rival: "CBIResults | None" = None
+    _rival_changes: Rows = np.arange(0)  # the coefficients in which it differs
+    _set_aside: Rows | None = None  # of a rival: the rows that it alone rejects
+
     def __init__(
         self,
         model: Model,
@@ -50,9 +59,9 @@ class CBIResults(ClusteredResults, RegressionResults):
         problem = model._design.problem
         solution, variances = infer(problem, trace, settings)
         setup = f"The {settings.variant} variant."
-        doubts += unchecked_doubts(model._design, trace)
         super().__init__(model, replace(solution, doubts=doubts), setup, choice)
         self._record_clusters(trace.labels, trace.activation, trace.h)
+        self._record_barred(trace, settings)
         spread = error_unit(problem)[0]
         self._variant, self._tuning, self._delta = settings.variant, settings.tuning, settings.delta
         self._v2, self._vw2 = (float(variance * spread**2) for variance in variances)
@@ -64,6 +73,70 @@ class CBIResults(ClusteredResults, RegressionResults):
             self._passes = problem.take(trace.sample).without_memo(), trace.initial, trace.final
         else:
             self.cluster_history = trace.history
+
+    def _record_barred(self, trace: Trace, settings: Settings) -> None:
+        """Note the clusters that got no trial, and why."""
+        problem = self._design.problem
+        reasons = {
+            "contradicted by the other rows": trace.barred,
+            "left out of this rival": settings.left_out(problem),
+        }
+        self._barred = [
+            (cluster, reason)
+            for reason, rows in reasons.items()
+            if rows is not None and rows.any()
+            for cluster in np.flatnonzero(mostly(problem.user_rows(rows), self._labels)).tolist()
+        ]
+
+    def _meet(self, rival: "CBIResults", rivalry: Rivalry) -> None:
+        """Take a rival, and give each of the two fits its warning."""
+        self._rival, self._rival_changes = rival, rivalry.changed
+        rival._set_aside = np.flatnonzero(rival._estimate.rejected & ~self._estimate.rejected)
+        for fit, warning in ((self, rivalry.warning()), (rival, rivalry.rival_warning())):
+            fit._estimate = replace(fit._estimate, doubts=(warning, *fit._estimate.doubts))
+
+    def _remember(self, options: dict[str, Any]) -> None:
+        super()._remember(options)
+        if self._rival is not None:
+            self._rival._remember(options)
+
+    def _with_covariance(self, choice: CovChoice) -> Self:
+        results = super()._with_covariance(choice)
+        if self._rival is not None:
+            results._rival = self._rival._with_covariance(choice)
+        return results
+
+    def _refitter(self) -> Refitter:
+        if self._set_aside is None:
+            return super()._refitter()
+        with np.errstate(all="ignore"):
+            fitted = self._design.exog @ self._estimate.params[0]
+        return Refitter(self._model, self._options, self._set_aside, fitted)
+
+    def _layout(self, *, full: bool) -> Layout:
+        layout = super()._layout(full=full)
+        if self._rival is None:
+            return layout
+        return layout._replace(about_warnings=rival_section(self, self._rival, self._rival_changes))
+
+    @property
+    def rival(self) -> "CBIResults | None":
+        """Another fit that the data support about as well and that differs, or None.
+
+        It is a whole fit, with the same options, and this one warns of it. To adopt it, go on
+        with ``res = res.rival``. It has no rival of its own. Only the default variant looks for
+        one; see :doc:`/stability`.
+
+        Examples
+        --------
+        >>> import warnings
+        >>> from cbireg import FitWarning, cbi, datasets
+        >>> with warnings.catch_warnings(action="ignore", category=FitWarning):
+        ...     res = cbi("y ~ x1 + x2 + x3", datasets.load("pendleton_hocking"))
+        >>> res.outliers.tolist(), res.rival.outliers.tolist()
+        ([11, 17, 18], [11, 17, 18, 24])
+        """
+        return self._rival
 
     def _square_distances(self) -> Array:
         return self._distances

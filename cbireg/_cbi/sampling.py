@@ -11,7 +11,7 @@ from cbireg._core.linalg import leverages
 from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.search import half_size
-from cbireg._core.start import Start
+from cbireg._core.start import Start, sample_size
 from cbireg._core.types import Array, Mask, Rows
 
 
@@ -24,19 +24,36 @@ class Sampling:
     coefs: Array
     scale: float
     far: Mask  # the rows that the start does not trust
-    separated: Mask  # the rows beyond a gap, or beyond the range of the start's sample
+    groups: list[Rows]  # each separated group, and the rows beyond the range of the start's sample
 
 
-def choose_rows(problem: Problem, start: Start) -> Sampling:
+def choose_rows(problem: Problem, start: Start, left_out: Mask) -> Sampling:
     """Return the rows to cluster: all of them, or for large data a sample and some far rows."""
-    h = half_size(len(start.rows), problem.p)
-    if len(start.rows) == problem.n:
-        return Sampling(start.rows, h, start.coefs, start.scale, ~start.trusted, start.separated)
-    far = np.abs(problem.y - start.coefs @ problem.x.T)[0] >= BISQUARE_TUNING * start.scale
-    separated = _out_of_range(problem, start.rows[start.trusted])
-    far |= separated
-    far[start.rows], separated[start.rows] = ~start.trusted, start.separated
-    return Sampling(add_far_rows(start.rows, far), h, start.coefs, start.scale, far, separated)
+    groups = [start.rows[group] for group in start.groups]
+    unseen = ~left_out
+    unseen[start.rows] = False
+    far = left_out.copy()
+    far[start.rows] = ~start.trusted
+    if unseen.any():
+        beyond = unseen & _out_of_range(problem, start.rows[start.trusted])
+        sizes = np.abs(problem.y - start.coefs @ problem.x.T)[0] / start.scale
+        far |= beyond | (unseen & (sizes >= BISQUARE_TUNING))
+        groups = [*_whole_groups(problem, start, unseen), np.flatnonzero(beyond)]
+    sample = start.rows[problem.take(start.rows).sample(sample_size(problem.p))]
+    rows = (
+        np.arange(problem.n) if problem.n <= sample_size(problem.p) else add_far_rows(sample, far)
+    )
+    h = half_size(len(sample), problem.p)
+    return Sampling(rows, h, start.coefs, start.scale, far, groups)
+
+
+def _whole_groups(problem: Problem, start: Start, unseen: Mask) -> list[Rows]:
+    """Extend each influential group of the start's sample to the rows that it did not see."""
+    whole = []
+    for group in start.influential:
+        beyond = unseen & _out_of_range(problem, start.rows[start.trusted & ~group])
+        whole.append(np.union1d(start.rows[group], np.flatnonzero(beyond)))
+    return whole
 
 
 def _out_of_range(problem: Problem, known: Rows) -> Mask:

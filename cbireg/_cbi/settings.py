@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING
-from cbireg._core.types import Array, Mask
+from cbireg._core.types import Array, Mask, Rows
 
 Scatter = str | Callable[[Array], Mask]
 
@@ -19,6 +20,17 @@ class Settings:
     tuning: float
     delta: float
     scatter: Scatter | None
+    # For a rival: the user's positions of rows to leave out, or which runner-up to start from.
+    without: Rows | None = None
+    runner_up: int | None = None
+
+    def left_out(self, problem: Problem) -> Mask:
+        """Mark the rows of a problem that this run leaves out."""
+        marked = np.zeros(problem.n, dtype=bool)
+        if self.without is None:
+            return marked
+        marked[self.without] = True
+        return marked[problem.order]
 
 
 def choose_settings(

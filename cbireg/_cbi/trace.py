@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from cbireg._cbi.cluster_phase import Pass
 from cbireg._cbi.history import ClusterHistory
 from cbireg._core.activation import Activation
-from cbireg._core.types import Array, Rows
+from cbireg._core.types import Array, Mask, Rows
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,7 @@ class Trace:
     steps: list[Array]  # initial OLS, main OLS, main BI
     scales: tuple[float, float]  # sigma_0, sigma_1
     square_distances: Array
-    # The rows that were kept though the others cannot check them.
-    unchecked: Rows = field(default_factory=lambda: np.arange(0))
+    barred: Mask | None = None  # the rows that were ruled out before activation
+    groups: list[Rows] = field(default_factory=list)  # separated ones, as the user's positions
+    runners_up: int = 0  # how many other starts nearly won
     history: ClusterHistory | None = None  # if the passes were made on another problem

@@ -67,6 +67,6 @@ def run_wide(design: Design, narrow: Design, settings: Settings) -> Trace:
         steps=steps,
         scales=(unit.item() * trace.scales[0], unit.item() * trace.scales[1]),
         square_distances=trace.square_distances[rows],
-        unchecked=np.flatnonzero(np.isin(rows, trace.unchecked)),
+        barred=None if trace.barred is None else trace.barred[rows],
         history=describe_passes(narrow, work, trace.initial, trace.final, labels),
     )

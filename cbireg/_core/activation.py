@@ -119,10 +119,20 @@ def activate_once(trials: Trials, labels: Rows, main_fit: Fits, delta: float) ->
 
 
 def activate_in_rounds(
-    trials: Trials, labels: Rows, main_fit: Fits, delta: float, trusted: Mask
+    trials: Trials,
+    labels: Rows,
+    main_fit: Fits,
+    delta: float,
+    trusted: Mask,
+    barred: Mask | None = None,
 ) -> Activation:
-    """Judge the trusted clusters, then the others against that sharper fit, while any enter."""
+    """Judge the trusted clusters, then the others against that sharper fit, while any enter.
+
+    The ``barred`` rows get no trial.
+    """
     members = labels == np.arange(labels.max() + 1)[:, None]
+    if barred is not None:
+        members &= ~barred
     credible = credible_rows(trials.x, trials.y, trusted)
     state = Activation.untried(labels, main_fit)
     state = _next_round(trials, members & trusted, state, delta, trusted, credible)

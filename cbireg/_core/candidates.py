@@ -41,10 +41,15 @@ def candidate_fits(problem: Problem, pools: Mask) -> Fits:
     resid = y - starts[:, 0] @ x.T
     narrow = scale_to_gap(np.where(prior, resid, 1e100)[:-2], bulk.h, p)
     wide = [median_size(resid[which, prior[which]], p - 1)[None] for which in (-2, -1)]
-    least = least_scale(resid, problem.h)
-    rule = Weighting(bisquare_weight, prior=prior, rescale=near_rescale(p, least, prior))
-    scales = np.maximum(np.concatenate([narrow, wide]), least)
-    return irls(x, y, starts, scales, rule, tol=_TOL, maxiter=_BISQUARE_STEPS)
+    return refine(problem, starts, np.concatenate([narrow, wide]), prior)
+
+
+def refine(problem: Problem, starts: Array, scales: Array, pools: Mask) -> Fits:
+    """Iterate a bisquare fit and its scale from each start, on that start's pool of rows."""
+    x, y = problem.x, problem.y
+    least = least_scale(y - starts[:, 0] @ x.T, problem.h)
+    rule = Weighting(bisquare_weight, prior=pools, rescale=near_rescale(problem.p, least, pools))
+    return irls(x, y, starts, np.maximum(scales, least), rule, tol=_TOL, maxiter=_BISQUARE_STEPS)
 
 
 def _s_estimate(problem: Problem, quantiles: Array, inner: Array | None) -> Array:

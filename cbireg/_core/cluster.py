@@ -79,6 +79,11 @@ def _roots(merges: Array, done: Mask) -> Rows:
     return parents
 
 
+def mostly(marked: Mask, labels: Rows, count: int = 0) -> Mask:
+    """Mark the clusters, of at least ``count``, in which most rows are marked."""
+    return 2 * np.bincount(labels, marked, count) > np.bincount(labels, minlength=count)
+
+
 def compact(labels: Rows) -> Rows:
     """Renumber the minor clusters 1..g, keeping their order."""
     used = np.bincount(labels) > 0

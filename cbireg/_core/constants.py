@@ -6,8 +6,11 @@ tolerances, which only trade time for digits, stand beside the code that they st
 
 # --- Which rows are used for what ---
 
-# The start searches and the linkage merges a sample, since the linkage is quadratic.
+# The linkage merges a sample, since it is quadratic, and the start searches one at first.
 SAMPLE_ROWS = 500
+# While its choice is in doubt, the start is made again on a sample this many times as large, up
+# to this many rows or cells.
+SAMPLE_GROWTH, MOST_SAMPLE_ROWS, MOST_SAMPLE_CELLS = 8, 32_000, 500_000
 # A fit needs about this many rows for each column, and for each rare level.
 ROWS_PER_COLUMN = 12
 # Rows far from the start are clustered too, so that a small group gets a cluster: some spread
@@ -29,50 +32,76 @@ GROUP_DISTANCE, GROUP_GAP = 4.0, 1.5
 CHANCE_THINNESS = 3.0
 # A group that shows only within levels is ranked by this share of its pull, as it is less sure.
 WITHIN_DISCOUNT = 0.5
+# So many groups are tested one by one, those that pull hardest, and then all of them as one.
+MOST_GROUPS = 6
+# A code lies this many standard deviations beyond a column's other values, and its median
+# response is between these quantiles of the others.
+CODE_GAP, ORDINARY_RESPONSES = 3.0, (0.05, 0.95)
 
 # --- Candidates for the start, and the choice among them ---
 
 # The median, and two quantiles that stay in the good rows when 40% are shifted to one side.
 QUANTILES = (0.5, 0.2, 0.8)
 # Candidates are scored as if the errors were t on these degrees of freedom, as real ones nearly
-# are, and the rejected rows Cauchy about their median.
-ERROR_DF = 8.0
-# The spread of m rejected rows counts as at least the first number plus the second over m, in
+# are, and the residuals beyond this many scales Cauchy about their median.
+ERROR_DF, OUTLYING = 8.0, 3.5
+# The spread of m such residuals counts as at least the first number plus the second over m, in
 # scales: a group is no tighter than the errors, and a few rows are close together by chance.
 OUTLIER_SPREAD = (1.5, 3.0)
 # Beyond this many scales all residuals score alike, or one wild row would decide.
 FARTHEST = 100.0
+# Rejecting a share s of n rows costs this times n s⁴: per row, 0.02 at a fifth and 0.3 at 40%.
+# No model is exact, so in real tables a narrow fit to part of the rows is often a little likelier.
+REJECTION_COST = 12.0
+# The log of the S-scale counts as much as this many rows. It settles near ties in small tables.
+S_SCALE_ROWS = 3.0
 
 # --- Evidence against a group ---
 
-# Standard errors by which the other rows must contradict a group before the start leaves it out:
-# the second, or as the likelihood ratio rises above that, as little as the first. The second is
-# above 3 because the best of several rivals is tested.
-START_EVIDENCE = (3.0, 3.5)
-# One far value, repeated beside ordinary responses, is likelier a code than a dose.
-CODE_EVIDENCE = 2.0
-# Between two remote groups that exclude each other, neither is presumed good. This much is more
-# than one row can supply.
+# Standard errors by which the other rows must contradict a group before the start leaves it out.
+# Sound groups in real tables often reach 3, since few trends are quite straight.
+GROUP_EVIDENCE = 3.5
+# The statistic of m rows is about sqrt(m) times a correlation. This much is enough, however few.
+SURE_CORRELATION = 0.55
+# Losing a share s of n rows adds this times n s² to the square of that. No model is exact, so many
+# rows contradict any extrapolation a little.
+GROUP_COST = 0.5
+# Less is needed against a code, and against a group that is much tighter than the errors.
+CODE_EVIDENCE, TIGHT_EVIDENCE = 3.0, 2.0
+# Tight residuals have a standard deviation below this many scales, significantly so at this level.
+TIGHT_SPREAD, TIGHT_LEVEL = 0.6, 0.01
+# Between two remote groups that exclude each other, neither is presumed good.
 CONTEST_EVIDENCE = 1.2
 # CMR's start leaves a group to activation on less, as it has one rival and many responses.
 CMR_EVIDENCE = 2.0
-# The statistic of m rows is about sqrt(m) times a correlation, which cannot pass 0.8. This much
-# is enough however few they are.
-SURE_CORRELATION = 0.55
-# To give up this share of the rows takes that much, and a smaller share its square in proportion.
-# No model is exact, so many rows contradict any extrapolation a little.
-LARGE_GROUP = 0.4
+# A group that would keep its weight without its own pull is left out only if it divides some
+# standard error by this.
+HIGH_LEVERAGE = 3.5
 # A group that leaves some regressors with two values is a treatment, and cannot be contradicted,
 # if its share of the rows times their number is above this.
 TREATMENT_SHARE = 0.25
-# In that statistic residuals are clipped at one scale, and changes at this many of their own.
-EVIDENCE_CLIP = 1.5
 # Standard errors of prediction by which a cluster may move its own fitted values, at delta = 4.
 CLUSTER_EVIDENCE = 3.0
 # A value this many times as far out as the next is a code, and gets no benefit of the doubt.
 WILD = 3000.0
 # Where the variance of prediction is above this many sigma², an error of 15 sigma would pass.
 UNCHECKED = 25.0
+
+# --- Close calls, and the rival ---
+
+# A call is close if two scores differ by less than the first number times the root of n, about
+# their sampling error, or if a statistic is below the second times what was needed.
+CLOSE_CALL = (0.3, 1.3)
+# On a sample, a call within these margins is made again on more rows.
+DOUBTFUL_CALL = (4.0, 2.0)
+# A rival moves some coefficient by this many standard errors. If it only leaves out a group, the
+# move must also be this many of its own, or every sound remote group would give one.
+RIVAL_MOVE, RIVAL_OWN_MOVE = 3.0, 2.0
+# A group is influential if, without it, a 95% interval reaches this many standard errors from the
+# fit. That is enough for a rival if the group is a code, is tight, or cannot be checked.
+INFLUENTIAL_REACH = 5.0
+# At most so many fits are made in search of a rival.
+MOST_RIVAL_FITS = 4
 
 # --- The scale ---
 

@@ -1,38 +1,55 @@
-"""How well a fit describes some rows, and what those rows can say against a remote group."""
+"""The statistics by which the start compares fits, and weighs a remote group."""
 
 import numpy as np
 from scipy import special
 
 from cbireg._core import constants
+from cbireg._core.irls import Fits
 from cbireg._core.linalg import has_three_values, leverages
 from cbireg._core.problem import Problem
-from cbireg._core.psi import BISQUARE_TUNING
-from cbireg._core.scale import FLOOR
+from cbireg._core.psi import BISQUARE_TUNING, HUBER_TUNING
+from cbireg._core.scale import FLOOR, rough_s_scale
 from cbireg._core.types import Array, Mask
 
 
-def misfit(sizes: Array, scales: Array, free_rows: int) -> Array:
-    """Return minus the log likelihood of each fit's scaled residuals, as errors and outliers.
+def scores(problem: Problem, fits: Fits, rows: Mask | slice = slice(None)) -> Array:
+    """Score each fit on m of the rows. The lowest is best.
 
-    The outliers have a centre and spread of their own, so rows that are rejected together cost
-    less than scattered ones. That settles a level in which the bad rows are the majority.
+    With u the residuals over the fit's scale sigma, and s the share of them that it rejects::
+
+        free_rows * log(sigma) - log_likelihood(u) + 12 m s⁴ + 3 log(S-scale)
     """
-    sizes = np.clip(sizes, -constants.FARTHEST, constants.FARTHEST)
-    rejected = np.abs(sizes) >= BISQUARE_TUNING
-    counts = rejected.sum(axis=1, keepdims=True)
+    scaled, scales = fits.sizes[:, rows], fits.scale[:, 0]
+    rejected = (np.abs(scaled) >= BISQUARE_TUNING).mean(axis=1)
+    return (
+        free_rows(problem.unweigh(problem.y[0])[rows], problem.p) * np.log(scales)
+        - log_likelihood(scaled)
+        + constants.REJECTION_COST * scaled.shape[1] * rejected**4
+        + constants.S_SCALE_ROWS * np.log(scales * rough_s_scale(scaled, problem.p))
+    )
+
+
+def log_likelihood(scaled: Array) -> Array:
+    """Return sum log((1 - e) t8(u) + e Cauchy(u)) for each row of scaled residuals u.
+
+    e is the share beyond 3.5, whose median and median deviation the Cauchy takes. So rows that are
+    rejected together cost less than scattered ones, which settles a level that is mostly bad.
+    """
+    scaled = np.clip(scaled, -constants.FARTHEST, constants.FARTHEST)
+    outlying = np.abs(scaled) >= constants.OUTLYING
+    counts = outlying.sum(axis=1, keepdims=True)
 
     def median(values: Array) -> Array:
-        ranked = np.sort(np.where(rejected, values, 2 * constants.FARTHEST))
+        ranked = np.sort(np.where(outlying, values, 2 * constants.FARTHEST))
         return np.take_along_axis(ranked, counts // 2, axis=1)
 
-    offsets = np.abs(sizes - median(sizes))
+    offsets = np.abs(scaled - median(scaled))
     least, by_chance = constants.OUTLIER_SPREAD
     spread = np.maximum(median(offsets), least + by_chance / np.maximum(counts, 1))
     outliers = spread / np.pi / (spread * spread + offsets * offsets)
-    df, share = constants.ERROR_DF, counts / sizes.shape[1]
-    errors = (1 + sizes * sizes / df) ** (-(df + 1) / 2) / (np.sqrt(df) * special.beta(0.5, df / 2))
-    likelihood = np.log((1 - share) * errors + share * outliers).sum(axis=1)
-    return free_rows * np.log(scales) - likelihood
+    df, share = constants.ERROR_DF, counts / scaled.shape[1]
+    errors = (1 + scaled**2 / df) ** (-(df + 1) / 2) / (np.sqrt(df) * special.beta(0.5, df / 2))
+    return np.log((1 - share) * errors + share * outliers).sum(axis=1)
 
 
 def free_rows(response: Array, p: int) -> int:
@@ -46,26 +63,41 @@ def free_rows(response: Array, p: int) -> int:
     return max(len(ranked) - max(p, most_tied), 1)
 
 
-def contradicts(sizes: Array, change: Array, needed: float, lost: float) -> bool:
-    """Tell whether some rows' (q, m) scaled residuals follow a rival's change in fitted values.
+def trend_statistic(scaled: Array, change: Array, p: int) -> Array:
+    """Return z for the slope of m scaled residuals on a change in fitted values (last axis).
 
-    Both are clipped and the statistic supplies its own variance, so that neither a few rows
-    nor unequal variances can make the case. ``needed`` is in standard errors, and is raised if
-    the rival has ``lost`` a large share of the rows.
+    With c the change and q the residuals about their median clipped at 1.345, both centred, and
+    e what c leaves of q::
+
+        z = sum(q c) / sqrt((sum(q² c²) + sum(c²) sum(e²) / (m - p)) / 2)
+
+    That is the mean of the sandwich variance and the usual one. So z stays below sqrt(2k) where
+    k rows carry the change, and neither a few rows nor unequal variances can make it large.
     """
-    change = change - change.mean(axis=1, keepdims=True)
-    reach = constants.EVIDENCE_CLIP * np.sqrt(np.mean(change * change, axis=1, keepdims=True))
-    change, scores = np.clip(change, -reach, reach), np.clip(sizes, -1, 1)
-    terms = (scores - scores.mean(axis=1, keepdims=True)) * (
-        change - change.mean(axis=1, keepdims=True)
-    )
-    statistics = terms.sum(axis=1) / np.sqrt(np.vecdot(terms, terms) + 1e-300)
-    most = constants.SURE_CORRELATION * np.sqrt(sizes.shape[1])
-    needed = min(max(needed, most * (max(lost, 0) / constants.LARGE_GROUP) ** 2), most)
-    # As rare for the responses together as ``needed`` is for one.
-    tail = special.erfc(needed / np.sqrt(2))
-    cutoff = special.chdtri(len(sizes), tail) if tail else needed**2 + len(sizes)
-    return bool(np.square(np.maximum(statistics, 0)).sum() > cutoff)
+    c = change - change.mean(axis=-1, keepdims=True)
+    q = np.clip(scaled - np.median(scaled, axis=-1, keepdims=True), -HUBER_TUNING, HUBER_TUNING)
+    q -= q.mean(axis=-1, keepdims=True)
+    cross = np.vecdot(q, c)
+    usual = np.maximum(np.vecdot(c, c) * np.vecdot(q, q) - cross**2, 0) / max(c.shape[-1] - p, 1)
+    return cross / np.sqrt((np.vecdot(q * c, q * c) + usual) / 2 + 1e-300)
+
+
+def needed_evidence(prior: float, in_favour: float, n: int, share: float) -> float:
+    """Return the z that it takes to leave out a group: sqrt(prior² + g² + n s² / 2).
+
+    g is the `trend_statistic` of the group's own rows ``in_favour`` of the fit, if it is positive,
+    and s the ``share`` of the n rows that would be lost.
+    """
+    for_size = constants.GROUP_COST * n * max(share, 0) ** 2
+    return float(np.sqrt(prior**2 + max(in_favour, 0) ** 2 + for_size))
+
+
+def is_tight(scaled: Array) -> bool:
+    """Tell whether a group's scaled residuals vary much less than errors do, and not by chance."""
+    count, variance = len(scaled), float(scaled.var())
+    if count < 3 or not variance < constants.TIGHT_SPREAD**2:
+        return False
+    return bool(special.chdtr(count - 1, count * variance) < constants.TIGHT_LEVEL)
 
 
 def is_treatment(problem: Problem, rest: Mask) -> bool:
@@ -80,22 +112,6 @@ def is_treatment(problem: Problem, rest: Mask) -> bool:
     columns = np.hstack([problem.z, problem.d])
     reduced = has_three_values(columns) & ~has_three_values(columns[rest])
     return bool(share * reduced.sum() > constants.TREATMENT_SHARE)
-
-
-def looks_coded(problem: Problem, rest: Mask) -> bool:
-    """Tell whether the other rows repeat one value beyond the rest's range, with ordinary y.
-
-    A dose that far out would show in the response, unless the regressor had no effect at all.
-    """
-    if np.count_nonzero(~rest) < 2:
-        return False
-    columns, y = np.hstack([problem.z, problem.d]), problem.unweigh(problem.y[0])
-    group, others = np.sort(columns[~rest], axis=0), columns[rest]
-    # The value is in the whole middle half, so a few sound rows may have come along.
-    value, also = group[len(group) // 4], group[-1 - len(group) // 4]
-    coded = (value == also) & ((value > others.max(axis=0)) | (value < others.min(axis=0)))
-    low, high = np.quantile(y[rest], [0.1, 0.9])
-    return bool(coded.any() and low < np.median(y[~rest]) < high)
 
 
 def within_range(x: Array, known: Array) -> Mask:

@@ -42,6 +42,12 @@ class Fits:
     pi: Array | float
     failure: str | None = None  # why the iteration did not converge
 
+    def take(self, which: int) -> "Fits":
+        """Return one of the fits, as a stack of one."""
+        one = slice(which, which + 1)
+        parts = self.coefs[one], self.weights[one], self.scale[one], self.sizes[one]
+        return Fits(*parts, self.pi, self.failure)
+
 
 class Columns(Protocol):
     """Model columns, which need not be a matrix. Arguments and results are stacks."""

@@ -87,6 +87,11 @@ class Problem:
         """The columns of ``d`` that take more than two values, as dummies do not."""
         return has_three_values(self.d)
 
+    @property
+    def regressors(self) -> Array:
+        """The columns of ``z``, with its rotation undone, and then those of ``d``."""
+        return np.hstack([self.z @ np.linalg.inv(self.z_map.rotation), self.d])
+
     def weigh(self, values: Array) -> Array:
         """Multiply values, with the rows on the last axis, as ``x`` and ``y`` were."""
         return values if self.root_weights is None else values * self.root_weights

@@ -31,7 +31,12 @@ def nested_pools(problem: Problem, keep: int) -> Mask:
 
     Pools that coincide are given once. Each has ``keep`` rows, and determines every coefficient.
     """
-    pools = [np.ones(problem.n, dtype=bool)]
+    return separate(problem, keep)[0]
+
+
+def separate(problem: Problem, keep: int) -> tuple[Mask, Mask]:
+    """Return the `nested_pools`, and every group found, the one that pulls hardest first."""
+    pools, groups = [np.ones(problem.n, dtype=bool)], []
     for _ in range(constants.SEPARATION_ROUNDS):
         rows = np.flatnonzero(pools[-1])
         if len(rows) <= keep:
@@ -40,6 +45,8 @@ def nested_pools(problem: Problem, keep: int) -> Mask:
         left = np.ones(len(rows), dtype=bool)
         inner = within_levels(problem)[:, rows] if problem.has_levels else None
         for rest in _without_each_group(part, inner, keep):
+            groups.append(np.zeros(problem.n, dtype=bool))
+            groups[-1][rows] = ~rest
             if keep <= np.count_nonzero(left & rest) < np.count_nonzero(left):
                 needed = left & missing_rank(part.x, left & rest)
                 if (left & ~rest & ~needed).any():
@@ -51,7 +58,7 @@ def nested_pools(problem: Problem, keep: int) -> Mask:
         sizes = np.abs(np.vstack([part.x.T, part.y])).max(axis=0)
         if sizes.max() <= constants.FLATTENING * sizes[left].max():
             break
-    return np.array(pools[:2] + pools[2:][-1:])
+    return np.array(pools[:2] + pools[2:][-1:]), np.array(groups, bool).reshape(-1, problem.n)
 
 
 def _without_each_group(problem: Problem, inner: Array | None, keep: int) -> Mask:

@@ -71,6 +71,12 @@ def m_scale(sizes: Array, c: float, target: float, steps: int = 60) -> Array:
     return scale[..., 0]
 
 
+def rough_s_scale(resid: Array, p: float) -> Array:
+    """Return the scale of a 50% breakdown S-estimate, to a few steps, along the last axis."""
+    target = 0.5 * max(1 - p / resid.shape[-1], 0.1)
+    return m_scale(np.abs(resid), s_tuning(1), target, _NEAR_STEPS)
+
+
 def _near_step(resid: Array, scale: Array, p: float, prior: Array | float = 1.0) -> Array:
     """Take one step toward the weighted root mean square of the rows near the fit."""
     c = constants.NEAR_TUNING
@@ -143,5 +149,4 @@ def widening(sizes: Array, p: float) -> float:
     excess = 2 * (tails.min() / max(counts[:, 0].sum(), 1) - normal)
     if excess <= 0:
         return 1.0
-    most = m_scale(np.abs(sizes), s_tuning(1), 0.5 * max(1 - p / len(sizes), 0.1), _NEAR_STEPS)
-    return float(np.clip(most, 1, np.sqrt(1 + excess)))
+    return float(np.clip(rough_s_scale(sizes, p), 1, np.sqrt(1 + excess)))

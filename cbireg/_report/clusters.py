@@ -29,6 +29,7 @@ class Verdicts:
     joint_dffits2: float
     delta: float
     clustered: int  # the number of rows; of large data, a subset
+    barred: dict[int, str]  # why some clusters got no trial
 
     @cached_property
     def resid(self) -> Array:
@@ -42,6 +43,8 @@ class Verdicts:
             return ""
         if not self.fit._estimate.resid_root.any():
             return "off the exact fit"
+        if cluster in self.barred:
+            return self.barred[cluster]
         if self.dffits2[cluster] > self.delta:
             return f"pulls the fit: DFFITS² {figure(self.dffits2[cluster], 2)}"
         if not self.candidate[cluster]:
@@ -101,7 +104,9 @@ class Verdicts:
             rows.append(line("jointly (J)", self.candidate, number(self.joint_dffits2)))
         heading = ["Cluster", "size", "rejected", "DFFITS²", "activated", "rows"]
         sections: list[Table | str] = [Table(heading, rows, "lrrrll")]
-        if (~self.activated & (self.dffits2 == 0)).any():
+        untried = np.isin(each, list(self.barred)) & ~self.activated
+        sections += [f"Cluster {c} got no trial: {self.reason(c)}." for c in each[untried]]
+        if (~self.activated & ~untried & (self.dffits2 == 0)).any():
             sections.append("A refused cluster with DFFITS² 0 lies too far off to get any weight.")
         return sections + self._subset_note(" Only h and DFFITS² are of the subset.")
 

@@ -18,11 +18,12 @@ _MOST_ALIASED = 12
 
 
 class Layout(NamedTuple):
-    """What a method adds to a summary, in the order shown."""
+    """What a method adds to a summary."""
 
     about_outliers: Sequence[Part]
     facts: list[tuple[str, str]]
     sections: Sequence[Part]
+    about_warnings: Sequence[Part] = ()
 
 
 def assemble(results: Fitted, alpha: float, layout: Layout) -> Summary:
@@ -37,6 +38,7 @@ def assemble(results: Fitted, alpha: float, layout: Layout) -> Summary:
         *_coefficient_tables(results, alpha),
         *design_notes(design),
         *(f"Warning: {message}" for message in results.warnings),
+        *layout.about_warnings,
         *_outlier_notes(results),
         *layout.about_outliers,
         pairs_table(counts + layout.facts),

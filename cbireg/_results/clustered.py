@@ -1,5 +1,6 @@
 """The account of the clusters that the results of CBI and CMR both give."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,6 +27,7 @@ class ClusteredResults(Results):
     """Results with a main cluster, and minor clusters that were activated or not."""
 
     _delta: float
+    _barred: Sequence[tuple[int, str]] = ()  # each cluster that got no trial, with the reason
 
     def _record_clusters(self, labels: Rows, activation: Activation, h: int) -> None:
         self._labels, former = by_first_row(self._design.problem.user_rows(labels))
@@ -104,6 +106,7 @@ class ClusteredResults(Results):
             self._joint_dffits2,
             self._delta,
             len(self._clustering()._leaves),
+            dict(self._barred),
         )
 
     def _layout(self, *, full: bool) -> Layout:

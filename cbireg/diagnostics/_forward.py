@@ -10,7 +10,7 @@ from scipy import special
 from cbireg._core.linalg import leverages
 from cbireg._core.problem import Problem
 from cbireg._core.search import Candidates, draw_subsets, refit, trimmed
-from cbireg._core.start import robust_start
+from cbireg._core.start import robust_start, sample_size
 from cbireg._core.types import Array, Rows
 from cbireg._design.options import check_count, known_options
 from cbireg._report.plots import drawing
@@ -106,7 +106,8 @@ def forward_search(
     with np.errstate(all="ignore"):
         start = robust_start(problem)
         weights = np.zeros((1, n))
-        weights[0, _best_start(problem, start.rows, start.coefs, searches)] = 1
+        searched = problem.sample(sample_size(p))
+        weights[0, _best_start(problem, searched, start.coefs, searches)] = 1
         consistency = 1 / special.ndtri((1 + min(h / n, 0.9)) / 2)
         residuals, params = [], []
         for inside, found, squares in _stages(problem, start.coefs, weights):

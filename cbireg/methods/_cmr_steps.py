@@ -10,7 +10,13 @@ from statsmodels.robust.covariance import cov_ogk
 from cbireg._core import constants
 from cbireg._core.activation import Activation, Trials, activate_in_rounds
 from cbireg._core.cluster import Tree, grow_tree, relabel
-from cbireg._core.evidence import contradicts, credible_rows, is_treatment, within_range
+from cbireg._core.evidence import (
+    credible_rows,
+    is_treatment,
+    needed_evidence,
+    trend_statistic,
+    within_range,
+)
 from cbireg._core.exact import ExactFit, exact_fit
 from cbireg._core.extension import Extension, add_far_rows
 from cbireg._core.irls import Fits, Weighting
@@ -143,11 +149,12 @@ def _uncontradicted(problem: Problem, near: Mask, coefs: Array, resid_root: Arra
     with_them = wls(x, problem.y, near | remote)
     resid = white @ (problem.y - with_them @ x.T)[:, near]
     sizes = resid / np.sqrt(np.mean(resid * resid, axis=1, keepdims=True) + ROUNDING**2)
-    return remote & (
-        not contradicts(
-            sizes, white @ (coefs - with_them) @ x[near].T, constants.CMR_EVIDENCE, remote.mean()
-        )
-    )
+    trends = trend_statistic(sizes, white @ (coefs - with_them) @ x[near].T, problem.p)
+    needed = needed_evidence(constants.CMR_EVIDENCE, 0, problem.n, remote.mean())
+    # As rare for the responses together as ``needed`` is for one.
+    tail = special.erfc(needed / np.sqrt(2))
+    cutoff = special.chdtri(len(trends), tail) if tail else needed**2 + len(trends)
+    return remote & (np.square(np.maximum(trends, 0)).sum() <= cutoff)
 
 
 def _weight(sizes: Array, q: int) -> Array:

@@ -1,0 +1,63 @@
+"""The choice among the candidates for the start, and the fits that nearly won."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbireg._core import constants
+from cbireg._core.evidence import scores
+from cbireg._core.group_tests import GroupTest, GroupTester
+from cbireg._core.irls import Fits
+from cbireg._core.moves import differ
+from cbireg._core.problem import Problem
+from cbireg._core.types import Mask
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A fit, with the tests of the influential groups that it keeps."""
+
+    fit: Fits
+    barred: Mask  # suspect groups that were left out: activation would ask too much against them
+    regained: Mask  # rows that came back once a group was left out
+    tests: list[GroupTest]
+
+    @property
+    def strength(self) -> float:
+        """The strongest evidence against one of its groups."""
+        return max((test.strength for test in self.tests), default=0.0)
+
+
+def choose(
+    problem: Problem, candidates: Fits, tester: GroupTester, margins: tuple[float, float]
+) -> tuple[Choice, list[Choice]]:
+    """Take the candidate of lowest score, and leave out the groups that other rows contradict.
+
+    Also return the runners-up: fits that differ, and would have won had either the scores or the
+    evidence been off by its one of the ``margins``.
+    """
+    score_margin, evidence_margin = margins
+    scored = scores(problem, candidates)
+    close = np.argsort(scored, kind="stable")
+    close = close[scored[close] <= scored[close[0]] + score_margin * np.sqrt(problem.n)]
+    distinct: list[Fits] = []
+    for fit in map(candidates.take, close if len(close) else [0]):
+        if all(differ(problem, other, fit) for other in distinct):
+            distinct.append(fit)
+    *earlier, best = _drop_contradicted(tester, distinct[0])
+    others = [choice for choice in reversed(earlier) if choice.strength <= evidence_margin]
+    others += [_drop_contradicted(tester, fit)[-1] for fit in distinct[1:]]
+    return best, [other for other in others if differ(problem, best.fit, other.fit)]
+
+
+def _drop_contradicted(tester: GroupTester, fit: Fits) -> list[Choice]:
+    """Drop the most contradicted group while there is one; return every stage."""
+    barred = np.zeros(fit.weights.shape[1], dtype=bool)
+    stages = [Choice(fit, barred, barred, tester.test(fit, barred))]
+    # Two groups that exclude each other could take turns for ever.
+    while stages[-1].strength > 1 and len(stages) <= constants.MOST_GROUPS:
+        worst = max(stages[-1].tests, key=lambda test: test.strength)
+        barred = barred | worst.suspect
+        regained = (worst.without.weights[0] > 0) & (fit.weights[0] == 0)
+        stages.append(Choice(worst.without, barred, regained, tester.test(worst.without, barred)))
+    return stages

@@ -1,0 +1,146 @@
+"""Test each separated group that a fit keeps against the other rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbireg._core import constants
+from cbireg._core.candidates import refine
+from cbireg._core.codes import find_codes
+from cbireg._core.evidence import is_tight, is_treatment, needed_evidence, scores, trend_statistic
+from cbireg._core.irls import Fits
+from cbireg._core.linalg import leverages, missing_rank
+from cbireg._core.moves import Moves
+from cbireg._core.problem import Problem
+from cbireg._core.psi import BISQUARE_TUNING
+from cbireg._core.scale import mad
+from cbireg._core.types import Mask
+
+
+@dataclass(frozen=True)
+class Group:
+    """Rows that stand apart from the others."""
+
+    rows: Mask
+    coded: bool = False  # whether they repeat a far value of one regressor
+
+
+@dataclass(frozen=True)
+class GroupTest:
+    """The evidence against an influential group."""
+
+    rows: Mask  # the whole group
+    without: Fits  # the fit to the other rows
+    strength: float  # the statistic over what is needed: above 1, the group is contradicted
+    suspect: Mask  # the rows against which less than the usual evidence was needed
+
+
+class GroupTester:
+    """Tests the groups of one problem. The ``candidates`` are starts for the fits without them."""
+
+    def __init__(self, problem: Problem, candidates: Fits, pools: Mask, separated: Mask) -> None:
+        self._problem, self._candidates = problem, candidates
+        self._usable, self._core = pools[0], pools[-1]
+        codes = find_codes(problem.regressors, problem.unweigh(problem.y[0]))
+        found = [Group(code.rows, coded=True) for code in codes]
+        found += map(Group, [*separated[: constants.MOST_GROUPS], ~self._core])
+        # The rows that alone determine some coefficient have nothing to be tested against.
+        self.groups = [
+            Group(group.rows & ~missing_rank(problem.x, ~group.rows), group.coded)
+            for group in found
+            if group.rows.any()
+        ]
+
+    def test(self, fit: Fits, barred: Mask) -> list[GroupTest]:
+        """Test each influential group that the fit keeps. No fit may use the ``barred`` rows."""
+        if not (influential := self._influential(fit)):
+            return []
+        pools = np.array([self._usable & ~barred & ~group.rows for group, _ in influential])
+        return [
+            self._test(fit, without, group, inflation)
+            for (group, inflation), without in zip(
+                influential, self._refit(fit, pools), strict=True
+            )
+        ]
+
+    def _influential(self, fit: Fits) -> list[tuple[Group, float]]:
+        """Return each such group once, with the factor by which it lowers a standard error."""
+        kept, distinct = fit.weights[0] > 0, dict[bytes, Group]()
+        for group in self.groups:
+            if (kept & group.rows).any() and np.sum(kept & ~group.rows) > self._problem.p + 1:
+                distinct.setdefault((kept & group.rows).tobytes(), group)
+        if not distinct:
+            return []
+        moves = Moves(self._problem, fit)
+        found = [(group, moves.without(kept & group.rows)) for group in distinct.values()]
+        return [(group, move.inflation) for group, move in found if move.influential]
+
+    def _refit(self, fit: Fits, pools: Mask) -> list[Fits]:
+        """Fit each pool from the fit and from the best candidate there, and keep the better."""
+        problem, candidates = self._problem, self._candidates
+        starts = []
+        for pool in pools:
+            starts += [fit, candidates.take(int(scores(problem, candidates, pool).argmin()))]
+        coefs, scales = (np.concatenate([s.coefs for s in starts]), [s.scale[0] for s in starts])
+        refits = refine(problem, coefs, np.array(scales), np.repeat(pools, 2, axis=0))
+        better = []
+        for which, pool in enumerate(pools):
+            first, second = scores(problem, refits, pool)[2 * which : 2 * which + 2]
+            better.append(refits.take(2 * which + int(second < first)))
+        return better
+
+    def _test(self, fit: Fits, without: Fits, group: Group, inflation: float) -> GroupTest:
+        """Ask whether the other rows' residuals follow the change that dropping the group makes.
+
+        Their `trend_statistic` must exceed the `needed_evidence`.
+        """
+        problem = self._problem
+        kept, kept_without = fit.weights[0] > 0, without.weights[0] > 0
+        members, others = kept & group.rows, kept & ~group.rows
+        offsets, nobody = without.sizes[0, members], np.zeros(problem.n, dtype=bool)
+        outlying = np.median(np.abs(offsets)) > BISQUARE_TUNING
+        if (
+            not (outlying or inflation > constants.HIGH_LEVERAGE)
+            or is_treatment(problem, ~members)
+            or missing_rank(problem.x, kept_without).any()
+        ):
+            return GroupTest(group.rows, without, 0.0, nobody)
+        prior, suspect = self._prior(fit, without, group), nobody
+        if prior < constants.GROUP_EVIDENCE:
+            suspect = group.rows if group.coded else group.rows & _alike(without, members)
+            # Ordinary rows that the fit rejects for a suspect group's sake are evidence too.
+            others |= kept_without & self._core & ~group.rows
+        prior = min(prior, constants.SURE_CORRELATION * np.sqrt(others.sum()))
+        change = problem.x @ (without.coefs - fit.coefs)[0, 0]
+        against = trend_statistic(fit.sizes[0, others], change[others], problem.p)
+        # A code hides a regressor, so its rows follow the others' slopes for the wrong reason.
+        in_favour = 0.0 if group.coded else float(trend_statistic(offsets, -change[members], 1))
+        needed = needed_evidence(prior, in_favour, problem.n, kept.mean() - kept_without.mean())
+        return GroupTest(group.rows, without, float(against / needed), suspect)
+
+    def _prior(self, fit: Fits, without: Fits, group: Group) -> float:
+        """Return how many standard errors of evidence it takes to leave out this kind of group."""
+        kept = fit.weights[0] > 0
+        members = kept & group.rows
+        if self._excludes_another(members, kept & ~members, (without.weights[0] > 0) & ~kept):
+            return constants.CONTEST_EVIDENCE
+        if group.coded:
+            return constants.CODE_EVIDENCE
+        if any(is_tight((f.sizes * f.scale / without.scale)[0, members]) for f in (fit, without)):
+            return constants.TIGHT_EVIDENCE
+        return constants.GROUP_EVIDENCE
+
+    def _excludes_another(self, members: Mask, others: Mask, regained: Mask) -> bool:
+        """Tell whether dropping a group brings back several separated rows, all farther out."""
+        regained = regained & ~self._core
+        if np.count_nonzero(regained) < 2:
+            return False
+        remoteness = leverages(self._problem.x, others)
+        return bool(remoteness[regained].min() > remoteness[members].max())
+
+
+def _alike(without: Fits, members: Mask) -> Mask:
+    """Mark the rows as far off a fit as most members are. A sound row may share their gap."""
+    scaled = without.sizes[0]
+    spread = max(float(mad(scaled[members])), 1)
+    return np.abs(scaled - np.median(scaled[members])) <= BISQUARE_TUNING * spread

@@ -10,11 +10,13 @@ import numpy as np
 from cbireg._cbi.algorithm import run_cbi
 from cbireg._cbi.cluster_phase import SCATTERS
 from cbireg._cbi.results import CBIResults
-from cbireg._cbi.settings import Scatter, choose_settings
+from cbireg._cbi.rival import find_rival
+from cbireg._cbi.settings import Scatter, Settings, choose_settings
+from cbireg._cbi.trace import Trace
 from cbireg._cbi.wide import run_wide, without_dummies
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import check_choice, check_positive, known_options
-from cbireg._inference.cov_options import choose_covariance
+from cbireg._inference.cov_options import CovChoice, choose_covariance
 from cbireg._inference.model import Model, fit_method
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
@@ -74,17 +76,30 @@ class CBI(Model):
             raise OptionError('absorb needs variant="refined", and no scatter.')
         if published:
             self._check_published_size(n, p)
-        problem = self._problem()
+        self._problem()  # refuses too few rows
         settings = choose_settings(variant, n, p, delta, chosen, scatter)
         doubts = (_low_tuning(settings.tuning, n),) * (published and settings.tuning < _LOW_TUNING)
-        narrow = None if published or scatter is not None else without_dummies(self._design)
+        results, trace = self._run(settings, choice, doubts)
+        if published or not results.scale:
+            return results
+        found = find_rival(results, trace, settings, lambda other: self._run(other, choice)[0])
+        if found is not None:
+            results._meet(*found)
+        return results
+
+    def _run(
+        self, settings: Settings, choice: CovChoice, doubts: tuple[FitWarning, ...] = ()
+    ) -> tuple[CBIResults, Trace]:
+        """Make one fit, with no search for its rival."""
+        plain = settings.variant == "published" or settings.scatter is not None
+        narrow = None if plain else without_dummies(self._design)
         if narrow is None:
-            trace = run_cbi(problem, settings)
+            trace = run_cbi(self._problem(), settings)
         else:
             trace = run_wide(self._design, narrow, settings)
         model, fit = self._settled(trace.activation.fit)
         trace = replace(trace, activation=replace(trace.activation, fit=fit))
-        return CBIResults(model, trace, settings, choice, doubts)
+        return CBIResults(model, trace, settings, choice, doubts), trace
 
     def _check_published_size(self, n: int, p: int) -> None:
         reason = (

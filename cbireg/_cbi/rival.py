@@ -1,0 +1,112 @@
+"""The search for a rival: another fit that the data support, and that differs materially.
+
+It is the fit without an influential group that was kept, or one from a start that nearly won.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from cbireg._cbi.results import CBIResults
+from cbireg._cbi.settings import Settings
+from cbireg._cbi.trace import Trace
+from cbireg._core import constants
+from cbireg._core.codes import Code, find_codes
+from cbireg._core.evidence import is_tight
+from cbireg._core.linalg import missing_rank
+from cbireg._core.moves import Moves
+from cbireg._core.standardize import CollinearColumnsError
+from cbireg._core.types import Array, Mask, Rows
+from cbireg._inference.cov_options import choose_covariance
+from cbireg._inference.estimate import with_covariance
+from cbireg._report.rival import Rivalry
+from cbireg.exceptions import DataError
+
+_LINEAR_SHORTFALL = 1.3  # a refit can move this much more than one step predicts
+
+
+@dataclass(frozen=True)
+class _Proposal:
+    """The settings of a fit that may be a rival."""
+
+    settings: Settings
+    suspect: bool = False  # whether the group left out is a code, is tight, or cannot be checked
+
+    def changed(self, moves: Array, errors: Array) -> Mask:
+        """Mark the coefficients that differ, given their moves and the rival's standard errors.
+
+        Both are in units of the fit's standard errors.
+        """
+        moved = moves > constants.RIVAL_MOVE
+        if self.settings.without is None:
+            return moved
+        if self.suspect:
+            return moves + 2 * errors > constants.INFLUENTIAL_REACH
+        return moved & (moves > constants.RIVAL_OWN_MOVE * errors)
+
+
+def find_rival(
+    fit: CBIResults, trace: Trace, settings: Settings, run: Callable[[Settings], CBIResults]
+) -> tuple[CBIResults, Rivalry] | None:
+    """Return the first proposal that differs once it is fitted, and how it differs."""
+    codes = find_codes(fit._design.exog, fit._design.endog[:, 0])
+    for proposal in islice(_proposals(fit, trace, settings, codes), constants.MOST_RIVAL_FITS):
+        try:
+            rival = run(proposal.settings)
+        except (DataError, CollinearColumnsError):  # the other rows cannot fit the model
+            continue
+        unit = _default_errors(fit)
+        moves = np.abs(rival._estimate.params - fit._estimate.params)[0] / unit
+        errors = _default_errors(rival) / unit
+        changed = np.flatnonzero(proposal.changed(moves, errors))
+        if len(changed):
+            changed = changed[np.argsort(-(moves + 2 * errors)[changed], kind="stable")]
+            return rival, Rivalry(fit, rival, changed, proposal.settings.without, codes)
+    return None
+
+
+def _default_errors(fit: CBIResults) -> Array:
+    """Return the default standard errors, so that ``cov_type`` has no say in the rival."""
+    estimate = fit._estimate
+    if estimate.cov_type != "adaptive":
+        choice = choose_covariance(fit._design, "adaptive", None, tuple(estimate.formulas))
+        estimate = with_covariance(fit._design.problem, estimate, choice)
+    return np.linalg.norm(estimate.error_root) * np.linalg.norm(estimate.root, axis=1)
+
+
+def _proposals(
+    fit: CBIResults, trace: Trace, settings: Settings, codes: list[Code]
+) -> Iterator[_Proposal]:
+    """Yield the fits to try: without a code, from each runner-up, and without another group."""
+    yield from _without_each(fit, trace, settings, [np.flatnonzero(c.rows) for c in codes], True)
+    for which in range(min(trace.runners_up, constants.MOST_RIVAL_FITS // 2)):
+        yield _Proposal(replace(settings, runner_up=which))
+    yield from _without_each(fit, trace, settings, trace.groups, False)
+
+
+def _without_each(
+    fit: CBIResults, trace: Trace, settings: Settings, groups: list[Rows], coded: bool
+) -> list[_Proposal]:
+    """Propose to leave out each group that one step shows to matter, the most influential first."""
+    kept = ~fit._estimate.rejected
+    distinct = {np.sort(rows[kept[rows]]).tobytes(): rows for rows in groups if kept[rows].any()}
+    if not distinct:
+        return []
+    problem, final = fit._design.problem, trace.activation.fit
+    moves, places = Moves(problem, final), problem.user_rows(np.arange(problem.n))
+    found = []
+    for rows in distinct.values():
+        members = places[rows[kept[rows]]]
+        move = moves.without(members)
+        dubious = coded or is_tight(final.sizes[0, members])
+        proposal = _Proposal(replace(settings, without=rows), dubious or move.unchecked)
+        shifts, errors = moves.by_coefficient(move)
+        if not proposal.changed(_LINEAR_SHORTFALL * shifts, errors).any():
+            continue
+        # Only in place of a dubious group may rejected rows come to determine a coefficient.
+        others = ~proposal.settings.left_out(problem) & (dubious | (final.weights[0] > 0))
+        if others.sum() >= problem.parameters + 2 and not missing_rank(problem.x, others).any():
+            found.append(((shifts + 2 * errors).max(), proposal))
+    return [proposal for _, proposal in sorted(found, key=lambda pair: -pair[0])]

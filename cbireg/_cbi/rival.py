@@ -33,6 +33,7 @@ class _Proposal:
 
     settings: Settings
     suspect: bool = False  # whether the group left out is a code, is tight, or cannot be checked
+    remote: bool = False  # whether it is far from the other rows in the regressors
 
     def changed(self, moves: Array, errors: Array) -> Mask:
         """Mark the coefficients that differ, given their moves and the rival's standard errors.
@@ -63,7 +64,8 @@ def find_rival(
         changed = np.flatnonzero(proposal.changed(moves, errors))
         if len(changed):
             changed = changed[np.argsort(-(moves + 2 * errors)[changed], kind="stable")]
-            return rival, Rivalry(fit, rival, changed, proposal.settings.without, codes)
+            left_out = proposal.settings.without
+            return rival, Rivalry(fit, rival, changed, left_out, proposal.remote, codes)
     return None
 
 
@@ -101,7 +103,9 @@ def _without_each(
         members = places[rows[kept[rows]]]
         move = moves.without(members)
         dubious = coded or is_tight(final.sizes[0, members])
-        proposal = _Proposal(replace(settings, without=rows), dubious or move.unchecked)
+        proposal = _Proposal(
+            replace(settings, without=rows), dubious or move.unchecked, move.remote
+        )
         shifts, errors = moves.by_coefficient(move)
         if not proposal.changed(_LINEAR_SHORTFALL * shifts, errors).any():
             continue

@@ -36,7 +36,7 @@ WITHIN_DISCOUNT = 0.5
 MOST_GROUPS = 6
 # A code lies this many standard deviations beyond a column's other values, and its median
 # response is between these quantiles of the others.
-CODE_GAP, ORDINARY_RESPONSES = 3.0, (0.05, 0.95)
+CODE_GAP, ORDINARY_RESPONSES = 4.0, (0.05, 0.95)
 
 # --- Candidates for the start, and the choice among them ---
 
@@ -60,7 +60,7 @@ S_SCALE_ROWS = 3.0
 
 # Standard errors by which the other rows must contradict a group before the start leaves it out.
 # Sound groups in real tables often reach 3, since few trends are quite straight.
-GROUP_EVIDENCE = 3.5
+GROUP_EVIDENCE = 3.7
 # The statistic of m rows is about sqrt(m) times a correlation. This much is enough, however few.
 SURE_CORRELATION = 0.55
 # Losing a share s of n rows adds this times n s² to the square of that. No model is exact, so many
@@ -74,9 +74,9 @@ TIGHT_SPREAD, TIGHT_LEVEL = 0.6, 0.01
 CONTEST_EVIDENCE = 1.2
 # CMR's start leaves a group to activation on less, as it has one rival and many responses.
 CMR_EVIDENCE = 2.0
-# A group that would keep its weight without its own pull is left out only if it divides some
-# standard error by this.
-HIGH_LEVERAGE = 3.5
+# A group that would keep its weight without its own pull is left out only if it is remote: this
+# many standard deviations from the other rows.
+REMOTE = 9.0
 # A group that leaves some regressors with two values is a treatment, and cannot be contradicted,
 # if its share of the rows times their number is above this.
 TREATMENT_SHARE = 0.25
@@ -91,7 +91,7 @@ UNCHECKED = 25.0
 
 # A call is close if two scores differ by less than the first number times the root of n, about
 # their sampling error, or if a statistic is below the second times what was needed.
-CLOSE_CALL = (0.3, 1.3)
+CLOSE_CALL = (0.3, 1.2)
 # On a sample, a call within these margins is made again on more rows.
 DOUBTFUL_CALL = (4.0, 2.0)
 # A rival moves some coefficient by this many standard errors. If it only leaves out a group, the
@@ -99,7 +99,7 @@ DOUBTFUL_CALL = (4.0, 2.0)
 RIVAL_MOVE, RIVAL_OWN_MOVE = 3.0, 2.0
 # A group is influential if, without it, a 95% interval reaches this many standard errors from the
 # fit. That is enough for a rival if the group is a code, is tight, or cannot be checked.
-INFLUENTIAL_REACH = 5.0
+INFLUENTIAL_REACH = 4.0
 # At most so many fits are made in search of a rival.
 MOST_RIVAL_FITS = 4
 

@@ -57,14 +57,12 @@ class GroupTester:
             return []
         pools = np.array([self._usable & ~barred & ~group.rows for group, _ in influential])
         return [
-            self._test(fit, without, group, inflation)
-            for (group, inflation), without in zip(
-                influential, self._refit(fit, pools), strict=True
-            )
+            self._test(fit, without, group, remote)
+            for (group, remote), without in zip(influential, self._refit(fit, pools), strict=True)
         ]
 
-    def _influential(self, fit: Fits) -> list[tuple[Group, float]]:
-        """Return each such group once, with the factor by which it lowers a standard error."""
+    def _influential(self, fit: Fits) -> list[tuple[Group, bool]]:
+        """Return each such group once, and whether it is remote."""
         kept, distinct = fit.weights[0] > 0, dict[bytes, Group]()
         for group in self.groups:
             if (kept & group.rows).any() and np.sum(kept & ~group.rows) > self._problem.p + 1:
@@ -73,7 +71,7 @@ class GroupTester:
             return []
         moves = Moves(self._problem, fit)
         found = [(group, moves.without(kept & group.rows)) for group in distinct.values()]
-        return [(group, move.inflation) for group, move in found if move.influential]
+        return [(group, move.remote) for group, move in found if move.influential]
 
     def _refit(self, fit: Fits, pools: Mask) -> list[Fits]:
         """Fit each pool from the fit and from the best candidate there, and keep the better."""
@@ -89,7 +87,7 @@ class GroupTester:
             better.append(refits.take(2 * which + int(second < first)))
         return better
 
-    def _test(self, fit: Fits, without: Fits, group: Group, inflation: float) -> GroupTest:
+    def _test(self, fit: Fits, without: Fits, group: Group, remote: bool) -> GroupTest:
         """Ask whether the other rows' residuals follow the change that dropping the group makes.
 
         Their `trend_statistic` must exceed the `needed_evidence`.
@@ -100,7 +98,7 @@ class GroupTester:
         offsets, nobody = without.sizes[0, members], np.zeros(problem.n, dtype=bool)
         outlying = np.median(np.abs(offsets)) > BISQUARE_TUNING
         if (
-            not (outlying or inflation > constants.HIGH_LEVERAGE)
+            not (outlying or remote)
             or is_treatment(problem, ~members)
             or missing_rank(problem.x, kept_without).any()
         ):

@@ -24,7 +24,16 @@ class Move:
     shift: Array  # (p,)
     cov: Array  # (p, p)
     inflation: float  # the largest ratio of standard errors, over all combinations of coefficients
+    share: float  # of the fit's weight that the rows hold
     unchecked: bool  # whether the other rows can predict none of these
+
+    @property
+    def remote(self) -> bool:
+        """Whether the rows are far from the others, at the distance d that would inflate so much.
+
+        For a share s of the rows, inflation² = 1 + s (1 - s) d².
+        """
+        return self.inflation**2 > 1 + self.share * (1 - self.share) * constants.REMOTE**2
 
     @property
     def influential(self) -> bool:
@@ -36,7 +45,7 @@ class Moves:
     """The moves of one fit."""
 
     def __init__(self, problem: Problem, fit: Fits) -> None:
-        self._problem, self._fit = problem, fit
+        self._problem, self._fit, self._total = problem, fit, fit.weights.sum()
         self._root = inverse_root(gram(problem.x, fit.weights[0]))[0]
 
     def without(self, rows: Mask | Rows) -> Move:
@@ -50,7 +59,8 @@ class Moves:
         left = np.maximum(left, _LEAST_LEFT)
         cov = axes / left @ axes.T
         unchecked = np.vecdot(white @ cov, white).min() > constants.UNCHECKED
-        return Move(-cov @ weighted @ self._fit.sizes[0, rows], cov, left[0] ** -0.5, unchecked)
+        shift, share = -cov @ weighted @ self._fit.sizes[0, rows], weights.sum() / self._total
+        return Move(shift, cov, float(left[0] ** -0.5), float(share), bool(unchecked))
 
     def by_coefficient(self, move: Move) -> tuple[Array, Array]:
         """Return each user's coefficient's move and new standard error, over its old one."""

@@ -23,6 +23,7 @@ class Rivalry:
     rival: Fitted
     changed: Rows  # the coefficients that differ, the most first
     left_out: Rows | None  # the group that the rival was made without, unless it is a runner-up
+    remote: bool  # whether that group is far out in the regressors
     codes: list[Code]
 
     def warning(self) -> FitWarning:
@@ -41,8 +42,9 @@ class Rivalry:
                 f"The fit rests on {self._rows(rows)}, where {code}, far from its other values: "
                 f"{values}. If that is a code for a missing value, use .rival, the fit without."
             )
+        where = "so far out" if self.remote else "so far apart from the others"
         return FitWarning(
-            f"The fit rests on {self._rows(rows)}, so far out that {they} a coefficient: "
+            f"The fit rests on {self._rows(rows)}, {where} that {they} a coefficient: "
             f"{values}. Verify the values, and compare with .rival, the fit without {them}."
         )
 
@@ -53,8 +55,8 @@ class Rivalry:
         if self.left_out is not None:
             how = f"leaves out {self._named(self._at_stake())}"
         return FitWarning(
-            f"This is the rival of the default fit, in which {name} is {ours}. Unlike that fit, it "
-            f"{how}. Its standard errors do not allow for the choice between the two."
+            f"This is the rival of the default fit, in which {name} is {ours}. It {how}. "
+            "Its standard errors do not allow for the choice between the two."
         )
 
     def _at_stake(self) -> Mask:

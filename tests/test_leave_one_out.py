@@ -83,7 +83,7 @@ def test_large_data_refit_the_most_influential_and_a_sample():
     assert len(refits.params) == 20 and not refits.complete
     assert set(cooks.nlargest(10).index) <= set(refits.params.index)
     assert cooks[refits.params.index].min() < cooks.quantile(0.1)
-    assert "Only 20 of the 2,000 rows were left out" in repr(refits)
+    assert "leave out only 20 of the 2,000 rows" in repr(refits)
 
 
 def test_a_jump_comes_first_in_the_table_and_is_named_in_the_plot():

@@ -1,0 +1,315 @@
+"""Close calls: the fit stays put where it can, and names its rival where it cannot."""
+
+import io
+import pickle
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from hypothesis import given
+from hypothesis import strategies as st
+from support import STACKLOSS, THREE, least_squares, linear, quietly
+
+import cbireg
+from cbireg import FitWarning, cbi, datasets, methods
+from cbireg._core.codes import find_codes
+from cbireg._core.evidence import trend_statistic
+from cbireg._core.irls import Fits
+from cbireg._core.moves import Moves
+from cbireg._core.standardize import standardize
+
+CODES = [*range(6)]
+
+
+def fit(formula, data, **options):
+    with quietly():
+        return cbi(formula, data, **options)
+
+
+def ages(seed=0, n=80, slope=0.02, coded=6):
+    """The first ages are coded 199, and their responses are ordinary."""
+    rng = np.random.default_rng(seed)
+    age = rng.normal(40, 10, n)
+    data = pd.DataFrame({"y": slope * age + rng.normal(size=n), "age": age})
+    data.loc[: coded - 1, "age"] = 199
+    return data.assign(w=rng.uniform(0.5, 2, n), firm=np.arange(n) % (n // 8))
+
+
+def without_codes(res, count=6):
+    """Return whichever of a fit and its rival rejects the codes."""
+    return res if not res.weights.iloc[:count].any() else res.rival
+
+
+def test_a_code_is_rejected_or_named():
+    for seed in range(60):
+        data = ages(seed)
+        res = fit("y ~ age", data)
+        clean = without_codes(res)
+        assert not clean.weights[CODES].any()
+        oracle = smf.ols("y ~ age", data[6:]).fit()
+        assert clean.params["age"] == pytest.approx(oracle.params["age"], abs=oracle.bse["age"])
+        assert clean is res or "rows 0-5, where age = 199," in res.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weights": "w"},
+        {"absorb": "firm"},
+        {"absorb": "firm", "weights": "w"},
+        {"scatter": "mcd"},
+        {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}},
+    ],
+    ids=str,
+)
+def test_the_rival_is_the_fit_without_the_codes(options):
+    data = ages(n=240, slope=0)
+    with pytest.warns(FitWarning, match="age = 199") as caught:
+        res = cbi("y ~ age", data, **options)
+    assert len(caught) == 1  # the rival's own warning is not issued
+    expected = fit("y ~ age", data[6:], **options)
+    assert res.rival.outliers.tolist() == [*CODES, *expected.outliers] and res.rival.nobs == 240
+    assert ((res.rival.params - expected.params).abs() < 0.05 * expected.bse).all()
+    np.testing.assert_allclose(res.rival.bse, expected.bse, rtol=0.05)
+    assert res.rival.cov_type == res.cov_type and res.rival.rival is None
+
+
+def test_a_code_in_a_third_of_every_absorbed_level():
+    for seed in range(5):
+        res = fit("y ~ age", ages(seed, n=200, coded=70), absorb="firm")
+        assert not without_codes(res, 70).weights[:70].any()
+
+
+@pytest.mark.parametrize("code", [99, 0, -9])
+def test_a_code_just_beyond_the_ages_is_named(code):
+    rng = np.random.default_rng(0)
+    age = rng.integers(20, 66, 3000).astype(float)
+    y = 0.03 * age + rng.normal(size=3000)
+    age[:300] = code
+    res = fit("y ~ age", {"y": y, "age": age})
+    assert f"rows 0-299, where age = {code}," in res.warnings[0]
+    assert res.rival.params["age"] == pytest.approx(0.03, abs=0.004)
+
+
+def test_rejected_codes_are_no_long_tail():
+    for seed in range(20):
+        res = without_codes(fit("y ~ age", ages(seed, n=400, coded=60)), 60)
+        assert not any("skewed" in warning for warning in res.warnings)
+
+
+def test_the_warning_names_the_regressor_and_the_change():
+    data = ages(slope=0.03, coded=0)
+    data.loc[3, "age"] = 4000
+    res = fit("y ~ age", data[:25])
+    assert "rests on row 3, so far out (age is 4000) that it decides" in res.warnings[0]
+    with_it, without = re.search(r"age is (\S+) with it and (\S+) with", res.warnings[0]).groups()
+    assert float(with_it) == pytest.approx(res.params["age"], abs=1e-4)
+    assert float(without) == pytest.approx(res.rival.params["age"], abs=1e-4)
+
+
+def test_half_the_table_is_no_group_to_leave_out():
+    """As with cylinders: a bend within the lower clump says nothing against the upper one."""
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(4, 0.2, 210), rng.normal(8, 0.3, 190))
+    assert fit("y ~ x", {"x": x, "y": 1.6 * np.minimum(x, 5) + rng.normal(size=400)}).rival is None
+
+
+def test_a_code_beside_many_dummies():
+    res = fit("y ~ age + C(firm)", ages(n=560, slope=0))
+    assert res.rival.outliers.tolist() == CODES and len(res.rival.params) == 71
+
+
+def test_every_code_is_left_out_of_a_large_rival():
+    res = fit("y ~ age", ages(n=50_000, slope=0, coded=3000))
+    assert set(range(3000)) <= set(res.rival.outliers) and len(res.rival.outliers) < 3005
+
+
+def test_a_tight_batch_that_the_others_cannot_contradict():
+    for seed in range(10):
+        data = linear(40, seed, bad=8, shift=(60, 6), spread=0.2)
+        assert not without_codes(fit(THREE, data), 8).weights[:8].any()
+
+
+@pytest.fixture(scope="module")
+def at_the_jump():
+    """Move a remote group off the trend; return the fits just before and after it goes."""
+    before = None
+    for offset in np.arange(1, 15, 0.2):
+        res = fit(THREE, linear(100, bad=20, shift=(12, offset)))
+        if len(res.outliers) >= 20:
+            return before, res
+        before = res
+
+
+def test_on_each_side_of_a_jump_the_rival_is_the_other_side(at_the_jump):
+    before, after = at_the_jump
+    assert before.params["x1"] - after.params["x1"] > 0.3
+    for res, other in ((before, after), (after, before)):
+        assert ((res.rival.params - other.params).abs() < other.bse).all()
+    assert before.warnings[0].startswith("The fit rests on rows 0-19, so far out (x1 is ")
+    assert after.warnings[0].startswith("Another fit is about as well supported, in which x1 is")
+    assert "It keeps rows 0-19." in after.warnings[0]
+
+
+@pytest.mark.parametrize("bad", [0, 10, 25])
+def test_a_clear_case_has_no_rival(bad):
+    assert all(fit(THREE, linear(100, seed, bad)).rival is None for seed in range(30))
+
+
+def test_sound_remote_rows_seldom_give_a_rival():
+    fits = [fit(THREE, linear(100, seed, bad=10, shift=(8, 0))) for seed in range(60)]
+    assert sum(res.rival is not None for res in fits) <= 7  # 5% is expected
+
+
+def test_only_the_default_variant_looks():
+    assert fit("y ~ age", ages(slope=0), variant="published").rival is None
+
+
+def test_summary_shows_both_fits_and_the_rows_at_stake():
+    res = fit("y ~ age", ages(slope=0))
+    text = str(res.summary())
+    line = next(line for line in text.split("rival differs")[1].splitlines() if "age" in line)
+    figures = [res.params["age"], res.bse["age"], res.rival.params["age"], res.rival.bse["age"]]
+    np.testing.assert_allclose(np.array(line.split()[1:], dtype=float), figures, atol=1e-4)
+    assert "Rejected only by the rival (6): 0-5" in text and "res = res.rival" in text
+    assert "It leaves out rows 0-5 (where age = 199)" in res.rival.warnings[0]
+    refused = res.rival.activation.query("not activated")
+    assert set(refused["reason"]) == {"left out of this rival"}
+
+
+def test_a_code_that_is_rejected_stays_out_though_it_is_near_the_fit():
+    data = ages(n=4000, slope=0.015, coded=100)
+    res = fit("y ~ age", data)
+    assert not res.weights[:100].any() and res.sresid[:100].abs().median() < 3
+    assert "contradicted by the other rows" in res.activation["reason"].tolist()
+
+
+def test_the_rival_follows_a_new_covariance_and_is_stored():
+    data = ages(slope=0)
+    res, direct = fit("y ~ age", data), fit("y ~ age", data, cov_type="HC3")
+    pd.testing.assert_series_equal(res.get_robustcov_results("HC3").rival.bse, direct.rival.bse)
+    assert res.rival.cov_type == "adaptive"
+    res.save(file := io.BytesIO())
+    for loaded in (cbireg.load(io.BytesIO(file.getvalue())), pickle.loads(pickle.dumps(res))):
+        assert str(loaded.summary()) == str(res.summary())
+        assert str(loaded.rival.summary(full=True)) == str(res.rival.summary(full=True))
+
+
+def test_refits_of_a_rival_repeat_the_rival():
+    rival = fit("y ~ age", ages(slope=0), tuning=5).rival
+    refits = rival.leave_one_out(progress=False)
+    expected = fit("y ~ age", ages(slope=0).drop([*CODES, 9]), tuning=5).params
+    np.testing.assert_allclose(refits.params.loc[9], expected)
+    assert refits.outlier_counts[[0, 9]].tolist() == [5, 6]
+    spread = rival.bootstrap(40, refit=True, progress=False).bse
+    np.testing.assert_allclose(spread, rival.bse, rtol=0.4)
+
+
+def test_refits_of_a_runner_up_stay_on_its_side(at_the_jump):
+    rival = at_the_jump[1].rival
+    assert (rival.leave_one_out(progress=False, max_refits=10).moves.abs() < 1).all(axis=None)
+
+
+@given(seed=st.integers(0, 10**6), n=st.sampled_from([40, 80, 1200]))
+def test_row_order_changes_no_rival(seed, n):
+    data = ages(seed, n, slope=0.003, coded=n // 12)
+    first, second = fit("y ~ age", data), fit("y ~ age", data.sample(frac=1, random_state=seed))
+    assert first.warnings == second.warnings
+    np.testing.assert_array_equal(without_codes(first).params, without_codes(second).params)
+
+
+def test_stackloss_stands_without_any_one_row(stackloss):
+    """MM's coefficient runs from 0.42 to 0.71 on these 21 tables."""
+    for row in stackloss.index:
+        res = fit(STACKLOSS, stackloss.drop(row))
+        assert 0.42 <= res.params["water_temp"] <= 0.71 and len(res.outliers) >= 2
+
+
+def test_a_third_of_a_small_table_is_not_given_up_lightly():
+    """As in swiss: two clumps of a regressor, and a slope of the other sign within the larger."""
+    signs = []
+    for rng in map(np.random.default_rng, range(40)):
+        x = np.append(rng.uniform(0, 20, 28), rng.uniform(90, 100, 16))
+        y = 0.12 * x - 0.55 * np.minimum(x, 20) + rng.normal(0, 6, 44)
+        signs.append(fit("y ~ x", {"x": x, "y": y}).params["x"] > -0.1)
+    assert np.mean(signs) >= 0.8
+
+
+def test_a_group_strung_along_the_fit_is_evidence_for_it():
+    """The many near rows have a steeper slope, as with a count that is mostly small."""
+    for rng in map(np.random.default_rng, range(5)):
+        x = np.append(rng.uniform(0, 1, 540), rng.uniform(10, 60, 60))
+        y = x + 0.9 * np.minimum(x, 1) + rng.normal(size=600)
+        assert len(fit("y ~ x", {"x": x, "y": y}).outliers) < 3
+
+
+def test_a_slip_of_units_in_a_regressor_is_rejected():
+    data = ages(n=200, slope=0.08, coded=0)
+    data.loc[:14, "age"] *= 12
+    assert fit("y ~ age", data).outliers.tolist() == [*range(15)]
+
+
+def test_a_rejected_dose_on_a_curve_warns():
+    """As in DNase: the lowest dose lies far above the line that the other seven bend about."""
+    rng = np.random.default_rng(0)
+    x = np.repeat([-3, *np.linspace(-1.6, 2.5, 7)], 22)
+    data = {"x": x, "y": 0.4 * x + 0.04 * x**2 + 0.4 * (x < -2) + rng.normal(0, 0.05, len(x))}
+    with pytest.warns(FitWarning, match="gather at the low end of x.*Try a curve"):
+        assert len(methods.mm("y ~ x", data).outliers) == 22
+    assert any("Try a curve" in warning for warning in fit("y ~ x", data).warnings)
+
+
+@pytest.mark.parametrize(
+    ("values", "shift", "found"),
+    [
+        ([-99, -99], 0, True),
+        ([99], 0, False),  # not repeated
+        ([2.5, 2.5], 0, False),  # no gap
+        ([99, 99], 50, False),  # the response shows it
+    ],
+)
+def test_what_counts_as_a_code(values, shift, found):
+    x, y = np.random.default_rng(0).normal(size=(2, 50))
+    x[: len(values)], y[: len(values)] = values, shift
+    dummy = np.arange(50) < 3
+    codes = find_codes(np.column_stack([dummy, x]), y)
+    assert [(code.column, code.rows.sum()) for code in codes] == [(1, len(values))] * found
+
+
+def test_trend_statistic_follows_its_formula():
+    change, scaled = np.random.default_rng(0).normal(size=(2, 30))
+    scaled += change
+    c, q = change - change.mean(), np.clip(scaled - np.median(scaled), -1.345, 1.345)
+    line = smf.ols("q ~ c", {"q": q, "c": c}).fit()
+    variance = (np.sum(((q - q.mean()) * c) ** 2) + c @ c * line.mse_resid) / 2
+    assert trend_statistic(scaled, change, 2) == pytest.approx(q @ c / np.sqrt(variance))
+
+
+def test_a_move_is_that_of_least_squares():
+    data = datasets.load("pendleton_hocking")
+    x = np.column_stack([np.ones(26), data[["x1", "x2", "x3"]]])
+    problem = standardize(x, data[["y"]].to_numpy(), np.zeros(4, bool))
+    coefs = least_squares(problem.x, problem.y[0])
+    sigma = np.linalg.norm(problem.y - problem.x @ coefs) / np.sqrt(22)
+    sizes = (problem.y - problem.x @ coefs) / sigma
+    moves = Moves(problem, Fits(coefs[None, None], np.ones((1, 26)), np.array([[sigma]]), sizes, 1))
+    shifts, errors = moves.by_coefficient(moves.without(np.isin(problem.order, [10, 23])))
+    whole, part = smf.ols(THREE, data).fit(), smf.ols(THREE, data.drop([11, 24])).fit()
+    np.testing.assert_allclose(shifts, abs(part.params - whole.params) / whole.bse, rtol=1e-6)
+    np.testing.assert_allclose(errors, part.bse / whole.bse * (whole.scale / part.scale) ** 0.5)
+
+
+def test_a_move_refits_an_absorbed_factor():
+    data = ages(coded=30)
+    res = methods.ols("y ~ age", data, absorb="firm", weights="w")
+    problem = res._design.problem
+    sizes = res.sresid.to_numpy()[None, problem.order]
+    moves = Moves(problem, Fits(np.zeros((1, 1, 1)), np.ones((1, 80)), np.ones((1, 1)), sizes, 1))
+    shifts, errors = moves.by_coefficient(moves.without(problem.order < 30))
+    whole, part = (smf.wls("y ~ age + C(firm)", d, weights=d["w"]).fit() for d in (data, data[30:]))
+    assert shifts[0] == pytest.approx((abs(part.params - whole.params) / whole.bse)["age"])
+    assert errors[0] == pytest.approx(
+        (part.bse / whole.bse)["age"] * (whole.scale / part.scale) ** 0.5
+    )

@@ -64,5 +64,7 @@ def _start_within(inner: Problem, weights: Array, used: Mask) -> Start:
     rows = np.flatnonzero(used & (variances > 1e-6))
     rows = rows[inner.take(rows).sample(constants.MOST_JUDGING_ROWS)]
     part, stretch = inner.take(rows), variances[rows] ** -0.5
-    start = robust_start(replace(part, x=part.x * stretch[:, None], y=part.y * stretch))
+    start = robust_start(
+        replace(part, x=part.x * stretch[:, None], y=part.y * stretch, effects=None)
+    )
     return start.within(rows)

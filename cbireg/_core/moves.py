@@ -52,15 +52,30 @@ class Moves:
         """Return the move that leaving out some rows would make."""
         problem, weights = self._problem, self._fit.weights[0, rows]
         white = problem.x[rows] @ self._root
-        # A row also pulls its level's absorbed effect, which hides part of its leverage.
-        absorbed = weights * np.broadcast_to(problem.effect_variances, problem.n)[rows]
-        weighted = white.T * (weights / np.maximum(1 - absorbed, 1e-3))
-        left, axes = np.linalg.eigh(np.eye(problem.p) - weighted @ white)
+        columns = np.column_stack([white, self._fit.sizes[0, rows]])
+        lost = (columns.T * weights) @ columns + self._lost_with_effects(rows, columns)
+        left, axes = np.linalg.eigh(np.eye(problem.p) - lost[:-1, :-1])
         left = np.maximum(left, _LEAST_LEFT)
         cov = axes / left @ axes.T
         unchecked = np.vecdot(white @ cov, white).min() > constants.UNCHECKED
-        shift, share = -cov @ weighted @ self._fit.sizes[0, rows], weights.sum() / self._total
+        shift, share = -cov @ lost[:-1, -1], weights.sum() / self._total
         return Move(shift, cov, float(left[0] ** -0.5), float(share), bool(unchecked))
+
+    def _lost_with_effects(self, rows: Mask | Rows, columns: Array) -> Array | float:
+        """Return the further cross products that go as the largest absorbed factor is refitted.
+
+        That is the sum over levels of t t' / m, for the rows' weighted totals t and the weight m
+        that the level has left. Without it, the rest of a level would seem to hold the leverage.
+        """
+        if (effects := self._problem.effects) is None:
+            return 0.0
+        weights = self._fit.weights[0]
+        others, part = weights.copy(), effects.take(rows)
+        others[rows] = 0
+        masses = effects.split(effects.masses(others))[effects.largest]
+        totals = np.array([part.totals(weights[rows] * column) for column in columns.T])
+        totals = effects.split(totals)[effects.largest][:, masses > 0]
+        return totals / masses[masses > 0] @ totals.T
 
     def by_coefficient(self, move: Move) -> tuple[Array, Array]:
         """Return each user's coefficient's move and new standard error, over its old one."""

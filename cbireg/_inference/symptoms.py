@@ -45,6 +45,7 @@ class _Residuals:
     scaled: Array
     fitted: Array
     far: Mask  # rejected, and by any method's standard
+    refused: Mask  # rejected though near the fit, with a group and not for its own residual
     slopes: int  # the number of continuous regressors
 
 
@@ -59,12 +60,13 @@ def find_symptoms(design: Design, solution: Solution) -> Iterator[str]:
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
     roots = 1.0 if problem.root_weights is None else problem.root_weights[sample]
     fitted = design.endog[rows].T - resid / roots * problem.y_map.spread[:, None]
+    # A method that trims, with weights of 0 and 1, rejects near rows for their residuals.
+    smooth = bool(((solution.weights > 0) & (solution.weights < 1)).any())
     for which in np.flatnonzero(scales > 1e-6 * scales.max()):
         scaled = resid[which] / scales[which]
         far = rejected & (np.abs(scaled) > _FAR)
-        one = _Residuals(
-            design.endog_names[which], rows, scaled, fitted[which], far, problem.z.shape[1]
-        )
+        name, refused = design.endog_names[which], rejected & ~far & smooth
+        one = _Residuals(name, rows, scaled, fitted[which], far, refused, problem.z.shape[1])
         prefix = f"{one.name}: " * (len(scales) > 1)
         for message in (_long_tail(one), _lost_end(design, one), _unequal_spread(design, one)):
             if message:
@@ -83,7 +85,7 @@ def _long_tail(resid: _Residuals) -> str | None:
     sign = 1 if 2 * np.count_nonzero(resid.scaled[resid.far] > 0) > count else -1
     outward = sign * resid.scaled
     along = np.count_nonzero(outward[resid.far] > 0)
-    shoulder = outward[(np.abs(outward) > _SHOULDER) & ~resid.far]
+    shoulder = outward[(np.abs(outward) > _SHOULDER) & ~resid.far & ~resid.refused]
     near = np.count_nonzero(shoulder > 0)
     if along < _LOPSIDED * (count - along) or near <= 2 * (len(shoulder) - near):
         return None

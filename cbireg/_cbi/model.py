@@ -82,9 +82,9 @@ class CBI(Model):
         results, trace = self._run(settings, choice, doubts)
         if published or not results.scale:
             return results
-        found = find_rival(results, trace, settings, lambda other: self._run(other, choice)[0])
-        if found is not None:
-            results._meet(*found)
+        rivalry = find_rival(results, trace, settings, lambda other: self._run(other, choice)[0])
+        if rivalry is not None:
+            results._meet(rivalry)
         return results
 
     def _run(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -46,7 +46,7 @@ class CBIResults(ClusteredResults, RegressionResults):
     # Defaults, also for a fit that an earlier release stored.
     _rival: "CBIResults | None" = None
     _rival_changes: Rows = np.arange(0)  # the coefficients in which it differs
-    _set_aside: Rows | None = None  # of a rival: the rows that it alone rejects
+    _set_aside: Rows | None = None  # of a rival: the rows that it was made without, if any
 
     def __init__(
         self,
@@ -88,10 +88,11 @@ class CBIResults(ClusteredResults, RegressionResults):
             for cluster in np.flatnonzero(mostly(problem.user_rows(rows), self._labels)).tolist()
         ]
 
-    def _meet(self, rival: "CBIResults", rivalry: Rivalry) -> None:
+    def _meet(self, rivalry: Rivalry) -> None:
         """Take a rival, and give each of the two fits its warning."""
+        rival = cast("CBIResults", rivalry.rival)
         self._rival, self._rival_changes = rival, rivalry.changed
-        rival._set_aside = np.flatnonzero(rival._estimate.rejected & ~self._estimate.rejected)
+        rival._set_aside = np.arange(0) if rivalry.left_out is None else rivalry.left_out
         for fit, warning in ((self, rivalry.warning()), (rival, rivalry.rival_warning())):
             fit._estimate = replace(fit._estimate, doubts=(warning, *fit._estimate.doubts))
 

@@ -32,7 +32,7 @@ class _Proposal:
     """The settings of a fit that may be a rival."""
 
     settings: Settings
-    suspect: bool = False  # whether the group left out is a code, is tight, or cannot be checked
+    suspect: bool = False  # whether the group is a far code, is tight, or cannot be checked
     remote: bool = False  # whether it is far from the other rows in the regressors
 
     def changed(self, moves: Array, errors: Array) -> Mask:
@@ -40,32 +40,39 @@ class _Proposal:
 
         Both are in units of the fit's standard errors.
         """
-        moved = moves > constants.RIVAL_MOVE
-        if self.settings.without is None:
-            return moved
         if self.suspect:
             return moves + 2 * errors > constants.INFLUENTIAL_REACH
-        return moved & (moves > constants.RIVAL_OWN_MOVE * errors)
+        return moves > constants.RIVAL_MOVE
+
+    def matters(self, moves: Array, errors: Array) -> bool:
+        """Tell whether some change is more than leaving out a sound group would make."""
+        changed = self.changed(moves, errors)
+        if self.settings.without is not None and not self.suspect:
+            changed &= moves > constants.RIVAL_OWN_MOVE * errors
+        return bool(changed.any())
 
 
 def find_rival(
     fit: CBIResults, trace: Trace, settings: Settings, run: Callable[[Settings], CBIResults]
-) -> tuple[CBIResults, Rivalry] | None:
-    """Return the first proposal that differs once it is fitted, and how it differs."""
+) -> Rivalry | None:
+    """Return the first proposal that differs once it is fitted."""
     codes = find_codes(fit._design.exog, fit._design.endog[:, 0])
     for proposal in islice(_proposals(fit, trace, settings, codes), constants.MOST_RIVAL_FITS):
         try:
             rival = run(proposal.settings)
         except (DataError, CollinearColumnsError):  # the other rows cannot fit the model
             continue
+        shares = [one._estimate.rejected.mean() for one in (fit, rival)]
+        if shares[0] <= constants.MOST_RIVAL_SHARE < shares[1]:
+            continue
         unit = _default_errors(fit)
         moves = np.abs(rival._estimate.params - fit._estimate.params)[0] / unit
         errors = _default_errors(rival) / unit
-        changed = np.flatnonzero(proposal.changed(moves, errors))
-        if len(changed):
+        if proposal.matters(moves, errors):
+            changed = np.flatnonzero(proposal.changed(moves, errors))
             changed = changed[np.argsort(-(moves + 2 * errors)[changed], kind="stable")]
-            left_out = proposal.settings.without
-            return rival, Rivalry(fit, rival, changed, left_out, proposal.remote, codes)
+            left_out, remote = proposal.settings.without, proposal.remote
+            return Rivalry(fit, rival, changed, moves, errors, left_out, remote, codes)
     return None
 
 
@@ -102,12 +109,12 @@ def _without_each(
     for rows in distinct.values():
         members = places[rows[kept[rows]]]
         move = moves.without(members)
-        dubious = coded or is_tight(final.sizes[0, members])
+        dubious = (coded and move.remote) or is_tight(final.sizes[0, members])
         proposal = _Proposal(
             replace(settings, without=rows), dubious or move.unchecked, move.remote
         )
         shifts, errors = moves.by_coefficient(move)
-        if not proposal.changed(_LINEAR_SHORTFALL * shifts, errors).any():
+        if not proposal.matters(_LINEAR_SHORTFALL * shifts, errors):
             continue
         # Only in place of a dubious group may rejected rows come to determine a coefficient.
         others = ~proposal.settings.left_out(problem) & (dubious | (final.weights[0] > 0))

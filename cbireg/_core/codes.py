@@ -20,8 +20,7 @@ class Code(NamedTuple):
 def find_codes(columns: Array, response: Array) -> list[Code]:
     """Return each repeated extreme that lies beyond a gap, beside ordinary responses.
 
-    The gap is over ``CODE_GAP`` standard deviations of the column's other rows. A true value that
-    far out would show in the response, unless the regressor had no effect at all.
+    A true value that far out would show in the response, unless the regressor had no effect.
     """
     codes = []
     for column, values in enumerate(columns.T):
@@ -30,12 +29,20 @@ def find_codes(columns: Array, response: Array) -> list[Code]:
             rows = distances <= _SAME * (high - low)
             if not 2 <= np.count_nonzero(rows) < len(rows) / 2:
                 continue
-            others = distances[~rows]
-            if others.min() > constants.CODE_GAP * others.std() and _varies(values[~rows]):
+            if _beyond_a_gap(distances[~rows]) and _varies(values[~rows]):
                 bottom, top = np.quantile(response[~rows], constants.ORDINARY_RESPONSES)
                 if bottom <= np.median(response[rows]) <= top:
                     codes.append(Code(column, rows))
     return codes
+
+
+def _beyond_a_gap(distances: Array) -> bool:
+    """Tell whether a value stands apart, given the other rows' distances from it."""
+    wide, narrow, spacings = constants.CODE_GAP
+    gap, spread = distances.min(), distances.std()
+    if gap > wide * spread:
+        return True
+    return bool(gap > narrow * spread and gap > spacings * np.diff(np.sort(distances)).max())
 
 
 def _varies(values: Array) -> bool:

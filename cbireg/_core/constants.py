@@ -34,9 +34,11 @@ CHANCE_THINNESS = 3.0
 WITHIN_DISCOUNT = 0.5
 # So many groups are tested one by one, those that pull hardest, and then all of them as one.
 MOST_GROUPS = 6
-# A code lies this many standard deviations beyond a column's other values, and its median
-# response is between these quantiles of the others.
-CODE_GAP, ORDINARY_RESPONSES = 4.0, (0.05, 0.95)
+# A code lies the first number of standard deviations beyond a column's other values; or the
+# second, if that is the third times their widest spacing, as 99 is among ages but no dose is.
+CODE_GAP = (4.0, 1.0, 5.0)
+# Its median response is between these quantiles of the others.
+ORDINARY_RESPONSES = (0.05, 0.95)
 
 # --- Candidates for the start, and the choice among them ---
 
@@ -60,18 +62,17 @@ S_SCALE_ROWS = 3.0
 
 # Standard errors by which the other rows must contradict a group before the start leaves it out.
 # Sound groups in real tables often reach 3, since few trends are quite straight.
-GROUP_EVIDENCE = 3.7
+GROUP_EVIDENCE = 3.5
 # The statistic of m rows is about sqrt(m) times a correlation. This much is enough, however few.
 SURE_CORRELATION = 0.55
 # Losing a share s of n rows adds this times n s² to the square of that. No model is exact, so many
 # rows contradict any extrapolation a little.
 GROUP_COST = 0.5
 # Less is needed against a code, and against a group that is much tighter than the errors.
-CODE_EVIDENCE, TIGHT_EVIDENCE = 3.0, 2.0
+# The latter also serves between two remote groups that exclude each other.
+CODE_EVIDENCE, TIGHT_EVIDENCE = 2.5, 1.5
 # Tight residuals have a standard deviation below this many scales, significantly so at this level.
 TIGHT_SPREAD, TIGHT_LEVEL = 0.6, 0.01
-# Between two remote groups that exclude each other, neither is presumed good.
-CONTEST_EVIDENCE = 1.2
 # CMR's start leaves a group to activation on less, as it has one rival and many responses.
 CMR_EVIDENCE = 2.0
 # A group that would keep its weight without its own pull is left out only if it is remote: this
@@ -100,6 +101,8 @@ RIVAL_MOVE, RIVAL_OWN_MOVE = 3.0, 2.0
 # A group is influential if, without it, a 95% interval reaches this many standard errors from the
 # fit. That is enough for a rival if the group is a code, is tight, or cannot be checked.
 INFLUENTIAL_REACH = 4.0
+# A fit that rejects a larger share of the rows than this is no rival to one that does not.
+MOST_RIVAL_SHARE = 0.45
 # At most so many fits are made in search of a rival.
 MOST_RIVAL_FITS = 4
 

@@ -121,7 +121,7 @@ class GroupTester:
         kept = fit.weights[0] > 0
         members = kept & group.rows
         if self._excludes_another(members, kept & ~members, (without.weights[0] > 0) & ~kept):
-            return constants.CONTEST_EVIDENCE
+            return constants.TIGHT_EVIDENCE
         if group.coded:
             return constants.CODE_EVIDENCE
         if any(is_tight((f.sizes * f.scale / without.scale)[0, members]) for f in (fit, without)):

@@ -23,11 +23,11 @@ class Refit:
 
 @dataclass(frozen=True)
 class Refitter:
-    """Repeats a fit. A rival is repeated without the rows that it alone rejects."""
+    """Repeats a fit. That of a rival is whichever of the refit and its own rival lies nearer."""
 
     model: Model
     options: dict[str, Any]
-    set_aside: Rows | None = None  # for a rival, those rows
+    set_aside: Rows | None = None  # for a rival, the rows that it was made without
     fitted: Array | None = None  # and its own fitted values, less any absorbed effects
 
     def __call__(self, design: Design, used: Mask | None = None) -> Refit | str:

@@ -45,7 +45,8 @@ class LeaveOneOut(Storable):
         self._params = pd.DataFrame(params, index, columns)
         self._outliers = np.array([np.nan if isinstance(o, str) else o.outliers for o in outcomes])
         self._reasons = [one if isinstance(one, str) else "" for one in outcomes]
-        self._title, self._noun = model_title(fit), noun
+        kind = "" if fit._refitter().set_aside is None else "rival "
+        self._title, self._noun = kind + model_title(fit), noun
         self._whole_outliers = len(fit.outliers)
         self._total, self._influential = deletions.total, deletions.influential
 
@@ -100,10 +101,10 @@ class LeaveOneOut(Storable):
         whole = f"The whole fit has {counted(self._whole_outliers, 'outlier')}."
         if self.complete:
             return f"Each of the {counted(count, self._noun)} was left out in turn. {whole}"
+        sample = ", and a sample of the others" if count > self._influential else ""
         return (
-            f"Only {count:,} of the {counted(self._total, self._noun)} were left out: the "
-            f"{self._influential:,} most influential, and a sample of the others. Raise max_refits "
-            f"for more. {whole}"
+            f"The refits leave out only {count:,} of the {counted(self._total, self._noun)}: the "
+            f"{self._influential:,} most influential{sample}. Raise max_refits for more. {whole}"
         )
 
     def _largest_moves(self) -> Table:

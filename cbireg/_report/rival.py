@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._core.codes import Code
-from cbireg._core.types import Mask, Rows
+from cbireg._core.constants import RIVAL_MOVE
+from cbireg._core.types import Array, Mask, Rows
 from cbireg._inference.fitted import Fitted
 from cbireg._report.tables import WIDTH, Part, Table
-from cbireg._text import figure, row_list, to_error
+from cbireg._text import counted, figure, row_list, to_error
 from cbireg.exceptions import FitWarning
 
 _ROWS_WIDTH = 40
@@ -22,13 +23,15 @@ class Rivalry:
     fit: Fitted
     rival: Fitted
     changed: Rows  # the coefficients that differ, the most first
+    moves: Array  # of every coefficient, in the fit's default standard errors
+    errors: Array  # the rival's default standard errors, in the same units
     left_out: Rows | None  # the group that the rival was made without, unless it is a runner-up
     remote: bool  # whether that group is far out in the regressors
     codes: list[Code]
 
     def warning(self) -> FitWarning:
         """Return the fit's warning."""
-        name, ours, theirs = self._leading_coefficient()
+        column, name, ours, theirs = self._leading_coefficient()
         if self.left_out is None:
             return FitWarning(
                 f"Another fit is about as well supported, in which {name} is {theirs} and not "
@@ -36,21 +39,24 @@ class Rivalry:
             )
         rows = self._at_stake()
         them, they = ("it", "it decides") if rows.sum() == 1 else ("them", "they decide")
-        values = f"{name} is {ours} with {them} and {theirs} without"
+        change = f"{name} is {ours} with {them} and {theirs} without"
+        if self.moves[column] <= RIVAL_MOVE:
+            change += f", with about {figure(self.errors[column], 2)} times the standard error"
+        rival = f".rival, the fit without {them}{self._further_rejections(rows)}"
         if code := self._code(rows):
             return FitWarning(
-                f"The fit rests on {self._rows(rows)}, where {code}, far from its other values: "
-                f"{values}. If that is a code for a missing value, use .rival, the fit without."
+                f"The fit rests on {self._rows(rows)}, where {code}, apart from its other values: "
+                f"{change}. If that is a code for a missing value, use {rival}."
             )
         where = "so far out" if self.remote else "so far apart from the others"
         return FitWarning(
-            f"The fit rests on {self._rows(rows)}, {where} that {they} a coefficient: "
-            f"{values}. Verify the values, and compare with .rival, the fit without {them}."
+            f"The fit rests on {self._rows(rows)}, {where}{self._range(rows)} that {they} a "
+            f"coefficient: {change}. Check the values and the model, and compare with {rival}."
         )
 
     def rival_warning(self) -> FitWarning:
         """Return the rival's own warning, so that adopting it does not hide the choice."""
-        name, ours, _ = self._leading_coefficient()
+        _, name, ours, _ = self._leading_coefficient()
         how = self._difference()
         if self.left_out is not None:
             how = f"leaves out {self._named(self._at_stake())}"
@@ -64,13 +70,31 @@ class Rivalry:
         rows[self.left_out] = True
         return rows & ~self.fit._estimate.rejected
 
-    def _leading_coefficient(self) -> tuple[str, str, str]:
-        """Return the name and both values of the one that differs most, the intercept aside."""
+    def _leading_coefficient(self) -> tuple[int, str, str, str]:
+        """Return the column that differs most, the intercept aside, its name and both values."""
         names = self.fit._design.exog_names
         column = min(self.changed, key=lambda which: names[which] == "Intercept")
         ours, theirs = (fit._estimate.params[0, column] for fit in (self.fit, self.rival))
-        gap = abs(ours - theirs)
-        return names[column], to_error(ours, gap, 2), to_error(theirs, gap, 2)
+        unit = max(abs(ours - theirs), self.fit._errors()[0, column])
+        return column, names[column], to_error(ours, unit), to_error(theirs, unit)
+
+    def _further_rejections(self, rows: Mask) -> str:
+        count = int(np.sum(self.rival._estimate.rejected & ~self.fit._estimate.rejected & ~rows))
+        return f", which also rejects {counted(count, 'other row')}" if count else ""
+
+    def _range(self, rows: Mask) -> str:
+        """Name the regressor in which the rows lie farthest beyond all others kept, if any does."""
+        design, others = self.fit._design, ~rows & ~self.fit._estimate.rejected
+        inside, outside = design.exog[rows], design.exog[others]
+        gaps = np.maximum(
+            inside.min(axis=0) - outside.max(axis=0), outside.min(axis=0) - inside.max(axis=0)
+        )
+        gaps = np.where(design.categorical | (gaps <= 0), 0, gaps / outside.std(axis=0))
+        if not gaps.any():
+            return ""
+        values = inside[:, gaps.argmax()]
+        limits = dict.fromkeys([figure(values.min(), 4), figure(values.max(), 4)])
+        return f" ({design.exog_names[gaps.argmax()]} is {' to '.join(limits)})"
 
     def _difference(self) -> str:
         ours, theirs = self.fit._estimate.rejected, self.rival._estimate.rejected
@@ -92,7 +116,7 @@ class Rivalry:
         for code in self.codes:
             if code.rows[rows].all():
                 value = design.exog[code.rows.argmax(), code.column]
-                return f"{design.exog_names[code.column]} = {figure(value, 10)}"
+                return f"{design.exog_names[code.column]} = {figure(value, 8)}"
         return None
 
 

@@ -110,8 +110,8 @@ class Results(Fitted):
     ) -> LeaveOneOut:
         """Refit without each row, or each group of rows, and show the largest moves.
 
-        Each refit starts afresh, since a linear approximation would miss the jumps that a robust
-        fit can make.
+        Each refit is a whole fit, since a linear approximation would miss the jumps that a robust
+        one can make. It keeps this fit's model columns, so a spline keeps its knots.
 
         Parameters
         ----------

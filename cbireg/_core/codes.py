@@ -24,12 +24,14 @@ def find_codes(columns: Array, response: Array) -> list[Code]:
     """
     codes = []
     for column, values in enumerate(columns.T):
+        values = np.ascontiguousarray(values)
         low, high = values.min(), values.max()
-        for distances in (values - low, high - values):
-            rows = distances <= _SAME * (high - low)
+        slack = _SAME * (high - low)
+        for end, rows in ((low, values <= low + slack), (high, values >= high - slack)):
             if not 2 <= np.count_nonzero(rows) < len(rows) / 2:
                 continue
-            if _beyond_a_gap(distances[~rows]) and _varies(values[~rows]):
+            others = values[~rows]
+            if _beyond_a_gap(np.abs(others - end)) and _varies(others):
                 bottom, top = np.quantile(response[~rows], constants.ORDINARY_RESPONSES)
                 if bottom <= np.median(response[rows]) <= top:
                     codes.append(Code(column, rows))

@@ -40,7 +40,7 @@ class GroupTester:
 
     def __init__(self, problem: Problem, candidates: Fits, pools: Mask, separated: Mask) -> None:
         self._problem, self._candidates = problem, candidates
-        self._usable, self._core = pools[0], pools[-1]
+        self._pools, self._core = pools, pools[-1]
         codes = find_codes(problem.regressors, problem.unweigh(problem.y[0]))
         found = [Group(code.rows, coded=True) for code in codes]
         found += map(Group, [*separated[: constants.MOST_GROUPS], ~self._core])
@@ -53,12 +53,10 @@ class GroupTester:
 
     def test(self, fit: Fits, barred: Mask) -> list[GroupTest]:
         """Test each influential group that the fit keeps. No fit may use the ``barred`` rows."""
-        if not (influential := self._influential(fit)):
-            return []
-        pools = np.array([self._usable & ~barred & ~group.rows for group, _ in influential])
+        usable = self._pools[0] & ~barred
         return [
-            self._test(fit, without, group, remote)
-            for (group, remote), without in zip(influential, self._refit(fit, pools), strict=True)
+            self._test(fit, self._refit(fit, usable & ~group.rows), group, remote)
+            for group, remote in self._influential(fit)
         ]
 
     def _influential(self, fit: Fits) -> list[tuple[Group, bool]]:
@@ -73,19 +71,15 @@ class GroupTester:
         found = [(group, moves.without(kept & group.rows)) for group in distinct.values()]
         return [(group, move.remote) for group, move in found if move.influential]
 
-    def _refit(self, fit: Fits, pools: Mask) -> list[Fits]:
-        """Fit each pool from the fit and from the best candidate there, and keep the better."""
+    def _refit(self, fit: Fits, pool: Mask) -> Fits:
+        """Fit a pool from the fit and from the best candidate there, and keep the better."""
         problem, candidates = self._problem, self._candidates
-        starts = []
-        for pool in pools:
-            starts += [fit, candidates.take(int(scores(problem, candidates, pool).argmin()))]
-        coefs, scales = (np.concatenate([s.coefs for s in starts]), [s.scale[0] for s in starts])
-        refits = refine(problem, coefs, np.array(scales), np.repeat(pools, 2, axis=0))
-        better = []
-        for which, pool in enumerate(pools):
-            first, second = scores(problem, refits, pool)[2 * which : 2 * which + 2]
-            better.append(refits.take(2 * which + int(second < first)))
-        return better
+        best = candidates.take(int(scores(problem, candidates, pool).argmin()))
+        if (self._pools == pool).all(axis=1).any() and not best.weights[0, ~pool].any():
+            return best  # the candidates have searched this pool already
+        coefs, scales = np.vstack([fit.coefs, best.coefs]), np.vstack([fit.scale, best.scale])
+        refits = refine(problem, coefs, scales, pool[None])
+        return refits.take(int(scores(problem, refits, pool).argmin()))
 
     def _test(self, fit: Fits, without: Fits, group: Group, remote: bool) -> GroupTest:
         """Ask whether the other rows' residuals follow the change that dropping the group makes.

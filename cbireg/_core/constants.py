@@ -70,7 +70,9 @@ SURE_CORRELATION = 0.55
 GROUP_COST = 0.5
 # Less is needed against a code, and against a group that is much tighter than the errors.
 # The latter also serves between two remote groups that exclude each other.
-CODE_EVIDENCE, TIGHT_EVIDENCE = 2.5, 1.5
+CODE_EVIDENCE, TIGHT_EVIDENCE = 2.75, 1.5
+# Not so above this share of the rows, where a repeated value is likelier a true zero.
+MOST_SUSPECT_SHARE = 1 / 3
 # Tight residuals have a standard deviation below this many scales, significantly so at this level.
 TIGHT_SPREAD, TIGHT_LEVEL = 0.6, 0.01
 # CMR's start leaves a group to activation on less, as it has one rival and many responses.
@@ -90,14 +92,14 @@ UNCHECKED = 25.0
 
 # --- Close calls, and the rival ---
 
-# A call is close if two scores differ by less than the first number times the root of n, about
-# their sampling error, or if a statistic is below the second times what was needed.
+# A call is close if two scores differ by less than the first number times the root of n, or if
+# a statistic is below the second times what was needed. Dropping 1% of the rows can undo either.
 CLOSE_CALL = (0.3, 1.2)
 # On a sample, a call within these margins is made again on more rows.
 DOUBTFUL_CALL = (4.0, 2.0)
 # A rival moves some coefficient by this many standard errors. If it only leaves out a group, the
 # move must also be this many of its own, or every sound remote group would give one.
-RIVAL_MOVE, RIVAL_OWN_MOVE = 3.0, 2.0
+RIVAL_MOVE, RIVAL_OWN_MOVE = 3.0, 1.85
 # A group is influential if, without it, a 95% interval reaches this many standard errors from the
 # fit. That is enough for a rival if the group is a code, is tight, or cannot be checked.
 INFLUENTIAL_REACH = 4.0

@@ -114,6 +114,8 @@ class GroupTester:
         """Return how many standard errors of evidence it takes to leave out this kind of group."""
         kept = fit.weights[0] > 0
         members = kept & group.rows
+        if members.mean() > constants.MOST_SUSPECT_SHARE:
+            return constants.GROUP_EVIDENCE
         if self._excludes_another(members, kept & ~members, (without.weights[0] > 0) & ~kept):
             return constants.TIGHT_EVIDENCE
         if group.coded:

@@ -208,7 +208,7 @@ def cbi(
     Warns
     -----
     FitWarning
-        If the fit is doubtful. The summary repeats the reason.
+        If the fit is doubtful, or has a ``rival``. The summary repeats the reason.
 
     References
     ----------

@@ -136,7 +136,7 @@ class LeaveOneOut(Storable):
         return (
             f"{jumps:,} of the {len(self._params):,} refits move{'s' if jumps == 1 else ''} a "
             f"coefficient by over {RIVAL_MOVE:g} standard errors, so the whole fit is less certain "
-            "than they suggest."
+            "than its intervals say."
         )
 
     def _gaps(self) -> list[str]:

@@ -56,12 +56,12 @@ class Rivalry:
 
     def rival_warning(self) -> FitWarning:
         """Return the rival's own warning, so that adopting it does not hide the choice."""
-        _, name, ours, _ = self._leading_coefficient()
+        _, name, ours, theirs = self._leading_coefficient()
         how = self._difference()
         if self.left_out is not None:
             how = f"leaves out {self._named(self._at_stake())}"
         return FitWarning(
-            f"This is the rival of the default fit, in which {name} is {ours}. It {how}. "
+            f"This is a rival: {name} is {theirs} here and {ours} in the default fit. It {how}. "
             "Its standard errors do not allow for the choice between the two."
         )
 
@@ -121,7 +121,7 @@ class Rivalry:
 
 
 def rival_section(fit: Fitted, rival: Fitted, changed: Rows) -> list[Part]:
-    """Set the coefficients that differ side by side, and list the rows at stake."""
+    """List the rows at stake, and set the coefficients that differ side by side."""
     lines = []
     for column in np.sort(changed[:_MOST_COEFFICIENTS]):
         lines.append([fit._design.exog_names[column]])
@@ -138,4 +138,4 @@ def rival_section(fit: Fitted, rival: Fitted, changed: Rows) -> list[Part]:
         if rows.any():
             opening = f"Rejected only by {who} ({rows.sum():,}): "
             notes.append(opening + row_list(fit._design.index[rows], WIDTH - len(opening)))
-    return [table, *notes, "To adopt the rival, go on with res = res.rival."]
+    return [*notes, "To adopt the rival, go on with res = res.rival.", table]

@@ -313,3 +313,11 @@ def test_a_move_refits_an_absorbed_factor():
     assert errors[0] == pytest.approx(
         (part.bse / whole.bse)["age"] * (whole.scale / part.scale) ** 0.5
     )
+
+
+def test_a_level_whose_rows_disagree_shields_no_group():
+    for seed in range(8):
+        data = linear(100, seed, bad=25, shift=(10, 20), spread=0.3)
+        data["g"] = np.where(data.index >= 98, "pair", "rest")
+        data.loc[98:, "y"] += [40, -40]
+        assert not fit(THREE + " + g", data).weights[:25].any()

@@ -56,7 +56,9 @@ def find_rival(
     fit: CBIResults, trace: Trace, settings: Settings, run: Callable[[Settings], CBIResults]
 ) -> Rivalry | None:
     """Return the first proposal that differs once it is fitted."""
-    codes = find_codes(fit._design.exog, fit._design.endog[:, 0])
+    design = fit._design
+    codes = find_codes(design.exog, design.endog[:, 0])
+    codes = [code for code in codes if not design.categorical[code.column]]  # 0 in an interaction
     for proposal in islice(_proposals(fit, trace, settings, codes), constants.MOST_RIVAL_FITS):
         try:
             rival = run(proposal.settings)

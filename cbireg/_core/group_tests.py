@@ -94,7 +94,7 @@ class GroupTester:
         if (
             not (outlying or remote)
             or is_treatment(problem, ~members)
-            or missing_rank(problem.x, kept_without).any()
+            or (missing_rank(problem.x, kept_without) & members).any()
         ):
             return GroupTest(group.rows, without, 0.0, nobody)
         prior, suspect = self._prior(fit, without, group), nobody

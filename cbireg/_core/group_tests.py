@@ -16,6 +16,8 @@ from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.scale import mad
 from cbireg._core.types import Mask
 
+_ALONE = 0.95  # a hat value
+
 
 @dataclass(frozen=True)
 class Group:
@@ -102,6 +104,9 @@ class GroupTester:
             suspect = group.rows if group.coded else group.rows & _alike(without, members)
             # Ordinary rows that the fit rejects for a suspect group's sake are evidence too.
             others |= kept_without & self._core & ~group.rows
+        # A row that alone fixes a coefficient has no residual, and its change would swamp the rest.
+        for weights in (fit.weights[0], without.weights[0]):
+            others &= weights * leverages(problem.x, weights) < _ALONE
         prior = min(prior, constants.SURE_CORRELATION * np.sqrt(others.sum()))
         change = problem.x @ (without.coefs - fit.coefs)[0, 0]
         against = trend_statistic(fit.sizes[0, others], change[others], problem.p)

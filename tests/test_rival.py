@@ -14,10 +14,12 @@ from support import STACKLOSS, THREE, least_squares, linear, quietly
 
 import cbireg
 from cbireg import FitWarning, cbi, datasets, methods
+from cbireg._core.activation import Trials, activate_in_rounds
 from cbireg._core.codes import find_codes
 from cbireg._core.evidence import trend_statistic
-from cbireg._core.irls import Fits
+from cbireg._core.irls import Fits, Weighting
 from cbireg._core.moves import Moves
+from cbireg._core.psi import bisquare_weight
 from cbireg._core.standardize import standardize
 
 CODES = [*range(6)]
@@ -321,3 +323,14 @@ def test_a_level_whose_rows_disagree_shields_no_group():
         data["g"] = np.where(data.index >= 98, "pair", "rest")
         data.loc[98:, "y"] += [40, -40]
         assert not fit(THREE + " + g", data).weights[:25].any()
+
+
+def test_leeway_divides_dffits2_by_its_square():
+    x = np.column_stack([np.ones(42), np.append(np.linspace(-1, 1, 40), [2.5, 2.5])])
+    labels, y = np.arange(42) // 40, np.append(np.zeros(40), [4.0, 4.0])
+    dffits2 = []
+    for leeway in (1.0, 2.0):
+        trials = Trials(x, y[None], 1.0, Weighting(bisquare_weight), 1e-6, leeway)
+        main = trials.fit(labels[None] == 0, np.zeros((1, 1, 2)))
+        dffits2.append(activate_in_rounds(trials, labels, main, np.inf, labels >= 0).dffits2[1])
+    assert dffits2[0] == pytest.approx(4 * dffits2[1]) and dffits2[1] > 0

@@ -10,6 +10,7 @@ from cbireg._cbi.cluster_phase import Pass, cluster_pass, scatter_pass
 from cbireg._cbi.sampling import Sampling, choose_rows, judging_rows
 from cbireg._cbi.settings import Scatter, Settings
 from cbireg._cbi.trace import Trace
+from cbireg._core import constants
 from cbireg._core.activation import Trials, activate_in_rounds
 from cbireg._core.cluster import mostly
 from cbireg._core.irls import Fits, Weighting, irls
@@ -51,7 +52,8 @@ def run_refined(
     judges, main = problem.take(rows), labels[rows] == 0
     x, y = judges.x, judges.y
     scale = sampling.scale * widening((y - sampling.coefs @ x.T)[0] / sampling.scale, problem.p)
-    trials = Trials(x, y, scale, rule, _TRIAL_TOL)
+    leeway = np.where(sampling.far[rows], 1, constants.TRUSTED_LEEWAY)
+    trials = Trials(x, y, scale, rule, _TRIAL_TOL, leeway)
     main_ols = wls(x, y, main, sampling.coefs)
     main_bi = trials.fit(main[None], main_ols[None])
     # Step 6: activation of the minor clusters.

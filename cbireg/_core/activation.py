@@ -56,6 +56,7 @@ class Trials:
     scale: float
     rule: Weighting
     tol: float
+    leeway: Array | float = 1.0  # by row: a factor on how far it may move its fitted value
 
     def fit(self, rows: Mask, starts: Array) -> Fits:
         """Fit each row of the stack of masks ``rows``."""
@@ -85,7 +86,8 @@ class _Round:
         step = wls_stack(trials.x, self.resid, base.weights + added * self.entry_weights)
         fits = trials.fit(self.inside | added | company, base.coefs + step)
         moves = np.square(times(fits.coefs - base.coefs, trials.x.T)).sum(axis=1)
-        allowed = (added | (company & (fits.weights > 0))) @ self.allowance * trials.scale**2
+        allowed = (added | (company & (fits.weights > 0))) @ (self.allowance * trials.leeway**2)
+        allowed = allowed * trials.scale**2
         used = (added * fits.weights).sum(axis=1) > 0
         return fits, np.where(used, (fits.weights * moves).sum(axis=1) / allowed, 0.0), used
 

@@ -85,6 +85,8 @@ REMOTE = 9.0
 TREATMENT_SHARE = 0.25
 # Standard errors of prediction by which a cluster may move its own fitted values, at delta = 4.
 CLUSTER_EVIDENCE = 3.0
+# A row that the start trusts has been judged, and may move its fitted value this many times as far.
+TRUSTED_LEEWAY = 2.0
 # A value this many times as far out as the next is a code, and gets no benefit of the doubt.
 WILD = 3000.0
 # Where the variance of prediction is above this many sigma², an error of 15 sigma would pass.

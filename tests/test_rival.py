@@ -3,6 +3,7 @@
 import io
 import pickle
 import re
+import statistics
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,15 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize, stats
+from statsmodels.robust.norms import TukeyBiweight
 from support import STACKLOSS, THREE, least_squares, linear, quietly
 
 import cbireg
 from cbireg import FitWarning, cbi, datasets, methods
 from cbireg._core.activation import Trials, activate_in_rounds
 from cbireg._core.codes import find_codes
-from cbireg._core.evidence import trend_statistic
+from cbireg._core.evidence import scores, trend_statistic
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.moves import Moves
 from cbireg._core.psi import bisquare_weight
@@ -334,3 +337,19 @@ def test_leeway_divides_dffits2_by_its_square():
         main = trials.fit(labels[None] == 0, np.zeros((1, 1, 2)))
         dffits2.append(activate_in_rounds(trials, labels, main, np.inf, labels >= 0).dffits2[1])
     assert dffits2[0] == pytest.approx(4 * dffits2[1]) and dffits2[1] > 0
+
+
+def test_score_follows_its_formula():
+    rng = np.random.default_rng(0)
+    u = np.append(rng.normal(size=65), rng.normal(12, 4, 35))
+    problem = standardize(np.ones((100, 1)), u[:, None], np.zeros(1, bool))
+    fits = Fits(np.zeros((1, 1, 1)), np.ones((1, 100)), np.array([[2.0]]), u[None], 1)
+    far = u[np.abs(u) >= 3.5]
+    centre = statistics.median_high(far)
+    cauchy = stats.cauchy(centre, statistics.median_high(np.abs(far - centre)))
+    mixture = (1 - len(far) / 100) * stats.t(8).pdf(u) + len(far) / 100 * cauchy.pdf(u)
+    rho = TukeyBiweight(1.547645).rho
+    s_scale = optimize.brentq(lambda s: rho(2 * u / s).mean() / rho(9) - 0.5 * 0.99, 0.1, 99)
+    cost = 12 * 100 * np.mean(np.abs(u) >= 4.685) ** 4
+    expected = 99 * np.log(2) - np.log(mixture).sum() + cost + 3 * np.log(s_scale)
+    assert scores(problem, fits)[0] == pytest.approx(expected, abs=0.01)

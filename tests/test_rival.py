@@ -328,7 +328,7 @@ def test_a_level_whose_rows_disagree_shields_no_group():
         assert not fit(THREE + " + g", data).weights[:25].any()
 
 
-def test_leeway_divides_dffits2_by_its_square():
+def test_leeway_widens_the_sigmas_allowed_and_not_the_standard_errors():
     x = np.column_stack([np.ones(42), np.append(np.linspace(-1, 1, 40), [2.5, 2.5])])
     labels, y = np.arange(42) // 40, np.append(np.zeros(40), [4.0, 4.0])
     dffits2 = []
@@ -336,7 +336,8 @@ def test_leeway_divides_dffits2_by_its_square():
         trials = Trials(x, y[None], 1.0, Weighting(bisquare_weight), 1e-6, leeway)
         main = trials.fit(labels[None] == 0, np.zeros((1, 1, 2)))
         dffits2.append(activate_in_rounds(trials, labels, main, np.inf, labels >= 0).dffits2[1])
-    assert dffits2[0] == pytest.approx(4 * dffits2[1]) and dffits2[1] > 0
+    variance = x[-1] @ np.linalg.inv(x[:40].T @ x[:40]) @ x[-1]
+    assert dffits2[0] / dffits2[1] == pytest.approx((4 + 2.25 * variance) / (1 + 2.25 * variance))
 
 
 def test_score_follows_its_formula():

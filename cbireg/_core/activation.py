@@ -56,7 +56,7 @@ class Trials:
     scale: float
     rule: Weighting
     tol: float
-    leeway: Array | float = 1.0  # by row: a factor on how far it may move its fitted value
+    leeway: Array | float = 1.0  # by row: a factor on the 2 sigma that it may move its fit
 
     def fit(self, rows: Mask, starts: Array) -> Fits:
         """Fit each row of the stack of masks ``rows``."""
@@ -75,7 +75,8 @@ class _Round:
         # At delta = 4, a row may move its fitted value by 2 sigma or by 3 standard errors.
         levels = special.erf(np.array([2, constants.CLUSTER_EVIDENCE]) / np.sqrt(2))
         two, three = (chi2_quantile(level, len(trials.y)) for level in levels)
-        self.allowance = 1 + uncertainty * three / two
+        self.vagueness = uncertainty * three / two
+        self.allowance = trials.leeway**2 + self.vagueness
 
     def admit(self, added: Mask, company: Mask | bool = False) -> tuple[Fits, Array, Mask]:
         """Fit each stack of added rows; return the fits, DFFITS², and if a row got weight.
@@ -86,8 +87,7 @@ class _Round:
         step = wls_stack(trials.x, self.resid, base.weights + added * self.entry_weights)
         fits = trials.fit(self.inside | added | company, base.coefs + step)
         moves = np.square(times(fits.coefs - base.coefs, trials.x.T)).sum(axis=1)
-        allowed = (added | (company & (fits.weights > 0))) @ (self.allowance * trials.leeway**2)
-        allowed = allowed * trials.scale**2
+        allowed = (added | (company & (fits.weights > 0))) @ self.allowance * trials.scale**2
         used = (added * fits.weights).sum(axis=1) > 0
         return fits, np.where(used, (fits.weights * moves).sum(axis=1) / allowed, 0.0), used
 
@@ -169,7 +169,7 @@ def _next_round(
     near = passed & (waiting @ (trials.rule.weight(round_.sizes) > 0))
     # Two distant clusters may each fit the trend and contradict each other. The best is
     # the one that the fit made likeliest: near it, where it predicts well.
-    vagueness = np.log1p(waiting @ (round_.allowance - 1) / np.maximum(waiting.sum(axis=1), 1))
+    vagueness = np.log1p(waiting @ round_.vagueness / np.maximum(waiting.sum(axis=1), 1))
     surprise = dffits2 * constants.CLUSTER_EVIDENCE**2 / 4 + vagueness
     best = np.arange(len(members)) == np.argmin(np.where(passed, surprise, np.inf))
     for entering in (near, best) if near.any() else (best,):

@@ -33,8 +33,8 @@ def choose(
 ) -> tuple[Choice, list[Choice]]:
     """Take the candidate of lowest score, and leave out the groups that other rows contradict.
 
-    Also return the runners-up: fits that differ, and would have won had either the scores or the
-    evidence been off by its one of the ``margins``.
+    Also return the runners-up: fits that differ, and lost by less than the ``margins``, which are
+    for the score and for the evidence against a group.
     """
     score_margin, evidence_margin = margins
     scored = scores(problem, candidates)

@@ -85,7 +85,7 @@ REMOTE = 9.0
 TREATMENT_SHARE = 0.25
 # Standard errors of prediction by which a cluster may move its own fitted values, at delta = 4.
 CLUSTER_EVIDENCE = 3.0
-# A row that the start trusts has been judged, and may move its fitted value this many times as far.
+# A row that the start trusts has been judged, and may move its fitted value this times 2 sigma.
 TRUSTED_LEEWAY = 2.0
 # A value this many times as far out as the next is a code, and gets no benefit of the doubt.
 WILD = 3000.0

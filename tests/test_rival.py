@@ -287,7 +287,7 @@ def test_trend_statistic_follows_its_formula():
     change, scaled = np.random.default_rng(0).normal(size=(2, 30))
     scaled += change
     c, q = change - change.mean(), np.clip(scaled - np.median(scaled), -1.345, 1.345)
-    line = smf.ols("q ~ c", {"q": q, "c": c}).fit()
+    line = smf.ols("q ~ c", pd.DataFrame({"q": q, "c": c})).fit()
     variance = (np.sum(((q - q.mean()) * c) ** 2) + c @ c * line.mse_resid) / 2
     assert trend_statistic(scaled, change, 2) == pytest.approx(q @ c / np.sqrt(variance))
 

@@ -46,8 +46,8 @@ def _are_outliers(design: Design, solution: Solution) -> bool:
     A method that trims, or one whose tuning is already in doubt, sheds that many rows from a
     small clean sample. For those, only the rows that lie far off count.
     """
-    weights, problem = solution.weights, design.problem
-    if not solution.doubts and ((weights > 0) & (weights < 1)).any():
+    problem = design.problem
+    if not (solution.doubts or solution.trims):
         return True
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1, keepdims=True)
     far = np.abs(problem.y - solution.coefs @ problem.x.T) > BISQUARE_TUNING * scales

@@ -46,6 +46,11 @@ class Solution:
     slopes: Array | None = None
     other_formulas: dict[str, Formula] = field(default_factory=dict)  # by cov_type
 
+    @property
+    def trims(self) -> bool:
+        """Whether every weight is 0 or 1, as for a method that trims."""
+        return not ((self.weights > 0) & (self.weights < 1)).any()
+
 
 def information_root(x: Array, weights: Array) -> Array:
     """Return a root of the inverse of X'WX, large but finite where W says nothing."""

@@ -60,8 +60,7 @@ def find_symptoms(design: Design, solution: Solution) -> Iterator[str]:
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
     roots = 1.0 if problem.root_weights is None else problem.root_weights[sample]
     fitted = design.endog[rows].T - resid / roots * problem.y_map.spread[:, None]
-    # A method that trims, with weights of 0 and 1, rejects near rows for their residuals.
-    smooth = bool(((solution.weights > 0) & (solution.weights < 1)).any())
+    smooth = not solution.trims  # a method that trims rejects near rows for their residuals
     for which in np.flatnonzero(scales > 1e-6 * scales.max()):
         scaled = resid[which] / scales[which]
         far = rejected & (np.abs(scaled) > _FAR)

@@ -8,9 +8,16 @@ from cbireg._cbi.refined import run_refined
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
 from cbireg._core import constants
-from cbireg._core.absorb import EXACT, Absorbing, informative_rows, residuals, tolerance, within
-from cbireg._core.absorbed_start import absorbed_start
-from cbireg._core.effects import Effects
+from cbireg._core.absorb.effects import Effects
+from cbireg._core.absorb.start import absorbed_start
+from cbireg._core.absorb.within import (
+    EXACT,
+    Absorbing,
+    informative_rows,
+    residuals,
+    tolerance,
+    within,
+)
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_weight

@@ -14,7 +14,7 @@ from cbireg._cbi.final_fit import final_fit
 from cbireg._cbi.history import describe_passes
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
-from cbireg._core.absorb import EXACT
+from cbireg._core.absorb.within import EXACT
 from cbireg._core.irls import Weighting
 from cbireg._core.linalg import wls
 from cbireg._core.psi import bisquare_weight

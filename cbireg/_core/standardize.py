@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._core.effects import Effects
+from cbireg._core.absorb.effects import Effects
 from cbireg._core.linalg import (
     blocks,
     equilibrate,

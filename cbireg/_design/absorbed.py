@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbireg._core.absorb import projection
-from cbireg._core.effects import Effects
+from cbireg._core.absorb.effects import Effects
+from cbireg._core.absorb.within import projection
 from cbireg._core.linalg import gram, tame_weights
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array

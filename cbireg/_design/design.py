@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from cbireg._core.absorb import within
+from cbireg._core.absorb.within import within
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import CollinearColumnsError, dependencies, standardize
 from cbireg._core.types import Array, Mask, Rows

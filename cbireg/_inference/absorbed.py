@@ -7,8 +7,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from cbireg._core.absorb import projection
-from cbireg._core.effects import Effects
+from cbireg._core.absorb.effects import Effects
+from cbireg._core.absorb.within import projection
 from cbireg._core.irls import Fits
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.absorbed import LevelFit, effects_of

@@ -8,7 +8,7 @@ set aside, and those of them that the test cannot convict return to the others.
 import numpy as np
 from scipy import special
 
-from cbireg._core.absorb import within
+from cbireg._core.absorb.within import within
 from cbireg._core.linalg import leverages, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask

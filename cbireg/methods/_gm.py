@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._core.absorb import (
+from cbireg._core.absorb.within import (
     EXACT,
     columns_of,
     informative_rows,

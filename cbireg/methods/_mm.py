@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._core.absorb import EXACT, columns_of, informative_rows, tolerance
-from cbireg._core.absorbed_start import absorbed_start
+from cbireg._core.absorb.start import absorbed_start
+from cbireg._core.absorb.within import EXACT, columns_of, informative_rows, tolerance
 from cbireg._core.exact import exact_fit
 from cbireg._core.irls import Weighting, irls
 from cbireg._core.problem import Problem

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbireg._core.effects import Effects
+from cbireg._core.absorb.effects import Effects
 from cbireg._core.irls import as_columns
 from cbireg._core.linalg import gram, inverse, wls
 from cbireg._core.problem import Problem

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from cbireg._core import constants
-from cbireg._core.absorb import EXACT
-from cbireg._core.effects import Effects, by_level
+from cbireg._core.absorb.effects import Effects, by_level
+from cbireg._core.absorb.within import EXACT
 from cbireg._core.problem import Problem
 from cbireg._core.search import spread_rows
 from cbireg._core.standardize import CollinearColumnsError, standardize

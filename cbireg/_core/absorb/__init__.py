@@ -1,0 +1,1 @@
+"""Factors that are fitted without dummy columns."""

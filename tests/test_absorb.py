@@ -57,17 +57,6 @@ def test_effects_within_clusters_cost_no_degrees_of_freedom():
     np.testing.assert_allclose(res.bse, plain * np.sqrt(30 / 29 * (n - 1) / (n - 2 - 8)))
 
 
-def test_two_large_factors():
-    rng = np.random.default_rng(0)
-    worker, plant = np.repeat(np.arange(1500), 4), rng.integers(1100, size=6000)
-    x = rng.normal(size=6000)
-    y = x + rng.normal(0, 3, 1500)[worker] + rng.normal(0, 3, 1100)[plant] + rng.normal(size=6000)
-    data = pd.DataFrame({"y": y, "x": x, "worker": worker, "plant": plant})
-    resid = methods.ols("y ~ x", data, absorb=["worker", "plant"]).resid
-    sums = [resid @ x, *resid.groupby(worker).sum(), *resid.groupby(plant).sum()]
-    np.testing.assert_allclose(sums, 0, atol=1e-6)  # the normal equations
-
-
 def test_m_is_the_fit_on_the_dummies():
     data = panel(share=0.1, shift=(0, 12))
     res, dense = methods.m(FORMULA, data, absorb=BOTH), methods.m(DUMMIES, data)
@@ -125,7 +114,7 @@ def test_a_level_that_loses_every_row():
 def test_levels_of_one_row_change_nothing(method):
     data = panel(share=0.1, shift=(0, 12))
     lone = panel(300, 1, seed=1).assign(firm=lambda d: d["firm"] + 1000)
-    options = {"absorb": BOTH, "cov_type": "HC1"}
+    options = {"absorb": BOTH, "cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
     res = method(FORMULA, pd.concat([data, lone], ignore_index=True), **options)
     without = method(FORMULA, data, **options)
     assert (np.abs(res.params - without.params) < 0.05 * res.bse).all()

@@ -9,10 +9,13 @@ from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
 from cbireg._core import constants
 from cbireg._core.absorb.effects import Effects
+from cbireg._core.absorb.leverage import FOR_SUMS
+from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.absorb.start import absorbed_start
 from cbireg._core.absorb.within import (
     EXACT,
     Absorbing,
+    absorbed_variances,
     informative_rows,
     residuals,
     tolerance,
@@ -37,7 +40,7 @@ def run_absorbed(problem: Problem, effects: Effects, settings: Settings) -> Trac
     first, scale = absorbed_start(part, part.effects or effects)
     slopes, levels = np.split(first, [problem.p], axis=1)
     weights = bisquare_weight(residuals(problem, first)[0] / scale) * used
-    solve = effects.solver(weights)
+    solve = NormalEquations(effects, weights).solve
 
     def with_effects(slopes: Array) -> Array:
         resid = residuals(problem, np.hstack([slopes, levels]))[0]
@@ -67,7 +70,7 @@ def run_absorbed(problem: Problem, effects: Effects, settings: Settings) -> Trac
 
 def _start_within(inner: Problem, weights: Array, used: Mask) -> Start:
     """Run the robust start on the rows that say something of the slopes, at one variance."""
-    variances = np.where(weights > 0, 1 - weights * inner.effect_variances, 1)
+    variances = np.where(weights > 0, 1 - weights * absorbed_variances(inner, FOR_SUMS), 1)
     rows = np.flatnonzero(used & (variances > 1e-6))
     rows = rows[inner.take(rows).sample(constants.MOST_JUDGING_ROWS)]
     part, stretch = inner.take(rows), variances[rows] ** -0.5

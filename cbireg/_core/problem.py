@@ -54,7 +54,7 @@ class Problem:
     unit_weight: float = 1.0
     effects: Effects | None = None  # factors that are fitted beside x
     absorbed: int = 0  # once they are taken out of x and y: how many effects that was,
-    effect_variances: Array | float = 0.0  # and their variance at each row, in sigma²
+    effect_weights: Array | None = None  # and the weights that they were fitted with
     memo: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -107,8 +107,8 @@ class Problem:
         parts = {name: getattr(self, name)[rows] for name in ("x", "z", "d", "order")}
         roots = None if self.root_weights is None else self.root_weights[rows]
         effects = self.effects and self.effects.take(rows)
-        if isinstance(self.effect_variances, np.ndarray):
-            parts["effect_variances"] = self.effect_variances[rows]
+        if self.effect_weights is not None:
+            parts["effect_weights"] = self.effect_weights[rows]
         return replace(
             self, y=self.y[:, rows], root_weights=roots, effects=effects, memo={}, **parts
         )

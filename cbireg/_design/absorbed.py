@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.within import projection
+from cbireg._core.absorb.leverage import rank
+from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.linalg import gram, tame_weights
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array
@@ -50,14 +51,14 @@ def absorbed_columns(
             f"formula, as C({factors[0]})."
         )
     if n < sum(effects.sizes) + p + 2:
-        _require_rows(n, p, effects.rank(np.ones(n, dtype=bool)), factors)
+        _require_rows(n, p, rank(effects, np.ones(n, dtype=bool)), factors)
     sample = exog[spread_rows(n, _SPREAD_ROWS)]
     centre = np.median(sample, axis=0)
     spread = np.median(np.abs(sample - centre), axis=0)
     spread = np.where(spread > 0, spread, np.maximum(np.abs(sample - centre).min(axis=0), 1))
     columns = np.clip((exog - centre) / spread, -1e60, 1e60).T
     weights = np.maximum(tame_weights(columns.T), 1e-30)
-    cross = gram(projection(effects, columns, weights)[1].T, weights)
+    cross = gram(NormalEquations(effects, weights).project(columns)[1].T, weights)
     totals = np.square(columns) @ weights
     kept: list[int] = []
     found = {}

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.within import projection
+from cbireg._core.absorb.leverage import determined
+from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.irls import Fits
-from cbireg._core.types import Array, Mask, Rows
+from cbireg._core.types import Array, Rows
 from cbireg._design.absorbed import LevelFit, effects_of
 from cbireg._design.design import Design
 from cbireg._design.values import item
@@ -64,7 +65,8 @@ def new_rows_within(
         return exog, np.zeros(len(exog))
     weights = fit.weights if design.weights is None else fit.weights * design.weights
     new = effects if codes is None else Effects(tuple(codes.values()), effects.sizes)
-    means = new.expand(projection(effects, design.exog.T, weights)[0])
-    masses = effects.masses(weights)
-    lost: Mask = new.expand(masses == 0) > 0
-    return exog - means.T, np.where(lost, np.inf, new.variances(masses))
+    equations = NormalEquations(effects, weights)
+    means = new.expand(equations.project(design.exog.T)[0])
+    dummies = new.expand(np.eye(sum(effects.sizes))).T
+    variances = np.vecdot(dummies, equations.solve(dummies))
+    return exog - means.T, np.where(determined(effects, weights > 0, new), variances, np.inf)

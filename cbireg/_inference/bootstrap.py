@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._core.absorb.leverage import FOR_SUMS
+from cbireg._core.absorb.within import absorbed_variances
 from cbireg._core.linalg import leverages
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Rows
@@ -118,7 +120,7 @@ class _RefittedDraw:
 def _refitted_draw(refitter: Refitter, estimate: Estimate, groups: Rows) -> _RefittedDraw:
     design, kept = refitter.model._design, ~estimate.rejected
     problem = design.problem
-    hat = leverages(problem.x, kept[problem.order]) + problem.effect_variances
+    hat = leverages(problem.x, kept[problem.order]) + absorbed_variances(problem, FOR_SUMS)
     hat = problem.user_rows(np.minimum(hat, 1))
     hidden = np.sqrt(hat if design.weights is None else hat / design.weights)
     return _RefittedDraw(refitter, estimate, problem.user_rows(groups)[kept], hidden[kept])

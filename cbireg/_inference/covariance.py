@@ -4,11 +4,13 @@ The work is done in coordinates where X'WX is the identity. Every bound on an ei
 then the same however the model is coded, so each covariance is equivariant.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from cbireg._core.absorb.effects import Effects
+from cbireg._core.absorb.leverage import FOR_ROWS, FOR_SUMS, Precision, effect_variances, rank
 from cbireg._core.linalg import gram, inverse_root, square_norms
 from cbireg._core.types import Array, Rows
 from cbireg.exceptions import DataError, FitWarning
@@ -44,8 +46,17 @@ class Equations:
     slopes: Array  # psi', the derivative of a score by its residual
     mean_square: float  # times (X'WX)^-1, the covariance for errors of one variance
     absorbed: int = 0  # parameters that were projected out of x
-    absorbed_hat: Array | float = 0.0  # the leverage that they give each row
-    levels: tuple[Rows, ...] = ()  # the codes of the factors that they belong to
+    effects: Effects | None = None  # the factors that they belong to
+    precision: Precision = FOR_SUMS  # of their leverages
+
+    def without_lone_rows(self) -> "Equations":
+        """Take out each row that is alone in a level, with the effect that fits it exactly."""
+        if self.effects is None:
+            return self
+        alone = self.effects.alone(self.weights > 0)
+        weights, slopes = self.weights * ~alone, self.slopes * ~alone
+        absorbed = self.absorbed - int(alone.sum())
+        return replace(self, weights=weights, slopes=slopes, absorbed=absorbed)
 
     @property
     def count(self) -> int:
@@ -80,7 +91,9 @@ class Equations:
     def hat(self) -> Array:
         """The diagonal of the weighted hat matrix."""
         own = np.where(self.weights > 0, self.weights * square_norms(self.x, self.whitener), 0)
-        return np.minimum(own + self.absorbed_hat, 1)
+        if self.effects is not None:
+            own += self.weights * effect_variances(self.effects, self.weights, self.precision)
+        return np.minimum(own, 1)
 
     @property
     def hidden(self) -> Array:
@@ -181,15 +194,20 @@ class Heteroskedastic:
 
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
+        root = equations.root(equations.cross(self._squares(equations)))
+        doubts = probed_leverages(equations.effects, f"HC{self.kind}") if self.kind > 1 else ()
+        return Sandwich(root, f"the HC{self.kind} sandwich", None, doubts)
+
+    def _squares(self, equations: Equations) -> Array:
+        """Return s² for HC0, s² n / (n - p) for HC1, s² / (1 - h) for HC2, or s² / (1 - h)²."""
         squares = np.square(equations.scores)
-        if self.kind == 1:
-            squares *= equations.count / equations.df
-        elif self.kind > 1:
-            # A row that is fitted exactly has no residual to inflate, and takes a typical one.
-            left = 1 - equations.hat
-            inflated = squares / np.maximum(left, ALONE) ** (self.kind - 1)
-            squares = np.where(left > ALONE, inflated, equations.hidden)
-        return Sandwich(equations.root(equations.cross(squares)), f"the HC{self.kind} sandwich")
+        if self.kind < 2:
+            return squares * (equations.count / equations.df if self.kind else 1)
+        equations = replace(equations, precision=FOR_ROWS)
+        # A row that is fitted exactly has no residual to inflate, and takes a typical one.
+        left = 1 - equations.hat
+        inflated = squares / np.maximum(left, ALONE) ** (self.kind - 1)
+        return np.where(left > ALONE, inflated, equations.hidden)
 
 
 @dataclass(frozen=True)
@@ -202,12 +220,12 @@ class Clustered:
 
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance, for tests on one degree of freedom fewer than the groups."""
+        equations, nested = self._without_nested(equations)
         counts = {name: count_groups(equations.weights, g, name) for name, g in self.groups.items()}
-        meat = sum(self._meat(equations, codes) for codes in self.groups.values())
-        if len(self.groups) == 2:
-            first, second = self.groups.values()
-            cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
-            meat -= self._meat(equations, cells)
+        meat = sum(
+            sign * self._correction(equations, codes, nested) * self._meat(equations, codes)
+            for sign, codes in self._ways()
+        )
         values, axes = equations.spectrum(np.asarray(meat))
         fewest = min(counts.values())
         doubts = few_groups(fewest)
@@ -223,17 +241,29 @@ class Clustered:
             return Sandwich(root, words, None, doubts)
         return Sandwich(root, f"{words}, on {fewest - 1:,} df", fewest - 1, doubts)
 
-    def _nested(self, equations: Equations) -> int:
-        """Count the effects that lie within groups, which cost a clustered covariance no df."""
-        kept, nested = equations.weights > 0, 0
-        for levels in (codes[kept] for codes in equations.levels):
-            for groups in (codes[kept] for codes in self.groups.values()):
-                group_of = np.full(levels.max() + 1, -1)
-                group_of[levels] = groups
-                if (group_of[levels] == groups).all():
-                    nested += int(np.count_nonzero(group_of >= 0)) - 1
-                    break
-        return min(nested, max(equations.absorbed - 1, 0))
+    def _ways(self) -> list[tuple[int, Rows]]:
+        """Return each grouping with the sign of its meat. Two of them count their cells twice."""
+        ways = [(1, codes) for codes in self.groups.values()]
+        if len(ways) == 2:
+            first, second = self.groups.values()
+            cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+            ways.append((-1, cells))
+        return ways
+
+    def _without_nested(self, equations: Equations) -> tuple[Equations, int]:
+        """Count the effects within groups, which cost no df, and then leave out the lone rows."""
+        effects, kept = equations.effects, equations.weights > 0
+        nested = effects and effects.nested_in(self.groups.values(), kept)
+        if not nested:
+            return equations, 0
+        equations = equations.without_lone_rows()
+        return equations, rank(nested, equations.weights > 0) - 1
+
+    def _correction(self, equations: Equations, codes: Rows, nested: int) -> float:
+        """Return G / (G - 1) (n - 1) / (n - p), where p lacks the nested effects."""
+        count = count_groups(equations.weights, codes)
+        factor = count / (count - 1) * (equations.count - 1) / (equations.df + nested)
+        return factor if self.use_correction else 1
 
     def _meat(self, equations: Equations, codes: Rows) -> Array:
         # The usual factor leaves intervals short, and more so under uneven weights. Least squares
@@ -242,11 +272,7 @@ class Clustered:
             totals = equations.leveraged_totals(codes, 0.5)
         else:
             totals = equations.totals(equations.scores, codes)
-        count = count_groups(equations.weights, codes)
-        factor = (
-            count / (count - 1) * (equations.count - 1) / (equations.df + self._nested(equations))
-        )
-        return (factor if self.use_correction else 1) * totals.T @ totals
+        return totals.T @ totals
 
 
 @dataclass(frozen=True)
@@ -279,6 +305,18 @@ def count_groups(weights: Array, codes: Rows, name: str = "groups") -> int:
     if count < 2:
         raise DataError(f"Clustering needs at least 2 groups, but the rows kept have 1 in {name}.")
     return count
+
+
+def probed_leverages(effects: Effects | None, user: str) -> tuple[FitWarning, ...]:
+    """Return the warning that leverages which are only estimated deserve, if they are."""
+    if effects is None or FOR_ROWS.is_exact(effects):
+        return ()
+    message = (
+        f"{user} uses estimated leverages, as the absorbed factors have over {FOR_ROWS.levels:,} "
+        "levels beside the largest one's. The error of a row's 1 - h has a standard deviation of "
+        "at most 13%; in a standard error, such errors mostly cancel."
+    )
+    return (FitWarning(message),)
 
 
 def few_groups(count: int) -> tuple[FitWarning, ...]:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._core.absorb.leverage import FOR_SUMS
+from cbireg._core.absorb.within import absorbed_variances
 from cbireg._core.linalg import gram, inverse_root
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Rows
@@ -88,7 +90,7 @@ def _influence(design: Design, estimate: Estimate, units: Rows) -> Array:
     weights = estimate.weights[problem.order]
     kept = np.flatnonzero(weights > 0)
     white = problem.x[kept] @ inverse_root(gram(problem.x, weights))[0]
-    absorbed = np.broadcast_to(problem.effect_variances, problem.n)[kept]
+    absorbed = absorbed_variances(problem, FOR_SUMS)[kept]
     hat = np.minimum(weights[kept] * (np.vecdot(white, white) + absorbed), 1 - 1e-8)
     resid = problem.y[:, kept] - problem_coefs(problem, estimate.params) @ problem.x[kept].T
     codes, count = units[problem.order[kept]], units.max() + 1

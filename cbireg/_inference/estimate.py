@@ -127,15 +127,11 @@ def _equations(problem: Problem, solution: Solution, resid: Array) -> Equations:
     if slopes is None:
         slopes = 5 * weights - 4 * np.sqrt(weights)
     mean_square = float(np.square(solution.error_root).sum())
-    if problem.effects is None:
-        return Equations(problem.x, weights, weights * resid, slopes, mean_square)
-    # A row that is alone in its level says nothing of the slopes, and goes with its effect.
-    alone = problem.effects.alone(weights > 0)
-    weights, absorbed = weights * ~alone, problem.absorbed - int(alone.sum())
-    hat, levels = weights * problem.effect_variances, problem.effects.codes
-    return Equations(
-        problem.x, weights, weights * resid, slopes * ~alone, mean_square, absorbed, hat, levels
+    equations = Equations(
+        problem.x, weights, weights * resid, slopes, mean_square, problem.absorbed, problem.effects
     )
+    # Least squares counts every row, as it would with dummies.
+    return equations if weights.min() == 1 else equations.without_lone_rows()
 
 
 def _covary(

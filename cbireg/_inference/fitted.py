@@ -14,6 +14,7 @@ from cbireg._design.options import check_positive, check_share, first_few, known
 from cbireg._inference import constraints, hypotheses
 from cbireg._inference.bootstrap import BootstrapResults, bootstrap
 from cbireg._inference.cov_options import CovChoice, choose_covariance
+from cbireg._inference.covariance import probed_leverages
 from cbireg._inference.estimate import with_covariance
 from cbireg._inference.outliers import deletion_tests
 from cbireg._inference.quantities import Quantities
@@ -275,6 +276,8 @@ class Fitted(Quantities):
             with np.errstate(all="ignore"):
                 found = deletion_tests(problem, estimate.rejected[problem.order])
             sizes, pvalues = map(problem.user_rows, found)
+            for doubt in probed_leverages(problem.effects, "outlier_test"):
+                warn_caller(doubt)
         else:
             sizes, pvalues = self._standardized()[0], 1.0 - estimate.rejected
         raised = hypotheses.adjusted(pvalues, method, check_share("alpha", alpha))[1]

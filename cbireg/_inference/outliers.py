@@ -8,7 +8,8 @@ set aside, and those of them that the test cannot convict return to the others.
 import numpy as np
 from scipy import special
 
-from cbireg._core.absorb.within import within
+from cbireg._core.absorb.leverage import FOR_ROWS, determined
+from cbireg._core.absorb.within import absorbed_variances, within
 from cbireg._core.linalg import leverages, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
@@ -32,7 +33,9 @@ def _against(problem: Problem, regular: Mask) -> tuple[Array, Array]:
     problem = within(problem, regular.astype(float))
     x, q = problem.x, len(problem.y)
     resid = problem.y - wls(x, problem.y, regular) @ x.T
-    leverage = leverages(x, regular) + problem.effect_variances
+    leverage = leverages(x, regular) + absorbed_variances(problem, FOR_ROWS)
+    if problem.effects is not None and not regular.all():
+        leverage[~determined(problem.effects, regular, problem.effects)] = np.inf
     variance = np.where(regular, 1 - leverage, 1 + leverage)
     white = whitener(resid[:, regular] @ resid[:, regular].T).T @ resid
     share = np.square(white).sum(axis=0) / np.where(variance > ALONE, variance, np.nan)

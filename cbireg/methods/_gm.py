@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._core.absorb.leverage import rank
 from cbireg._core.absorb.within import (
     EXACT,
     columns_of,
@@ -164,7 +165,7 @@ def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array
         return lambda _: known, f"scale {scale:g}"
     name = check_choice("scale", scale, _SCALES, "a number")
     rows = informative_rows(problem)
-    fitted = problem.p + (problem.effects.rank(rows) if problem.effects else 0)
+    fitted = problem.p + (rank(problem.effects, rows) if problem.effects else 0)
     skip = fitted - 1 if name == "hill-holland" else 0
     measure = mad if name == "mad" else partial(median_size, skip=skip)
     if problem.effects is None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cbireg._core.absorb.leverage import rank
 from cbireg._core.absorb.start import absorbed_start
 from cbireg._core.absorb.within import EXACT, columns_of, informative_rows, tolerance
 from cbireg._core.exact import exact_fit
@@ -80,7 +81,7 @@ def _s_estimate(problem: Problem) -> tuple[Array, float]:
         return found.coefs, float(np.sqrt(found.objective[0]))
     # No subset could hold every level, so the robust start is refined in their place.
     rows = informative_rows(problem)
-    target = 0.5 * (1 - (problem.p + problem.effects.rank(rows)) / rows.sum())
+    target = 0.5 * (1 - (problem.p + rank(problem.effects, rows)) / rows.sum())
 
     def rescale(resid: Array, _: Array) -> Array:
         return np.maximum(m_scale(np.abs(resid[:, rows]), c, target), EXACT)[:, None]

@@ -4,22 +4,17 @@ D stands for the dummies that are never formed. All effects are in one vector, f
 factor, and values with one entry per row have the rows on their last axis.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from cbireg._core.types import Array, Mask, Rows
 
-_MOST_DENSE_LEVELS = 1000
-_DENSE_CELLS_PER_ROW = 4
-_RIDGE = 1e-10  # of a level's weight: factors share a constant, and may be nested
-_TOL = 1e-11
+_FLOPS_PER_ROW = 5000  # a factorization that takes more is slower than conjugate gradients
 
 
 @dataclass(frozen=True)
@@ -29,6 +24,7 @@ class Effects:
     codes: tuple[Rows, ...]
     sizes: tuple[int, ...]
     roots: Array | None = None
+    pinned: Mask | None = None  # the levels whose effects are held at 0
 
     @property
     def largest(self) -> int:
@@ -39,6 +35,11 @@ class Effects:
         """Return the factors on some rows. Every level keeps its place."""
         roots = None if self.roots is None else self.roots[rows]
         return replace(self, codes=tuple(codes[rows] for codes in self.codes), roots=roots)
+
+    def only(self, factors: Sequence[int]) -> "Effects":
+        """Return some of the factors."""
+        codes, sizes = (tuple(each[f] for f in factors) for each in (self.codes, self.sizes))
+        return Effects(codes, sizes, self.roots)  # type: ignore[arg-type]
 
     def split(self, effects: Array) -> list[Array]:
         """Return a view of each factor's part of a vector of effects."""
@@ -59,16 +60,23 @@ class Effects:
         pairs = zip(self.codes, self.sizes, strict=True)
         return np.concatenate([np.bincount(codes, values, size) for codes, size in pairs])
 
+    def each_total(self, stack: Iterable[Array]) -> Array:
+        """Return the `totals` of each of several vectors."""
+        return np.array([self.totals(values) for values in stack]).reshape(-1, sum(self.sizes))
+
     def masses(self, weights: Array) -> Array:
         """Return the diagonal of D'WD."""
         return self.totals(weights if self.roots is None else weights * self.roots)
 
-    def variances(self, masses: Array) -> Array:
-        """Return each row's d'(D'WD)^-1 d: exact for one factor, or several that are balanced."""
-        inverses = np.divide(1, masses, out=np.zeros(len(masses)), where=masses > 0)
-        total = replace(self, roots=None).expand(inverses)
-        total -= (len(self.sizes) - 1) / self.split(masses)[0].sum() * (total > 0)
-        return total if self.roots is None else total * np.square(self.roots)
+    def nested_in(self, groupings: Iterable[Rows], rows: Mask) -> "Effects | None":
+        """Return the factors whose levels, on some rows, each lie in one group of a grouping."""
+        groupings = [groups[rows] for groups in groupings]
+        nested = [
+            factor
+            for factor, codes in enumerate(self.codes)
+            if any(is_nested(codes[rows], groups) for groups in groupings)
+        ]
+        return self.only(nested) if nested else None
 
     def alone(self, kept: Mask) -> Mask:
         """Mark the kept rows that their effects fit exactly: no other kept row is in some level."""
@@ -82,20 +90,14 @@ class Effects:
 
     def connected_sets(self, first: int, second: int, rows: Mask) -> tuple[Rows, Rows]:
         """Label the levels of two factors by the set that some rows join them in."""
+        labels = connected_components(self._graph(first, second, rows), directed=False)[1]
+        return labels[: self.sizes[first]], labels[self.sizes[first] :]
+
+    def _graph(self, first: int, second: int, rows: Mask | slice) -> sparse.csr_array:
+        """Return the levels of two factors as nodes, with an edge for each row."""
         offset, total = self.sizes[first], self.sizes[first] + self.sizes[second]
         ends = self.codes[first][rows], self.codes[second][rows] + offset
-        graph = sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), (total, total))
-        labels = connected_components(graph, directed=False)[1]
-        return labels[:offset], labels[offset:]
-
-    def rank(self, rows: Mask) -> int:
-        """Count the effects that some rows determine; from three factors on, perhaps too many."""
-        rank = 0
-        for factor, codes in enumerate(self.codes):
-            used = np.bincount(codes[rows], minlength=self.sizes[factor]) > 0
-            sets = (self.connected_sets(other, factor, rows)[1] for other in range(factor))
-            rank += int(used.sum()) - max((len(np.unique(s[used])) for s in sets), default=0)
-        return rank
+        return sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), (total, total))
 
     def medians(self, values: Array, sweeps: int) -> Array:
         """Return the effects that median polish finds in one vector of unweighted values."""
@@ -109,37 +111,48 @@ class Effects:
         return effects
 
     @cached_property
-    def _cells(self) -> tuple[list[Rows], int]:
-        """The other factors' levels in one numbering, and how many they are."""
-        others = [factor for factor in range(len(self.sizes)) if factor != self.largest]
-        starts = np.cumsum([0, *(self.sizes[factor] for factor in others)])
-        return [self.codes[f] + s for f, s in zip(others, starts, strict=False)], int(starts[-1])
+    def _others(self) -> list[int]:
+        """The factors beside the largest."""
+        return [factor for factor in range(len(self.sizes)) if factor != self.largest]
 
-    def solver(self, weights: Array) -> Callable[[Array], Array]:
-        """Return the solver of D'WD a = t, for a t in each row. A level without weight gets 0.
+    @cached_property
+    def other_codes(self) -> list[Rows]:
+        """The levels of the factors beside the largest, in one numbering."""
+        starts = np.cumsum([0, *(self.sizes[factor] for factor in self._others)])
+        return [self.codes[f] + start for f, start in zip(self._others, starts, strict=False)]
 
-        The largest factor is eliminated exactly, which leaves a system in the others.
+    @cached_property
+    def banded_order(self) -> Rows | None:
+        """An order of the other levels in which their reduced matrix is cheap to factorize.
+
+        There is one where the levels are weakly connected, which is where iterations are slow.
+        The second largest factor is in reverse Cuthill-McKee order, and smaller ones come last.
         """
-        weights = np.asarray(weights, dtype=float)
-        masses, first = self.masses(weights), sum(self.sizes[: self.largest])
-        main = np.zeros(len(masses), dtype=bool)
-        main[first : first + self.sizes[self.largest]] = True
-        inverses = np.divide(1, masses, out=np.zeros(len(masses)), where=masses > 0)
-        if main.all():
-            return lambda totals: totals * inverses
-        weights = weights if self.roots is None else weights * np.square(self.roots)
-        (others, count), codes = self._cells, self.codes[self.largest]
-        cross = sum(_table(codes, c, (self.sizes[self.largest], count), weights) for c in others)
-        among = sum(_table(a, b, (count, count), weights) for a in others for b in others)
-        solve_others = _reduced_solver(among, cross, inverses[main], masses[~main])
+        main, sizes = self.codes[self.largest], [self.sizes[factor] for factor in self._others]
+        second, count = int(np.argmax(sizes)), sum(sizes)
+        nodes = reverse_cuthill_mckee(self._graph(self.largest, self._others[second], slice(None)))
+        first = nodes[nodes >= max(self.sizes)] - max(self.sizes) + sum(sizes[:second])
+        order = np.append(first, np.setdiff1d(np.arange(count), first))
+        # A factorization fills in only between each level and its earliest neighbour.
+        places = [np.argsort(order)[codes] for codes in self.other_codes]
+        earliest, reach = np.full(max(self.sizes), count), np.arange(count)
+        np.minimum.at(earliest, main, places[second])
+        for place in places:
+            np.minimum.at(reach, place, earliest[main])
+        heights = np.cumsum(np.bincount(reach, minlength=count) - 1.0)
+        return order if heights @ heights <= _FLOPS_PER_ROW * len(main) else None
 
-        def solve(totals: Array) -> Array:
-            effects, means = np.empty_like(totals), totals[:, main] * inverses[main]
-            effects[:, ~main] = rest = solve_others(totals[:, ~main] - means @ cross)
-            effects[:, main] = means - (cross @ rest.T).T * inverses[main]
-            return effects
 
-        return solve
+def one_of_each(values: Array, codes: Rows, size: int = 0) -> Array:
+    """Return the value in one row of each level, or 0 if it has no rows."""
+    found = np.zeros(max(size, codes.max(initial=-1) + 1), dtype=values.dtype)
+    found[codes] = values
+    return found
+
+
+def is_nested(codes: Rows, groups: Rows) -> bool:
+    """Tell whether each level lies within one group."""
+    return bool((one_of_each(groups, codes)[codes] == groups).all())
 
 
 def level_medians(values: Array, codes: Rows, size: int) -> Array:
@@ -155,29 +168,3 @@ def by_level(values: Array, codes: Rows) -> Rows:
     """Sort rows by level and then by value. Two plain sorts take a third of lexsort's time."""
     order = np.argsort(values)
     return order[np.sort(codes[order].astype(np.int64) << 32 | np.arange(len(order))) & 0xFFFFFFFF]
-
-
-def _table(rows: Rows, columns: Rows, shape: tuple[int, int], weights: Array) -> Any:
-    """Cross-tabulate weights, as a sparse array if most cells would be empty."""
-    cells = shape[0] * shape[1]
-    if cells > _DENSE_CELLS_PER_ROW * len(weights):
-        return sparse.csr_array((weights, (rows, columns)), shape)
-    return np.bincount(rows * shape[1] + columns, weights, cells).reshape(shape)
-
-
-def _reduced_solver(
-    among: Any, cross: Any, inverses: Array, masses: Array
-) -> Callable[[Array], Array]:
-    """Return the solver for the smaller factors: direct if they have few levels, else by CG."""
-    ridge = np.where(masses > 0, _RIDGE * masses, 1)
-    if len(masses) <= _MOST_DENSE_LEVELS:
-        parts = among, cross.T @ (cross * inverses[:, None])
-        whole, shared = (part.toarray() if sparse.issparse(part) else part for part in parts)
-        inverse = np.linalg.inv(whole - shared + np.diag(ridge))
-        return lambda totals: totals @ inverse
-    shape = (len(masses),) * 2
-    reduced = LinearOperator(
-        shape, lambda v: among @ v + ridge * v - (inverses * (cross @ v)) @ cross, dtype=float
-    )
-    jacobi = sparse.diags_array(1 / (masses + ridge))
-    return lambda totals: np.array([cg(reduced, t, rtol=_TOL, M=jacobi)[0] for t in totals])

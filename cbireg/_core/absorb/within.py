@@ -11,9 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from cbireg._core.absorb.effects import Effects
+from cbireg._core.absorb.leverage import Precision, effect_variances, rank
+from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.irls import as_columns
 from cbireg._core.linalg import gram, inverse, wls
-from cbireg._core.problem import Problem
+from cbireg._core.problem import Problem, per_problem
 from cbireg._core.types import Array, Mask
 
 EXACT = 1e-11  # of the response's spread: a scale this small is rounding error
@@ -40,16 +42,16 @@ class Absorbing:
 
     def solver(self, weights: Array) -> Callable[[Array], Array]:
         """Return the map from scores to a step. Only its part for the effects need be current."""
-        solve, weights = self._effects.solver(weights[0]), weights[0]
+        equations, weights = NormalEquations(self._effects, weights[0]), weights[0]
         if self._known is None or np.abs(weights - self._known[0]).mean() > _SAME_WEIGHTS:
-            parts, inner = projection(self._effects, self._x.T, weights, solve, refinements=1)
+            parts, inner = equations.project(self._x.T, refinements=1)
             self._known = weights, parts, inverse(gram(inner.T, weights))
         _, parts, information = self._known
 
         def step(scores: Array) -> Array:
             totals = scores[0, :, self._p :]
             slopes = (scores[0, :, : self._p] - totals @ parts.T) @ information
-            return np.concatenate([slopes, solve(totals) - slopes @ parts], axis=1)[None]
+            return np.concatenate([slopes, equations.solve(totals) - slopes @ parts], axis=1)[None]
 
         return step
 
@@ -57,24 +59,6 @@ class Absorbing:
 def columns_of(problem: Problem) -> Array | Absorbing:
     """Return what `irls` fits for a problem."""
     return problem.x if problem.effects is None else Absorbing(problem, problem.effects)
-
-
-def projection(
-    effects: Effects,
-    columns: Array,
-    weights: Array,
-    solve: Callable[[Array], Array] | None = None,
-    refinements: int = _REFINEMENTS,
-) -> tuple[Array, Array]:
-    """Regress each row of ``columns`` on D; return the effects and what is left."""
-    solve = solve or effects.solver(weights)
-    parts, left = np.zeros((len(columns), sum(effects.sizes))), np.array(columns, order="C")
-    for _ in range(refinements if len(effects.sizes) > 1 else 1):
-        step = solve(np.array([effects.totals(weights * column) for column in left]))
-        parts += step
-        for column, part in zip(left, step, strict=True):
-            column -= effects.expand(part)
-    return parts, left
 
 
 def residuals(problem: Problem, coefs: Array) -> Array:
@@ -99,12 +83,12 @@ def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = N
     effects = problem.effects
     if effects is None:
         return problem
-    x = projection(effects, problem.x.T, weights)[1]
-    masses = effects.masses(weights)
-    lost = effects.expand(masses == 0) > 0
+    equations = NormalEquations(effects, weights)
+    x = equations.project(problem.x.T)[1]
+    lost = effects.expand(equations.masses == 0) > 0
     if lost.any():  # a level without weight is centred on all its rows
-        x[:, lost] = projection(effects.take(lost), x[:, lost], np.ones(lost.sum()))[1]
-    y = projection(effects, problem.y, weights)[1] if fit is None else fit[0] @ x + fit[1]
+        x[:, lost] = NormalEquations(effects.take(lost), np.ones(lost.sum())).project(x[:, lost])[1]
+    y = equations.project(problem.y)[1] if fit is None else fit[0] @ x + fit[1]
     columns, rotation = problem.unweigh(x), problem.x_map.rotation
     if not np.array_equal(rotation, np.eye(problem.p)):
         columns = np.linalg.solve(rotation.T, columns)
@@ -114,10 +98,18 @@ def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = N
         y=y,
         z=(problem.z_map.rotation.T @ columns[problem.continuous]).T,
         d=columns[~problem.continuous].T,
-        absorbed=effects.rank(weights > 0),
-        effect_variances=effects.variances(masses),
+        absorbed=rank(effects, weights > 0),
+        effect_weights=weights,
         memo={},
     )
+
+
+@per_problem
+def absorbed_variances(problem: Problem, precision: Precision) -> Array:
+    """Return the variance at each row, in sigma², of the effects that `within` took out."""
+    if problem.effects is None or problem.effect_weights is None:
+        return np.zeros(problem.n)
+    return effect_variances(problem.effects, problem.effect_weights, precision)
 
 
 def tolerance(problem: Problem, usual: float = 1e-9) -> float:

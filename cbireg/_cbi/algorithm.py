@@ -5,33 +5,46 @@ from functools import partial
 
 import numpy as np
 
-from cbireg._cbi.absorbed import run_absorbed
 from cbireg._cbi.cluster_phase import cluster_pass
 from cbireg._cbi.final_fit import final_fit
 from cbireg._cbi.published import run_published
 from cbireg._cbi.refined import run_refined
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
+from cbireg._core.absorb.start import start_within
 from cbireg._core.activation import Activation
 from cbireg._core.exact import ExactFit, exact_fit
 from cbireg._core.extension import add_far_rows
+from cbireg._core.irls import Fits, Weighting
 from cbireg._core.problem import Problem
 from cbireg._core.search import half_size
 from cbireg._core.start import robust_start, sample_size
+from cbireg._core.types import Array, Mask
 
 
 def run_cbi(problem: Problem, settings: Settings) -> Trace:
     """Run the chosen variant, unless most rows lie exactly on a plane."""
     published = settings.variant == "published"
     if problem.effects is not None:
-        return run_absorbed(problem, problem.effects, settings)
+        return _run_absorbed(problem, settings)
     if (exact := exact_fit(problem)) is not None:
         return _describe_exact(problem, exact, every_row=published)
     if published:
         return run_published(problem, settings)
     rows = np.flatnonzero(~settings.left_out(problem))
     start = robust_start(problem.take(rows)).within(rows)
-    return run_refined(problem, settings, start, partial(final_fit, problem))
+    return run_refined(problem, settings, start, partial(final_fit, problem, problem))
+
+
+def _run_absorbed(problem: Problem, settings: Settings) -> Trace:
+    """Cluster and judge the rows within their levels; then fit slopes and effects together."""
+    first = start_within(problem, ~settings.left_out(problem))
+
+    def last_fit(rule: Weighting, slopes: Array, near: float, usable: Mask) -> Fits:
+        start = first.with_effects(slopes[0])[None]
+        return final_fit(problem, first.problem, rule, start, near, usable)
+
+    return run_refined(first.problem, settings, first.start, last_fit)
 
 
 def _describe_exact(problem: Problem, exact: ExactFit, *, every_row: bool) -> Trace:

@@ -97,7 +97,7 @@ class CBI(Model):
             trace = run_cbi(self._problem(), settings)
         else:
             trace = run_wide(self._design, narrow, settings)
-        model, fit = self._settled(trace.activation.fit)
+        model, fit = self._settled(trace.activation.fit, settings.weight)
         trace = replace(trace, activation=replace(trace.activation, fit=fit))
         return CBIResults(model, trace, settings, choice, doubts), trace
 

@@ -16,7 +16,6 @@ from cbireg._core.cluster import mostly
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.problem import Problem
-from cbireg._core.psi import bisquare_weight
 from cbireg._core.scale import near_scale, widening
 from cbireg._core.start import Start
 from cbireg._core.types import Array, Mask, Rows
@@ -31,7 +30,7 @@ def run_refined(
     last_fit: Callable[[Weighting, Array, float, Mask], Fits],
 ) -> Trace:
     """Cluster the rows around a robust start, judge the clusters, and fit those that pass."""
-    rule = Weighting(partial(bisquare_weight, c=settings.tuning))
+    rule = Weighting(settings.weight)
     # Steps 1-3: the start, and the rows that it trusts.
     if settings.runner_up is not None:
         start = start.runners_up[settings.runner_up]

@@ -67,7 +67,7 @@ class CBIResults(ClusteredResults, RegressionResults):
         self._v2, self._vw2 = (float(variance * spread**2) for variance in variances)
         self._steps = np.concatenate([problem.user_coefs(coefs) for coefs in trace.steps])
         self._step_scales = [scale * spread for scale in trace.scales]
-        self._pi = problem.user_rows(np.broadcast_to(trace.activation.fit.pi, problem.n).copy())
+        self._pi = problem.user_rows(np.broadcast_to(trace.activation.fit.pi, problem.n), 1)
         self._distances = problem.user_rows(trace.square_distances)
         if trace.history is None:
             self._passes = problem.take(trace.sample).without_memo(), trace.initial, trace.final

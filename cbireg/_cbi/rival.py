@@ -101,11 +101,11 @@ def _without_each(
     fit: CBIResults, trace: Trace, settings: Settings, groups: list[Rows], coded: bool
 ) -> list[_Proposal]:
     """Propose to leave out each group that one step shows to matter, the most influential first."""
-    kept = ~fit._estimate.rejected
+    problem, final = fit._design.problem, trace.activation.fit
+    kept = problem.user_rows(final.weights[0] > 0)
     distinct = {np.sort(rows[kept[rows]]).tobytes(): rows for rows in groups if kept[rows].any()}
     if not distinct:
         return []
-    problem, final = fit._design.problem, trace.activation.fit
     moves, places = Moves(problem, final), problem.user_rows(np.arange(problem.n))
     found = []
     for rows in distinct.values():

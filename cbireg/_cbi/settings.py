@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._core.problem import Problem
-from cbireg._core.psi import BISQUARE_TUNING
+from cbireg._core.psi import BISQUARE_TUNING, bisquare_weight
 from cbireg._core.types import Array, Mask, Rows
 
 Scatter = str | Callable[[Array], Mask]
@@ -24,13 +24,15 @@ class Settings:
     without: Rows | None = None
     runner_up: int | None = None
 
+    def weight(self, sizes: Array) -> Array:
+        """Return the bisquare weights of scaled residuals."""
+        return bisquare_weight(sizes, self.tuning)
+
     def left_out(self, problem: Problem) -> Mask:
         """Mark the rows of a problem that this run leaves out."""
-        marked = np.zeros(problem.n, dtype=bool)
         if self.without is None:
-            return marked
-        marked[self.without] = True
-        return marked[problem.order]
+            return np.zeros(problem.n, dtype=bool)
+        return np.isin(problem.order, self.without, kind="table")
 
 
 def choose_settings(

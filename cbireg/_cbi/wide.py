@@ -5,7 +5,6 @@ that factor absorbed, and only the final fit and the covariance use the model as
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -14,12 +13,11 @@ from cbireg._cbi.final_fit import final_fit
 from cbireg._cbi.history import describe_passes
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
-from cbireg._core.absorb.within import EXACT
+from cbireg._core.absorb.panel import EXACT
 from cbireg._core.irls import Weighting
 from cbireg._core.linalg import wls
-from cbireg._core.psi import bisquare_weight
+from cbireg._core.types import Array
 from cbireg._design.design import Design
-from cbireg._inference.absorbed import settle
 from cbireg._inference.clustering import by_first_row
 
 _MANY_LEVELS = 64
@@ -46,27 +44,33 @@ def without_dummies(design: Design) -> Design | None:
 
 def run_wide(design: Design, narrow: Design, settings: Settings) -> Trace:
     """Run CBI on the ``narrow`` design, and translate its trace to the one with dummies."""
-    problem, trace = design.problem, run_cbi(narrow.problem, settings)
-    narrow, fit = settle(narrow, trace.activation.fit)
+    problem, trace = design.problem, run_cbi(narrow.robust_problem, settings)
+    narrow, fit = narrow.solved(trace.activation.fit, settings.weight)
     if fit.scale[0, 0] <= 2 * EXACT:
         return run_cbi(problem, settings)
+    assert narrow.level_fit is not None
     inner = narrow.problem
-    # Both problems scale y by the same spread, unless only one of them centres it.
-    rows, unit = np.argsort(inner.order)[problem.order], inner.y_map.spread / problem.y_map.spread
-    resid = unit * (inner.y - np.concatenate([*trace.steps, fit.coefs[0]]) @ inner.x.T)[:, rows]
-    kept = fit.weights[0, rows] > 0
-    *steps, start = wls(problem.x, problem.y - resid, np.where(kept, 1, 1e-9))[:, None]
-    usable = kept | (np.abs(fit.sizes[0, rows]) >= settings.tuning)
-    rule = Weighting(partial(bisquare_weight, c=settings.tuning))
-    last = final_fit(problem, rule, start[None], (unit * fit.scale).item(), usable)
+    unit = (inner.y_map.spread / problem.y_map.spread).item()
+
+    def translated(values: Array) -> Array:
+        return inner.user_rows(values)[problem.order]
+
+    resid = problem.weigh(narrow.residuals()[problem.order]) / problem.y_map.spread
+    changes = translated(inner.x @ (np.concatenate([*trace.steps, fit.coefs[0]]) - fit.coefs[0]).T)
+    kept = narrow.level_fit.weights[problem.order] > 0
+    fitted = problem.y - resid + unit * changes.T
+    *steps, start = wls(problem.x, fitted, np.where(kept, 1, 1e-9))[:, None]
+    scale = unit * fit.scale.item()
+    usable = kept | (np.abs(resid) >= settings.tuning * scale)
+    last = final_fit(problem, problem, Weighting(settings.weight), start[None], scale, usable)
     labels, work = by_first_row(inner.user_rows(trace.labels))[0], inner.take(trace.sample)
     return replace(
         trace,
-        labels=trace.labels[rows],
-        activation=trace.activation.settled(trace.labels[rows], last),
+        labels=translated(trace.labels),
+        activation=trace.activation.settled(translated(trace.labels), last),
         steps=steps,
-        scales=(unit.item() * trace.scales[0], unit.item() * trace.scales[1]),
-        square_distances=trace.square_distances[rows],
-        barred=None if trace.barred is None else trace.barred[rows],
+        scales=(unit * trace.scales[0], unit * trace.scales[1]),
+        square_distances=translated(trace.square_distances),
+        barred=None if trace.barred is None else translated(trace.barred),
         history=describe_passes(narrow, work, trace.initial, trace.final, labels),
     )

@@ -53,7 +53,10 @@ class Problem:
     root_weights: Array | None = None
     unit_weight: float = 1.0
     effects: Effects | None = None  # factors that are fitted beside x
-    absorbed: int = 0  # once they are taken out of x and y: how many effects that was,
+    swept: Array | None = None  # the rough effects that x and y lack, in the user's terms
+    places: Rows | None = None  # of the levels of ``effects`` among the user's
+    aside: int = 0  # how many of the user's rows are not here, as their levels are idle
+    absorbed: int = 0  # once the effects are wholly out of x and y: how many that was,
     effect_weights: Array | None = None  # and the weights that they were fitted with
     memo: dict[Any, Any] = field(default_factory=dict, repr=False)
 
@@ -146,9 +149,9 @@ class Problem:
             unrotated[:, self.constant] = 0
         return self.unweigh(self.y) - unrotated[:, ~self.continuous] @ self.d.T
 
-    def user_rows(self, values: Array) -> Array:
-        """Put per-row values, rows first, back in the user's order."""
-        restored = np.empty_like(values)
+    def user_rows(self, values: Array, fill: float = 0) -> Array:
+        """Put per-row values, rows first, back in the user's order. Rows set aside get ``fill``."""
+        restored = np.full((self.n + self.aside, *values.shape[1:]), fill, dtype=values.dtype)
         restored[self.order] = values
         return restored
 

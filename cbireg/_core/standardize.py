@@ -5,12 +5,10 @@ answer independent of row order, and lets the normal equations keep their precis
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cbireg._core.absorb.effects import Effects
 from cbireg._core.linalg import (
     blocks,
     equilibrate,
@@ -24,10 +22,11 @@ from cbireg._core.problem import Coordinates, Problem
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 
-_CLIP = 1e60  # a cell beyond this is an outlier either way, and its square could overflow
+CLIP = 1e60  # a cell beyond this is an outlier either way, and its square could overflow
 _MEDIAN_ROWS = 2000
 _ROTATE_BELOW = 1e-4  # smallest eigenvalue of the scaled X'X
 _MOST_OFFSET = 10  # in spreads
+_TILT = 1e-3
 _NO_PART = 1e-8  # a smaller share of a linear combination is rounding
 
 
@@ -40,38 +39,60 @@ class CollinearColumnsError(ArithmeticError):
 
 
 def standardize(
-    exog: Array,
-    endog: Array,
-    categorical: Mask,
-    weights: Array | None = None,
-    effects: Effects | None = None,
+    exog: Array, endog: Array, categorical: Mask, weights: Array | None = None
 ) -> Problem:
     """Build the problem for (n, p) regressors, (n, q) responses and positive precision weights."""
+    table, p = side_by_side(exog, endog), exog.shape[1]
+    order = np.argsort(hash_rows([*table] if weights is None else [*table, weights]))
+    reorder(table, order)
+    constant = _find_constant(table[:p])
+    centre, spread, tied = locate(table, constant)
+    table -= centre[:, None]
+    table /= spread[:, None]
+    return build_problem(table, order, weights, centre, spread, categorical | tied[:p], constant)
+
+
+def side_by_side(exog: Array, endog: Array) -> Array:
+    """Return a new table with a row for each regressor, and then for each response."""
     n, p = exog.shape
     table = np.empty((p + endog.shape[1], n))
     for rows in blocks(n, p):
         table[:p, rows], table[p:, rows] = exog[rows].T, endog[rows].T
-    others = [] if effects is None else [codes.astype(np.int64) for codes in effects.codes]
-    order = np.argsort(_hash_rows([*table, *others] + [weights] * (weights is not None)))
-    _reorder(table, order)
+    return table
 
-    constant = _find_constant(table[:p])
-    centre, spread, tied = _locate(table, constant, centred=effects is not None)
-    table -= centre[:, None]
-    table /= spread[:, None]
-    clipped = bool(max(table.max(), -table.min()) > _CLIP)
+
+def build_problem(
+    table: Array,
+    order: Rows,
+    weights: Array | None,
+    centre: Array,
+    spread: Array,
+    discrete: Mask,
+    constant: int | None = None,
+    *,
+    paired: bool = False,
+) -> Problem:
+    """Rotate a centred and scaled table of the rows ``order``, and sort it by outlyingness.
+
+    If ``paired``, rows may mirror each other, as in a level of two, and y's sign breaks the tie.
+    """
+    p = len(discrete)
+    clipped = bool(max(table.max(), -table.min()) > CLIP)
     if clipped:
-        np.clip(table, -_CLIP, _CLIP, out=table)
+        np.clip(table, -CLIP, CLIP, out=table)
 
     unit = 1.0 if weights is None else float(np.median(weights))
     roots = None if weights is None else np.sqrt(weights[order] / unit)
     x_rotation = _rotation(table[:p].T, np.abs(centre / spread)[:p])
-    by_position = np.argsort(_outlyingness(table if roots is None else table * roots, x_rotation))
-    _reorder(table, by_position)
+    outlyingness = _outlyingness(table if roots is None else table * roots, x_rotation)
+    if paired:
+        outlyingness *= 1 + _TILT * np.tanh(table[p])
+    by_position = np.argsort(outlyingness)
+    reorder(table, by_position)
     roots = None if roots is None else roots[by_position]
     weighted = table if roots is None else table * roots
 
-    continuous = ~(categorical | tied[:p])
+    continuous = ~discrete
     z = _columns(table, continuous)
     z_rotation = None if x_rotation is None else _rotation(z, np.zeros(z.shape[1]))
     return Problem(
@@ -88,7 +109,6 @@ def standardize(
         clipped=clipped,
         root_weights=roots,
         unit_weight=unit,
-        effects=effects and replace(effects.take(order[by_position]), roots=roots),
     )
 
 
@@ -99,9 +119,9 @@ def dependencies(exog: Array, tolerance: float = 0.0) -> dict[int, Array]:
     """
     table = np.array(exog.T, order="C")
     constant = _find_constant(table)
-    centre, spread, _ = _locate(table, constant)
+    centre, spread, _ = locate(table, constant)
     centre[:constant] = 0  # or the constant would count as coming first
-    table = np.clip((table - centre[:, None]) / spread[:, None], -_CLIP, _CLIP)
+    table = np.clip((table - centre[:, None]) / spread[:, None], -CLIP, CLIP)
     offsets, found = np.abs(centre / spread), {}
     if (factored := _triangle_if_collinear(table.T)) is not None:
         upper, factors, _ = factored
@@ -116,12 +136,21 @@ def dependencies(exog: Array, tolerance: float = 0.0) -> dict[int, Array]:
     return found
 
 
+def redundant_columns(x: Array, tolerance: float) -> dict[int, Array]:
+    """Return the `dependencies` of columns that are scaled already, and have no constant."""
+    if (factored := _triangle_if_collinear(x)) is None:
+        return {}
+    upper, factors, _ = factored
+    found = _dependent_columns(upper, np.zeros(x.shape[1]), tolerance)
+    return {column: combination * factors / factors[column] for column, combination, _ in found}
+
+
 def _find_constant(table: Array) -> int | None:
     constants = np.flatnonzero((table.min(axis=1) == table.max(axis=1)) & (table[:, 0] != 0))
     return int(constants[0]) if len(constants) else None
 
 
-def _hash_rows(table: list[Any]) -> Rows:
+def hash_rows(table: list[Any]) -> Rows:
     """Return a scrambled number for each row that depends on its values alone."""
     hashes = np.zeros(len(table[0]), dtype=np.uint64)
     for column in table:
@@ -131,14 +160,14 @@ def _hash_rows(table: list[Any]) -> Rows:
     return hashes
 
 
-def _reorder(table: Array, order: Rows) -> None:
+def reorder(table: Array, order: Rows) -> None:
     spare = np.empty(len(order))
     for column in table:
         spare[:] = column  # which also brings the column into the cache
         spare.take(order, out=column, mode="clip")
 
 
-def _locate(
+def locate(
     table: Array, constant: int | None, *, centred: bool = False
 ) -> tuple[Array, Array, Mask]:
     """Return each column's centre and spread, and whether ties dominate it."""

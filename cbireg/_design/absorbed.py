@@ -1,86 +1,58 @@
-"""Absorbed factors in a design: what they leave of the regressors, and their fitted effects."""
+"""Absorbed factors by name: for the core, in errors, and for new rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
 from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.leverage import rank
-from cbireg._core.absorb.solver import NormalEquations
-from cbireg._core.linalg import gram, tame_weights
-from cbireg._core.search import spread_rows
-from cbireg._core.types import Array
-from cbireg._design.aliases import describe
-from cbireg._design.values import Levels
+from cbireg._core.absorb.leverage import determined, rank
+from cbireg._core.types import Rows
+from cbireg._design.values import Levels, item
 from cbireg.exceptions import DataError
 
-_ABSORBED = 1e-6  # of a column's spread; the cross products hold no smaller share
-_SPREAD_ROWS = 2000
 
-
-@dataclass(frozen=True)
-class LevelFit:
-    """The effects of a fit, by factor, with the slopes and robustness weights that go with them."""
-
-    params: Array
-    weights: Array
-    effects: dict[str, Array]
-
-
-def effects_of(absorbed: Mapping[str, Levels]) -> Effects | None:
+def effects_of(absorbed: Mapping[str, Levels]) -> Effects:
     """Return the factors as the core wants them."""
-    if not absorbed:
-        return None
     codes = tuple(factor.values.astype(np.intp, copy=False) for factor in absorbed.values())
     return Effects(codes, tuple(len(factor.levels) for factor in absorbed.values()))
 
 
-def absorbed_columns(
-    exog: Array, names: list[str], absorbed: Mapping[str, Levels], *, drop: bool
-) -> dict[int, Array]:
-    """Find the columns that the effects and earlier columns give, each with its coefficients.
-
-    They are refused unless ``drop`` is set, as is a model that has no rows to spare.
-    """
-    (n, p), factors = exog.shape, list(absorbed)
-    effects = effects_of(absorbed)
-    if not p or effects is None:
+def check_room(absorbed: Mapping[str, Levels], n: int, p: int) -> None:
+    """Refuse a model without regressors, or whose effects leave them too few rows."""
+    factors, effects = list(absorbed), effects_of(absorbed)
+    if not p:
         raise DataError(
             "absorb needs at least one regressor. To fit the levels alone, write them in the "
             f"formula, as C({factors[0]})."
         )
-    if n < sum(effects.sizes) + p + 2:
-        _require_rows(n, p, rank(effects, np.ones(n, dtype=bool)), factors)
-    sample = exog[spread_rows(n, _SPREAD_ROWS)]
-    centre = np.median(sample, axis=0)
-    spread = np.median(np.abs(sample - centre), axis=0)
-    spread = np.where(spread > 0, spread, np.maximum(np.abs(sample - centre).min(axis=0), 1))
-    columns = np.clip((exog - centre) / spread, -1e60, 1e60).T
-    weights = np.maximum(tame_weights(columns.T), 1e-30)
-    cross = gram(NormalEquations(effects, weights).project(columns)[1].T, weights)
-    totals = np.square(columns) @ weights
-    kept: list[int] = []
-    found = {}
-    for column in range(p):
-        coefs = np.linalg.solve(cross[np.ix_(kept, kept)], cross[kept, column])
-        if cross[column, column] - coefs @ cross[kept, column] > _ABSORBED**2 * totals[column]:
-            kept.append(column)
-            continue
-        matters = np.square(coefs) * np.diag(cross)[kept] > _ABSORBED**2 * totals[column]
-        found[column] = np.zeros(p)
-        found[column][kept] = coefs * matters * spread[column] / spread[kept]
-        if not drop:
-            raise DataError(
-                f"The terms are collinear: {describe(names[column], found[column], names, factors)}"
-                ', so its coefficient cannot be estimated. Remove it, or pass collinear="drop".'
-            )
-    return found
-
-
-def _require_rows(n: int, p: int, effects: int, factors: list[str]) -> None:
-    if n < effects + p + 2:
+    if n < sum(effects.sizes) + p + 2 and n < (count := rank(effects, np.ones(n, bool))) + p + 2:
         raise DataError(
-            f"Absorbing {' and '.join(factors)} takes {effects:,} of the {n:,} rows, and the "
+            f"Absorbing {' and '.join(factors)} takes {count:,} of the {n:,} rows, and the "
             f"regressors need at least {p + 2} more. Most levels must have several rows."
         )
+
+
+def check_connected(
+    absorbed: Mapping[str, Levels], codes: Mapping[str, Rows], index: pd.Index
+) -> None:
+    """Refuse a new row whose sum of effects the fitted rows do not determine."""
+    effects, names = effects_of(absorbed), list(absorbed)
+    if len(names) < 2:
+        return
+    new, everything = Effects(tuple(codes.values()), effects.sizes), effects.codes[0] >= 0
+    unknown = ~determined(effects, everything, new) & np.all(np.array(new.codes) >= 0, axis=0)
+    if not unknown.any():
+        return
+    row = int(unknown.argmax())
+    reason = f"the fitted rows do not determine the sum of its effects of {' and '.join(names)}"
+    for first, second in combinations(range(len(names)), 2):
+        sets = effects.connected_sets(first, second, everything)
+        if sets[0][new.codes[first][row]] != sets[1][new.codes[second][row]]:
+            reason = (
+                f"no chain of fitted rows joins its level of {names[first]} to its level of "
+                f"{names[second]}"
+            )
+            break
+    raise DataError(f"The prediction for row {item(index, row)!r} is not estimable: {reason}.")

@@ -1,6 +1,6 @@
 """A validated regression design: arrays for the core, labels for the results."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -8,11 +8,14 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from cbireg._core.absorb.within import within
+from cbireg._core.absorb.idle import Idle, informative_problem
+from cbireg._core.absorb.level_fit import LevelFit, fit_levels, solved_problem
+from cbireg._core.absorb.panel import Panel, RedundantColumnsError, absorbed_problem
+from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import CollinearColumnsError, dependencies, standardize
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.absorbed import LevelFit, absorbed_columns, effects_of
+from cbireg._design.absorbed import check_connected, check_room, effects_of
 from cbireg._design.aliases import Aliases, describe
 from cbireg._design.caller import warn_caller
 from cbireg._design.options import check_choice, first_few, suggestion
@@ -77,14 +80,46 @@ class Design:
     @cached_property
     def problem(self) -> Problem:
         """The `raw_problem`, with the absorbed effects taken out once they are fitted."""
-        problem, fit = self.raw_problem, self.level_fit
+        fit = self.level_fit
         if fit is None:
-            return problem
-        unit, x_map = problem.y_map.spread, problem.x_map
-        slopes = np.linalg.solve(x_map.rotation, fit.params * x_map.spread / unit)[None]
-        resid = self.endog[:, 0] - self.exog @ fit.params - self.offsets()
-        resid = problem.weigh(resid[problem.order] / unit)[None]
-        return within(problem, fit.weights[problem.order], (slopes, resid))
+            return self.raw_problem
+        problem = self.raw_problem if fit.idle is None else self.robust_problem
+        return solved_problem(problem, fit, self.residuals())
+
+    @property
+    def panel(self) -> Panel:
+        """The arrays of a design with absorbed factors."""
+        effects = effects_of(self.absorbed)
+        return Panel(self.exog, self.endog, self.categorical, self.weights, effects)
+
+    @cached_property
+    def _informative_problem(self) -> tuple[Problem, Idle] | None:
+        fit = self.level_fit
+        if fit is not None and fit.idle is not None:
+            return absorbed_problem(self.panel, np.flatnonzero(~fit.idle.rows)), fit.idle
+        return informative_problem(self.panel) if self.absorbed else None
+
+    @property
+    def robust_problem(self) -> Problem:
+        """The `raw_problem`, less the absorbed levels that say nothing of the slopes."""
+        found = self._informative_problem
+        return self.raw_problem if found is None else found[0]
+
+    def residuals(self) -> Array:
+        """Return the residuals of the fit whose absorbed effects the design holds."""
+        fit = self.level_fit
+        assert fit is not None
+        if fit.resid is None:
+            return self.endog[:, 0] - self.exog @ fit.params - self.offsets()
+        return fit.resid
+
+    def fitted_values(self) -> Array:
+        """Return that fit's values: from the response, unless x'b is the smaller of the two."""
+        assert self.level_fit is not None
+        with np.errstate(all="ignore"):
+            y, linear = self.endog[:, 0], self.exog @ self.level_fit.params
+            direct = linear + self.offsets()
+            return np.where(np.abs(linear) < np.abs(y), direct, y - self.residuals())
 
     def offsets(self, codes: Mapping[str, Rows] | None = None) -> Array | float:
         """Return the sum of the fitted effects, for the rows used or for others' level codes."""
@@ -95,18 +130,31 @@ class Design:
         effects = self.level_fit.effects
         return sum(np.append(effects[name], np.nan)[codes[name]] for name in effects)
 
-    def solved(self, level_fit: LevelFit) -> "Design":
-        """Return the design with its fitted effects."""
+    def solved(
+        self, fit: Fits, weight: Callable[[Array], Array] | None = None
+    ) -> tuple["Design", Fits]:
+        """Move the absorbed effects of a fit into the design, which leaves a fit of the slopes.
+
+        With a ``weight`` function the fit is to the `robust_problem`, or else to all the rows.
+        """
+        if not self.absorbed:
+            return self, fit
+        problem, idle = (weight and self._informative_problem) or (self.raw_problem, None)
+        level_fit = fit_levels(self.panel, list(self.absorbed), problem, fit, idle, weight)
         design = replace(self, level_fit=level_fit)
-        vars(design)["raw_problem"] = self.raw_problem
-        return design
+        for name in vars(self).keys() & {"raw_problem", "_informative_problem"}:
+            vars(design)[name] = vars(self)[name]
+        return design, replace(fit, coefs=fit.coefs[..., : problem.p])
 
     @cached_property
     def raw_problem(self) -> Problem:
         """The design as the core wants it. Collinear columns are refused here."""
         try:
-            effects = effects_of(self.absorbed)
-            problem = standardize(self.exog, self.endog, self.categorical, self.weights, effects)
+            if self.absorbed:
+                with np.errstate(all="ignore"):
+                    problem = absorbed_problem(self.panel)
+            else:
+                problem = standardize(self.exog, self.endog, self.categorical, self.weights)
             return replace(problem, single_precision=self.single_precision)
         except CollinearColumnsError as error:
             names, found = self.exog_names, dependencies(self.exog)
@@ -123,10 +171,26 @@ class Design:
     def resolve(self, collinear: str) -> "Design":
         """Apply the option ``collinear``. As in R, the later of two aliased columns goes."""
         drop = check_choice("collinear", collinear, ("raise", "drop")) == "drop"
-        if self.absorbed:
-            redundant = absorbed_columns(self.exog, self.exog_names, self.absorbed, drop=drop)
-            return self.without(redundant)
-        return self.without(dependencies(self.exog, _ALIASED)) if drop and self.exog_names else self
+        if not self.absorbed:
+            redundant = dependencies(self.exog, _ALIASED) if drop and self.exog_names else {}
+        elif (redundant := self.absorbed_columns()) and not drop:
+            names, column = self.exog_names, min(redundant)
+            reason = describe(names[column], redundant[column], names, [*self.absorbed])
+            raise DataError(
+                f"The terms are collinear: {reason}, so its coefficient cannot be estimated. "
+                'Remove it, or pass collinear="drop".'
+            )
+        return self.without(redundant)
+
+    def absorbed_columns(self) -> dict[int, Array]:
+        """Find the columns that the effects and earlier columns give, with their coefficients."""
+        check_room(self.absorbed, *self.exog.shape)
+        try:
+            if self.endog.shape[1] == 1:  # no method absorbs for several responses
+                _ = self.raw_problem
+        except RedundantColumnsError as error:
+            return error.combinations
+        return {}
 
     def without(self, redundant: dict[int, Array]) -> "Design":
         """Leave out columns, each given with its coefficients on all the columns."""
@@ -228,10 +292,12 @@ class Design:
             raise OptionError(f"absorb must give the factors {', '.join(self.absorbed)}.")
         if found.keys() != self.absorbed.keys():
             found = dict(zip(self.absorbed, found.values(), strict=True))
-        return {
+        codes = {
             name: found[name].recode(name, factor.levels, index).values
             for name, factor in self.absorbed.items()
         }
+        check_connected(self.absorbed, codes, index)
+        return codes
 
     def per_row(self, value: Any, option: str) -> pd.Series:
         """Read a column's name, or a value per row given or used. None may be missing."""

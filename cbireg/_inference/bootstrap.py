@@ -18,7 +18,7 @@ from cbireg._core.absorb.leverage import FOR_SUMS
 from cbireg._core.absorb.within import absorbed_variances
 from cbireg._core.linalg import leverages
 from cbireg._core.problem import Problem
-from cbireg._core.types import Array, Rows
+from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.options import check_flag, check_share
@@ -103,12 +103,16 @@ class _RefittedDraw:
 
     refitter: Refitter
     estimate: Estimate
-    groups: Rows  # of the rows kept, in the user's order
+    kept: Mask  # the rows that are resampled, in the user's order
+    groups: Rows  # of those rows
     hidden: Array  # the sigmas of error that each of them absorbed
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
-        design, kept = self.refitter.model._design, ~self.estimate.rejected
-        fitted = (self.estimate.params @ design.exog.T + design.offsets()).T[kept]
+        design, kept = self.refitter.model._design, self.kept
+        if design.absorbed:
+            fitted = design.fitted_values()[kept, None]
+        else:
+            fitted = (self.estimate.params @ design.exog.T).T[kept]
         signs = _signs(rng, self.groups.max() + 1)[self.groups, None]
         noise = self.hidden[:, None] * rng.normal(size=fitted.shape) @ self.estimate.resid_root.T
         endog = design.endog.copy()
@@ -118,12 +122,13 @@ class _RefittedDraw:
 
 
 def _refitted_draw(refitter: Refitter, estimate: Estimate, groups: Rows) -> _RefittedDraw:
-    design, kept = refitter.model._design, ~estimate.rejected
+    design = refitter.model._design
     problem = design.problem
+    kept = problem.user_rows(~estimate.rejected[problem.order])
     hat = leverages(problem.x, kept[problem.order]) + absorbed_variances(problem, FOR_SUMS)
     hat = problem.user_rows(np.minimum(hat, 1))
     hidden = np.sqrt(hat if design.weights is None else hat / design.weights)
-    return _RefittedDraw(refitter, estimate, problem.user_rows(groups)[kept], hidden[kept])
+    return _RefittedDraw(refitter, estimate, kept, problem.user_rows(groups)[kept], hidden[kept])
 
 
 def _signs(rng: np.random.Generator, count: int) -> Array:
@@ -140,8 +145,8 @@ def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows:
                     "rows to be independent. Pass groups=, as clusters or as blocks of time."
                 )
             )
-        return np.arange(len(design.index))
-    codes = group_codes(design, groups)
+        return np.arange(design.problem.n)
+    codes = pd.factorize(group_codes(design, groups)[design.problem.order])[0]
     for doubt in few_groups(count_groups(estimate.weights[design.problem.order], codes)):
         warn_caller(doubt)
     return codes

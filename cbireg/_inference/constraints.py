@@ -86,7 +86,8 @@ def _check_same_data(design: Design, smaller: Design) -> None:
     if not np.array_equal(design.endog, smaller.endog):
         raise DataError("The fits must have the same response, with the same values.")
     ours, theirs = (
-        d.problem.user_rows(d.problem.weigh(np.ones(d.problem.n))) for d in (design, smaller)
+        np.ones(len(d.index)) if d.weights is None else d.weights / np.median(d.weights)
+        for d in (design, smaller)
     )
     if not np.allclose(ours, theirs, rtol=1e-10, atol=0):
         raise DataError("The fits must have the same weights.")

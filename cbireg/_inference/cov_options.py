@@ -68,8 +68,8 @@ def choose_covariance(
 
 
 def group_codes(design: Design, groups: Any) -> Rows:
-    """Return the groups as codes from 0, for the rows of the design's `Problem`."""
-    return pd.factorize(design.per_row(groups, "groups").iloc[design.problem.order])[0]
+    """Return the groups as codes from 0."""
+    return pd.factorize(design.per_row(groups, "groups"))[0]
 
 
 def _check_keywords(name: str, cov_kwds: Any) -> Mapping[str, Any]:
@@ -121,7 +121,7 @@ def _autocorrelated(
             f"{n:,} rows, Newey and West's rule gives {int(4 * (n / 100) ** (2 / 9))}."
         )
     return Autocorrelated(
-        np.argsort(design.positions[design.problem.order], kind="stable"),
+        np.argsort(design.positions, kind="stable"),
         check_count("maxlags", maxlags, 0, n - 1),
         check_flag("use_correction", use_correction),
     )

@@ -45,6 +45,7 @@ class Equations:
     scores: Array  # weight * residual
     slopes: Array  # psi', the derivative of a score by its residual
     mean_square: float  # times (X'WX)^-1, the covariance for errors of one variance
+    rows: Rows  # their positions among the user's, which is how an estimator lists its groups
     absorbed: int = 0  # parameters that were projected out of x
     effects: Effects | None = None  # the factors that they belong to
     precision: Precision = FOR_SUMS  # of their leverages
@@ -221,10 +222,13 @@ class Clustered:
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance, for tests on one degree of freedom fewer than the groups."""
         equations, nested = self._without_nested(equations)
-        counts = {name: count_groups(equations.weights, g, name) for name, g in self.groups.items()}
+        counts = {
+            name: count_groups(equations.weights, codes[equations.rows], name)
+            for name, codes in self.groups.items()
+        }
         meat = sum(
             sign * self._correction(equations, codes, nested) * self._meat(equations, codes)
-            for sign, codes in self._ways()
+            for sign, codes in self._ways(equations)
         )
         values, axes = equations.spectrum(np.asarray(meat))
         fewest = min(counts.values())
@@ -241,11 +245,11 @@ class Clustered:
             return Sandwich(root, words, None, doubts)
         return Sandwich(root, f"{words}, on {fewest - 1:,} df", fewest - 1, doubts)
 
-    def _ways(self) -> list[tuple[int, Rows]]:
+    def _ways(self, equations: Equations) -> list[tuple[int, Rows]]:
         """Return each grouping with the sign of its meat. Two of them count their cells twice."""
-        ways = [(1, codes) for codes in self.groups.values()]
+        ways = [(1, codes[equations.rows]) for codes in self.groups.values()]
         if len(ways) == 2:
-            first, second = self.groups.values()
+            (_, first), (_, second) = ways
             cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
             ways.append((-1, cells))
         return ways
@@ -253,7 +257,8 @@ class Clustered:
     def _without_nested(self, equations: Equations) -> tuple[Equations, int]:
         """Count the effects within groups, which cost no df, and then leave out the lone rows."""
         effects, kept = equations.effects, equations.weights > 0
-        nested = effects and effects.nested_in(self.groups.values(), kept)
+        groupings = (codes[equations.rows] for codes in self.groups.values())
+        nested = effects and effects.nested_in(groupings, kept)
         if not nested:
             return equations, 0
         equations = equations.without_lone_rows()
@@ -285,7 +290,9 @@ class Autocorrelated:
 
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance. A rejected row keeps its place in time, with a score of 0."""
-        terms = (equations.x * equations.scores[:, None])[self.sequence] @ equations.whitener
+        terms = np.zeros((len(self.sequence), equations.x.shape[1]))
+        terms[equations.rows] = (equations.x * equations.scores[:, None]) @ equations.whitener
+        terms = terms[self.sequence]
         meat = terms.T @ terms
         for lag in range(1, self.maxlags + 1):
             product = terms[lag:].T @ terms[:-lag]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cbireg._core.absorb.within import EXACT
+from cbireg._core.absorb.panel import EXACT
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
@@ -53,6 +53,9 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
     weights = solution.weights if solution.anova_weights is None else solution.anova_weights
     resid = problem.y - solution.coefs @ problem.x.T
     rejected = problem.user_rows(solution.rejected)
+    user_weights, level_fit = problem.user_rows(solution.weights), design.level_fit
+    if level_fit is not None and level_fit.idle_outliers is not None:
+        user_weights, rejected = level_fit.weights, rejected | level_fit.idle_outliers
     first = Formula(solution.root, solution.error_root, solution.df_resid)
     own = _in_user_units(problem, first)
     others = {name: _in_user_units(problem, f) for name, f in solution.other_formulas.items()}
@@ -61,7 +64,7 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
         root=own.root,
         error_root=np.asarray(own.error_root),
         resid_root=np.atleast_2d(solution.resid_root) * unit[:, None],
-        weights=problem.user_rows(solution.weights),
+        weights=user_weights,
         rejected=rejected,
         df_model=problem.p - (level is not None),
         df_resid=own.df_resid,
@@ -70,7 +73,7 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
         total_squares=np.square(_centred(problem, weights, level)) @ weights * unit**2,
         converged=solution.failure is None,
         doubts=find_doubts(design, solution, rejected),
-        slopes=None if solution.slopes is None else problem.user_rows(solution.slopes),
+        slopes=None if solution.slopes is None else problem.user_rows(solution.slopes, 1),
         formulas={name: others.get(name, own) for name in choice.own},
     )
     if len(resid) > 1:
@@ -127,8 +130,9 @@ def _equations(problem: Problem, solution: Solution, resid: Array) -> Equations:
     if slopes is None:
         slopes = 5 * weights - 4 * np.sqrt(weights)
     mean_square = float(np.square(solution.error_root).sum())
+    scores, absorbed = weights * resid, problem.absorbed
     equations = Equations(
-        problem.x, weights, weights * resid, slopes, mean_square, problem.absorbed, problem.effects
+        problem.x, weights, scores, slopes, mean_square, problem.order, absorbed, problem.effects
     )
     # Least squares counts every row, as it would with dummies.
     return equations if weights.min() == 1 else equations.without_lone_rows()

@@ -14,7 +14,6 @@ from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.formula import formula_design
 from cbireg._design.options import known_options
-from cbireg._inference.absorbed import settle
 from cbireg._storable import Storable
 from cbireg.exceptions import DataError, OptionError
 
@@ -46,6 +45,7 @@ class Model(Storable):
     _name: ClassVar[str]
     _several_responses: ClassVar[bool] = False
     _absorbs: ClassVar[bool] = False
+    _sets_aside: ClassVar[bool] = True  # the absorbed levels that say nothing of the slopes
     _design: Design
     fit: Callable[..., Any]
 
@@ -104,11 +104,13 @@ class Model(Storable):
         design = self._design
         fewest = len(design.exog_names) + len(design.endog_names) + 1
         design.require_rows(self._name, fewest if least is None else least, reason)
-        return design.raw_problem
+        return design.robust_problem if self._sets_aside else design.raw_problem
 
-    def _settled(self, fit: Fits) -> tuple[Self, Fits]:
+    def _settled(
+        self, fit: Fits, weight: Callable[[Array], Array] | None = None
+    ) -> tuple[Self, Fits]:
         """Return the model that a fit's results belong to, which holds any absorbed effects."""
-        design, fit = settle(self._design, fit)
+        design, fit = self._design.solved(fit, weight)
         return self if design is self._design else self._from_design(design), fit
 
     @property

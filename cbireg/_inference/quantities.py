@@ -11,7 +11,7 @@ from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.caller import warn_caller
 from cbireg._design.options import check_share, known_options
-from cbireg._inference.absorbed import new_codes, new_rows_within
+from cbireg._inference.absorbed import new_rows_within
 from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.estimate import to_user_units
 from cbireg._inference.model import Model
@@ -79,10 +79,14 @@ class Quantities(Storable):
 
     def _fitted(self, exog: Array, codes: dict[str, Rows] | None = None) -> Array:
         """Return fitted values; with absorbed factors, at new rows' levels or else the fit's."""
+        if codes is None and self._design.level_fit is not None:
+            return self._design.fitted_values()[None]
         with np.errstate(all="ignore"):
             return self._estimate.params @ exog.T + self._design.offsets(codes)
 
     def _residuals(self) -> Array:
+        if self._design.level_fit is not None:
+            return self._design.residuals()[None]
         with np.errstate(all="ignore"):
             return self._design.endog.T - self._fitted(self._design.exog)
 
@@ -269,7 +273,7 @@ class Quantities(Storable):
         if exog is None:
             return design.exog, design.index, None
         columns, index = design.new_rows(exog)
-        return columns, index, new_codes(design, exog, index, absorb)
+        return columns, index, design.new_levels(exog, index, absorb) if design.absorbed else {}
 
     @known_options
     def predict(self, exog: Any = None, *, absorb: Any = None) -> Any:

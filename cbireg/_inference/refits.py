@@ -7,7 +7,6 @@ import numpy as np
 
 from cbireg._core.standardize import dependencies
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.absorbed import absorbed_columns
 from cbireg._design.design import Design
 from cbireg._inference.model import Model
 from cbireg.exceptions import CBIRegError, DataError
@@ -44,7 +43,7 @@ class Refitter:
 
     def _fit(self, design: Design, rows: Rows) -> Refit:
         params = np.full((design.endog.shape[1], design.exog.shape[1]), np.nan)
-        part, redundant = design, dict[int, Array]()
+        part, redundant = replace(design, level_fit=None), dict[int, Array]()
         if len(rows) < len(design.index):
             part, redundant = _on_rows(design, rows)
         options = {name: value for name, value in self.options.items() if name[:4] != "cov_"}
@@ -72,9 +71,7 @@ def _on_rows(design: Design, rows: Rows) -> tuple[Design, dict[int, Array]]:
         for some in (part.factors, part.absorbed)
     )
     part = replace(part, factors=factors, absorbed=absorbed, level_fit=None, aliases=None)
-    if absorbed:
-        redundant = absorbed_columns(part.exog, part.exog_names, absorbed, drop=True)
-    else:
-        redundant = dependencies(part.exog)
+    redundant = part.absorbed_columns() if absorbed else dependencies(part.exog)
     # With the whole fit's aliases, a factor of many levels takes the path that it took there.
-    return replace(part.without(redundant), aliases=design.aliases), redundant
+    part = part.without(redundant)
+    return part if absorbed else replace(part, aliases=design.aliases), redundant

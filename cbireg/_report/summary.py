@@ -67,6 +67,13 @@ def design_notes(design: Design) -> list[str]:
             f"{name} ({counted(len(f.levels), 'level')})" for name, f in design.absorbed.items()
         ]
         notes.append(f"Absorbed: {', '.join(factors)}. R² and F are within their levels.")
+    if design.level_fit is not None and (idle := design.level_fit.idle) is not None:
+        count = int(idle.rows.sum())
+        notes.append(
+            f"{counted(count, 'row')} {'are' if count > 1 else 'is'} set aside, with no part in "
+            "the slopes or the scale: each is alone in a level, or in one where the regressors "
+            "never change."
+        )
     if design.weights is not None:
         name = "" if design.weights_name is None else f", from {design.weights_name}"
         notes.append(f"Precision weights were used{name}.")

@@ -15,7 +15,8 @@ from cbireg._cbi.model import CBI
 from cbireg._cbi.results import CBIResults
 from cbireg._compare.column import Column
 from cbireg._compare.comparison import Comparison
-from cbireg._design.absorbed import LevelFit
+from cbireg._core.absorb.idle import Idle
+from cbireg._core.absorb.level_fit import LevelFit
 from cbireg._design.aliases import Aliases
 from cbireg._design.arrays import Columns
 from cbireg._design.design import Design
@@ -63,6 +64,7 @@ CLASSES: dict[str, type] = {
     "data table": DataTable,
     "levels": Levels,
     "level fit": LevelFit,
+    "idle levels": Idle,
     "aliases": Aliases,
     "array recipe": Columns,
     "formula recipe": Recipe,

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.absorb.leverage import rank
+from cbireg._core.absorb.panel import EXACT
 from cbireg._core.absorb.within import (
-    EXACT,
     columns_of,
-    informative_rows,
     least_squares,
     residuals,
     tolerance,
@@ -75,7 +74,7 @@ class MResults(RegressionResults):
     ) -> None:
         super().__init__(model, solution, setup, choice)
         problem = model._design.problem
-        self._pi = problem.user_rows(np.broadcast_to(fit.pi, problem.n).copy())
+        self._pi = problem.user_rows(np.broadcast_to(fit.pi, problem.n), 1)
 
     @property
     def leverage_weights(self) -> pd.Series:
@@ -154,7 +153,8 @@ def fit_gm(
     if not update_scale:
         rule = replace(rule, rescale=None)
     first = measure(residuals(problem, coefs[0]))
-    model, fit = model._settled(irls(x, y, coefs, first, rule, tol=tol, maxiter=maxiter))
+    fit = irls(x, y, coefs, first, rule, tol=tol, maxiter=maxiter)
+    model, fit = model._settled(fit, psi.weight)
     solution = _infer(model._design.problem, psi, fit, leverage is not None)
     return MResults(model, solution, fit, words, choice)
 
@@ -164,13 +164,13 @@ def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array
         known = check_positive("scale", scale) / error_unit(problem)
         return lambda _: known, f"scale {scale:g}"
     name = check_choice("scale", scale, _SCALES, "a number")
-    rows = informative_rows(problem)
-    fitted = problem.p + (rank(problem.effects, rows) if problem.effects else 0)
-    skip = fitted - 1 if name == "hill-holland" else 0
+    skip = problem.p - 1 if name == "hill-holland" else 0
+    if name == "hill-holland" and problem.effects is not None:
+        skip += rank(problem.effects, np.ones(problem.n, dtype=bool))
     measure = mad if name == "mad" else partial(median_size, skip=skip)
     if problem.effects is None:
         return measure, _SCALES[name]
-    return lambda resid: np.maximum(measure(resid[..., rows]), EXACT), _SCALES[name]
+    return lambda resid: np.maximum(measure(resid), EXACT), _SCALES[name]
 
 
 def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:

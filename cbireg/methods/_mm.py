@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from cbireg._core.absorb.leverage import rank
+from cbireg._core.absorb.panel import EXACT
 from cbireg._core.absorb.start import absorbed_start
-from cbireg._core.absorb.within import EXACT, columns_of, informative_rows, tolerance
+from cbireg._core.absorb.within import columns_of, tolerance
 from cbireg._core.exact import exact_fit
 from cbireg._core.irls import Weighting, irls
 from cbireg._core.problem import Problem
@@ -57,7 +58,7 @@ class MM(Model):
         start, scale = _s_estimate(problem)
         rule, tol = Weighting(partial(bisquare_weight, c=c)), tolerance(problem)
         fit = irls(columns_of(problem), problem.y, start, scale, rule, tol=tol, maxiter=maxiter)
-        model, fit = self._settled(fit)
+        model, fit = self._settled(fit, rule.weight)
         problem = model._design.problem
         x, n, p = problem.x, problem.n, problem.parameters
         weights, sizes = fit.weights[0], fit.sizes[0]
@@ -80,13 +81,12 @@ def _s_estimate(problem: Problem) -> tuple[Array, float]:
         found = search_regression(problem, criterion, Effort(tol=1e-8 if n > 1000 else 1e-11))
         return found.coefs, float(np.sqrt(found.objective[0]))
     # No subset could hold every level, so the robust start is refined in their place.
-    rows = informative_rows(problem)
-    target = 0.5 * (1 - (problem.p + rank(problem.effects, rows)) / rows.sum())
+    target = 0.5 * (1 - (problem.p + rank(problem.effects, np.ones(n, dtype=bool))) / n)
 
     def rescale(resid: Array, _: Array) -> Array:
-        return np.maximum(m_scale(np.abs(resid[:, rows]), c, target), EXACT)[:, None]
+        return np.maximum(m_scale(np.abs(resid), c, target), EXACT)[:, None]
 
-    start, scale = absorbed_start(problem, problem.effects)
+    start, scale = absorbed_start(problem)
     rule, tol = Weighting(partial(bisquare_weight, c=c), rescale=rescale), tolerance(problem, 1e-2)
     fit = irls(columns_of(problem), problem.y, start[None], scale, rule, tol=tol, maxiter=_S_STEPS)
     return fit.coefs, float(fit.scale[0, 0])

@@ -28,6 +28,7 @@ class OLS(Model):
 
     _name = "OLS"
     _absorbs = True
+    _sets_aside = False
 
     @fit_method
     def fit(

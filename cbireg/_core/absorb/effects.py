@@ -31,7 +31,7 @@ class Effects:
         """Which factor has the most levels."""
         return int(np.argmax(self.sizes))
 
-    def take(self, rows: Rows) -> "Effects":
+    def take(self, rows: Rows | Mask | slice) -> "Effects":
         """Return the factors on some rows. Every level keeps its place."""
         roots = None if self.roots is None else self.roots[rows]
         return replace(self, codes=tuple(codes[rows] for codes in self.codes), roots=roots)
@@ -99,17 +99,6 @@ class Effects:
         ends = self.codes[first][rows], self.codes[second][rows] + offset
         return sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), (total, total))
 
-    def medians(self, values: Array, sweeps: int) -> Array:
-        """Return the effects that median polish finds in one vector of unweighted values."""
-        effects, left = np.zeros(sum(self.sizes)), values.copy()
-        parts = self.split(effects)
-        for _ in range(sweeps if len(parts) > 1 else 1):
-            for factor in np.argsort(self.sizes)[::-1]:
-                step = level_medians(left, self.codes[factor], self.sizes[factor])
-                parts[factor] += step
-                left -= step[self.codes[factor]]
-        return effects
-
     @cached_property
     def _others(self) -> list[int]:
         """The factors beside the largest."""
@@ -148,6 +137,12 @@ def one_of_each(values: Array, codes: Rows, size: int = 0) -> Array:
     found = np.zeros(max(size, codes.max(initial=-1) + 1), dtype=values.dtype)
     found[codes] = values
     return found
+
+
+def is_constant(values: Array, codes: Rows) -> Mask:
+    """Mark the rows of the levels in which the values are all the same."""
+    varies = np.bincount(codes, one_of_each(values, codes)[codes] != values)
+    return np.asarray(varies == 0)[codes]
 
 
 def is_nested(codes: Rows, groups: Rows) -> bool:

@@ -1,93 +1,150 @@
 """A high-breakdown first fit beside absorbed factors.
 
-Subtracting one central row of a level from its others removes the level's effect, and leaves a
-plain regression for the robust start. Unlike subtracting medians, it keeps the model linear and
-makes no residual zero.
+The problem comes with rough effects taken out. Subtracting one central row of a level from its
+others removes the rest of that level's effect, and leaves a plain regression for the robust start.
+Unlike subtracting medians, it keeps the model linear and makes no residual zero.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cbireg._core import constants
-from cbireg._core.absorb.effects import Effects, by_level
-from cbireg._core.absorb.within import EXACT
+from cbireg._core.absorb.effects import Effects, by_level, level_medians
+from cbireg._core.absorb.leverage import FOR_SUMS
+from cbireg._core.absorb.panel import EXACT
+from cbireg._core.absorb.solver import NormalEquations
+from cbireg._core.absorb.sweep import sweep
+from cbireg._core.absorb.within import absorbed_variances, residuals, within
+from cbireg._core.linalg import make_estimable
 from cbireg._core.problem import Problem
+from cbireg._core.psi import bisquare_weight
+from cbireg._core.scale import least_scale
 from cbireg._core.search import spread_rows
 from cbireg._core.standardize import CollinearColumnsError, standardize
-from cbireg._core.start import robust_start
-from cbireg._core.types import Array, Rows
+from cbireg._core.start import Start, robust_start
+from cbireg._core.types import Array, Mask, Rows
 
-_SWEEPS = 2  # of median polish, on all rows; a sample gets twice as many
 _GROWTH = 4
 
 
-def absorbed_start(problem: Problem, effects: Effects) -> tuple[Array, float]:
-    """Return slopes followed by effects, and a scale."""
-    rows = _whole_levels(problem, effects)
-    try:
-        slopes, scale = _slopes(problem.take(rows), effects.take(rows))
-    except CollinearColumnsError:  # the sample missed the few levels in which a column varies
-        slopes, scale = _slopes(problem, effects)
-    levels = effects.medians(problem.unweigh(problem.y[0] - problem.x @ slopes), _SWEEPS)
-    return np.append(slopes, levels)[None], max(scale, EXACT)
+def absorbed_start(problem: Problem) -> tuple[Array, float]:
+    """Return slopes followed by effects, and a scale.
+
+    The differences are fitted twice: from each level's most central row, then from its best fitted.
+    """
+    effects = problem.effects
+    assert effects is not None
+    x, y = problem.unweigh(problem.x.T), problem.unweigh(problem.y[0])
+    sample = _whole_levels(problem, effects)
+    slopes = _fit_differences(problem, sample, x, y, np.abs(x).sum(axis=0) + np.abs(y))[0]
+    _, resid, weights = _robust_effects(effects, y - slopes @ x)
+    inner = x
+    if weights is not None:  # the model stays linear only if x loses its effects as y did
+        inner = problem.unweigh(NormalEquations(effects, weights).project(problem.x.T, 1)[1])
+    step, scale = _fit_differences(problem, sample, inner, resid, np.abs(resid))
+    levels = _robust_effects(effects, y - (slopes + step) @ x)[0]
+    return np.append(slopes + step, levels)[None], max(scale, EXACT)
+
+
+def _robust_effects(effects: Effects, values: Array) -> tuple[Array, Array, Array | None]:
+    """Return the effects in unweighted values, what is left, and the weights of any `sweep`.
+
+    The largest factor's effects are medians.
+    """
+    levels, weights = np.zeros(sum(effects.sizes)), None
+    if len(effects.sizes) > 1:
+        swept = sweep(effects, values[None])
+        levels, values, weights = swept.parts[0], swept.left[0], swept.weights
+    codes = effects.codes[effects.largest]
+    medians = level_medians(values, codes, effects.sizes[effects.largest])
+    effects.split(levels)[effects.largest] += medians
+    return levels, values - medians[codes], weights
 
 
 def _whole_levels(problem: Problem, effects: Effects) -> Rows:
     """Return all rows of enough levels of the largest factor to say something of the slopes."""
     codes, size = effects.codes[effects.largest], effects.sizes[effects.largest]
     enough = 2 * constants.JUDGING_ROWS + constants.ROWS_PER_COLUMN * problem.p
+    # Unlike their codes, the places of the levels' rows do not depend on the effects.
+    by_place = np.argsort(np.bincount(codes, np.sqrt(np.arange(problem.n)), size))
     chosen, count = np.zeros(size, dtype=bool), max(2 * enough * size // problem.n, 100)
     chosen[codes[problem.sample(1)]] = True
     while True:
-        chosen[spread_rows(size, count)] = True
+        chosen[by_place[spread_rows(size, count)]] = True
         rows = np.flatnonzero(chosen[codes])
-        used = sum(np.count_nonzero(np.bincount(each[rows])) for each in effects.codes)
-        if count >= size or len(rows) - used >= enough:
+        if count >= size or len(rows) - chosen.sum() >= enough:
             return rows
         count *= _GROWTH
 
 
-def _slopes(problem: Problem, effects: Effects) -> tuple[Array, float]:
-    """Fit the differences twice: from the row nearest its level's medians, then its median fit."""
-    plain = replace(effects, roots=None)
-
-    def polished(values: Array) -> Array:
-        return values - plain.expand(plain.medians(values, 2 * _SWEEPS))
-
-    x, y = problem.unweigh(problem.x.T), problem.unweigh(problem.y[0])
-    inner = np.array([polished(column) for column in x])
-    slopes, resid = np.zeros(problem.p), polished(y)
-    spreads = np.maximum(np.median(np.abs([*inner, resid]), axis=1, keepdims=True), 1e-3)
-    offsets = np.abs([*inner, resid] / spreads).sum(axis=0)
-    for _ in range(2):
-        step, scale = _fit_differences(problem, effects, inner, resid, offsets)
-        slopes += step
-        resid = polished(y - slopes @ x)
-        # The middle two rows of a level tie, and rounding must not choose between them.
-        offsets = np.abs(resid) * np.where(resid > 0, 1.001, 1)
-    return slopes, scale
-
-
 def _fit_differences(
-    problem: Problem, effects: Effects, x: Array, y: Array, offsets: Array
+    problem: Problem, sample: Rows, x: Array, y: Array, offsets: Array
 ) -> tuple[Array, float]:
     """Return the slopes and a row's scale, with each level's row of least offset as its base."""
-    codes = effects.codes[effects.largest]
-    order = by_level(offsets, codes)
+    assert problem.effects is not None
+    codes = problem.effects.codes[problem.effects.largest]
+    # The middle two rows of a level tie, and rounding must not choose between them.
+    tilted = offsets[sample] * np.where(y[sample] > 0, 1.001, 1)
+    order = sample[by_level(tilted, codes[sample])]
     is_base = np.diff(codes[order], prepend=-1) != 0
     rows, bases = order[~is_base], order[is_base][np.cumsum(is_base) - 1][~is_base]
-    weights = None
-    if problem.root_weights is not None:
-        weights = 2 / (problem.root_weights[rows] ** -2 + problem.root_weights[bases] ** -2)
-    differences = standardize(
-        (x[:, rows] - x[:, bases]).T,
-        (y[rows] - y[bases])[:, None],
-        np.zeros(problem.p, dtype=bool),
-        weights,
-    )
+    roots = problem.root_weights
+    weights = None if roots is None else 2 / (roots[rows] ** -2 + roots[bases] ** -2)
+    exog, endog = (x[:, rows] - x[:, bases]).T, (y[rows] - y[bases])[:, None]
+    if problem.continuous.any():
+        # A difference has no natural sign. Turned one way, a group and its mirror image are one.
+        z = exog[:, problem.continuous]
+        signs = np.where(np.take_along_axis(z, np.abs(z).argmax(axis=1)[:, None], 1) < 0, -1, 1)
+        exog, endog = exog * signs, endog * signs
+    try:
+        differences = standardize(exog, endog, ~problem.continuous, weights)
+    except CollinearColumnsError:  # the sample missed the few levels in which a column varies
+        if len(sample) == problem.n:
+            raise
+        return _fit_differences(problem, np.arange(problem.n), x, y, offsets)
     start = robust_start(differences)
     unit = differences.y_map.spread[0] * np.sqrt(differences.unit_weight)
     # A difference has twice the variance of a row, but less from the middle of a large level.
     variance = 1 + 2 * is_base.mean()
     return differences.user_coefs(start.coefs)[0], start.scale * unit / np.sqrt(min(variance, 2))
+
+
+@dataclass(frozen=True)
+class WithinStart:
+    """The plain problem that a first fit leaves, and a robust start on it."""
+
+    problem: Problem
+    start: Start
+    with_effects: Callable[[Array], Array]  # from slopes to slopes followed by their effects
+
+
+def start_within(problem: Problem, used: Mask) -> WithinStart:
+    """Take out the effects at the weights of a first fit to the ``used`` rows, and start again."""
+    effects = problem.effects
+    assert effects is not None
+    first, scale = absorbed_start(problem.take(np.flatnonzero(used)))
+    slopes, levels = np.split(first, [problem.p], axis=1)
+    sizes = np.abs(residuals(problem, first)[0])
+    scale = max(scale, least_scale(sizes[used], int(used.sum()) // 2 + 1).item())
+    weights = bisquare_weight(sizes / scale) * used
+    equations = NormalEquations(effects, weights)
+
+    def with_effects(slopes: Array) -> Array:
+        resid = residuals(problem, np.hstack([slopes, levels]))
+        return np.hstack([slopes, levels + equations.project(resid, refinements=1)[0]])
+
+    inner = within(problem, weights, (slopes, residuals(problem, with_effects(slopes))))
+    # A level that is mostly bad shows its good rows as a mirror image of the bad ones, and the two
+    # groups would hide each other. So the rows just rejected are left to activation.
+    kept = make_estimable(inner.x, weights > 0, np.where(used, sizes, np.inf)) & used
+    # A residual has the variance 1 - h, so rows are stretched to one variance.
+    variances = 1 - weights * absorbed_variances(inner, FOR_SUMS)
+    rows = np.flatnonzero(kept & (variances > 1e-6))
+    rows = rows[inner.take(rows).sample(constants.MOST_JUDGING_ROWS)]
+    part, stretch = inner.take(rows), variances[rows] ** -0.5
+    start = robust_start(
+        replace(part, x=part.x * stretch[:, None], y=part.y * stretch, effects=None)
+    )
+    return WithinStart(inner, start.within(rows), with_effects)

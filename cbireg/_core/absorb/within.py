@@ -6,7 +6,7 @@ clusters, the covariances and the reports work unchanged.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,11 +16,31 @@ from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.irls import as_columns
 from cbireg._core.linalg import gram, inverse, wls
 from cbireg._core.problem import Problem, per_problem
-from cbireg._core.types import Array, Mask
+from cbireg._core.types import Array
 
-EXACT = 1e-11  # of the response's spread: a scale this small is rounding error
 _REFINEMENTS = 2
+_ROUNDING = 1e-12  # of a column's spread
 _SAME_WEIGHTS = 0.02  # mean change within which the slopes' information is used again
+
+
+@dataclass(frozen=True)
+class Dummies:
+    """The columns D alone, for `irls` on a stack of one fit to one response."""
+
+    effects: Effects
+
+    def fitted(self, coefs: Array) -> Array:
+        """Return the fitted values."""
+        return self.effects.expand(coefs)
+
+    def scores(self, values: Array) -> Array:
+        """Return D' times the values."""
+        return self.effects.each_total(values[0])[None]
+
+    def solver(self, weights: Array) -> Callable[[Array], Array]:
+        """Return the map from scores to a step."""
+        equations = NormalEquations(self.effects, weights[0])
+        return lambda scores: equations.solve(scores[0])[None]
 
 
 class Absorbing:
@@ -66,12 +86,14 @@ def residuals(problem: Problem, coefs: Array) -> Array:
     return problem.y - as_columns(columns_of(problem)).fitted(coefs[None])[0]
 
 
-def least_squares(problem: Problem, y: Array, weights: Array) -> Array:
-    """Fit weighted least squares, with the effects if there are any."""
+def least_squares(problem: Problem, y: Array, weights: Array, start: Array | None = None) -> Array:
+    """Fit weighted least squares, with any effects. Open directions stay at ``start``."""
     if problem.effects is None:
-        return wls(problem.x, y, weights)
+        return wls(problem.x, y, weights, start)
     columns = Absorbing(problem, problem.effects)
-    coefs = np.zeros((1, 1, problem.p + sum(problem.effects.sizes)))
+    coefs = (
+        np.zeros((1, 1, problem.p + sum(problem.effects.sizes))) if start is None else start[None]
+    )
     solve = columns.solver(weights[None])
     for _ in range(1 + _REFINEMENTS):
         coefs = coefs + solve(columns.scores((y - columns.fitted(coefs)) * weights))
@@ -85,9 +107,9 @@ def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = N
         return problem
     equations = NormalEquations(effects, weights)
     x = equations.project(problem.x.T)[1]
-    lost = effects.expand(equations.masses == 0) > 0
-    if lost.any():  # a level without weight is centred on all its rows
-        x[:, lost] = NormalEquations(effects.take(lost), np.ones(lost.sum())).project(x[:, lost])[1]
+    x[np.abs(x) < _ROUNDING] = (
+        0  # or a slope that only rejected rows determine would be fitted to it
+    )
     y = equations.project(problem.y)[1] if fit is None else fit[0] @ x + fit[1]
     columns, rotation = problem.unweigh(x), problem.x_map.rotation
     if not np.array_equal(rotation, np.eye(problem.p)):
@@ -115,9 +137,3 @@ def absorbed_variances(problem: Problem, precision: Precision) -> Array:
 def tolerance(problem: Problem, usual: float = 1e-9) -> float:
     """Widen a tolerance in standard errors, which many effects would share between them."""
     return usual if problem.effects is None else max(usual, min(1e-10 * problem.n**1.5, 0.1))
-
-
-def informative_rows(problem: Problem) -> Mask:
-    """Mark the rows whose residuals say something: not those that an effect fits exactly."""
-    everything = np.ones(problem.n, dtype=bool)
-    return everything if problem.effects is None else ~problem.effects.alone(everything)

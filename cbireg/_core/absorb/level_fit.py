@@ -1,0 +1,114 @@
+"""The effects of a finished fit in the user's units, those of the idle levels included."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbireg._core.absorb.effects import Effects
+from cbireg._core.absorb.idle import Idle
+from cbireg._core.absorb.panel import Panel
+from cbireg._core.absorb.sweep import sweep, without_constant_levels
+from cbireg._core.absorb.within import Dummies, residuals, tolerance, within
+from cbireg._core.irls import Fits, Weighting, irls
+from cbireg._core.problem import Problem
+from cbireg._core.psi import far_rows
+from cbireg._core.standardize import CLIP
+from cbireg._core.types import Array, Mask
+
+_DORMANT_ROOT = 1e-4  # of a weight, so that a dormant row decides only what no other row does
+_REMOTE = 1e9  # scales; a weight function that is 0 here rejects rows outright
+
+
+@dataclass(frozen=True)
+class LevelFit:
+    """The effects of a fit, by factor, and what goes with them, in the user's rows."""
+
+    params: Array
+    weights: Array  # the robustness weights
+    effects: dict[str, Array]
+    # Fits of 0.2 lack these. y - x'b - effects would lose its digits beside huge effects.
+    resid: Array | None = None
+    idle: Idle | None = None
+    idle_outliers: Mask | None = None
+
+
+def fit_levels(
+    panel: Panel,
+    names: list[str],
+    problem: Problem,
+    fit: Fits,
+    idle: Idle | None,
+    weight: Callable[[Array], Array] | None,
+) -> LevelFit:
+    """Translate a fit, and judge the idle rows by its ``weight`` function and scale."""
+    assert problem.swept is not None and problem.places is not None
+    slopes, levels = np.split(fit.coefs[0], [problem.p], axis=1)
+    params, unit = problem.user_coefs(slopes)[0], problem.y_map.spread[0]
+    effects = problem.swept[-1] - params @ problem.swept[:-1]
+    effects[problem.places] += levels[0] * unit
+    resid = problem.user_rows(problem.unweigh(residuals(problem, fit.coefs[0])[0])) * unit
+    if problem.clipped:
+        direct = panel.endog[:, 0] - panel.exog @ params - panel.effects.expand(effects)
+        resid = np.where(np.abs(resid) > np.sqrt(CLIP) * unit, direct, resid)
+    weights, outliers = problem.user_rows(fit.weights[0], 1), None
+    if idle is not None and weight is not None:
+        scale = fit.scale * unit
+        more, resid[idle.rows], last = _fit_idle(
+            panel, problem, idle, params, effects, scale, weight
+        )
+        effects += more
+        weights[idle.rows] = np.where(idle.dormant[idle.rows], 1, last.weights[0])
+        outliers = idle.rows & (weights == 0)
+        if weight(np.array([_REMOTE]))[0]:
+            outliers[idle.rows] = far_rows(last.sizes[0], weights[idle.rows])
+    by_factor = dict(zip(names, _centred(panel.effects, effects), strict=True))
+    return LevelFit(params, weights, by_factor, resid, idle, outliers)
+
+
+def _fit_idle(
+    panel: Panel,
+    problem: Problem,
+    idle: Idle,
+    params: Array,
+    known: Array,
+    scale: Array,
+    weight: Callable[[Array], Array],
+) -> tuple[Array, Array, Fits]:
+    """Fit the levels that only idle rows have, with the slopes and the other effects held.
+
+    Return their effects, the rows' residuals, and the fit.
+    """
+    rows = idle.rows
+    roots = np.where(idle.dormant[rows], _DORMANT_ROOT, 1)
+    if panel.weights is not None:
+        roots *= np.sqrt(panel.weights[rows] / problem.unit_weight)
+    plain = replace(panel.effects.take(rows), pinned=panel.effects.totals(~rows) > 0)
+    exact, columns = without_constant_levels(plain, np.c_[panel.exog[rows], panel.endog[rows]].T)
+    target = (columns[-1] - params @ columns[:-1] - plain.expand(known))[None]
+    effects = replace(plain, roots=roots)
+    start = sweep(effects, target)
+    zeros, tol = np.zeros((1, *start.parts.shape)), tolerance(problem)
+    fit = irls(Dummies(effects), start.left * roots, zeros, scale, Weighting(weight), tol=tol)
+    found = exact[-1] - params @ exact[:-1] + start.parts[0] + fit.coefs[0, 0]
+    return found, start.left[0] - plain.expand(fit.coefs[0, 0]), fit
+
+
+def _centred(factors: Effects, effects: Array) -> list[Array]:
+    """Give the later factors mean 0 in each connected set, so that the first has the intercept."""
+    first, *others = factors.split(effects)
+    everything = np.ones(len(factors.codes[0]), dtype=bool)
+    for factor, part in enumerate(others, start=1):
+        first_sets, sets = factors.connected_sets(0, factor, everything)
+        means = np.bincount(sets, part) / np.maximum(np.bincount(sets), 1)
+        part -= means[sets]
+        first += means[first_sets]
+    return [first, *others]
+
+
+def solved_problem(problem: Problem, fit: LevelFit, resid: Array) -> Problem:
+    """Return the plain problem that has the slopes and residuals of a fit."""
+    unit, x_map = problem.y_map.spread, problem.x_map
+    slopes = np.linalg.solve(x_map.rotation, fit.params * x_map.spread / unit)[None]
+    resid = problem.weigh(resid[problem.order] / unit)[None]
+    return within(problem, fit.weights[problem.order], (slopes, resid))

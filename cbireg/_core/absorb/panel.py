@@ -1,0 +1,109 @@
+"""From the user's arrays and factors to a `Problem`.
+
+It has the same rows, order and numbers whatever the order of the rows, the names of the levels,
+the size of the effects, or the factors that others make redundant.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbireg._core.absorb.effects import Effects, is_nested
+from cbireg._core.absorb.sweep import sweep
+from cbireg._core.problem import Problem
+from cbireg._core.standardize import (
+    CLIP,
+    build_problem,
+    hash_rows,
+    locate,
+    redundant_columns,
+    reorder,
+    side_by_side,
+)
+from cbireg._core.types import Array, Mask, Rows
+
+EXACT = 1e-11  # of the response's spread in a `Problem`: a scale this small is rounding error
+_LEAST_SPREAD = 1e-4  # of the response's size, which keeps its rounding error below `EXACT`
+_REDUNDANT = 1e-6  # of a column, once the effects are out
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A regression with absorbed factors, in the user's rows and units."""
+
+    exog: Array  # (n, p)
+    endog: Array  # (n, 1)
+    categorical: Mask
+    weights: Array | None
+    effects: Effects
+
+
+class RedundantColumnsError(ArithmeticError):
+    """The effects and earlier columns give each of these columns, with these coefficients."""
+
+    def __init__(self, combinations: dict[int, Array]) -> None:
+        super().__init__(combinations)
+        self.combinations = combinations
+
+
+def absorbed_problem(panel: Panel, rows: Rows | None = None) -> Problem:
+    """Build the problem on all the rows or on some, with rough effects out of x and y."""
+    some = slice(None) if rows is None else rows
+    table, p = side_by_side(panel.exog[some], panel.endog[some]), panel.exog.shape[1]
+    weights = None if panel.weights is None else panel.weights[some]
+    hashes = hash_rows([*table] if weights is None else [*table, weights])
+    order, effects, places = _canonical(panel.effects.take(some), hashes)
+    reorder(table, order)
+    roots = None if weights is None else np.sqrt(weights[order] / np.median(weights))
+    centres, _, tied = locate(table, None, centred=True)
+
+    swept = sweep(replace(effects.take(order), roots=roots), table)
+    table, spreads = swept.left, swept.spreads.copy()
+    table[swept.spanned & (np.arange(p + 1) < p)] = 0
+    spreads[p] = max(spreads[p], _LEAST_SPREAD * abs(centres[p]))
+    table /= spreads[:, None]
+    if found := redundant_columns(np.clip(table[:p], -CLIP, CLIP).T, _REDUNDANT):
+        raise RedundantColumnsError({k: c * spreads[k] / spreads[:p] for k, c in found.items()})
+
+    discrete = panel.categorical | (tied | swept.stepwise)[:p]
+    problem = build_problem(table, order, weights, np.zeros(p + 1), spreads, discrete, paired=True)
+    parts = np.zeros((p + 1, sum(panel.effects.sizes)))
+    parts[:, places] = swept.parts
+    return replace(
+        problem,
+        order=problem.order if rows is None else rows[problem.order],
+        effects=replace(effects.take(problem.order), roots=problem.root_weights),
+        swept=parts,
+        places=places,
+        aside=len(panel.exog) - problem.n,
+    )
+
+
+def _canonical(effects: Effects, hashes: Rows) -> tuple[Rows, Effects, Rows]:
+    """Order the rows, the factors and their levels by the data alone, less redundant factors.
+
+    Return the rows' order, the new factors, and each new level's place among the old effects.
+    """
+    counts = [np.count_nonzero(np.bincount(codes)) for codes in effects.codes]
+    marks = [_level_hashes(hashes, codes) for codes in effects.codes]
+    factors: list[int] = []
+    for factor in sorted(range(len(counts)), key=lambda f: (-counts[f], int(marks[f].max()))):
+        if not any(is_nested(effects.codes[finer], effects.codes[factor]) for finer in factors):
+            factors.append(factor)
+    starts, codes, places = np.cumsum([0, *effects.sizes]), [], []
+    for factor in factors:
+        levels = np.argsort(marks[factor], kind="stable")[-counts[factor] :]
+        renumbered = np.zeros(len(marks[factor]), dtype=np.intp)
+        renumbered[levels] = np.arange(len(levels))
+        codes.append(renumbered[effects.codes[factor]])
+        places.append(starts[factor] + levels)
+    order = np.argsort(hash_rows([hashes, *(each.astype(np.int64) for each in codes)]))
+    return order, Effects(tuple(codes), tuple(map(len, places))), np.concatenate(places)
+
+
+def _level_hashes(hashes: Rows, codes: Rows) -> Rows:
+    """Return a number for each level that depends on its rows' values alone, and 0 without rows."""
+    sums = np.zeros(codes.max() + 1, dtype=np.uint64)
+    np.add.at(sums, codes, hashes)
+    sums[np.bincount(codes) > 0] |= np.uint64(1)
+    return sums

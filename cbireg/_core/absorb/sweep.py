@@ -1,0 +1,118 @@
+"""Take rough effects out of columns, in a way that outliers do not disturb.
+
+Subtracting any effects from x and y changes neither the slopes nor the residuals. Those taken here
+move exactly with any effects that are added to the data, so what is left does not depend on them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbireg._core.absorb.effects import Effects, is_constant, level_medians, one_of_each
+from cbireg._core.absorb.solver import NormalEquations
+from cbireg._core.search import spread_rows
+from cbireg._core.standardize import CLIP, locate
+from cbireg._core.types import Array, Mask
+
+_SPREAD_ROWS = 20_000
+_LEAST_SPREAD = 1e-4  # of the spread within the largest factor: weights must stay above rounding
+_HUGE = 1e6  # spreads; the mean of a larger value loses digits that matter
+_SETTLED = 0.2  # spreads: the mean move of a row at which the passes stop
+_MOST_PASSES = 30
+
+
+@dataclass(frozen=True)
+class Swept:
+    """Columns, each a row here, as ``D parts + left``."""
+
+    parts: Array
+    left: Array
+    weights: Array  # Cauchy's
+    spreads: Array  # of what is left
+    stepwise: Mask  # the columns that are mostly constant within the largest factor's levels
+    spanned: Mask  # those of which only rounding error is left
+
+
+def sweep(effects: Effects, columns: Array) -> Swept:
+    """Regress unweighted columns on D, with the Cauchy weight 1 / (1 + mean((r / s)²)) for a row.
+
+    The first pass is least squares. Each starts again from the data, where `irls` would take a
+    step: beside a value of 1e30, the effects of the early passes have no digits worth keeping.
+    """
+    plain = replace(effects, roots=None)
+    squares = np.ones(columns.shape[1]) if effects.roots is None else np.square(effects.roots)
+    steps, stepwise = _spread_within_largest(plain, columns)
+    huge = np.maximum(columns.max(axis=1), -columns.min(axis=1)) > _HUGE * steps
+    exact = np.zeros((len(columns), sum(effects.sizes)))
+    if huge.any():
+        columns = columns.copy()
+        exact[huge], columns[huge] = without_constant_levels(plain, columns[huge])
+        limits = 100 * CLIP * steps[:, None]
+        np.clip(columns, -limits, limits, out=columns)
+    floors = np.where(stepwise, steps, _LEAST_SPREAD * steps)
+    sample = spread_rows(columns.shape[1], _SPREAD_ROWS)
+    weights, last = squares, None
+    for _ in range(_MOST_PASSES):
+        equations = NormalEquations(plain, weights)
+        parts, left = equations.project(columns, refinements=1)
+        spreads = np.maximum(np.median(np.abs(left[:, sample]), axis=1), floors)
+        if last is not None and _mean_move(left, last, spreads) < _SETTLED:
+            break
+        sizes = np.einsum("ij,ij,i->j", left, left, spreads**-2.0 / len(left))
+        weights, last = squares / (1 + squares * sizes), left
+    if equations.other_levels:
+        more, left = equations.project(left, refinements=1)
+        parts += more
+    spanned = [_is_rounding(*each) for each in zip(left, columns, steps, strict=True)]
+    return Swept(exact + parts, left, weights / squares, spreads, stepwise, np.array(spanned))
+
+
+def without_constant_levels(effects: Effects, columns: Array) -> tuple[Array, Array]:
+    """Set a column to 0 in each free level in which it is constant, which loses no digit.
+
+    Return the effects that this takes out, and the columns.
+    """
+    parts, columns = np.zeros((len(columns), sum(effects.sizes))), columns.copy()
+    pinned = np.zeros(parts.shape[1], dtype=bool) if effects.pinned is None else effects.pinned
+    for codes, part, held in zip(
+        effects.codes, effects.split(parts), effects.split(pinned), strict=True
+    ):
+        for column, values in zip(columns, part, strict=True):
+            rows = is_constant(column, codes) & ~held[codes]
+            values += one_of_each(column[rows], codes[rows], len(values))
+            column[rows] = 0
+    return parts, columns
+
+
+def _spread_within_largest(effects: Effects, columns: Array) -> tuple[Array, Mask]:
+    """Return each column's spread about its levels' medians, and whether it mostly equals them."""
+    codes, size = effects.codes[effects.largest], effects.sizes[effects.largest]
+    shared = np.bincount(codes, minlength=size) > 1
+    chosen = np.zeros(size, dtype=bool)
+    chosen[spread_rows(size, max(size * _SPREAD_ROWS // len(codes), 1))] = True
+    rows = np.flatnonzero((chosen & shared)[codes])
+    deviations = np.zeros((len(columns), max(len(rows), 1)))
+    for found, column in zip(deviations, columns[:, rows] if len(rows) else [], strict=False):
+        found[:] = column - level_medians(column, codes[rows], size)[codes[rows]]
+    _, spreads, tied = locate(deviations, None)
+    for column in np.flatnonzero(~deviations.any(axis=1)):  # it varies in few levels, if any
+        changes = np.abs(columns[column] - one_of_each(columns[column], codes)[codes])
+        spreads[column] = np.median(changes[changes > 0]) if changes.any() else 1.0
+    return spreads, tied
+
+
+def _mean_move(left: Array, last: Array, spreads: Array) -> float:
+    """Return the largest mean change of a column between passes, in its spreads."""
+    moves = [np.abs(now - before).mean() for now, before in zip(left, last, strict=True)]
+    return float(np.max(moves / spreads))
+
+
+def _is_rounding(left: Array, column: Array, step: float) -> bool:
+    """Tell whether no more is left of a column than single precision would leave."""
+    typical = np.median(np.abs(column[spread_rows(len(column), _SPREAD_ROWS)]))
+    allowed = 1e-6 * step + 1e-13 * typical
+    some = slice(_SPREAD_ROWS)  # nearly every column fails on these already
+    return all(
+        (np.abs(left[rows]) <= allowed + 1e-13 * np.abs(column[rows])).all()
+        for rows in (some, slice(None))
+    )

@@ -1,0 +1,145 @@
+"""A robust fit beside absorbed factors depends only on what the data say of the slopes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from panels import FORMULA, KINDS, SLOPES, awkward_panel, dummies, random_effects, with_idle_firms
+from support import quietly
+
+from cbireg import CBI, cbi, methods
+
+ROBUST = [cbi, methods.mm, methods.m]
+
+
+@st.composite
+def cases(draw):
+    """Return a frame, its factors, a function that fits such a frame, and a generator."""
+    seed, method = draw(st.integers(0, 10**6)), draw(st.sampled_from(ROBUST))
+    share, weights = draw(st.sampled_from([0, 0.1])), draw(st.sampled_from([None, "w"]))
+    data, factors = awkward_panel(draw(st.sampled_from(KINDS)), seed, share=share)
+    factors = factors[: draw(st.sampled_from([1, 3, 3]))]
+
+    def fit(frame, absorb=factors):
+        with quietly():
+            return method(FORMULA, frame, absorb=absorb, weights=weights)
+
+    return data, factors, fit, np.random.default_rng(seed)
+
+
+def assert_same_fit(res, other, tolerance=1e-9):
+    """Compare the fits on the first one's rows, to a share of a standard error."""
+    np.testing.assert_allclose((other.params - res.params) / res.bse, 0, atol=tolerance)
+    np.testing.assert_allclose(other.bse, res.bse, rtol=tolerance)
+    np.testing.assert_allclose(other.weights[res.weights.index], res.weights, atol=tolerance)
+    assert (other.scale, other.df_resid) == pytest.approx((res.scale, res.df_resid), rel=tolerance)
+    assert set(other.outliers) == set(res.outliers)
+
+
+@given(cases(), st.sampled_from([1, 1e3]))
+def test_the_size_of_the_effects_changes_nothing(case, size):
+    data, factors, fit, rng = case
+    moved = data.copy()
+    for name in ("y", *SLOPES):
+        moved[name] += size * random_effects(data, factors, rng)
+    assert_same_fit(fit(data), fit(moved), 1e-3)
+
+
+@given(cases())
+def test_names_and_orders_change_nothing(case):
+    data, factors, fit, rng = case
+    renamed = data.sample(frac=1, random_state=rng)
+    for name in factors:
+        renamed[name] = rng.permutation(1000).astype(str)[renamed[name]]
+    assert_same_fit(fit(data), fit(renamed, factors[::-1]))
+
+
+@given(cases())
+def test_a_redundant_factor_changes_nothing(case):
+    data, factors, fit, _ = case
+    data = data.assign(sector=data["firm"] % 5, twin=-data[factors[-1]])
+    res, other = fit(data), fit(data, ["sector", *factors, "twin"])
+    assert_same_fit(res, other)
+    np.testing.assert_allclose(other.predict(data), res.fittedvalues, atol=1e-7)
+
+
+@given(cases(), st.sampled_from([(200, 0), (0, 40), (9, 9)]))
+def test_idle_levels_change_nothing(case, counts):
+    data, _, fit, rng = case
+    longer = with_idle_firms(data, rng.integers(1000), *counts)
+    other = fit(longer)
+    assert_same_fit(fit(data), other)
+    assert (other.weights[len(data) :] == 1).all() and other.nobs == len(longer)
+    np.testing.assert_allclose(other.predict(longer), other.fittedvalues, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("method", ROBUST)
+def test_on_clean_data_the_fit_is_near_that_with_dummies(kind, method):
+    data, factors = awkward_panel(kind, seed=1, firms=40)
+    columns = data[SLOPES].join(dummies(data, factors))
+    model = {cbi: CBI, methods.mm: methods.MM, methods.m: methods.M}[method]
+    with quietly():
+        res, peer = method(FORMULA, data, absorb=factors), model(data["y"], columns).fit()
+    assert (np.abs(res.params - peer.params[SLOPES]) < 0.3 * res.bse).all()
+    np.testing.assert_allclose(res.bse, peer.bse[SLOPES], rtol=0.1)
+    assert len(res.outliers) <= len(peer.outliers) + 1
+
+
+def simple_panel(firms=100, years=6, seed=0):
+    rng = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(firms * years), years)
+    x, errors = rng.normal(size=(2, len(firm)))
+    return pd.DataFrame({"y": 2 * x + errors, "x": x, "firm": firm, "year": year})
+
+
+@pytest.mark.parametrize("method", [cbi, methods.mm])
+@pytest.mark.parametrize("trend", [20, 1e8])
+def test_staggered_entry_with_a_steep_trend(method, trend):
+    data = simple_panel(300, 4)
+    data["year"] += np.random.default_rng(1).integers(27, size=300)[data["firm"]]
+    data["y"] += trend * data["year"] + 30 * (data.index % 13 == 0)
+    res = method("y ~ x", data, absorb=["firm", "year"])
+    assert res.outliers.tolist() == list(range(0, 1200, 13)) and abs(res.params["x"] - 2) < 0.1
+
+
+@pytest.mark.parametrize("method", [*ROBUST, methods.ols])
+@pytest.mark.parametrize("absorb", [["firm"], ["firm", "year"]])
+@pytest.mark.parametrize("code", [1e18, 1e30])
+def test_a_code_throughout_one_level_is_part_of_its_effect(method, absorb, code):
+    data = simple_panel()
+    zero, coded = (data.assign(x=data["x"].mask(data["firm"] == 3, value)) for value in (0, code))
+    res, other = (method("y ~ x", frame, absorb=absorb) for frame in (zero, coded))
+    assert_same_fit(res, other, 1e-3)
+    np.testing.assert_allclose(other.fittedvalues, res.fittedvalues, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ROBUST)
+def test_levels_with_a_constant_x_are_judged_but_do_not_set_the_scale(method):
+    data = simple_panel()
+    still = data["firm"] >= 30
+    data.loc[still, ["x", "y"]] *= [0, 0.01]
+    data.loc[599, "y"] = 30
+    res, without = (method("y ~ x", frame, absorb="firm") for frame in (data, data[~still]))
+    pd.testing.assert_series_equal(res.bse, without.bse)
+    assert res.outliers.tolist() == [599] and res.resid[599] == pytest.approx(30, abs=0.5)
+    assert "420 rows are set aside" in str(res.summary())
+
+
+def test_few_informative_rows_borrow_the_scale_of_the_others():
+    data = simple_panel()
+    data["y"] -= 2 * data["x"]
+    data["x"] *= data["firm"] == 0
+    assert cbi("y ~ x", data, absorb="firm").scale == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("years", [2, 5])
+def test_bad_leverage_and_its_mirror_image(years):
+    for seed in range(8):
+        data = simple_panel(400 // years, years, seed)
+        bad = np.random.default_rng(seed).random(len(data)) < 0.1
+        data.loc[bad, ["x", "y"]] += [10, 35]
+        with quietly():
+            res = cbi("y ~ x", data, absorb="firm")
+        assert abs((res.rival or res).params["x"] - 2) < 0.3

@@ -11,7 +11,7 @@ from cbireg._design.design import Design, check_width
 from cbireg._design.selection import Selection
 from cbireg._design.table import Table, is_table
 from cbireg._design.values import Numbers, as_numbers, check_finite, is_single
-from cbireg.exceptions import DataError
+from cbireg.exceptions import DataError, FitWarning
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,7 @@ def array_design(
         recipe=Columns(names, x_names is not None),
         single_precision=is_single(endog),
         terms={name: [column] for column, name in enumerate(names)},
+        doubts=tuple(map(FitWarning, selection.doubts)),
         **rows,
     ).resolve(collinear)
 

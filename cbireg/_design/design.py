@@ -18,6 +18,7 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.absorbed import check_connected, check_room, effects_of
 from cbireg._design.aliases import Aliases, describe
 from cbireg._design.caller import warn_caller
+from cbireg._design.ids import Ids, read_factor, read_ids
 from cbireg._design.options import check_choice, first_few, suggestion
 from cbireg._design.selection import check_weights, read_absorbed, read_weights
 from cbireg._design.table import Table, is_table
@@ -67,6 +68,7 @@ class Design:
     weights_name: Any = None  # their column, if they were given by name
     weightless: pd.Index = field(default_factory=lambda: pd.Index([]))  # the rows of weight 0
     absorbed: dict[str, Levels] = field(default_factory=dict)
+    misnamed: list[str] = field(default_factory=list)  # those that differ from their column
     level_fit: LevelFit | None = None
     aliases: Aliases | None = None
     doubts: tuple[FitWarning, ...] = ()  # about the formula or the frame
@@ -286,14 +288,22 @@ class Design:
     def new_levels(self, data: Any, index: pd.Index, absorb: Any = None) -> dict[str, Rows]:
         """Return the absorbed factors' codes for the new rows ``index``, -1 where missing."""
         table = _table_of(data, index, named=self.formula is not None)
-        absorb = list(self.absorbed) if absorb is None else absorb
-        found = read_absorbed(table, absorb, np.arange(len(index)))
+        rows = np.arange(len(index))
+        if absorb is not None:
+            found = read_absorbed(table, absorb, rows)
+        elif self.misnamed:
+            raise OptionError(
+                f"The absorbed factor {self.misnamed[0]!r} was not the data's column of that name, "
+                "so it cannot be read from new data. Give the new rows' levels as absorb=."
+            )
+        else:
+            found = {name: read_factor(table, name, "absorb", rows) for name in self.absorbed}
         if len(found) != len(self.absorbed):
             raise OptionError(f"absorb must give the factors {', '.join(self.absorbed)}.")
         if found.keys() != self.absorbed.keys():
             found = dict(zip(self.absorbed, found.values(), strict=True))
         codes = {
-            name: found[name].recode(name, factor.levels, index).values
+            name: found[name].levels.recode(name, factor.levels, index).values
             for name, factor in self.absorbed.items()
         }
         check_connected(self.absorbed, codes, index)
@@ -302,9 +312,30 @@ class Design:
     def per_row(self, value: Any, option: str) -> pd.Series:
         """Read a column's name, or a value per row given or used. None may be missing."""
         values = self.table.per_row(value, option, self.positions)
-        for row in np.flatnonzero(values.isna())[:1]:
-            raise DataError(f"{option} is missing in row {item(self.index, row)!r}.")
+        self._require(option, values.isna().to_numpy())
         return values
+
+    def ids(self, value: Any, option: str) -> list[Ids]:
+        """Read the factors that an option gives, on the rows used. No level may be missing."""
+        found = read_ids(self.table, value, option, self.positions)
+        for ids in found:
+            self._require(option, ids.levels.missing)
+        return [replace(ids, levels=ids.levels.without_unused()) for ids in found]
+
+    def one_factor(self, value: Any, option: str) -> Ids:
+        """Read `ids` for an option that takes one factor."""
+        found = self.ids(value, option)
+        if len(found) != 1:
+            raise OptionError(
+                f"{option} must give one factor, not {len(found)}. For a group per combination of "
+                'two columns, write "a:b".'
+            )
+        return found[0]
+
+    def _require(self, option: str, missing: Mask) -> None:
+        if missing.any():
+            row = item(self.index, int(missing.argmax()))
+            raise DataError(f"{option} is missing in row {row!r}.")
 
     def align(self, data: Any = None) -> pd.DataFrame:
         """Return a table, by default the one fitted, on the rows used and in their order."""

@@ -22,7 +22,7 @@ from cbireg._design.options import suggestion
 from cbireg._design.steps import Operands, Step, run, split
 from cbireg._design.syntax import advice
 from cbireg._design.table import Table
-from cbireg._design.text import check_text, look_alikes
+from cbireg._design.text import check_text, level_doubts
 from cbireg._design.values import (
     Levels,
     Numbers,
@@ -109,7 +109,7 @@ class Evaluator:
                 return values.recode(code, pd.Index(list(raw.levels)), self.index)
             if not marked and getattr(data, "dtype", None) != "category":
                 self.doubts += check_text(code, values, self.index)
-            self.doubts += look_alikes(code, values)
+            self.doubts += level_doubts(code, values, data)
         return values
 
     def _look_up(self, name: Any, called: bool = False) -> Any:

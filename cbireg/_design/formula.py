@@ -12,7 +12,6 @@ from cbireg._design.recipe import Recipe
 from cbireg._design.selection import Selection
 from cbireg._design.syntax import expand_dot, has_dot, parse, respell
 from cbireg._design.table import Table
-from cbireg._design.text import look_alikes
 from cbireg._design.values import Levels, Numbers, check_finite, is_single
 from cbireg.exceptions import DataError, FitWarning
 
@@ -52,8 +51,7 @@ def formula_design(
             check_finite(factor.values, [code] * factor.values.shape[1], index)
     responses = {code: values.pop(code).values for code in parsed.responses}
 
-    doubts = [*parsed.slips, *evaluator.doubts]
-    doubts += [doubt for pair in rows["absorbed"].items() for doubt in look_alikes(*pair)]
+    doubts = [*parsed.slips, *evaluator.doubts, *selection.doubts]
     coding = code_terms(parsed.terms, values, doubts, absorbing=bool(selection.absorbed))
     factors = {c: v.without_unused() for c, v in values.items() if isinstance(v, Levels)}
     regressors: Values = values | factors
@@ -87,7 +85,8 @@ def _written_out(formula: str, evaluator: Evaluator, selection: Selection) -> st
         return formula
     for code in parse(formula.partition("~")[0] + "~ 1").responses:
         evaluator.evaluate(code, "response")
-    taken = {*evaluator.inputs.columns, selection.weights_name, *selection.absorbed}
+    taken = {*evaluator.inputs.columns, selection.weights_name}
+    taken.update(column for ids in selection.absorbed.values() for column in ids.columns)
     others = [name for name in selection.table.names if name not in taken]
     check_width(len(others), ".")
     return expand_dot(formula, others)

@@ -1,16 +1,17 @@
 """Which rows a model uses, and the weights and absorbed factors that go with them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.ids import Ids, read_ids
 from cbireg._design.options import check_choice
-from cbireg._design.table import Table, is_table
-from cbireg._design.values import Levels, as_levels, as_numbers, item
+from cbireg._design.table import Table
+from cbireg._design.values import as_numbers, item
 from cbireg.exceptions import DataError, OptionError
 
 
@@ -24,7 +25,7 @@ class Selection:
     weights: Array | None
     weights_name: Any
     weightless: pd.Index
-    absorbed: dict[str, Levels]
+    absorbed: dict[str, Ids]
 
     @classmethod
     def of(cls, table: Table, subset: Any, weights: Any, absorb: Any) -> "Selection":
@@ -41,14 +42,19 @@ class Selection:
         if not used.any():
             raise DataError("weights is 0 in every row.")
         name = None if pd.api.types.is_list_like(weights) else weights
-        absorbed = {factor: levels.take(used) for factor, levels in absorbed.items()}
+        absorbed = {k: replace(ids, levels=ids.levels.take(used)) for k, ids in absorbed.items()}
         return cls(table, rows[used], index[used], values[used], name, index[~used], absorbed)
+
+    @property
+    def doubts(self) -> list[str]:
+        """The reasons to doubt the absorbed factors' levels."""
+        return [doubt for ids in self.absorbed.values() for doubt in ids.doubts]
 
     def complete(self, gaps: Mapping[str, Mask], missing: str) -> Mask:
         """Mark the rows in which nothing is missing. There must be some."""
         check_choice("missing", missing, ("drop", "raise"))
         n = len(self.index)
-        found = [*gaps.items(), *((name, f.missing) for name, f in self.absorbed.items())]
+        found = [*gaps.items(), *((name, f.levels.missing) for name, f in self.absorbed.items())]
         complete = np.ones(n, dtype=bool)
         for name, gap in found:
             if missing == "raise" and gap.any():
@@ -76,7 +82,10 @@ class Selection:
             "weights": weights,
             "weights_name": self.weights_name,
             "weightless": self.weightless,
-            "absorbed": {name: f.take(kept).without_unused() for name, f in self.absorbed.items()},
+            "absorbed": {
+                name: ids.levels.take(kept).without_unused() for name, ids in self.absorbed.items()
+            },
+            "misnamed": [name for name, ids in self.absorbed.items() if ids.misnamed],
         }
 
 
@@ -98,29 +107,12 @@ def check_weights(weights: Array, index: pd.Index) -> Array:
     return weights
 
 
-def read_absorbed(table: Table, absorb: Any, rows: Rows) -> dict[str, Levels]:
-    """Read a column's name or values, a list or dict of such, or a frame."""
-    if absorb is None:
-        return {}
-    found: dict[str, Levels] = {}
-    for name, value in _name_factors(absorb, table, len(rows)):
+def read_absorbed(table: Table, absorb: Any, rows: Rows) -> dict[str, Ids]:
+    """Read the option ``absorb``, and give every factor a name of its own."""
+    found: dict[str, Ids] = {}
+    for place, ids in enumerate([] if absorb is None else read_ids(table, absorb, "absorb", rows)):
+        name = ids.name or f"factor{place + 1}"
         if name in found:
             raise OptionError(f"absorb has {name!r} twice.")
-        found[name] = as_levels(name, table.per_row(value, "absorb", rows))
+        found[name] = ids
     return found
-
-
-def _name_factors(absorb: Any, table: Table, n: int) -> list[tuple[str, Any]]:
-    if is_table(absorb):
-        return [(str(name), absorb[name]) for name in Table.of(absorb).names]
-    if isinstance(absorb, np.ndarray) and absorb.ndim == 2:
-        absorb = list(absorb.T)
-    # A list as long as the data holds one factor's values, unless they all name columns.
-    elif not isinstance(absorb, list | tuple) or (
-        len(absorb) >= n
-        and np.ndim(absorb[:1]) == 1
-        and not all(isinstance(name, str) and name in table.names for name in absorb)
-    ):
-        absorb = [absorb]
-    names = (v if isinstance(v, str) else getattr(v, "name", None) for v in absorb)
-    return [(str(name or f"factor{k + 1}"), absorb[k]) for k, name in enumerate(names)]

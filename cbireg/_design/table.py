@@ -11,6 +11,7 @@ import pandas as pd
 
 from cbireg._core.types import Rows
 from cbireg._design.options import first_few, suggestion
+from cbireg._design.values import EXACT_INTEGERS, FLOAT, whole_series
 from cbireg.exceptions import DataError, OptionError
 
 
@@ -45,7 +46,7 @@ class Table:
             data = data.lazy().collect()
             return cls(data, list(data.columns), pd.RangeIndex(len(data)), labelled=False)
         if hasattr(data, "to_pandas"):
-            table = cls.of(data.to_pandas())
+            table = cls.of(_to_pandas(data))
             return replace(table, labelled=not table.index.equals(pd.RangeIndex(len(table.index))))
         kind = type(data).__name__
         raise DataError(f"data must be a data frame or a dict of columns, not a {kind}.")
@@ -68,6 +69,10 @@ class Table:
             return replace(self, source={name: copy(v) for name, v in self.source.items()})
         return replace(self, source=copy(self.source))
 
+    def has(self, name: Any) -> bool:
+        """Tell whether a column or a level of the index has this name."""
+        return name in self.names or (name is not None and name in self.index.names)
+
     def no_column(self, name: Any) -> str:
         """Say that a column is absent, and what may have been meant."""
         some = first_few([repr(column)[:30] for column in self.names], 8) or "none"
@@ -88,7 +93,7 @@ class Table:
             value = value.iloc[:, 0] if isinstance(value, pd.DataFrame) else np.ravel(value)
         if np.ndim(value) != 1:
             raise OptionError(f"{option} must be a column's name, or have one value per row.")
-        series = pd.Series(value)
+        series = whole_series(value)
         if isinstance(value, pd.Series) and self.labelled and not series.index.equals(self.index):
             if series.index.equals(index):
                 return series.copy()
@@ -155,7 +160,7 @@ class Table:
         """
         values = _from_polars(values) if _is_polars(values) else values
         if not isinstance(values, pd.Series | pd.DataFrame):
-            return values if np.ndim(values) > 1 else pd.Series(values, index=self.index)
+            return values if np.ndim(values) > 1 else self._on_index(values)
         index = values.index
         if index.equals(self.index):
             return values
@@ -171,6 +176,10 @@ class Table:
                 "to match them by label, or .to_numpy() to match them by position."
             )
         return values.reindex(self.index) if by_label else values.set_axis(self.index)
+
+    def _on_index(self, values: Any) -> pd.Series:
+        fits = np.ndim(values) == 1 and len(values) == len(self.index)
+        return whole_series(values).set_axis(self.index) if fits else pd.Series(values, self.index)
 
     def select(self, subset: Any) -> Rows:
         """Return the positions that a boolean mask or a list of labels picks."""
@@ -210,6 +219,16 @@ def _parts(bounds: slice) -> tuple[Any, Any, Any]:
     return bounds.start, bounds.stop, bounds.step
 
 
+def _to_pandas(data: Any) -> Any:
+    """Convert a table. Arrow would round long integers if one of them is missing."""
+    frame = data.to_pandas()
+    if type(data).__module__.partition(".")[0] == "pyarrow" and frame.columns.is_unique:
+        for name, column in frame.items():
+            if column.dtype == FLOAT and column.abs().max() >= EXACT_INTEGERS:
+                frame[name] = whole_series(data[name]).to_numpy()
+    return frame
+
+
 def _is_polars(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] == "polars"
 
@@ -223,5 +242,7 @@ def _from_polars(column: Any) -> Any:
     if type(column.dtype).__name__ == "Categorical":
         return pd.Categorical(column.to_numpy())
     if column.dtype.is_integer() and column.null_count():
-        return pd.array(column.to_numpy(), dtype="Int64")
+        return pd.array(
+            column.to_list(), dtype="UInt64" if column.dtype.is_unsigned_integer() else "Int64"
+        )
     return column.to_numpy()

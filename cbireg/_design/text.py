@@ -3,11 +3,13 @@
 import re
 import unicodedata
 from collections import defaultdict
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cbireg._design.options import first_few
-from cbireg._design.values import Levels, example
+from cbireg._design.values import EXACT_INTEGERS, FLOAT, Levels, example, is_single
 from cbireg.exceptions import DataError
 
 _NUMBER = r"\s*[(<>~']?\s*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?"
@@ -56,7 +58,25 @@ def _most_match(pattern: re.Pattern[str], texts: list[str]) -> list[str]:
     return matches if 2 * len(matches) > len(texts) else []
 
 
-def look_alikes(name: str, factor: Levels) -> list[str]:
+def level_doubts(name: str, factor: Levels, values: Any) -> list[str]:
+    """Return the reasons to think that the levels made of ``values`` are split or merged."""
+    return _look_alikes(name, factor) + _rounded(name, factor, values)
+
+
+def _rounded(name: str, factor: Levels, values: Any) -> list[str]:
+    """Return a doubt about floats that are too large to hold every whole number."""
+    if factor.levels.inferred_type != "floating":
+        return []
+    largest = float(np.abs(factor.levels.to_numpy(FLOAT)).max())
+    if not (2.0**24 if is_single(values) else EXACT_INTEGERS) <= largest < np.inf:
+        return []
+    return [
+        f"{name!r} has floating-point values as large as {largest:.3g}, whose last digits are "
+        'lost, so different ids may have become one. Read the column as text or as "Int64".'
+    ]
+
+
+def _look_alikes(name: str, factor: Levels) -> list[str]:
     """Return doubts about levels that differ only in their spelling, or that mean no value."""
     if factor.levels.inferred_type not in ("string", "mixed", "mixed-integer"):
         return []

@@ -1,5 +1,6 @@
 """Decide whether a column is numbers or levels, and refuse what is neither."""
 
+import re
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -15,6 +16,7 @@ from cbireg.exceptions import DataError
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 # Given a type in place of a dtype, pandas swaps the warning filters, which threads share.
 FLOAT, OBJECT = np.dtype(float), np.dtype(object)
+EXACT_INTEGERS = 2.0**53  # a float holds every whole number below this
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,13 @@ class Levels:
     def cells(self) -> Any:
         """Return the values as the user would see them."""
         return np.append(self.levels.to_numpy(OBJECT), [None])[self.values]
+
+    def labels(self, name: str | None) -> pd.Index:
+        """Return the levels as an index, with a level of its own for each interacted factor."""
+        names = re.split(r"\s*[:^]\s*", name or "")
+        if len(names) > 1 and all(isinstance(level, tuple) for level in self.levels):
+            return pd.MultiIndex.from_tuples(list(self.levels), names=names)
+        return self.levels.infer_objects().rename(name)
 
     def without_unused(self) -> "Levels":
         """Drop the contrast, and the levels that no row has. No value may be missing."""
@@ -163,10 +172,28 @@ def as_levels(name: str, values: Any, contrast: Any = None) -> Levels:
     if isinstance(column.dtype, pd.ArrowDtype):
         column = column.astype(OBJECT)
     try:
-        codes, levels = pd.factorize(column, sort=True)
+        codes, levels = _factorize(column)
     except TypeError as error:
         raise DataError(f"The values of {name!r} cannot serve as levels: {error}.") from error
     return Levels(codes, pd.Index(levels.tolist(), dtype=OBJECT, tupleize_cols=False), contrast)
+
+
+def _factorize(column: pd.Series) -> tuple[Rows, pd.Index]:
+    try:
+        return pd.factorize(column, sort=True)
+    except TypeError:  # values of several types, such as dates and numbers, have no order
+        return pd.factorize(column)
+
+
+def whole_series(values: Any) -> pd.Series:
+    """Return a Series, in which a missing value has not turned long integers into floats."""
+    series = pd.Series(values)
+    if isinstance(values, pd.Series | np.ndarray) or series.dtype != FLOAT:
+        return series
+    if series.abs().max() >= EXACT_INTEGERS:
+        cells = values.to_pylist() if hasattr(values, "to_pylist") else list(values)
+        return pd.Series(cells, dtype=OBJECT)
+    return series
 
 
 def classify(name: str, values: Any) -> Numbers | Levels:
@@ -190,7 +217,7 @@ def classify(name: str, values: Any) -> Numbers | Levels:
 def _series(name: str, values: Any) -> pd.Series:
     if np.ndim(values) != 1:
         raise DataError(f"{name!r} must give one value per row, not {type(values).__name__}.")
-    return values if isinstance(values, pd.Series) else pd.Series(values)
+    return values if isinstance(values, pd.Series) else whole_series(values)
 
 
 def _is_real(column: pd.Series) -> bool:

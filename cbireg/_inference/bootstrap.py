@@ -22,7 +22,6 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.options import check_flag, check_share
-from cbireg._inference.cov_options import group_codes
 from cbireg._inference.covariance import count_groups, few_groups
 from cbireg._inference.estimate import Estimate, estimating_equations
 from cbireg._inference.parallel import repeat, uses_workers
@@ -146,8 +145,10 @@ def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows:
                 )
             )
         return np.arange(design.problem.n)
-    codes = pd.factorize(group_codes(design, groups)[design.problem.order])[0]
-    for doubt in few_groups(count_groups(estimate.weights[design.problem.order], codes)):
+    ids, order = design.one_factor(groups, "groups"), design.problem.order
+    codes = pd.factorize(ids.levels.values[order])[0]  # so that the row order changes no draw
+    few = few_groups(count_groups(estimate.weights[order], codes))
+    for doubt in (*map(FitWarning, ids.doubts), *few):
         warn_caller(doubt)
     return codes
 

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from cbireg._core.types import Rows
 from cbireg._design.design import Design
 from cbireg._design.options import check_choice, check_count, check_flag, suggestion
 from cbireg._inference.covariance import (
@@ -17,7 +15,7 @@ from cbireg._inference.covariance import (
     Estimator,
     Heteroskedastic,
 )
-from cbireg.exceptions import OptionError
+from cbireg.exceptions import FitWarning, OptionError
 
 _SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 _FORMULAS = {
@@ -32,7 +30,6 @@ _KEYWORDS = {
     "cluster": ("groups", "use_correction", "df_correction"),
     "HAC": ("maxlags", "use_correction", "kernel"),
 }
-_LONGEST_LIST = 5  # a list this short holds factors, not the rows' values
 
 
 @dataclass(frozen=True)
@@ -42,6 +39,7 @@ class CovChoice:
     name: str = "nonrobust"
     own: tuple[str, ...] = ()  # the method's own formulas; a `Solution` is given in the first
     estimator: Estimator | None = None  # unless it is one of those
+    doubts: tuple[FitWarning, ...] = ()  # about its keywords
 
     @property
     def words(self) -> str:
@@ -61,15 +59,11 @@ def choose_covariance(
     if name in own:
         return CovChoice(name, own)
     if name == "cluster":
-        return CovChoice(name, own, _clustered(design, **keywords))
+        estimator, doubts = _clustered(design, **keywords)
+        return CovChoice(name, own, estimator, tuple(map(FitWarning, doubts)))
     if name == "HAC":
         return CovChoice(name, own, _autocorrelated(design, **keywords))
     return CovChoice(name, own, Adaptive() if name == "adaptive" else Heteroskedastic(int(name[2])))
-
-
-def group_codes(design: Design, groups: Any) -> Rows:
-    """Return the groups as codes from 0."""
-    return pd.factorize(design.per_row(groups, "groups"))[0]
 
 
 def _check_keywords(name: str, cov_kwds: Any) -> Mapping[str, Any]:
@@ -87,27 +81,21 @@ def _check_keywords(name: str, cov_kwds: Any) -> Mapping[str, Any]:
     return cov_kwds
 
 
-def _clustered(design: Design, groups: Any = None, **flags: Any) -> Clustered:
+def _clustered(design: Design, groups: Any = None, **flags: Any) -> tuple[Clustered, list[str]]:
     if groups is None:
         raise OptionError(
             """cov_type='cluster' needs cov_kwds={"groups": ...}: a column's name, an array, """
             "or a list of two."
         )
-    if isinstance(groups, list | tuple) and len(groups) <= min(
-        _LONGEST_LIST, len(design.index) - 1
-    ):
-        ways = list(groups)
-    elif hasattr(groups, "columns"):
-        ways = [groups[column] for column in groups.columns]
-    else:
-        ways = list(groups.T) if isinstance(groups, np.ndarray) and groups.ndim == 2 else [groups]
+    ways = design.ids(groups, "groups")
     if len(ways) not in (1, 2):
         raise OptionError(f"groups must give one factor or two, not {len(ways)}.")
-    names = [way if isinstance(way, str) else getattr(way, "name", None) for way in ways]
+    names = [way.name for way in ways]
     if not all(names) or len(set(names)) < len(names):
         names = ["groups"] if len(ways) == 1 else ["groups[0]", "groups[1]"]
-    codes = {str(name): group_codes(design, way) for name, way in zip(names, ways, strict=True)}
-    return Clustered(codes, **{key: check_flag(key, value) for key, value in flags.items()})
+    codes = {str(name): way.levels.values for name, way in zip(names, ways, strict=True)}
+    flags = {key: check_flag(key, value) for key, value in flags.items()}
+    return Clustered(codes, **flags), [doubt for way in ways for doubt in way.doubts]
 
 
 def _autocorrelated(

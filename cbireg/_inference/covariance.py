@@ -6,6 +6,7 @@ then the same however the model is coded, so each covariance is equivariant.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import EllipsisType
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Equations:
     scores: Array  # weight * residual
     slopes: Array  # psi', the derivative of a score by its residual
     mean_square: float  # times (X'WX)^-1, the covariance for errors of one variance
-    rows: Rows  # their positions among the user's, which is how an estimator lists its groups
+    rows: Rows | EllipsisType = ...  # their places among the user's, by which groups are listed
     absorbed: int = 0  # parameters that were projected out of x
     effects: Effects | None = None  # the factors that they belong to
     precision: Precision = FOR_SUMS  # of their leverages

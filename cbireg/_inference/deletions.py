@@ -11,13 +11,14 @@ from cbireg._core.absorb.within import absorbed_variances
 from cbireg._core.linalg import gram, inverse_root
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Rows
+from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.options import check_count
 from cbireg._inference.estimate import Estimate
 from cbireg._inference.parallel import run_each
 from cbireg._inference.refits import Refit, Refitter
 from cbireg._inference.units import problem_coefs
-from cbireg.exceptions import DataError
+from cbireg.exceptions import DataError, FitWarning
 
 # By default there are as many refits as hold this many rows in all, within these limits.
 _REFITTED_ROWS, _FEWEST_REFITS, _MOST_REFITS = 2_000_000, 100, 500
@@ -74,11 +75,13 @@ def _read_units(design: Design, groups: Any) -> tuple[Rows, pd.Index]:
     """Return each row's group as a code, and the groups' labels. By default a row is its own."""
     if groups is None:
         return np.arange(len(design.index)), design.index
-    values = design.per_row(groups, "groups")
-    codes, labels = pd.factorize(values)
-    if len(labels) < 2:
+    ids = design.one_factor(groups, "groups")
+    for doubt in ids.doubts:
+        warn_caller(FitWarning(doubt))
+    codes, by_first_row = pd.factorize(ids.levels.values)
+    if len(by_first_row) < 2:
         raise DataError("groups has one value, so leaving it out leaves no rows.")
-    return codes, pd.Index(labels, name=groups if isinstance(groups, str) else values.name)
+    return codes, ids.levels.labels(ids.name)[by_first_row]
 
 
 def _influence(design: Design, estimate: Estimate, units: Rows) -> Array:

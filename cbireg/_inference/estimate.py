@@ -155,17 +155,20 @@ def _covary(
         found = choice.estimator.estimate(_equations(problem, solution, resid))
         formula = replace(formula, root=found.root / error)
     chosen = _in_user_units(problem, formula)
+    others = estimate.doubts[: len(estimate.doubts) - estimate.cov_doubts]
+    # A factor that is both absorbed and clustered by is doubted once.
+    new = tuple(d for d in choice.doubts + found.doubts if str(d) not in map(str, others))
     return replace(
         estimate,
         root=chosen.root,
         error_root=np.asarray(chosen.error_root),
         df_resid=chosen.df_resid,
         fvalue=_overall_f(solution.coefs[0], found.root, level),
-        doubts=estimate.doubts[: len(estimate.doubts) - estimate.cov_doubts] + found.doubts,
+        doubts=others + new,
         cov_type=choice.name,
         cov_words=found.words,
         cov_df=found.df,
-        cov_doubts=len(found.doubts),
+        cov_doubts=len(new),
     )
 
 

@@ -196,12 +196,7 @@ class Quantities(Storable):
         design = self._design
         effects = {} if design.level_fit is None else design.level_fit.effects
         return {
-            name: pd.Series(
-                values,
-                design.absorbed[name].levels.infer_objects().rename(name),
-                name="effect",
-                copy=True,
-            )
+            name: pd.Series(values, design.absorbed[name].labels(name), name="effect", copy=True)
             for name, values in effects.items()
         }
 

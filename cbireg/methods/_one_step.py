@@ -113,7 +113,7 @@ def fit_one_step(
     hidden = np.minimum(slopes * leverages(x, slopes), 1) * (weights > 0)
     typical = form.terms(problem, psi, np.ones(n), pi)[0]
     scores = np.hypot(weights * sizes, np.sqrt(hidden) * typical)
-    equations = Equations(x, weights, scores, slopes, 1.0, problem.order)
+    equations = Equations(x, weights, scores, slopes, 1.0)
     root = equations.root(equations.cross(np.square(scores)))
     rejected = np.abs(sizes) > BISQUARE_TUNING
     solution = Solution(

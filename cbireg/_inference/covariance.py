@@ -1,23 +1,15 @@
-"""Sandwich covariances of an estimator that solves sum(x * score) = 0. Arrays in, arrays out.
-
-The work is done in coordinates where X'WX is the identity. Every bound on an eigenvalue is
-then the same however the model is coded, so each covariance is equivariant.
-"""
+"""Sandwich covariances of an estimator that solves sum(x * score) = 0. Arrays in, arrays out."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from types import EllipsisType
 
 import numpy as np
 
 from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.leverage import FOR_ROWS, FOR_SUMS, Precision, effect_variances, rank
-from cbireg._core.linalg import gram, inverse_root, square_norms
+from cbireg._core.absorb.leverage import FOR_ROWS, rank
 from cbireg._core.types import Array, Rows
+from cbireg._inference.equations import Equations
 from cbireg.exceptions import DataError, FitWarning
 
-_LEAST_INFORMATION = 1e-9
-_LEAST_SLOPE = 0.1  # of the mean; a redescending psi' can sum to nothing within a small level
 _SHORTFALL_TRUSTED = 0.6  # see Adaptive
 ALONE = 1e-8  # 1 - h below this is lost to rounding
 _NULL = 1e-12  # of the largest eigenvalue
@@ -30,134 +22,6 @@ _SATURATED = (
     "The model fits every cluster separately, so the clustered standard errors are 0 and mean "
     "nothing. Use another cov_type."
 )
-
-
-def cross_inverse_root(cross: Array) -> Array:
-    """Return a root of the inverse of X'WX, large but finite where W says nothing."""
-    return inverse_root(cross + np.diag(_LEAST_INFORMATION * (np.diag(cross) == 0)))[0]
-
-
-@dataclass(frozen=True)
-class Equations:
-    """The estimating equations of a fit, at its solution."""
-
-    x: Array
-    weights: Array
-    scores: Array  # weight * residual
-    slopes: Array  # psi', the derivative of a score by its residual
-    mean_square: float  # times (X'WX)^-1, the covariance for errors of one variance
-    rows: Rows | EllipsisType = ...  # their places among the user's, by which groups are listed
-    absorbed: int = 0  # parameters that were projected out of x
-    effects: Effects | None = None  # the factors that they belong to
-    precision: Precision = FOR_SUMS  # of their leverages
-
-    def without_lone_rows(self) -> "Equations":
-        """Take out each row that is alone in a level, with the effect that fits it exactly."""
-        if self.effects is None:
-            return self
-        alone = self.effects.alone(self.weights > 0)
-        weights, slopes = self.weights * ~alone, self.slopes * ~alone
-        absorbed = self.absorbed - int(alone.sum())
-        return replace(self, weights=weights, slopes=slopes, absorbed=absorbed)
-
-    @property
-    def count(self) -> int:
-        """The number of rows that have weight."""
-        return int(np.count_nonzero(self.weights))
-
-    @property
-    def parameters(self) -> int:
-        """The number of parameters fitted."""
-        return self.x.shape[1] + self.absorbed
-
-    @property
-    def df(self) -> int:
-        """The rows to spare."""
-        return max(self.count - self.parameters, 1)
-
-    @property
-    def least_squares(self) -> bool:
-        """Whether the fit is least squares on the rows that have weight."""
-        return bool(np.allclose(self.weights, self.weights > 0))
-
-    @cached_property
-    def _information(self) -> Array:
-        return gram(self.x, self.weights)
-
-    @cached_property
-    def whitener(self) -> Array:
-        """The map R to the working coordinates, in which the regressors are ``x @ R``."""
-        return cross_inverse_root(self._information)
-
-    @cached_property
-    def hat(self) -> Array:
-        """The diagonal of the weighted hat matrix."""
-        own = np.where(self.weights > 0, self.weights * square_norms(self.x, self.whitener), 0)
-        if self.effects is not None:
-            own += self.weights * effect_variances(self.effects, self.weights, self.precision)
-        return np.minimum(own, 1)
-
-    @property
-    def hidden(self) -> Array:
-        """What each squared score lacks, on average, because the fit follows its row."""
-        return self.mean_square * self.hat * np.square(self.slopes)
-
-    @cached_property
-    def _mean_slope(self) -> float:
-        return float(max(self.slopes.sum(), 1) / max(self.weights.sum(), 1))
-
-    def bread(self, *, steady: bool = False) -> Array:
-        """Return the inverse of the derivative of the equations, kept positive definite.
-
-        If ``steady``, a low slope rises toward the mean by the row's odds h / (1 - h). The two
-        residuals of a level of two rows say nothing reliable about its slope.
-        """
-        slopes = self.slopes
-        if steady:
-            share = np.minimum(self.hat, 0.5)
-            slopes = slopes + share / (1 - share) * np.maximum(
-                self._mean_slope * self.weights - slopes, 0
-            )
-        values, vectors = np.linalg.eigh(self.cross(slopes))
-        return vectors / np.maximum(values, _LEAST_SLOPE * self._mean_slope) @ vectors.T
-
-    def cross(self, values: Array) -> Array:
-        """Return the sum of value * x x' in the working coordinates."""
-        return self.whitener.T @ gram(self.x, values) @ self.whitener
-
-    def totals(self, values: Array, groups: Rows) -> Array:
-        """Return each group's sum of value * x in the working coordinates."""
-        sums = [np.bincount(groups, column * values) for column in self.x.T]
-        return np.column_stack(sums) @ self.whitener
-
-    def leveraged_totals(self, groups: Rows, power: float) -> Array:
-        """Return the `totals` of the scores, enlarged by each group's part H of the hat matrix.
-
-        I + ``power`` H stands for (I - H)^-power, and unlike it stays finite for a group that has
-        a parameter of its own. Power 1/2 removes the bias, and 1 gives the jackknife.
-        """
-        moves = (self.totals(self.scores, groups) @ self.whitener.T)[groups]
-        pulled = np.where(self.weights > 0, self.weights * np.einsum("ij,ij->i", self.x, moves), 0)
-        totals = self.totals(self.scores + power * pulled, groups)
-        # Like the plain totals they must sum to 0, or G groups would seem to span G directions.
-        live = np.bincount(groups, self.weights) > 0
-        totals[live] -= totals[live].mean(axis=0)
-        return totals
-
-    def spectrum(self, meat: Array, *, steady: bool = False) -> tuple[Array, Array]:
-        """Return the sandwich's eigenvalues, and its axes as coefficients of ``x``."""
-        # No score varies in a direction that only rejected rows reach, yet nothing is known there.
-        unseen = np.eye(len(meat)) - self.whitener.T @ self._information @ self.whitener
-        if np.trace(unseen) > 0.5:
-            meat = meat + self.mean_square * unseen
-        bread = self.bread(steady=steady)
-        values, vectors = np.linalg.eigh(bread @ meat @ bread)
-        return values, self.whitener @ vectors
-
-    def root(self, meat: Array, *, steady: bool = False) -> Array:
-        """Return a root of the sandwich."""
-        values, axes = self.spectrum(meat, steady=steady)
-        return axes * np.sqrt(np.maximum(values, 0))
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
 from cbireg._inference.cov_options import CovChoice
-from cbireg._inference.covariance import Equations, Sandwich
+from cbireg._inference.covariance import Sandwich
 from cbireg._inference.doubts import find_doubts
+from cbireg._inference.equations import Equations
 from cbireg._inference.hypotheses import wald_statistic
 from cbireg._inference.solution import Formula, Solution
 from cbireg._inference.units import constant_coefs, error_unit, problem_coefs, problem_directions

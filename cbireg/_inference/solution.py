@@ -9,7 +9,7 @@ from cbireg._core.linalg import gram, inverse, triangle
 from cbireg._core.problem import Problem
 from cbireg._core.scale import trimmed_variance
 from cbireg._core.types import Array, Mask
-from cbireg._inference.covariance import cross_inverse_root
+from cbireg._inference.equations import cross_inverse_root
 from cbireg.exceptions import FitWarning
 
 

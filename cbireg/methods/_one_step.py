@@ -14,7 +14,7 @@ from cbireg._core.scale import chi2_quantile, median_size
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array
 from cbireg._inference.cov_options import choose_covariance
-from cbireg._inference.covariance import Equations
+from cbireg._inference.equations import Equations
 from cbireg._inference.model import Model
 from cbireg._inference.solution import Solution, exact_solution
 from cbireg._results.regression import RegressionResults

@@ -177,17 +177,20 @@ def cbi(
     cov_type : str, optional
         The covariance behind the standard errors and tests. ``"adaptive"``, the refined
         variant's default, allows for unequal variances. ``"vw2"``, the published variant's, and
-        ``"v2"`` assume one variance. The sandwiches are ``"HC0"`` to ``"HC3"``, ``"cluster"``
-        and ``"HAC"``.
+        ``"v2"`` assume one variance. The sandwiches are ``"HC0"`` to ``"HC3"``, ``"cluster"``,
+        ``"HAC"``, ``"hac-panel"`` and ``"hac-groupsum"``.
     cov_kwds : dict, optional
         For ``"cluster"``, ``{"groups": g}`` with a column's name, an array, or a list of two.
         For ``"HAC"``, ``{"maxlags": k}``; time is the order of the rows in ``data``.
+        For ``"hac-panel"``, ``{"groups": g, "time": t, "maxlags": k}``, and for
+        ``"hac-groupsum"`` the same without groups; see :doc:`/panels`.
     weights : str or array_like, optional
         Precision weights, or their column: a row's error variance is ``scale**2`` over its
         weight. Weight 0 leaves a row out. They are not frequency or sampling weights.
     absorb : str or list of str, optional
         Factors to fit without dummy columns, such as firms and years. The formula then has no
-        intercept, and their effects are in ``effects``.
+        intercept, and their effects are in ``effects``. ``"industry:year"`` has a level for each
+        combination. A level of the index counts as a column.
     subset : array_like, optional
         The rows to use, as a boolean mask or as labels.
     missing : {"drop", "raise"}

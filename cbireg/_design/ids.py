@@ -1,7 +1,7 @@
 """Identifiers such as firms and years: the one path for ``absorb``, ``groups`` and ``time``."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ class Ids:
     levels: Levels
     doubts: list[str]
     columns: list[Any]  # those of the table that it is made of
+    ordered: bool = False  # whether it came as an ordered categorical
     misnamed: bool = False  # whether it has the name of a column, but other values
 
 
@@ -37,24 +38,27 @@ def read_factor(table: Table, value: Any, option: str, rows: Rows, name: Any = N
     """Read a value per row, the name of a column or an index level, or names as in "a:b"."""
     if not pd.api.types.is_list_like(value):
         columns = _split(table, value, option)
-        parts = [_read(str(c), table.per_row(c, option, rows)) for c in columns]
-        doubts = [doubt for _, some in parts for doubt in some]
-        levels = parts[0][0] if len(parts) == 1 else _interacted([each for each, _ in parts])
-        return Ids(str(value if name is None else name), levels, doubts, columns)
+        parts = [_read(str(column), table.per_row(column, option, rows)) for column in columns]
+        name = str(value if name is None else name)
+        if len(parts) == 1:
+            return replace(parts[0], name=name, columns=columns)
+        levels = _interacted([part.levels for part in parts])
+        return Ids(name, levels, [doubt for part in parts for doubt in part.doubts], columns)
     name = getattr(value, "name", None) if name is None else name
-    name = None if name is None or name == "" else name  # polars calls a nameless column ""
-    levels, doubts = _read(
-        option if name is None else str(name), table.per_row(value, option, rows)
-    )
-    if name is None or not table.has(name):
-        return Ids(None if name is None else str(name), levels, doubts, [])
+    values = table.per_row(value, option, rows)
+    if name is None or name == "":  # polars calls a nameless column ""
+        return replace(_read(option, values), name=None)
+    ids = _read(str(name), values)
+    if not table.has(name):
+        return ids
     namesake = as_levels(name, table.per_row(name, option, rows))
-    return Ids(str(name), levels, doubts, [name], not _same(levels, namesake))
+    return replace(ids, columns=[name], misnamed=not _same(ids.levels, namesake))
 
 
-def _read(name: str, values: pd.Series) -> tuple[Levels, list[str]]:
+def _read(name: str, values: pd.Series) -> Ids:
     levels = as_levels(name, values)
-    return levels, level_doubts(name, levels, values)
+    ordered = bool(getattr(values.dtype, "ordered", False))
+    return Ids(name, levels, level_doubts(name, levels, values), [], ordered)
 
 
 def _same(first: Levels, second: Levels) -> bool:

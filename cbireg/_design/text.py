@@ -26,6 +26,7 @@ _DAYS = [
     rf"([a-z]+,? )?{_MONTH}[-/ ]*\d+(st|nd|rd|th)?(,? \d+)?",
 ]
 _DATE = re.compile(rf"\s*(({'|'.join(_DAYS)})([t, ]+{_TIME})?|{_TIME})\s*", re.IGNORECASE)
+_SORTS_AS_TIME = re.compile(r"\D*(0+\D*|0000\D.*)")
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 _SAME_MARKS = str.maketrans("\u2018\u2019\u2010\u2013\u2014", "''---")
 _BLANKS = ("", "nan", "n/a", "#n/a", "<na>", "null")
@@ -51,6 +52,25 @@ def check_text(name: str, factor: Levels, index: pd.Index) -> list[str]:
             f"with pandas.to_numeric, or write C({name}) if its values are categories."
         )
     return []
+
+
+def check_time_order(name: str, factor: Levels) -> None:
+    """Refuse times whose order as levels need not be their order in time."""
+    levels = factor.levels.tolist()
+    parts = levels[0] if isinstance(levels[0], tuple) else levels
+    if any(isinstance(part, str) for part in parts):
+        # Text sorts as time does if it has one shape, and one number or the year first.
+        shapes = {re.sub(r"\d", "0", str(level)) for level in levels}
+        if len(shapes) > 1 or not _SORTS_AS_TIME.fullmatch(shapes.pop()):
+            raise DataError(
+                f"{name!r} is text whose order in time is not clear, such as {levels[-1]!r}. "
+                "Convert it to numbers, to dates, or to an ordered categorical."
+            )
+    if not factor.levels.is_monotonic_increasing:
+        raise DataError(
+            f"The levels of {name!r} have no order, or are not in it. Convert them to numbers, to "
+            "dates, or to an ordered categorical."
+        )
 
 
 def _most_match(pattern: re.Pattern[str], texts: list[str]) -> list[str]:

@@ -22,6 +22,7 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.options import check_flag, check_share
+from cbireg._inference.cov_options import CORRELATED
 from cbireg._inference.covariance import count_groups, few_groups
 from cbireg._inference.estimate import Estimate, estimating_equations
 from cbireg._inference.parallel import repeat, uses_workers
@@ -137,7 +138,7 @@ def _signs(rng: np.random.Generator, count: int) -> Array:
 def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows:
     """Return the group of each of the problem's rows. By default a row is its own."""
     if groups is None:
-        if estimate.cov_type in ("cluster", "HAC"):
+        if estimate.cov_type in CORRELATED:
             warn_caller(
                 FitWarning(
                     f"The fit has cov_type={estimate.cov_type!r}, but this bootstrap takes the "

@@ -145,32 +145,6 @@ class Clustered:
         return totals.T @ totals
 
 
-@dataclass(frozen=True)
-class Autocorrelated:
-    """HAC, with the Bartlett weights of Newey and West (1987), which keep it proper."""
-
-    sequence: Rows  # the rows in order of time
-    maxlags: int
-    use_correction: bool = False
-
-    def estimate(self, equations: Equations) -> Sandwich:
-        """Return the covariance. A rejected row keeps its place in time, with a score of 0."""
-        terms = np.zeros((len(self.sequence), equations.x.shape[1]))
-        terms[equations.rows] = (equations.x * equations.scores[:, None]) @ equations.whitener
-        terms = terms[self.sequence]
-        meat = terms.T @ terms
-        for lag in range(1, self.maxlags + 1):
-            product = terms[lag:].T @ terms[:-lag]
-            meat += (1 - lag / (self.maxlags + 1)) * (product + product.T)
-        if self.use_correction:
-            meat *= equations.count / equations.df
-        lags = f"{self.maxlags} lag{'s' * (self.maxlags != 1)}"
-        return Sandwich(equations.root(meat), f"the HAC sandwich with {lags}")
-
-
-Estimator = Adaptive | Heteroskedastic | Clustered | Autocorrelated
-
-
 def count_groups(weights: Array, codes: Rows, name: str = "groups") -> int:
     """Count the groups that have weight, of which there must be two."""
     count = int(np.count_nonzero(np.bincount(codes, weights)))

@@ -89,7 +89,7 @@ class Fitted(Quantities):
         self, matrix: Array, target: Array | float = 0, *, use_f: bool = True
     ) -> ContrastResults:
         estimate, full_root = self._estimate, None
-        if self.cov_type == "cluster":
+        if self.cov_type in ("cluster", "hac-groupsum"):
             full_root = self._contrast_root(matrix, next(iter(estimate.formulas.values())).root)
         return hypotheses.wald_test(
             matrix @ estimate.params.ravel() - target,

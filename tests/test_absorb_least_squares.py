@@ -1,16 +1,18 @@
 """With absorbed factors, every number of `ols` is that of least squares on their dummies."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from panels import FORMULA, KINDS, SLOPES, awkward_panel, dummies, with_idle_firms
 from scipy import sparse
 from support import quietly
 
-from cbireg import FitWarning, methods
+from cbireg import DataError, FitWarning, OptionError, cbi, methods
 
 
 @st.composite
@@ -67,6 +69,74 @@ def test_sandwiches(case, cov_type):
     with quietly():
         ours = res.get_robustcov_results(cov_type, **kwds)
     np.testing.assert_allclose(ours.cov_params(), peer.cov_params()[:2, :2], rtol=1e-7)
+
+
+COVARIANCES = [
+    ("nonrobust", {}),
+    ("HC0", {}),
+    ("HC1", {}),
+    ("HC3", {}),
+    ("cluster", {"groups": "region"}),
+    ("HAC", {"maxlags": 2}),
+    ("hac-panel", {"groups": "firm", "maxlags": 2}),
+    ("hac-groupsum", {"time": "region", "maxlags": 3}),
+]
+
+
+@settings(max_examples=60)
+@given(cases(), st.sampled_from(COVARIANCES), st.sampled_from([2, 1000]))
+def test_errors_of_predictions(case, covariance, count):
+    data, _, res, columns = case
+    cov_type, kwds = covariance
+    values = {key: data.get(value, value) for key, value in kwds.items()}
+    dense = methods.OLS(data["y"], columns, weights=data["w"]).fit()
+    new = data[-count:].assign(x1=lambda d: d["x1"] + 3)
+    with quietly():
+        loaded = pickle.loads(pickle.dumps(res.get_robustcov_results(cov_type, **kwds)))
+        ours = loaded.get_prediction(new)
+        peer = dense.get_robustcov_results(cov_type, **values).get_prediction(
+            columns[-count:].assign(x1=new["x1"]), weights=new["w"]
+        )
+    np.testing.assert_allclose(ours.summary_frame(), peer.summary_frame(), rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("cov_type", ["HC3", "adaptive"])
+def test_robust_predictions_for_a_noisy_level(cov_type):
+    rng, firm = np.random.default_rng(0), np.arange(600) // 30
+    x, errors = rng.normal(size=(2, 600))
+    data = pd.DataFrame({"y": 2 * x + errors * np.where(firm < 3, 2, 1), "x": x, "firm": firm})
+    new = pd.DataFrame({"x": 1.0, "firm": range(20)})
+    with quietly():
+        res = cbi("y ~ x", data, absorb="firm", cov_type=cov_type).get_prediction(new)
+        dense = cbi("y ~ x + C(firm)", data, cov_type=cov_type).get_prediction(new)
+    np.testing.assert_allclose(res.se_mean, dense.se_mean, rtol=0.2)
+
+
+def test_clusters_that_hold_the_levels_see_no_error_in_their_effects():
+    data = awkward_panel("unbalanced", seed=0)[0]
+    res = methods.ols(FORMULA, data, absorb="firm", cov_type="cluster", cov_kwds={"groups": "firm"})
+    with pytest.warns(FitWarning, match="limits of these predictions are too narrow"):
+        res.get_prediction()
+
+
+def test_a_sum_of_three_effects_may_be_open_though_each_pair_is_connected():
+    data, factors = awkward_panel("cohorts", seed=0)
+    with pytest.raises(DataError, match="do not determine the sum of its effects"):
+        methods.ols(FORMULA, data, absorb=factors).predict(
+            data[:1].assign(year=data["year"][0] + 1)
+        )
+
+
+def test_columns_left_out_beside_the_effects_limit_what_is_estimable():
+    data = awkward_panel("unbalanced", seed=0)[0]
+    data["h"] = np.where(data["firm"] < 5, "c", np.where(data["time"] % 2, "a", "b"))
+    res = methods.ols("y ~ x1 + h", data, absorb="firm", collinear="drop")
+    assert res.aliased == ["h[T.c]"]
+    with pytest.raises(OptionError, match="not estimable"):
+        res.t_test_pairwise("h")
+    np.testing.assert_allclose(res.predict(data), res.fittedvalues)
+    with pytest.raises(DataError, match="row 0 is not estimable"):
+        res.predict(data[:1].assign(h="a"))
 
 
 def two_large_factors(plants, chained):

@@ -21,17 +21,21 @@ class Aliases:
     combinations: Array  # (kept, aliased)
     slack: Array | float = 0.0  # how far from that rounding may take a row
     factors: Sequence[str] = ()  # absorbed ones, whose effects are part of each combination
+    effects: Array | None = None  # those effects, a row for each aliased column
 
-    def allowing(self, exog: Array) -> "Aliases":
+    def allowing(self, exog: Array, offsets: Array | float) -> "Aliases":
         """Return the aliases with slack for rows as inexact as those of ``exog``."""
-        excess = self.excess(exog[:, ~self.columns], exog[:, self.columns])
+        excess = self.excess(exog[:, ~self.columns], exog[:, self.columns], offsets)
         return replace(self, slack=10 * np.fmax.reduce(excess, axis=0, initial=0))
 
-    def excess(self, kept: Array, aliased: Array) -> Array:
-        """Return how far ``aliased`` is from what ``kept`` gives, less rounding error."""
+    def excess(self, kept: Array, aliased: Array, offsets: Array | float = 0.0) -> Array:
+        """Return how far ``aliased`` is from what ``kept`` and ``offsets`` give, less rounding."""
         with np.errstate(all="ignore"):
             size = np.abs(aliased) + np.abs(kept) @ np.abs(self.combinations)
-            return np.asarray(np.abs(aliased - kept @ self.combinations) - _TOLERANCE * size)
+            if self.effects is not None and np.ndim(offsets):
+                size += np.abs(self.effects).mean(axis=1)
+            given = kept @ self.combinations + offsets
+            return np.asarray(np.abs(aliased - given) - _TOLERANCE * size)
 
     def explain(self, which: int, kept: list[str]) -> str:
         """Say what one of the columns is in the data."""

@@ -8,9 +8,11 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.idle import Idle, informative_problem
 from cbireg._core.absorb.level_fit import LevelFit, fit_levels, solved_problem
 from cbireg._core.absorb.panel import Panel, RedundantColumnsError, absorbed_problem
+from cbireg._core.absorb.sweep import sweep
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import CollinearColumnsError, dependencies, standardize
@@ -214,13 +216,19 @@ class Design:
             combinations,
             factors=list(self.absorbed),
         )
+        offsets: Array | float = 0.0
+        if self.absorbed:
+            with np.errstate(all="ignore"):
+                rest = (self.exog[:, out] - self.exog[:, ~out] @ combinations).T
+                swept = sweep(effects_of(self.absorbed), np.ascontiguousarray(rest))
+            aliases, offsets = replace(aliases, effects=swept.parts), (rest - swept.left).T
         return replace(
             self,
             exog=self.exog[:, ~out],
             exog_names=list(names[~out]),
             categorical=self.categorical[~out],
             terms={name: columns for name, columns in terms.items() if columns},
-            aliases=aliases.allowing(self.exog),
+            aliases=aliases.allowing(self.exog, offsets),
         )
 
     @property
@@ -246,10 +254,12 @@ class Design:
             hint = suggestion(term, factors) or f" It has {first_few(factors, 8) or 'none'}."
             raise OptionError(f"The model has no factor {term!r} as a term of its own.{hint}")
         factor = self.factors[term]
-        examples = self.exog[np.unique(factor.values, return_index=True)[1]]
+        firsts = np.unique(factor.values, return_index=True)[1]
+        examples = self.exog[firsts]
         rows = examples * np.isin(np.arange(len(self.exog_names)), self.terms.get(term, []))
         if self.aliases:
-            aliased = (examples @ self.aliases.combinations).round(12)
+            codes = {name: absorbed.values[firsts] for name, absorbed in self.absorbed.items()}
+            aliased = (examples @ self.aliases.combinations + self._aliased_offsets(codes)).round(9)
             rows = np.hstack([rows, aliased * [name == term for name in self._lost_terms]])
         return [str(level) for level in factor.levels], rows
 
@@ -257,12 +267,22 @@ class Design:
     def _lost_terms(self) -> list[str]:
         return self.aliases.terms if self.aliases else []
 
-    def new_rows(self, data: Any) -> tuple[Array, pd.Index]:
-        """Return the model columns of new data, NaN where a value is missing, and the labels."""
+    def _aliased_offsets(self, codes: Mapping[str, Rows]) -> Array | float:
+        """Return what the absorbed effects add to each aliased column, in rows of these levels."""
+        if self.aliases is None or self.aliases.effects is None:
+            return 0.0
+        new = Effects(tuple(codes.values()), effects_of(self.absorbed).sizes)
+        known = np.all(np.array(new.codes) >= 0, axis=0)
+        return np.where(known, new.expand(self.aliases.effects), np.nan).T
+
+    def new_rows(self, data: Any, absorb: Any = None) -> tuple[Array, pd.Index, dict[str, Rows]]:
+        """Return new data's model columns, NaN where missing, their labels, and absorbed levels."""
         exog, index = self.recipe(data)
+        codes = self._new_levels(data, index, absorb) if self.absorbed else {}
         if self.aliases:
             exog, aliased = exog[:, ~self.aliases.columns], exog[:, self.aliases.columns]
-            beyond = self.aliases.excess(exog, aliased) > self.aliases.slack
+            excess = self.aliases.excess(exog, aliased, self._aliased_offsets(codes))
+            beyond = excess > self.aliases.slack
             for row, which in np.argwhere(beyond)[:1]:
                 raise DataError(
                     f"The prediction for row {item(index, row)!r} is not estimable: in the fitted "
@@ -272,7 +292,7 @@ class Design:
         if not np.array_equal(exog[rows], self.exog):
             for code in self.recipe.unstable():
                 warn_caller(FitWarning(_UNSTABLE.format(code)))
-        return exog, index
+        return exog, index, codes
 
     def new_weights(self, data: Any, index: pd.Index, weights: Any = None) -> Array | None:
         """Return the weights of the new rows ``index``: those given, or the fit's column."""
@@ -285,7 +305,7 @@ class Design:
             weights = np.full(len(index), weights)
         return check_weights(read_weights(table, weights, np.arange(len(index))), index)
 
-    def new_levels(self, data: Any, index: pd.Index, absorb: Any = None) -> dict[str, Rows]:
+    def _new_levels(self, data: Any, index: pd.Index, absorb: Any) -> dict[str, Rows]:
         """Return the absorbed factors' codes for the new rows ``index``, -1 where missing."""
         table = _table_of(data, index, named=self.formula is not None)
         rows = np.arange(len(index))

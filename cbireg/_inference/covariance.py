@@ -6,6 +6,7 @@ import numpy as np
 
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import FOR_ROWS, rank
+from cbireg._core.meat import Meat
 from cbireg._core.types import Array, Rows
 from cbireg._inference.equations import Equations
 from cbireg.exceptions import DataError, FitWarning
@@ -45,11 +46,23 @@ class Adaptive:
 
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
-        meat = equations.cross(np.square(equations.scores) + equations.hidden)
+        meat = equations.cross(self._squares(equations))
         values, axes = equations.spectrum(meat, steady=True)
-        values += (1 - _SHORTFALL_TRUSTED) * np.maximum(equations.mean_square - values, 0)
+        values = toward_one_variance(values, equations.mean_square)
         words = "the adaptive covariance, which corrects v_w² for unequal variances"
         return Sandwich(axes * np.sqrt(values), words)
+
+    def meats(self, equations: Equations) -> list[Meat]:
+        """Return the covariance of the scores."""
+        return [Meat.diagonal(self._squares(equations))]
+
+    def _squares(self, equations: Equations) -> Array:
+        return np.square(equations.scores) + equations.hidden
+
+
+def toward_one_variance(sandwich: Array, even: Array | float) -> Array:
+    """Return s + 0.4 max(v - s, 0), for a sandwich's variance s and v for equal variances."""
+    return sandwich + (1 - _SHORTFALL_TRUSTED) * np.maximum(even - sandwich, 0)
 
 
 @dataclass(frozen=True)
@@ -63,6 +76,10 @@ class Heteroskedastic:
         root = equations.root(equations.cross(self._squares(equations)))
         doubts = probed_leverages(equations.effects, f"HC{self.kind}") if self.kind > 1 else ()
         return Sandwich(root, f"the HC{self.kind} sandwich", None, doubts)
+
+    def meats(self, equations: Equations) -> list[Meat]:
+        """Return the covariance of the scores."""
+        return [Meat.diagonal(self._squares(equations))]
 
     def _squares(self, equations: Equations) -> Array:
         """Return s² for HC0, s² n / (n - p) for HC1, s² / (1 - h) for HC2, or s² / (1 - h)²."""
@@ -110,6 +127,19 @@ class Clustered:
             return Sandwich(root, words, None, doubts)
         return Sandwich(root, f"{words}, on {fewest - 1:,} df", fewest - 1, doubts)
 
+    def meats(self, equations: Equations) -> list[Meat]:
+        """Return the parts of the covariance of the scores."""
+        equations, nested = self._without_nested(equations)
+        return [
+            Meat(equations.scores, codes, sign * self._correction(equations, codes, nested))
+            for sign, codes in self._ways(equations)
+        ]
+
+    def nested(self, equations: Equations) -> Effects | None:
+        """Return the absorbed factors whose levels lie within groups."""
+        groupings = (codes[equations.rows] for codes in self.groups.values())
+        return equations.effects and equations.effects.nested_in(groupings, equations.weights > 0)
+
     def _ways(self, equations: Equations) -> list[tuple[int, Rows]]:
         """Return each grouping with the sign of its meat. Two of them count their cells twice."""
         ways = [(1, codes[equations.rows]) for codes in self.groups.values()]
@@ -121,10 +151,7 @@ class Clustered:
 
     def _without_nested(self, equations: Equations) -> tuple[Equations, int]:
         """Count the effects within groups, which cost no df, and then leave out the lone rows."""
-        effects, kept = equations.effects, equations.weights > 0
-        groupings = (codes[equations.rows] for codes in self.groups.values())
-        nested = effects and effects.nested_in(groupings, kept)
-        if not nested:
+        if (nested := self.nested(equations)) is None:
             return equations, 0
         equations = equations.without_lone_rows()
         return equations, rank(nested, equations.weights > 0) - 1

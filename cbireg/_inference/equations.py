@@ -24,6 +24,11 @@ def cross_inverse_root(cross: Array) -> Array:
     return inverse_root(cross + np.diag(_LEAST_INFORMATION * (np.diag(cross) == 0)))[0]
 
 
+def bisquare_slopes(weights: Array) -> Array:
+    """Return psi' = 5 w - 4 sqrt(w), which also holds for weights of 0 and 1."""
+    return 5 * weights - 4 * np.sqrt(weights)
+
+
 @dataclass(frozen=True)
 class Equations:
     """The estimating equations of a fit, at its solution."""
@@ -90,24 +95,32 @@ class Equations:
         return self.mean_square * self.hat * np.square(self.slopes)
 
     @cached_property
-    def mean_slope(self) -> float:
-        """The sum of psi' over the sum of the weights."""
+    def _mean_slope(self) -> float:
         return float(max(self.slopes.sum(), 1) / max(self.weights.sum(), 1))
 
-    def bread(self, *, steady: bool = False) -> Array:
-        """Return the inverse of the derivative of the equations, kept positive definite.
+    @property
+    def _steady_slopes(self) -> Array:
+        """psi', where a low one rises toward the mean by the row's odds h / (1 - h).
 
-        If ``steady``, a low slope rises toward the mean by the row's odds h / (1 - h). The two
-        residuals of a level of two rows say nothing reliable about its slope.
+        The two residuals of a level of two rows say nothing reliable about its slope.
         """
-        slopes = self.slopes
-        if steady:
-            share = np.minimum(self.hat, 0.5)
-            slopes = slopes + share / (1 - share) * np.maximum(
-                self.mean_slope * self.weights - slopes, 0
-            )
-        values, vectors = np.linalg.eigh(self.cross(slopes))
-        return vectors / np.maximum(values, _LEAST_SLOPE * self.mean_slope) @ vectors.T
+        share = np.minimum(self.hat, 0.5)
+        shortfall = np.maximum(self._mean_slope * self.weights - self.slopes, 0)
+        return self.slopes + share / (1 - share) * shortfall
+
+    def bread(self, *, steady: bool = False) -> Array:
+        """Return the inverse of the derivative of the equations, kept positive definite."""
+        values, vectors = np.linalg.eigh(self.cross(self._steady_slopes if steady else self.slopes))
+        return vectors / np.maximum(values, _LEAST_SLOPE * self._mean_slope) @ vectors.T
+
+    def level_slopes(self) -> Array:
+        """Return a positive stand-in for psi' that has about the same sum in each absorbed level."""
+        steady, slopes = self._steady_slopes, self._mean_slope * self.weights
+        for codes in () if self.effects is None else self.effects.codes:
+            wanted, found = (np.bincount(codes, each) for each in (steady, slopes))
+            ratios = np.divide(wanted, found, out=np.ones(len(found)), where=found > 0)
+            slopes = slopes * np.maximum(ratios, _LEAST_SLOPE)[codes]
+        return slopes
 
     def cross(self, values: Array) -> Array:
         """Return the sum of value * x x' in the working coordinates."""

@@ -8,10 +8,10 @@ from cbireg._core.absorb.panel import EXACT
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
-from cbireg._inference.cov_options import CovChoice
+from cbireg._inference.cov_options import CovChoice, Estimator
 from cbireg._inference.covariance import Sandwich
 from cbireg._inference.doubts import find_doubts
-from cbireg._inference.equations import Equations
+from cbireg._inference.equations import Equations, bisquare_slopes
 from cbireg._inference.hypotheses import wald_statistic
 from cbireg._inference.solution import Formula, Solution
 from cbireg._inference.units import constant_coefs, error_unit, problem_coefs, problem_directions
@@ -43,6 +43,7 @@ class Estimate:
     cov_words: str = ""  # the covariance, for the summary
     cov_df: float | None = None  # of the tests, if it is not df_resid
     cov_doubts: int = 0  # how many of the last doubts are about the covariance
+    estimator: Estimator | None = None  # of the sandwich, where absorbed effects will need one too
 
 
 def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Estimate:
@@ -129,7 +130,7 @@ def _first_solution(problem: Problem, estimate: Estimate) -> Solution:
 def _equations(problem: Problem, solution: Solution, resid: Array) -> Equations:
     weights, slopes = solution.weights, solution.slopes
     if slopes is None:
-        slopes = 5 * weights - 4 * np.sqrt(weights)
+        slopes = bisquare_slopes(weights)
     mean_square = float(np.square(solution.error_root).sum())
     scores, absorbed = weights * resid, problem.absorbed
     equations = Equations(
@@ -170,6 +171,7 @@ def _covary(
         cov_words=found.words,
         cov_df=found.df,
         cov_doubts=len(new),
+        estimator=None if problem.effects is None else choice.estimator,
     )
 
 

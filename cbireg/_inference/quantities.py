@@ -11,10 +11,10 @@ from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.caller import warn_caller
 from cbireg._design.options import check_share, known_options
-from cbireg._inference.absorbed import new_rows_within
 from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.estimate import to_user_units
 from cbireg._inference.model import Model
+from cbireg._inference.prediction import absorbed_prediction_variances
 from cbireg._inference.solution import Solution
 from cbireg._storable import Storable
 from cbireg.exceptions import OptionError
@@ -79,10 +79,17 @@ class Quantities(Storable):
 
     def _fitted(self, exog: Array, codes: dict[str, Rows] | None = None) -> Array:
         """Return fitted values; with absorbed factors, at new rows' levels or else the fit's."""
-        if codes is None and self._design.level_fit is not None:
+        if self._design.level_fit is None:
+            with np.errstate(all="ignore"):
+                return self._estimate.params @ exog.T
+        if codes is None:
             return self._design.fitted_values()[None]
         with np.errstate(all="ignore"):
-            return self._estimate.params @ exog.T + self._design.offsets(codes)
+            linear = self._estimate.params @ exog.T
+            values = linear + self._design.offsets(codes)
+        # A level's effect may cancel a huge regressor, and leave only rounding error.
+        lost = np.abs(linear) > np.maximum(1e13 * np.abs(values), 1e14 * self.scale)
+        return np.where(lost & (self.scale > 0), np.nan, values)
 
     def _residuals(self) -> Array:
         if self._design.level_fit is not None:
@@ -267,8 +274,7 @@ class Quantities(Storable):
             raise OptionError("absorb gives the levels of new rows, for a fit with absorb.")
         if exog is None:
             return design.exog, design.index, None
-        columns, index = design.new_rows(exog)
-        return columns, index, design.new_levels(exog, index, absorb) if design.absorbed else {}
+        return design.new_rows(exog, absorb)
 
     @known_options
     def predict(self, exog: Any = None, *, absorb: Any = None) -> Any:
@@ -317,15 +323,15 @@ class Quantities(Storable):
             As in `predict`.
         """
         columns, index, codes = self._new_rows(exog, absorb)
-        inner, effect_variances = new_rows_within(self._design, columns, codes)
         estimate = self._estimate
         error, noise = (
             np.square(r).sum(axis=1) for r in (estimate.error_root, estimate.resid_root)
         )
         with np.errstate(all="ignore"):
-            variance = np.outer(
-                np.square(inner @ estimate.root).sum(axis=1) + effect_variances, error
-            )
+            if self._design.absorbed:
+                variance = absorbed_prediction_variances(self._design, estimate, columns, codes)
+            else:
+                variance = np.outer(np.square(columns @ estimate.root).sum(axis=1), error)
             noise = np.outer(1 / self._new_weights(exog, index, weights), noise)
         if self._model._several_responses:
             responses = np.tile(self._design.endog_names, len(index))

@@ -26,7 +26,9 @@ from cbireg._design.table import Table as DataTable
 from cbireg._design.values import Levels
 from cbireg._inference.bootstrap import BootstrapResults
 from cbireg._inference.clustering import Clustering
+from cbireg._inference.covariance import Adaptive, Clustered, Heteroskedastic
 from cbireg._inference.estimate import Estimate
+from cbireg._inference.serial import Autocorrelated
 from cbireg._inference.solution import Formula
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.leave_one_out import LeaveOneOut
@@ -60,6 +62,10 @@ CLASSES: dict[str, type] = {
     "regression results": RegressionResults,
     "estimate": Estimate,
     "covariance": Formula,
+    "adaptive sandwich": Adaptive,
+    "heteroskedastic sandwich": Heteroskedastic,
+    "clustered sandwich": Clustered,
+    "autocorrelated sandwich": Autocorrelated,
     "design": Design,
     "data table": DataTable,
     "levels": Levels,

@@ -1,0 +1,106 @@
+"""The variance of a prediction beside absorbed factors.
+
+A prediction is x'b for the regressors less their weighted fit on the dummies, plus the like fit of
+the response. The second part has a sandwich of its own, and a covariance with the first.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from cbireg._core.absorb.effects import Effects
+from cbireg._core.absorb.leverage import determined, rank
+from cbireg._core.absorb.sandwich import passes_needed, sandwich_variances
+from cbireg._core.absorb.solver import NormalEquations
+from cbireg._core.absorb.sweep import without_constant_levels
+from cbireg._core.meat import Meat
+from cbireg._core.types import Array, Rows
+from cbireg._design.absorbed import effects_of
+from cbireg._design.caller import warn_caller
+from cbireg._design.design import Design
+from cbireg._inference.covariance import Adaptive, Clustered, probed_leverages, toward_one_variance
+from cbireg._inference.equations import Equations, bisquare_slopes
+from cbireg._inference.estimate import Estimate
+from cbireg.exceptions import DataError, FitWarning
+
+_MOST_CELLS = 10**9  # passes times rows: about a minute
+_NESTED = (
+    "The absorbed levels lie within the clusters, so the clustered covariance sees no error in "
+    "their effects, and the limits of these predictions are too narrow. Predict from "
+    'get_robustcov_results("HC3") instead.'
+)
+
+
+def absorbed_prediction_variances(
+    design: Design, estimate: Estimate, exog: Array, codes: Mapping[str, Rows] | None
+) -> Array:
+    """Return the variance of the mean at new rows, or without ``codes`` at the fitted ones.
+
+    It is infinite where only rejected or dormant rows would determine the effects.
+    """
+    assert design.level_fit is not None
+    plain, idle = effects_of(design.absorbed), design.level_fit.idle
+    new = plain if codes is None else Effects(tuple(codes.values()), plain.sizes)
+    weights = estimate.weights if idle is None else estimate.weights * ~idle.dormant
+    complete = np.all(np.array(new.codes) >= 0, axis=0) & ~np.isnan(exog).any(axis=1)
+    known = complete & determined(plain, weights > 0, new)
+    variances = np.where(complete, np.inf, np.nan)
+    _check_cost(plain, int(known.sum()))
+    if known.any():
+        variances[known] = _variances(design, estimate, weights, exog[known], new.take(known))
+    return variances
+
+
+def _check_cost(effects: Effects, count: int) -> None:
+    n = len(effects.codes[0])
+    if passes_needed(effects, count) * n > _MOST_CELLS:
+        raise DataError(
+            f"With so many levels in two factors, the standard errors of {count:,} predictions "
+            f"would take too long. Ask for at most {_MOST_CELLS // n:,} rows at a time, or call "
+            "predict(), which has no limit."
+        )
+
+
+def _variances(
+    design: Design, estimate: Estimate, weights: Array, exog: Array, new: Effects
+) -> Array:
+    plain = effects_of(design.absorbed)
+    roots = np.ones(len(weights)) if design.weights is None else np.sqrt(design.weights)
+    effects = replace(plain, roots=roots)
+    normal = NormalEquations(effects, weights)
+    constants, columns = without_constant_levels(plain, design.exog.T)
+    means, x = normal.project(columns * roots)
+    inner = (exog.T - new.expand(constants) - new.expand(means)).T
+    error = float(np.square(estimate.error_root).sum())
+    variances = error * np.square(inner @ estimate.root).sum(axis=1)
+    estimator = estimate.estimator
+    if estimator is None or not error:
+        return variances + error * sandwich_variances(normal, [Meat.diagonal(weights)], new)
+
+    slopes = (
+        bisquare_slopes(weights) if estimate.slopes is None else estimate.slopes * (weights > 0)
+    )
+    scores = weights * design.residuals() * roots
+    equations = Equations(
+        x.T, weights, scores, slopes, error, ..., rank(plain, weights > 0), effects
+    )
+    meats = estimator.meats(equations)
+    _warn_of_limits(estimate, equations)
+    derivative = NormalEquations(effects, equations.level_slopes())
+    own = sandwich_variances(derivative, meats, new)
+    if isinstance(estimator, Adaptive):
+        even = error * sandwich_variances(normal, [Meat.diagonal(weights)], new)
+        own = toward_one_variance(own, even)
+    influence = equations.whitener @ equations.bread(steady=True) @ equations.whitener.T @ x
+    totals = effects.each_total(np.sum([meat.times(influence) for meat in meats], axis=0))
+    covariances = np.vecdot(inner, new.expand(derivative.solve(totals)).T)
+    return np.maximum(variances + own + 2 * covariances, 0)
+
+
+def _warn_of_limits(estimate: Estimate, equations: Equations) -> None:
+    if isinstance(estimate.estimator, Clustered) and estimate.estimator.nested(equations):
+        warn_caller(FitWarning(_NESTED))
+    if estimate.cov_type in ("HC2", "HC3"):
+        for doubt in probed_leverages(equations.effects, estimate.cov_type):
+            warn_caller(doubt)

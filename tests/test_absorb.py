@@ -199,6 +199,20 @@ def test_tests_allow_for_the_effects():
         res.compare_f_test(methods.ols("y ~ x1", data, absorb="firm"))
 
 
+@pytest.mark.parametrize(
+    ("method", "refit"), [(methods.ols, False), (methods.ols, True), (cbi, False)]
+)
+@pytest.mark.parametrize(("formula", "absorb"), [(FORMULA, "firm"), (f"{FORMULA} + C(firm)", None)])
+def test_the_bootstrap_by_firm_adds_no_noise_for_the_firm_effects(method, refit, formula, absorb):
+    data = panel(60, 2)
+    res = method(formula, data, absorb=absorb)
+    boot = res.bootstrap(400, groups="firm", refit=refit, progress=False)
+    clustered = method(FORMULA, data, absorb="firm").get_robustcov_results("cluster", groups="firm")
+    np.testing.assert_allclose(boot.bse[SLOPES], clustered.bse, rtol=0.13)
+    if absorb is None:  # a level's own error, of variance 1/2, is all hidden and must still show
+        assert boot.bse.filter(like="firm").mean() == pytest.approx(res.scale, rel=0.25)
+
+
 def test_reports_and_saving():
     data = panel(share=0.1).assign(source=lambda d: np.where(d["bad"], "fax", "web"))
     with quietly():

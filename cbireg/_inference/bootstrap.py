@@ -4,7 +4,8 @@ Drawing whole rows could give a resample more outliers than the estimator surviv
 repeats rows, which a high-breakdown fit to a small sample takes for an exact fit.
 
 A resample gives each kept residual, or each group of them, a random sign. A residual lacks the
-share h of the error variance that its own row absorbed, and that is added as normal noise.
+share h of the error variance that its own row absorbed, and that is added as normal noise. The
+part that a factor nested in the groups absorbed is common to a level, and so is its noise.
 """
 
 from collections.abc import Callable
@@ -14,11 +15,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._core.absorb.leverage import FOR_SUMS
+from cbireg._core.absorb.effects import Effects
+from cbireg._core.absorb.leverage import FOR_SUMS, effect_variances
+from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.absorb.within import absorbed_variances
-from cbireg._core.linalg import leverages
+from cbireg._core.linalg import gram, leverages
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.absorbed import effects_of
 from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.options import check_flag, check_share
@@ -87,11 +91,29 @@ class _LinearDraw:
         return self.params + self.shifts @ signs + self.hidden @ rng.normal(size=len(self.params))
 
 
-def _linear_draw(problem: Problem, estimate: Estimate, groups: Rows) -> _LinearDraw:
+def _nested_factors(design: Design, groups: Rows) -> Effects | None:
+    """Return the model's factors whose levels lie within groups, on the problem's rows."""
+    problem = design.problem
+    factors = {name: f for name, f in design.factors.items() if name in design.terms}
+    if groups.max() + 1 == problem.n or not (factors or design.absorbed):
+        return None
+    effects = effects_of(factors | design.absorbed).take(problem.order)
+    return replace(effects, roots=problem.root_weights).nested_in([groups], groups >= 0)
+
+
+def _linear_draw(
+    problem: Problem, estimate: Estimate, groups: Rows, nested: Effects | None
+) -> _LinearDraw:
     equations = estimating_equations(problem, estimate)
     totals = equations.leveraged_totals(groups, 1.0)
     shifts = totals @ equations.bread(steady=True) @ equations.whitener.T
-    hidden = equations.root(equations.cross(equations.hidden), steady=True)
+    meat = equations.cross(equations.hidden)
+    if nested is not None:
+        weights, noise = equations.weights, equations.mean_square * np.square(equations.slopes)
+        common = equations.x - NormalEquations(nested, weights).project(equations.x.T)[1].T
+        meat -= equations.cross(noise * weights * effect_variances(nested, weights, FOR_SUMS))
+        meat += gram(common @ equations.whitener, noise * weights)
+    hidden = equations.root(meat, steady=True)
     unit = problem.y_map.spread[0] * bool(estimate.resid_root.any())
     shifts, hidden = (problem.user_directions(rows).T * unit for rows in (shifts, hidden.T))
     return _LinearDraw(estimate.params[0], np.ascontiguousarray(shifts), hidden)
@@ -106,6 +128,7 @@ class _RefittedDraw:
     kept: Mask  # the rows that are resampled, in the user's order
     groups: Rows  # of those rows
     hidden: Array  # the sigmas of error that each of them absorbed
+    nested: Effects | None  # on those rows; `hidden` lacks what these factors absorbed
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
         design, kept = self.refitter.model._design, self.kept
@@ -115,20 +138,31 @@ class _RefittedDraw:
             fitted = (self.estimate.params @ design.exog.T).T[kept]
         signs = _signs(rng, self.groups.max() + 1)[self.groups, None]
         noise = self.hidden[:, None] * rng.normal(size=fitted.shape) @ self.estimate.resid_root.T
+        if self.nested is not None:
+            errors = self.estimate.resid_root @ rng.normal(size=fitted.shape[::-1])
+            levels = NormalEquations(self.nested, np.ones(len(fitted))).project(errors)[0]
+            noise += replace(self.nested, roots=None).expand(levels).T
         endog = design.endog.copy()
         endog[kept] = fitted + (design.endog[kept] - fitted) * signs + noise
         refit = self.refitter(replace(design, endog=endog))
         return refit if isinstance(refit, str) else refit.params.ravel()
 
 
-def _refitted_draw(refitter: Refitter, estimate: Estimate, groups: Rows) -> _RefittedDraw:
+def _refitted_draw(
+    refitter: Refitter, estimate: Estimate, groups: Rows, nested: Effects | None
+) -> _RefittedDraw:
     design = refitter.model._design
     problem = design.problem
-    kept = problem.user_rows(~estimate.rejected[problem.order])
-    hat = leverages(problem.x, kept[problem.order]) + absorbed_variances(problem, FOR_SUMS)
-    hat = problem.user_rows(np.minimum(hat, 1))
-    hidden = np.sqrt(hat if design.weights is None else hat / design.weights)
-    return _RefittedDraw(refitter, estimate, kept, problem.user_rows(groups)[kept], hidden[kept])
+    inside = ~estimate.rejected[problem.order]
+    kept = problem.user_rows(inside)
+    hat = np.minimum(leverages(problem.x, inside) + absorbed_variances(problem, FOR_SUMS), 1)
+    roots = np.ones(len(kept)) if design.weights is None else np.sqrt(design.weights)
+    places = problem.user_rows(np.arange(problem.n))[kept]
+    if nested is not None:
+        hat = np.maximum(hat - effect_variances(nested, inside * 1.0, FOR_SUMS), 0)
+        nested = replace(nested.take(places), roots=roots[kept])
+    hidden = np.sqrt(hat[places]) / roots[kept]
+    return _RefittedDraw(refitter, estimate, kept, groups[places], hidden, nested)
 
 
 def _signs(rng: np.random.Generator, count: int) -> Array:
@@ -168,12 +202,13 @@ def bootstrap(
     """Return the coefficients of each resample that could be fitted."""
     design = refitter.model._design
     codes = _read_groups(design, estimate, groups)
+    nested = _nested_factors(design, codes)
     task: Callable[[np.random.Generator], Array | str]
     with np.errstate(all="ignore"):
         if check_flag("refit", refit) or not estimate.formulas:
-            task = _refitted_draw(refitter, estimate, codes)
+            task = _refitted_draw(refitter, estimate, codes, nested)
         else:
-            task = _linear_draw(design.problem, estimate, codes)
+            task = _linear_draw(design.problem, estimate, codes, nested)
             if uses_workers(n_jobs):  # they would take longer to start than the draws take
                 n_jobs = 1
     outcomes = repeat(task, reps, seed, n_jobs, progress)

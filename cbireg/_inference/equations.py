@@ -114,7 +114,7 @@ class Equations:
         return vectors / np.maximum(values, _LEAST_SLOPE * self._mean_slope) @ vectors.T
 
     def level_slopes(self) -> Array:
-        """Return a positive stand-in for psi' that has about the same sum in each absorbed level."""
+        """Return a positive stand-in for psi' with about the same sum in each absorbed level."""
         steady, slopes = self._steady_slopes, self._mean_slope * self.weights
         for codes in () if self.effects is None else self.effects.codes:
             wanted, found = (np.bincount(codes, each) for each in (steady, slopes))

@@ -20,6 +20,7 @@ Solve = Callable[[Array], Array]  # works on each row of a stack
 
 _FEW_LEVELS = 300  # S is then solved as a dense matrix
 _DENSE_CELLS_PER_ROW = 4
+_MOST_FILL = 3
 _RIDGE = 1e-12  # of a level's weight: S is singular, as the factors share a constant
 _NULL = 1e-10  # of a level's weight: a smaller pivot is rounding error
 _TOL = 1e-10
@@ -82,19 +83,25 @@ class NormalEquations:
             return lambda totals: linalg.lu_solve(factors, totals.T, check_finite=False).T
         order = self.effects.banded_order
         if order is None:
-            return self._conjugate_gradients
+            reduced = self._reduced_operator()
+            return lambda totals: np.array([cg(reduced, t, rtol=_TOL)[0] for t in totals])
         banded = (self._scaled_reduced() + ridge).tocsr()[order][:, order].tocsc()
         factor, places = splu(banded, "NATURAL", diag_pivot_thresh=0), np.argsort(order)
         return lambda totals: factor.solve(totals[:, order].T).T[:, places]
 
-    def _conjugate_gradients(self, totals: Array) -> Array:
+    def _reduced_operator(self) -> Any:
+        """Return the scaled S with its ridge. It is formed only if that makes a product cheaper."""
+        if sparse.issparse(self.cross):
+            links = np.diff(self.cross.indptr).astype(float)
+            if links @ links <= _MOST_FILL * links.sum():
+                return self._scaled_reduced() + _RIDGE * sparse.eye_array(self.other_levels)
+
         def times(scaled: Array) -> Array:
             vector = self._units * scaled
             product = self._among @ vector - (self.inverses * (self.cross @ vector)) @ self.cross
             return self._units * product + _RIDGE * scaled
 
-        reduced = LinearOperator((self.other_levels,) * 2, times, dtype=float)
-        return np.array([cg(reduced, total, rtol=_TOL)[0] for total in totals])
+        return LinearOperator((self.other_levels,) * 2, times, dtype=float)
 
     def solve(self, totals: Array, *, dense: bool = False) -> Array:
         """Return a for each row t of ``totals``; if ``dense``, by way of `reduced_inverse`."""

@@ -30,22 +30,28 @@ _GROWTH = 4
 
 
 def absorbed_start(problem: Problem) -> tuple[Array, float]:
-    """Return slopes followed by effects, and a scale.
+    """Return slopes followed by effects, and a scale."""
+    effects = problem.effects
+    assert effects is not None
+    try:
+        slopes, scale = _slopes(problem.take(_whole_levels(problem, effects)))
+    except CollinearColumnsError:  # the sample missed the few levels in which a column varies
+        slopes, scale = _slopes(problem)
+    levels = _robust_effects(effects, problem.unweigh(problem.y[0] - problem.x @ slopes))[0]
+    return np.append(slopes, levels)[None], max(scale, EXACT)
 
-    The differences are fitted twice: from each level's most central row, then from its best fitted.
-    """
+
+def _slopes(problem: Problem) -> tuple[Array, float]:
+    """Fit the differences twice: from each level's most central row, then from its best fitted."""
     effects = problem.effects
     assert effects is not None
     x, y = problem.unweigh(problem.x.T), problem.unweigh(problem.y[0])
-    sample = _whole_levels(problem, effects)
-    slopes = _fit_differences(problem, sample, x, y, np.abs(x).sum(axis=0) + np.abs(y))[0]
+    slopes = _fit_differences(problem, effects, x, y, np.abs(x).sum(axis=0) + np.abs(y))[0]
     _, resid, weights = _robust_effects(effects, y - slopes @ x)
-    inner = x
     if weights is not None:  # the model stays linear only if x loses its effects as y did
-        inner = problem.unweigh(NormalEquations(effects, weights).project(problem.x.T, 1)[1])
-    step, scale = _fit_differences(problem, sample, inner, resid, np.abs(resid))
-    levels = _robust_effects(effects, y - (slopes + step) @ x)[0]
-    return np.append(slopes + step, levels)[None], max(scale, EXACT)
+        x = problem.unweigh(NormalEquations(effects, weights).project(problem.x.T, 1)[1])
+    step, scale = _fit_differences(problem, effects, x, resid, np.abs(resid))
+    return slopes + step, scale
 
 
 def _robust_effects(effects: Effects, values: Array) -> tuple[Array, Array, Array | None]:
@@ -74,20 +80,19 @@ def _whole_levels(problem: Problem, effects: Effects) -> Rows:
     while True:
         chosen[by_place[spread_rows(size, count)]] = True
         rows = np.flatnonzero(chosen[codes])
-        if count >= size or len(rows) - chosen.sum() >= enough:
+        others = sum(np.count_nonzero(np.bincount(each[rows])) for each in effects.other_codes)
+        if count >= size or len(rows) - chosen.sum() >= enough + constants.ROWS_PER_COLUMN * others:
             return rows
         count *= _GROWTH
 
 
 def _fit_differences(
-    problem: Problem, sample: Rows, x: Array, y: Array, offsets: Array
+    problem: Problem, effects: Effects, x: Array, y: Array, offsets: Array
 ) -> tuple[Array, float]:
     """Return the slopes and a row's scale, with each level's row of least offset as its base."""
-    assert problem.effects is not None
-    codes = problem.effects.codes[problem.effects.largest]
+    codes = effects.codes[effects.largest]
     # The middle two rows of a level tie, and rounding must not choose between them.
-    tilted = offsets[sample] * np.where(y[sample] > 0, 1.001, 1)
-    order = sample[by_level(tilted, codes[sample])]
+    order = by_level(offsets * np.where(y > 0, 1.001, 1), codes)
     is_base = np.diff(codes[order], prepend=-1) != 0
     rows, bases = order[~is_base], order[is_base][np.cumsum(is_base) - 1][~is_base]
     roots = problem.root_weights
@@ -98,12 +103,7 @@ def _fit_differences(
         z = exog[:, problem.continuous]
         signs = np.where(np.take_along_axis(z, np.abs(z).argmax(axis=1)[:, None], 1) < 0, -1, 1)
         exog, endog = exog * signs, endog * signs
-    try:
-        differences = standardize(exog, endog, ~problem.continuous, weights)
-    except CollinearColumnsError:  # the sample missed the few levels in which a column varies
-        if len(sample) == problem.n:
-            raise
-        return _fit_differences(problem, np.arange(problem.n), x, y, offsets)
+    differences = standardize(exog, endog, ~problem.continuous, weights)
     start = robust_start(differences)
     unit = differences.y_map.spread[0] * np.sqrt(differences.unit_weight)
     # A difference has twice the variance of a row, but less from the middle of a large level.

@@ -60,7 +60,7 @@ def sweep(effects: Effects, columns: Array) -> Swept:
             break
         sizes = np.einsum("ij,ij,i->j", left, left, spreads**-2.0 / len(left))
         weights, last = squares / (1 + squares * sizes), left
-    if equations.other_levels:
+    if (spreads <= floors).any():  # so little may be left that the solver's error would show
         more, left = equations.project(left, refinements=1)
         parts += more
     spanned = [_is_rounding(*each) for each in zip(left, columns, steps, strict=True)]

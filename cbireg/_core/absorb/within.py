@@ -19,7 +19,7 @@ from cbireg._core.problem import Problem, per_problem
 from cbireg._core.types import Array
 
 _REFINEMENTS = 2
-_ROUNDING = 1e-12  # of a column's spread
+_ROUNDING = 1e-9  # of a column's spread
 _SAME_WEIGHTS = 0.02  # mean change within which the slopes' information is used again
 
 
@@ -106,7 +106,7 @@ def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = N
     if effects is None:
         return problem
     equations = NormalEquations(effects, weights)
-    x = equations.project(problem.x.T)[1]
+    x = equations.project(problem.x.T, refinements=1)[1]  # enough, as rough effects are out
     x[np.abs(x) < _ROUNDING] = (
         0  # or a slope that only rejected rows determine would be fitted to it
     )

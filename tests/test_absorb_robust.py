@@ -134,6 +134,18 @@ def test_few_informative_rows_borrow_the_scale_of_the_others():
     assert cbi("y ~ x", data, absorb="firm").scale == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("method", [cbi, methods.mm])
+def test_a_code_in_a_regressor_that_varies_mostly_between_levels(method):
+    for seed in range(4):
+        data, rng = simple_panel(40, 8, seed), np.random.default_rng(seed)
+        data["x"] = 0.2 * data["x"] + rng.normal(size=40)[data["firm"]]
+        data["y"] = 2 * data["x"] + rng.normal(0, 0.6, 320)
+        coded = rng.random(320) < 0.15
+        with quietly():
+            res = method("y ~ x", data.assign(x=data["x"].mask(coded, 9)), absorb="firm")
+        assert abs(res.params["x"] - 2) < 0.6
+
+
 @pytest.mark.parametrize("years", [2, 5])
 def test_bad_leverage_and_its_mirror_image(years):
     for seed in range(8):

@@ -53,6 +53,7 @@ class Problem:
     root_weights: Array | None = None
     unit_weight: float = 1.0
     effects: Effects | None = None  # factors that are fitted beside x
+    coded: Mask | None = None  # the rows that repeated a far value before the effects came out
     swept: Array | None = None  # the rough effects that x and y lack, in the user's terms
     places: Rows | None = None  # of the levels of ``effects`` among the user's
     aside: int = 0  # how many of the user's rows are not here, as their levels are idle
@@ -110,8 +111,9 @@ class Problem:
         parts = {name: getattr(self, name)[rows] for name in ("x", "z", "d", "order")}
         roots = None if self.root_weights is None else self.root_weights[rows]
         effects = self.effects and self.effects.take(rows)
-        if self.effect_weights is not None:
-            parts["effect_weights"] = self.effect_weights[rows]
+        for name in ("coded", "effect_weights"):
+            if (values := getattr(self, name)) is not None:
+                parts[name] = values[rows]
         return replace(
             self, y=self.y[:, rows], root_weights=roots, effects=effects, memo={}, **parts
         )

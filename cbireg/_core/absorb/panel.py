@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbireg._core.absorb.effects import Effects, is_nested
+from cbireg._core.codes import find_codes
+from cbireg._core.absorb.effects import Effects, is_constant, is_nested
 from cbireg._core.absorb.sweep import sweep
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import (
@@ -57,6 +58,11 @@ def absorbed_problem(panel: Panel, rows: Rows | None = None) -> Problem:
     roots = None if weights is None else np.sqrt(weights[order] / np.median(weights))
     centres, _, tied = locate(table, None, centred=True)
 
+    coded = np.zeros(len(order), dtype=bool)
+    for code in find_codes(table[:p].T, table[p]):
+        if not panel.categorical[code.column]:  # a code throughout a level is part of its effect
+            coded[order] |= code.rows & ~is_constant(code.rows, effects.codes[0][order])
+
     swept = sweep(replace(effects.take(order), roots=roots), table)
     table, spreads = swept.left, swept.spreads.copy()
     table[swept.spanned & (np.arange(p + 1) < p)] = 0
@@ -73,6 +79,7 @@ def absorbed_problem(panel: Panel, rows: Rows | None = None) -> Problem:
         problem,
         order=problem.order if rows is None else rows[problem.order],
         effects=replace(effects.take(problem.order), roots=problem.root_weights),
+        coded=coded[problem.order],
         swept=parts,
         places=places,
         aside=len(panel.exog) - problem.n,

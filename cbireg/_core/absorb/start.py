@@ -32,10 +32,12 @@ _GROWTH = 4
 def absorbed_start(problem: Problem) -> tuple[Array, float]:
     """Return slopes followed by effects, and a scale."""
     effects = problem.effects
-    assert effects is not None
+    assert effects is not None and problem.coded is not None
+    # Within levels a code no longer looks like one. Its rows are judged by the others' fit.
+    rows = _whole_levels(problem, effects)
     try:
-        slopes, scale = _slopes(problem.take(_whole_levels(problem, effects)))
-    except CollinearColumnsError:  # the sample missed the few levels in which a column varies
+        slopes, scale = _slopes(problem.take(rows[~problem.coded[rows]]))
+    except CollinearColumnsError:  # those rows miss the few levels in which a column varies
         slopes, scale = _slopes(problem)
     levels = _robust_effects(effects, problem.unweigh(problem.y[0] - problem.x @ slopes))[0]
     return np.append(slopes, levels)[None], max(scale, EXACT)
@@ -95,6 +97,8 @@ def _fit_differences(
     order = by_level(offsets * np.where(y > 0, 1.001, 1), codes)
     is_base = np.diff(codes[order], prepend=-1) != 0
     rows, bases = order[~is_base], order[is_base][np.cumsum(is_base) - 1][~is_base]
+    if len(rows) <= problem.p:
+        raise CollinearColumnsError(len(rows))
     roots = problem.root_weights
     weights = None if roots is None else 2 / (roots[rows] ** -2 + roots[bases] ** -2)
     exog, endog = (x[:, rows] - x[:, bases]).T, (y[rows] - y[bases])[:, None]

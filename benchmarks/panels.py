@@ -9,7 +9,9 @@ Exits 1 if a target is missed.
 import sys
 import tracemalloc
 import warnings
+from collections.abc import Callable
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -17,23 +19,85 @@ import pyfixest
 import statsmodels.formula.api as smf
 from speed import seconds
 
-from cbireg import cbi
+from cbireg import cbi, methods
+from cbireg._core.absorb.leverage import Precision
 
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"
 MOST_OVER_PLAIN, MOST_GROWTH, MOST_BYTES, LEAST_COVERAGE = 10, 12, 2e9, 0.92
+MOST_OVER_MIXED, MOST_WEAK_GROWTH = 3, 15
 
 
 def panel(firms: int, years: int, seed: int = 0) -> pd.DataFrame:
     """Return a panel whose slopes are all 1, with 10% bad leverage rows."""
-    rng = np.random.default_rng(seed)
     firm, year = np.divmod(np.arange(firms * years), years)
-    effects = rng.normal(0, 3, firms)[firm] + rng.normal(size=years)[year]
+    return on_levels(firm, year, np.random.default_rng(seed))
+
+
+def staggered(seed: int) -> pd.DataFrame:
+    """Return 150 firms that enter in any of 25 years, and stay for 1 to 10."""
+    rng = np.random.default_rng(seed)
+    lengths = rng.integers(1, 11, 150)
+    firm, age = np.repeat(np.arange(150), lengths), np.concatenate([*map(np.arange, lengths)])
+    return on_levels(firm, rng.integers(25, size=150)[firm] + age, rng)
+
+
+def movers(rows: int, *, mixed: bool) -> pd.DataFrame:
+    """Return units of 5 rows, 10 to a place. 15% of the rows are in the next place, or in any."""
+    rng, unit = np.random.default_rng(0), np.arange(rows) // 5
+    elsewhere = rng.integers(rows // 50, size=rows) if mixed else unit // 10 + 1
+    data = on_levels(unit, np.where(rng.random(rows) < 0.15, elsewhere, unit // 10), rng)
+    return data.rename(columns={"firm": "worker", "year": "firm"})
+
+
+def on_levels(firm: np.ndarray, year: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+    """Draw the effects, the regressors and the response."""
+    effects = rng.normal(0, 3, firm.max() + 1)[firm] + rng.normal(size=year.max() + 1)[year]
     x = rng.normal(size=(len(firm), 5)) + 0.3 * effects[:, None]
     y = x.sum(axis=1) + effects + rng.normal(size=len(firm))
     bad = rng.random(len(firm)) < 0.1
     x[bad, 0] += 10
     y[bad] += 25
     return pd.DataFrame(x, columns=[f"x{j}" for j in range(1, 6)]).assign(y=y, firm=firm, year=year)
+
+
+def weakly_connected() -> int:
+    """Time a chain of firms beside firms that mix well; return the number of missed targets."""
+    weak, mixed = movers(100_000, mixed=False), movers(100_000, mixed=True)
+    large, missed = movers(1_000_000, mixed=False), 0
+    for method in (methods.ols, cbi):
+        fit = partial(method, FORMULA, absorb=["worker", "firm"])
+        ours, even, longer = (seconds(partial(fit, data), 3) for data in (weak, mixed, large))
+        print(f"{method.__name__} on a chain of 100,000 rows: {ours:.2f} s")
+        print(f"  over well mixed {ours / even:.2f}; ten times the rows take {longer / ours:.1f}")
+        missed += (ours > MOST_OVER_MIXED * even) + (longer > MOST_WEAK_GROWTH * ours)
+    return missed
+
+
+def probed_leverages() -> None:
+    """Print the errors that come of estimating the leverages, where they can be exact too."""
+    for mixed in (False, True):
+        data = movers(40_000, mixed=mixed)
+        robust = cbi(FORMULA, data, absorb=["worker", "firm"])
+        plain = methods.ols(FORMULA, data[robust.weights > 0], absorb=["worker", "firm"])
+        found = []
+        for exact in (True, False):
+            with mock.patch.object(Precision, "is_exact", return_value=exact):
+                errors = [
+                    robust.get_robustcov_results("adaptive"),
+                    plain.get_robustcov_results("HC3"),
+                ]
+                found.append([*(res.bse for res in errors), plain.outlier_test()["student_resid"]])
+        default, hc3, tests = (np.abs(b / a - 1) for a, b in zip(*found, strict=True))
+        print(f"probed leverages, {'well mixed' if mixed else 'in a chain'}: largest error")
+        print(f"  default s.e. {default.max():.2%}, HC3 {hc3.max():.2%}, ", end="")
+        print(f"studentized residual {tests.max():.1%} (mean {tests.mean():.2%})")
+
+
+def coverage(make: Callable[[int], pd.DataFrame]) -> float:
+    """Return how often the 95% intervals of the slopes cover, in 300 data sets."""
+    fits = (cbi(FORMULA, make(seed), absorb=["firm", "year"]) for seed in range(300))
+    limits = np.array([res.conf_int() for res in fits])
+    return float(np.mean((limits[..., 0] <= 1) & (limits[..., 1] >= 1)))
 
 
 def main() -> int:
@@ -57,11 +121,12 @@ def main() -> int:
     dense = seconds(lambda: smf.ols(f"{FORMULA} + C(firm)", levels).fit().bse, 3)
     print(f"400 dummies on 20,000 rows: {dummies:.2f} s, over smf.ols {dummies / dense:.2f}")
 
-    limits = np.array([absorbed(panel(150, 6, seed)).conf_int() for seed in range(300)])
-    coverage = np.mean((limits[..., 0] <= 1) & (limits[..., 1] >= 1))
-    print(f"150 firms of 6 rows: 95% intervals cover {coverage:.3f}")
+    balanced, unbalanced = coverage(partial(panel, 150, 6)), coverage(staggered)
+    print(f"95% intervals cover {balanced:.3f} with 6 rows a firm, {unbalanced:.3f} if staggered")
+    probed_leverages()
     missed = [ours > MOST_OVER_PLAIN * plain, growth > MOST_GROWTH, memory > MOST_BYTES]
-    return sum([*missed, dummies > dense, coverage < LEAST_COVERAGE])
+    missed += [dummies > dense, min(balanced, unbalanced) < LEAST_COVERAGE]
+    return sum(missed) + weakly_connected()
 
 
 if __name__ == "__main__":

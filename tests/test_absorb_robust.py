@@ -146,6 +146,28 @@ def test_a_code_in_a_regressor_that_varies_mostly_between_levels(method):
         assert abs(res.params["x"] - 2) < 0.6
 
 
+@pytest.mark.parametrize("method", [cbi, methods.mm])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_step_on_top_of_effects_is_no_group_of_outliers(method, seed):
+    data, rng = simple_panel(50, 10, seed), np.random.default_rng(seed)
+    step = np.log(1.2) * ((data["firm"] < 15) & (data["year"] >= 5))
+    data["x"] = step + rng.uniform(1, 2, 50)[data["firm"]] + np.log(1.03) * data["year"]
+    data["y"] = -2 * data["x"] + rng.normal(0, 0.1, 500)
+    res, peer = (fit("y ~ x", data, absorb=["firm", "year"]) for fit in (method, methods.ols))
+    assert abs(res.params["x"] - peer.params["x"]) < 0.6 * peer.bse["x"]
+
+
+@pytest.mark.parametrize("method", [cbi, methods.mm])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slope_that_only_rejected_rows_determine_stays_finite(method, seed):
+    data, rng = simple_panel(40, 4, seed), np.random.default_rng(seed)
+    data["x"] = 1.0 * ((data["firm"] < 3) & (data["year"] == 3))
+    data["y"] = rng.normal(size=160) + data["x"] * (100 * data["firm"] ** 2 - 90)
+    with quietly():
+        res = method("y ~ x", data, absorb=["firm", "year"])
+    assert -100 < res.params["x"] < 320
+
+
 @pytest.mark.parametrize("years", [2, 5])
 def test_bad_leverage_and_its_mirror_image(years):
     for seed in range(8):

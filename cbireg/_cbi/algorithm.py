@@ -33,7 +33,7 @@ def run_cbi(problem: Problem, settings: Settings) -> Trace:
         return run_published(problem, settings)
     rows = np.flatnonzero(~settings.left_out(problem))
     start = robust_start(problem.take(rows)).within(rows)
-    return run_refined(problem, settings, start, partial(final_fit, problem, problem))
+    return run_refined(problem, settings, start, partial(final_fit, problem, problem.p))
 
 
 def _run_absorbed(problem: Problem, settings: Settings) -> Trace:
@@ -42,7 +42,7 @@ def _run_absorbed(problem: Problem, settings: Settings) -> Trace:
 
     def last_fit(rule: Weighting, slopes: Array, near: float, usable: Mask) -> Fits:
         start = first.with_effects(slopes[0])[None]
-        return final_fit(problem, first.problem, rule, start, near, usable)
+        return final_fit(problem, first.problem.parameters, rule, start, near, usable)
 
     return run_refined(first.problem, settings, first.start, last_fit)
 

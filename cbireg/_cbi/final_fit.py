@@ -4,11 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbireg._core import constants
 from cbireg._core.absorb.panel import EXACT
-from cbireg._core.absorb.within import columns_of, least_squares, residuals, tolerance
+from cbireg._core.absorb.within import (
+    columns_of,
+    estimable_rows,
+    is_estimable,
+    least_squares,
+    residuals,
+    tolerance,
+)
 from cbireg._core.irls import Fits, Weighting, irls
-from cbireg._core.linalg import make_estimable, missing_rank
 from cbireg._core.problem import Problem
 from cbireg._core.scale import error_scale
 from cbireg._core.types import Array, Mask
@@ -19,16 +24,16 @@ _SHRUNK = 0.75
 
 
 def final_fit(
-    problem: Problem, inner: Problem, rule: Weighting, start: Array, near: float, usable: Mask
+    problem: Problem, parameters: int, rule: Weighting, start: Array, near: float, usable: Mask
 ) -> Fits:
     """Renew the scale, and fit the usable rows. The rows kept determine every slope.
 
-    ``inner`` is the problem with any absorbed effects taken out.
+    The count of ``parameters`` includes any absorbed effects.
     """
     for _ in range(_MOST_PASSES):
-        scale = error_scale(residuals(problem, start[0])[0], near, inner.parameters, usable)
+        scale = error_scale(residuals(problem, start[0])[0], near, parameters, usable)
         scale = scale if problem.effects is None else max(scale, EXACT)
-        fit = _fit_estimable(problem, inner, rule, start, scale, usable)
+        fit = _fit_estimable(problem, rule, start, scale, usable)
         # No search for an exact fit is made beside effects. Near one, the scale keeps falling.
         if problem.effects is None or scale > _SHRUNK * near:
             break
@@ -37,17 +42,16 @@ def final_fit(
 
 
 def _fit_estimable(
-    problem: Problem, inner: Problem, rule: Weighting, start: Array, scale: float, usable: Mask
+    problem: Problem, rule: Weighting, start: Array, scale: float, usable: Mask
 ) -> Fits:
     columns, tol = columns_of(problem), tolerance(problem, _TOL * max(1, problem.n / 1000))
-    sample = inner.sample(constants.JUDGING_ROWS)
     for _ in range(2):
         fit = irls(columns, problem.y, start, scale, replace(rule, prior=usable), tol=tol)
         kept = fit.weights[0] > 0
-        if not missing_rank(inner.x[sample], kept[sample]).any():
+        if is_estimable(problem, kept):
             break
         # A level whose rows all disagree has lost them all: pass through its nearest one.
-        needed = make_estimable(inner.x, kept, np.abs(fit.sizes[0]))
+        needed = estimable_rows(problem, kept, np.abs(fit.sizes[0]))
         usable = usable | needed
         weights = np.where(kept, fit.weights[0], needed)
         start = least_squares(problem, problem.y, weights, fit.coefs[0])[None]

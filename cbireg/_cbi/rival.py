@@ -13,9 +13,9 @@ from cbireg._cbi.results import CBIResults
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
 from cbireg._core import constants
+from cbireg._core.absorb.within import is_estimable
 from cbireg._core.codes import Code, find_codes
 from cbireg._core.evidence import is_tight
-from cbireg._core.linalg import missing_rank
 from cbireg._core.moves import Moves
 from cbireg._core.standardize import CollinearColumnsError
 from cbireg._core.types import Array, Mask, Rows
@@ -120,6 +120,6 @@ def _without_each(
             continue
         # Only in place of a dubious group may rejected rows come to determine a coefficient.
         others = ~proposal.settings.left_out(problem) & (dubious | (final.weights[0] > 0))
-        if others.sum() >= problem.parameters + 2 and not missing_rank(problem.x, others).any():
+        if others.sum() >= problem.parameters + 2 and is_estimable(problem, others):
             found.append(((shifts + 2 * errors).max(), proposal))
     return [proposal for _, proposal in sorted(found, key=lambda pair: -pair[0])]

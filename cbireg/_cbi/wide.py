@@ -62,7 +62,7 @@ def run_wide(design: Design, narrow: Design, settings: Settings) -> Trace:
     *steps, start = wls(problem.x, fitted, np.where(kept, 1, 1e-9))[:, None]
     scale = unit * fit.scale.item()
     usable = kept | (np.abs(resid) >= settings.tuning * scale)
-    last = final_fit(problem, problem, Weighting(settings.weight), start[None], scale, usable)
+    last = final_fit(problem, problem.p, Weighting(settings.weight), start[None], scale, usable)
     labels, work = by_first_row(inner.user_rows(trace.labels))[0], inner.take(trace.sample)
     return replace(
         trace,

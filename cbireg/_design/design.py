@@ -155,8 +155,7 @@ class Design:
         """The design as the core wants it. Collinear columns are refused here."""
         try:
             if self.absorbed:
-                with np.errstate(all="ignore"):
-                    problem = absorbed_problem(self.panel)
+                problem = absorbed_problem(self.panel)
             else:
                 problem = standardize(self.exog, self.endog, self.categorical, self.weights)
             return replace(problem, single_precision=self.single_precision)
@@ -250,6 +249,8 @@ class Design:
     def level_rows(self, term: str) -> tuple[list[str], Array]:
         """Return a factor's levels, and how each is coded on ``exog_names + aliased``."""
         factors = [name for name in self.factors if name in self.terms or name in self._lost_terms]
+        if term in self.absorbed:
+            raise OptionError(f"{term!r} is absorbed. To test its levels, write C({term}) instead.")
         if term not in factors:
             hint = suggestion(term, factors) or f" It has {first_few(factors, 8) or 'none'}."
             raise OptionError(f"The model has no factor {term!r} as a term of its own.{hint}")

@@ -75,6 +75,13 @@ def _split(table: Table, name: Any, option: str) -> list[Any]:
     names = [part.strip() for part in name.split("+")]
     if len(names) > 1 and all(_is_name(table, part) for part in names):
         raise OptionError(f"{option} takes several factors as a list: write {names}.")
+    names = [part.strip() for part in re.split(r"[*\[\]]+", name) if part]
+    if len(names) == 2 and all(map(table.has, names)):
+        raise OptionError(
+            f"{option} cannot read {name!r}. For a level per combination, write "
+            f"{':'.join(names)!r}. A slope per level belongs in the formula, as "
+            f"C({names[0]}):{names[1]}."
+        )
     return [part.strip() for part in re.split("[:^]", name)]
 
 

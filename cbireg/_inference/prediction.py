@@ -25,6 +25,11 @@ from cbireg._inference.estimate import Estimate
 from cbireg.exceptions import DataError, FitWarning
 
 _MOST_CELLS = 10**9  # passes times rows: about a minute
+_ROUNDING = 1e-12
+_NEGATIVE = (
+    "The covariance gives {:,} of the predictions a negative variance, so their standard errors "
+    "are NaN. Try clustering one way."
+)
 _NESTED = (
     "The absorbed levels lie within the clusters, so the clustered covariance sees no error in "
     "their effects, and the limits of these predictions are too narrow. Predict from "
@@ -44,7 +49,7 @@ def absorbed_prediction_variances(
     new = plain if codes is None else Effects(tuple(codes.values()), plain.sizes)
     weights = estimate.weights if idle is None else estimate.weights * ~idle.dormant
     complete = np.all(np.array(new.codes) >= 0, axis=0) & ~np.isnan(exog).any(axis=1)
-    known = complete & determined(plain, weights > 0, new)
+    known = complete & determined(plain, (weights > 0) & ~estimate.rejected, new)
     variances = np.where(complete, np.inf, np.nan)
     _check_cost(plain, int(known.sum()))
     if known.any():
@@ -95,7 +100,11 @@ def _variances(
     influence = equations.whitener @ equations.bread(steady=True) @ equations.whitener.T @ x
     totals = effects.each_total(np.sum([meat.times(influence) for meat in meats], axis=0))
     covariances = np.vecdot(inner, new.expand(derivative.solve(totals)).T)
-    return np.maximum(variances + own + 2 * covariances, 0)
+    total = variances + own + 2 * covariances
+    negative = total < -_ROUNDING * error
+    if negative.any():
+        warn_caller(FitWarning(_NEGATIVE.format(negative.sum())))
+    return np.where(negative, np.nan, np.maximum(total, 0))
 
 
 def _warn_of_limits(estimate: Estimate, equations: Equations) -> None:

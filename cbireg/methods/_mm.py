@@ -86,9 +86,11 @@ def _s_estimate(problem: Problem) -> tuple[Array, float]:
     def rescale(resid: Array, _: Array) -> Array:
         return np.maximum(m_scale(np.abs(resid), c, target), EXACT)[:, None]
 
-    start, scale = absorbed_start(problem)
+    start = absorbed_start(problem)
     rule, tol = Weighting(partial(bisquare_weight, c=c), rescale=rescale), tolerance(problem, 1e-2)
-    fit = irls(columns_of(problem), problem.y, start[None], scale, rule, tol=tol, maxiter=_S_STEPS)
+    fit = irls(
+        columns_of(problem), problem.y, start.coefs, start.scale, rule, tol=tol, maxiter=_S_STEPS
+    )
     return fit.coefs, float(fit.scale[0, 0])
 
 

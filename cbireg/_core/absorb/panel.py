@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbireg._core.codes import find_codes
 from cbireg._core.absorb.effects import Effects, is_constant, is_nested
 from cbireg._core.absorb.sweep import sweep
+from cbireg._core.codes import find_codes
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import (
     CLIP,
@@ -47,6 +47,7 @@ class RedundantColumnsError(ArithmeticError):
         self.combinations = combinations
 
 
+@np.errstate(all="ignore")  # wild values overflow harmlessly
 def absorbed_problem(panel: Panel, rows: Rows | None = None) -> Problem:
     """Build the problem on all the rows or on some, with rough effects out of x and y."""
     some = slice(None) if rows is None else rows
@@ -63,7 +64,7 @@ def absorbed_problem(panel: Panel, rows: Rows | None = None) -> Problem:
         if not panel.categorical[code.column]:  # a code throughout a level is part of its effect
             coded[order] |= code.rows & ~is_constant(code.rows, effects.codes[0][order])
 
-    swept = sweep(replace(effects.take(order), roots=roots), table)
+    swept = sweep(replace(effects.take(order), roots=roots), table, p)
     table, spreads = swept.left, swept.spreads.copy()
     table[swept.spanned & (np.arange(p + 1) < p)] = 0
     spreads[p] = max(spreads[p], _LEAST_SPREAD * abs(centres[p]))

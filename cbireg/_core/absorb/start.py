@@ -16,8 +16,16 @@ from cbireg._core.absorb.leverage import FOR_SUMS
 from cbireg._core.absorb.panel import EXACT
 from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.absorb.sweep import sweep
-from cbireg._core.absorb.within import absorbed_variances, residuals, within
-from cbireg._core.linalg import make_estimable
+from cbireg._core.absorb.within import (
+    ROUNDING,
+    absorbed_variances,
+    estimable_rows,
+    is_estimable,
+    least_squares,
+    residuals,
+    within,
+)
+from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.scale import least_scale
@@ -27,10 +35,11 @@ from cbireg._core.start import Start, robust_start
 from cbireg._core.types import Array, Mask, Rows
 
 _GROWTH = 4
+_EXACTLY_FITTED = 1e-6  # 1 - h
 
 
-def absorbed_start(problem: Problem) -> tuple[Array, float]:
-    """Return slopes followed by effects, and a scale."""
+def absorbed_start(problem: Problem) -> Fits:
+    """Return a first fit, with bisquare weights. The rows with weight determine every slope."""
     effects = problem.effects
     assert effects is not None and problem.coded is not None
     # Within levels a code no longer looks like one. Its rows are judged by the others' fit.
@@ -40,7 +49,15 @@ def absorbed_start(problem: Problem) -> tuple[Array, float]:
     except CollinearColumnsError:  # those rows miss the few levels in which a column varies
         slopes, scale = _slopes(problem)
     levels = _robust_effects(effects, problem.unweigh(problem.y[0] - problem.x @ slopes))[0]
-    return np.append(slopes, levels)[None], max(scale, EXACT)
+    coefs = np.append(slopes, levels)[None]
+    resid = residuals(problem, coefs)
+    scale = max(scale, least_scale(resid, problem.n // 2 + 1).item(), EXACT)
+    weights = bisquare_weight(resid[0] / scale)
+    if not is_estimable(problem, weights > 0):  # such a slope was fitted to nothing but effects
+        needed = estimable_rows(problem, weights > 0, np.abs(resid[0]))
+        weights = np.where(weights > 0, weights, needed)
+        coefs = least_squares(problem, problem.y, weights, coefs)
+    return Fits(coefs[None], weights[None], np.array([[scale]]), resid / scale, 1.0)
 
 
 def _slopes(problem: Problem) -> tuple[Array, float]:
@@ -102,6 +119,7 @@ def _fit_differences(
     roots = problem.root_weights
     weights = None if roots is None else 2 / (roots[rows] ** -2 + roots[bases] ** -2)
     exog, endog = (x[:, rows] - x[:, bases]).T, (y[rows] - y[bases])[:, None]
+    exog[np.abs(exog) < ROUNDING] = 0
     if problem.continuous.any():
         # A difference has no natural sign. Turned one way, a group and its mirror image are one.
         z = exog[:, problem.continuous]
@@ -128,11 +146,9 @@ def start_within(problem: Problem, used: Mask) -> WithinStart:
     """Take out the effects at the weights of a first fit to the ``used`` rows, and start again."""
     effects = problem.effects
     assert effects is not None
-    first, scale = absorbed_start(problem.take(np.flatnonzero(used)))
-    slopes, levels = np.split(first, [problem.p], axis=1)
-    sizes = np.abs(residuals(problem, first)[0])
-    scale = max(scale, least_scale(sizes[used], int(used.sum()) // 2 + 1).item())
-    weights = bisquare_weight(sizes / scale) * used
+    first, weights = absorbed_start(problem.take(np.flatnonzero(used))), np.zeros(problem.n)
+    slopes, levels = np.split(first.coefs[0], [problem.p], axis=1)
+    weights[used] = first.weights[0]
     equations = NormalEquations(effects, weights)
 
     def with_effects(slopes: Array) -> Array:
@@ -140,12 +156,13 @@ def start_within(problem: Problem, used: Mask) -> WithinStart:
         return np.hstack([slopes, levels + equations.project(resid, refinements=1)[0]])
 
     inner = within(problem, weights, (slopes, residuals(problem, with_effects(slopes))))
+    # A residual has the variance 1 - h, so rows are stretched to one variance.
+    variances = np.maximum(1 - weights * absorbed_variances(inner, FOR_SUMS), _EXACTLY_FITTED)
     # A level that is mostly bad shows its good rows as a mirror image of the bad ones, and the two
     # groups would hide each other. So the rows just rejected are left to activation.
-    kept = make_estimable(inner.x, weights > 0, np.where(used, sizes, np.inf)) & used
-    # A residual has the variance 1 - h, so rows are stretched to one variance.
-    variances = 1 - weights * absorbed_variances(inner, FOR_SUMS)
-    rows = np.flatnonzero(kept & (variances > 1e-6))
+    rows = np.flatnonzero((weights > 0) & (variances > _EXACTLY_FITTED))
+    if len(rows) < problem.p + 2:
+        rows = np.flatnonzero(used)
     rows = rows[inner.take(rows).sample(constants.MOST_JUDGING_ROWS)]
     part, stretch = inner.take(rows), variances[rows] ** -0.5
     start = robust_start(

@@ -16,6 +16,7 @@ from cbireg._core.types import Array, Mask
 
 _SPREAD_ROWS = 20_000
 _LEAST_SPREAD = 1e-4  # of the spread within the largest factor: weights must stay above rounding
+_STEP = 100  # times that
 _HUGE = 1e6  # spreads; the mean of a larger value loses digits that matter
 _SETTLED = 0.2  # spreads: the mean move of a row at which the passes stop
 _MOST_PASSES = 30
@@ -29,19 +30,24 @@ class Swept:
     left: Array
     weights: Array  # Cauchy's
     spreads: Array  # of what is left
-    stepwise: Mask  # the columns that are mostly constant within the largest factor's levels
+    stepwise: Mask  # the regressors that are nothing but effects in most rows
     spanned: Mask  # those of which only rounding error is left
 
 
-def sweep(effects: Effects, columns: Array) -> Swept:
+def sweep(effects: Effects, columns: Array, regressors: int = 0) -> Swept:
     """Regress unweighted columns on D, with the Cauchy weight 1 / (1 + mean((r / s)²)) for a row.
 
     The first pass is least squares. Each starts again from the data, where `irls` would take a
     step: beside a value of 1e30, the effects of the early passes have no digits worth keeping.
+
+    The first ``regressors`` columns may be stepwise, as a treatment is: in most rows they are
+    nothing but effects. Their spread s is then the size of a step, so that a step is no outlier.
     """
     plain = replace(effects, roots=None)
     squares = np.ones(columns.shape[1]) if effects.roots is None else np.square(effects.roots)
     steps, stepwise = _spread_within_largest(plain, columns)
+    is_regressor = np.arange(len(columns)) < regressors
+    stepwise &= is_regressor
     huge = np.maximum(columns.max(axis=1), -columns.min(axis=1)) > _HUGE * steps
     exact = np.zeros((len(columns), sum(effects.sizes)))
     if huge.any():
@@ -56,6 +62,11 @@ def sweep(effects: Effects, columns: Array) -> Swept:
         equations = NormalEquations(plain, weights)
         parts, left = equations.project(columns, refinements=1)
         spreads = np.maximum(np.median(np.abs(left[:, sample]), axis=1), floors)
+        for column in np.flatnonzero(is_regressor & ~stepwise & (spreads <= floors)):
+            sizes = np.abs(left[column])
+            if len(real := sizes[sizes > _STEP * floors[column]]):
+                stepwise[column] = True
+                spreads[column] = floors[column] = 2 * np.quantile(real, 0.25)
         if last is not None and _mean_move(left, last, spreads) < _SETTLED:
             break
         sizes = np.einsum("ij,ij,i->j", left, left, spreads**-2.0 / len(left))

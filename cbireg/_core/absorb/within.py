@@ -10,16 +10,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbireg._core import constants
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import Precision, effect_variances, rank
 from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.irls import as_columns
-from cbireg._core.linalg import gram, inverse, wls
+from cbireg._core.linalg import (
+    RIDGE,
+    gram,
+    make_estimable,
+    missing_rank,
+    tame_weights,
+    whitener,
+    wls,
+)
 from cbireg._core.problem import Problem, per_problem
-from cbireg._core.types import Array
+from cbireg._core.types import Array, Mask
 
 _REFINEMENTS = 2
-_ROUNDING = 1e-9  # of a column's spread
+ROUNDING = 1e-8  # of a column's spread
 _SAME_WEIGHTS = 0.02  # mean change within which the slopes' information is used again
 
 
@@ -64,8 +73,10 @@ class Absorbing:
         """Return the map from scores to a step. Only its part for the effects need be current."""
         equations, weights = NormalEquations(self._effects, weights[0]), weights[0]
         if self._known is None or np.abs(weights - self._known[0]).mean() > _SAME_WEIGHTS:
-            parts, inner = equations.project(self._x.T, refinements=1)
-            self._known = weights, parts, inverse(gram(inner.T, weights))
+            parts, inner = _inner_columns(equations, self._x)
+            # A slope that the weighted rows leave open keeps its value.
+            root = whitener(gram(inner.T, weights), RIDGE)
+            self._known = weights, parts, root @ root.T
         _, parts, information = self._known
 
         def step(scores: Array) -> Array:
@@ -74,6 +85,13 @@ class Absorbing:
             return np.concatenate([slopes, equations.solve(totals) - slopes @ parts], axis=1)[None]
 
         return step
+
+
+def _inner_columns(equations: NormalEquations, x: Array) -> tuple[Array, Array]:
+    """Return the effects in each column of x, and what is left, with its rounding error made 0."""
+    parts, inner = equations.project(x.T, refinements=1)  # enough, as rough effects are out
+    inner[np.abs(inner) < ROUNDING] = 0
+    return parts, inner
 
 
 def columns_of(problem: Problem) -> Array | Absorbing:
@@ -106,10 +124,7 @@ def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = N
     if effects is None:
         return problem
     equations = NormalEquations(effects, weights)
-    x = equations.project(problem.x.T, refinements=1)[1]  # enough, as rough effects are out
-    x[np.abs(x) < _ROUNDING] = (
-        0  # or a slope that only rejected rows determine would be fitted to it
-    )
+    x = _inner_columns(equations, problem.x)[1]
     y = equations.project(problem.y)[1] if fit is None else fit[0] @ x + fit[1]
     columns, rotation = problem.unweigh(x), problem.x_map.rotation
     if not np.array_equal(rotation, np.eye(problem.p)):
@@ -124,6 +139,38 @@ def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = N
         effect_weights=weights,
         memo={},
     )
+
+
+def is_estimable(problem: Problem, rows: Mask) -> bool:
+    """Tell whether some rows determine every slope, beside any effects. A sample is tried first."""
+    effects = problem.effects
+    if effects is None:
+        sample = problem.sample(constants.JUDGING_ROWS)
+        return not missing_rank(problem.x[sample], rows[sample]).any()
+    first_levels = effects.codes[effects.largest] < constants.JUDGING_ROWS
+    for some in (rows & first_levels, rows):
+        equations = NormalEquations(effects.take(some), np.ones(np.count_nonzero(some)))
+        inner = _inner_columns(equations, problem.x[some])[1].T
+        if whitener(gram(inner, tame_weights(inner))).shape[1] == problem.p:
+            return True
+    return False
+
+
+def estimable_rows(problem: Problem, rows: Mask, cost: Array) -> Mask:
+    """Add the cheapest rows needed for ``rows`` to determine every slope, beside any effects."""
+    effects = problem.effects
+    if effects is None:
+        return make_estimable(problem.x, rows, cost)
+    for _ in range(len(effects.sizes) * problem.p + problem.p):
+        equations = NormalEquations(effects, rows)
+        # The first row of a level only fits its effect, so levels that have one come first.
+        first = effects.expand(equations.masses == 0) > 0
+        order = np.where(first, cost + cost[np.isfinite(cost)].max(), cost)
+        more = make_estimable(_inner_columns(equations, problem.x)[1].T, rows, order)
+        if (more == rows).all():
+            break
+        rows = more
+    return rows
 
 
 @per_problem

@@ -113,7 +113,7 @@ def test_absorbed_factors(data, terms):
     firm = design.absorbed["firm"]
     assert firm.levels[firm.values].tolist() == list("adabdabd") and len(firm.levels) == 3
     np.testing.assert_array_equal(design.new_rows(data.loc[design.index])[0], design.exog)
-    assert design.new_rows(data[:2])[2]["firm"].tolist() == [0, -1]
+    assert design.new_rows(data[:2])[2].codes[0].tolist() == [0, -1]
     with pytest.raises(DataError, match="'firm' has the unknown level 'c' in row 'C'"):
         design.new_rows(data)
 

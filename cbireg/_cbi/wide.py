@@ -55,7 +55,8 @@ def run_wide(design: Design, narrow: Design, settings: Settings) -> Trace:
     def translated(values: Array) -> Array:
         return inner.user_rows(values)[problem.order]
 
-    resid = problem.weigh(narrow.residuals()[problem.order]) / problem.y_map.spread
+    resid = narrow.level_fit.residuals(narrow.panel)[problem.order]
+    resid = problem.weigh(resid) / problem.y_map.spread
     changes = translated(inner.x @ (np.concatenate([*trace.steps, fit.coefs[0]]) - fit.coefs[0]).T)
     kept = narrow.level_fit.weights[problem.order] > 0
     fitted = problem.y - resid + unit * changes.T

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import determined, rank
-from cbireg._core.types import Rows
+from cbireg._design.ids import read_factor
+from cbireg._design.selection import read_absorbed
+from cbireg._design.table import Table
 from cbireg._design.values import Levels, item
-from cbireg.exceptions import DataError
+from cbireg.exceptions import DataError, OptionError
 
 
 def effects_of(absorbed: Mapping[str, Levels]) -> Effects:
@@ -34,15 +37,35 @@ def check_room(absorbed: Mapping[str, Levels], n: int, p: int) -> None:
         )
 
 
-def check_connected(
-    absorbed: Mapping[str, Levels], codes: Mapping[str, Rows], index: pd.Index
-) -> None:
+def new_levels(
+    absorbed: Mapping[str, Levels], misnamed: list[str], table: Table, index: pd.Index, absorb: Any
+) -> Effects:
+    """Return the levels of the new rows ``index``: those in ``absorb``, or else the table's."""
+    rows = np.arange(len(index))
+    if absorb is not None:
+        found = read_absorbed(table, absorb, rows)
+    elif misnamed:
+        raise OptionError(
+            f"The absorbed factor {misnamed[0]!r} was not the data's column of that name, so it "
+            "cannot be read from new data. Give the new rows' levels as absorb=."
+        )
+    else:
+        found = {name: read_factor(table, name, "absorb", rows) for name in absorbed}
+    if len(found) != len(absorbed):
+        raise OptionError(f"absorb must give the factors {', '.join(absorbed)}.")
+    if found.keys() != absorbed.keys():
+        found = dict(zip(absorbed, found.values(), strict=True))
+    new = effects_of({k: found[k].levels.recode(k, f.levels, index) for k, f in absorbed.items()})
+    if len(absorbed) > 1:
+        _check_determined(absorbed, new, index)
+    return new
+
+
+def _check_determined(absorbed: Mapping[str, Levels], new: Effects, index: pd.Index) -> None:
     """Refuse a new row whose sum of effects the fitted rows do not determine."""
     effects, names = effects_of(absorbed), list(absorbed)
-    if len(names) < 2:
-        return
-    new, everything = Effects(tuple(codes.values()), effects.sizes), effects.codes[0] >= 0
-    unknown = ~determined(effects, everything, new) & np.all(np.array(new.codes) >= 0, axis=0)
+    everything = effects.complete
+    unknown = new.complete & ~determined(effects, everything, new)
     if not unknown.any():
         return
     row = int(unknown.argmax())

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbireg._core.absorb.effects import Effects
+from cbireg._core.absorb.sweep import sweep
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import first_few
 
@@ -23,10 +25,21 @@ class Aliases:
     factors: Sequence[str] = ()  # absorbed ones, whose effects are part of each combination
     effects: Array | None = None  # those effects, a row for each aliased column
 
-    def allowing(self, exog: Array, offsets: Array | float) -> "Aliases":
-        """Return the aliases with slack for rows as inexact as those of ``exog``."""
-        excess = self.excess(exog[:, ~self.columns], exog[:, self.columns], offsets)
-        return replace(self, slack=10 * np.fmax.reduce(excess, axis=0, initial=0))
+    @np.errstate(all="ignore")
+    def fitted_to(self, exog: Array, levels: Effects) -> "Aliases":
+        """Return the aliases with their effects, and with slack for rows as inexact as these."""
+        kept, aliased, aliases = exog[:, ~self.columns], exog[:, self.columns], self
+        if levels.codes:
+            rest = np.ascontiguousarray((aliased - kept @ self.combinations).T)
+            aliases = replace(self, effects=sweep(levels, rest).parts)
+        excess = aliases.excess(kept, aliased, aliases.offsets(levels))
+        return replace(aliases, slack=10 * np.fmax.reduce(excess, axis=0, initial=0))
+
+    def offsets(self, levels: Effects) -> Array | float:
+        """Return what the absorbed effects add to each aliased column, in rows of these levels."""
+        if self.effects is None:
+            return 0.0
+        return np.where(levels.complete, levels.expand(self.effects), np.nan).T
 
     def excess(self, kept: Array, aliased: Array, offsets: Array | float = 0.0) -> Array:
         """Return how far ``aliased`` is from what ``kept`` and ``offsets`` give, less rounding."""

@@ -1,6 +1,6 @@
 """A validated regression design: arrays for the core, labels for the results."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -12,17 +12,16 @@ from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.idle import Idle, informative_problem
 from cbireg._core.absorb.level_fit import LevelFit, fit_levels, solved_problem
 from cbireg._core.absorb.panel import Panel, RedundantColumnsError, absorbed_problem
-from cbireg._core.absorb.sweep import sweep
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import CollinearColumnsError, dependencies, standardize
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.absorbed import check_connected, check_room, effects_of
+from cbireg._design.absorbed import check_room, effects_of, new_levels
 from cbireg._design.aliases import Aliases, describe
 from cbireg._design.caller import warn_caller
-from cbireg._design.ids import Ids, read_factor, read_ids
+from cbireg._design.ids import Ids, read_ids
 from cbireg._design.options import check_choice, first_few, suggestion
-from cbireg._design.selection import check_weights, read_absorbed, read_weights
+from cbireg._design.selection import check_weights, read_weights
 from cbireg._design.table import Table, is_table
 from cbireg._design.values import Levels, item
 from cbireg.exceptions import DataError, FitWarning, OptionError
@@ -88,7 +87,7 @@ class Design:
         if fit is None:
             return self.raw_problem
         problem = self.raw_problem if fit.idle is None else self.robust_problem
-        return solved_problem(problem, fit, self.residuals())
+        return solved_problem(problem, fit, fit.residuals(self.panel))
 
     @property
     def panel(self) -> Panel:
@@ -108,31 +107,6 @@ class Design:
         """The `raw_problem`, less the absorbed levels that say nothing of the slopes."""
         found = self._informative_problem
         return self.raw_problem if found is None else found[0]
-
-    def residuals(self) -> Array:
-        """Return the residuals of the fit whose absorbed effects the design holds."""
-        fit = self.level_fit
-        assert fit is not None
-        if fit.resid is None:
-            return self.endog[:, 0] - self.exog @ fit.params - self.offsets()
-        return fit.resid
-
-    def fitted_values(self) -> Array:
-        """Return that fit's values: from the response, unless x'b is the smaller of the two."""
-        assert self.level_fit is not None
-        with np.errstate(all="ignore"):
-            y, linear = self.endog[:, 0], self.exog @ self.level_fit.params
-            direct = linear + self.offsets()
-            return np.where(np.abs(linear) < np.abs(y), direct, y - self.residuals())
-
-    def offsets(self, codes: Mapping[str, Rows] | None = None) -> Array | float:
-        """Return the sum of the fitted effects, for the rows used or for others' level codes."""
-        if self.level_fit is None:
-            return 0.0
-        if codes is None:
-            codes = {name: factor.values for name, factor in self.absorbed.items()}
-        effects = self.level_fit.effects
-        return sum(np.append(effects[name], np.nan)[codes[name]] for name in effects)
 
     def solved(
         self, fit: Fits, weight: Callable[[Array], Array] | None = None
@@ -215,19 +189,13 @@ class Design:
             combinations,
             factors=list(self.absorbed),
         )
-        offsets: Array | float = 0.0
-        if self.absorbed:
-            with np.errstate(all="ignore"):
-                rest = (self.exog[:, out] - self.exog[:, ~out] @ combinations).T
-                swept = sweep(effects_of(self.absorbed), np.ascontiguousarray(rest))
-            aliases, offsets = replace(aliases, effects=swept.parts), (rest - swept.left).T
         return replace(
             self,
             exog=self.exog[:, ~out],
             exog_names=list(names[~out]),
             categorical=self.categorical[~out],
             terms={name: columns for name, columns in terms.items() if columns},
-            aliases=aliases.allowing(self.exog, offsets),
+            aliases=aliases.fitted_to(self.exog, effects_of(self.absorbed)),
         )
 
     @property
@@ -259,8 +227,8 @@ class Design:
         examples = self.exog[firsts]
         rows = examples * np.isin(np.arange(len(self.exog_names)), self.terms.get(term, []))
         if self.aliases:
-            codes = {name: absorbed.values[firsts] for name, absorbed in self.absorbed.items()}
-            aliased = (examples @ self.aliases.combinations + self._aliased_offsets(codes)).round(9)
+            offsets = self.aliases.offsets(effects_of(self.absorbed).take(firsts))
+            aliased = (examples @ self.aliases.combinations + offsets).round(9)
             rows = np.hstack([rows, aliased * [name == term for name in self._lost_terms]])
         return [str(level) for level in factor.levels], rows
 
@@ -268,21 +236,16 @@ class Design:
     def _lost_terms(self) -> list[str]:
         return self.aliases.terms if self.aliases else []
 
-    def _aliased_offsets(self, codes: Mapping[str, Rows]) -> Array | float:
-        """Return what the absorbed effects add to each aliased column, in rows of these levels."""
-        if self.aliases is None or self.aliases.effects is None:
-            return 0.0
-        new = Effects(tuple(codes.values()), effects_of(self.absorbed).sizes)
-        known = np.all(np.array(new.codes) >= 0, axis=0)
-        return np.where(known, new.expand(self.aliases.effects), np.nan).T
-
-    def new_rows(self, data: Any, absorb: Any = None) -> tuple[Array, pd.Index, dict[str, Rows]]:
+    def new_rows(self, data: Any, absorb: Any = None) -> tuple[Array, pd.Index, Effects]:
         """Return new data's model columns, NaN where missing, their labels, and absorbed levels."""
         exog, index = self.recipe(data)
-        codes = self._new_levels(data, index, absorb) if self.absorbed else {}
+        levels = effects_of({})
+        if self.absorbed:
+            table = _table_of(data, index, named=self.formula is not None)
+            levels = new_levels(self.absorbed, self.misnamed, table, index, absorb)
         if self.aliases:
             exog, aliased = exog[:, ~self.aliases.columns], exog[:, self.aliases.columns]
-            excess = self.aliases.excess(exog, aliased, self._aliased_offsets(codes))
+            excess = self.aliases.excess(exog, aliased, self.aliases.offsets(levels))
             beyond = excess > self.aliases.slack
             for row, which in np.argwhere(beyond)[:1]:
                 raise DataError(
@@ -293,7 +256,7 @@ class Design:
         if not np.array_equal(exog[rows], self.exog):
             for code in self.recipe.unstable():
                 warn_caller(FitWarning(_UNSTABLE.format(code)))
-        return exog, index, codes
+        return exog, index, levels
 
     def new_weights(self, data: Any, index: pd.Index, weights: Any = None) -> Array | None:
         """Return the weights of the new rows ``index``: those given, or the fit's column."""
@@ -305,30 +268,6 @@ class Design:
         elif np.ndim(weights) == 0 and not isinstance(weights, str):
             weights = np.full(len(index), weights)
         return check_weights(read_weights(table, weights, np.arange(len(index))), index)
-
-    def _new_levels(self, data: Any, index: pd.Index, absorb: Any) -> dict[str, Rows]:
-        """Return the absorbed factors' codes for the new rows ``index``, -1 where missing."""
-        table = _table_of(data, index, named=self.formula is not None)
-        rows = np.arange(len(index))
-        if absorb is not None:
-            found = read_absorbed(table, absorb, rows)
-        elif self.misnamed:
-            raise OptionError(
-                f"The absorbed factor {self.misnamed[0]!r} was not the data's column of that name, "
-                "so it cannot be read from new data. Give the new rows' levels as absorb=."
-            )
-        else:
-            found = {name: read_factor(table, name, "absorb", rows) for name in self.absorbed}
-        if len(found) != len(self.absorbed):
-            raise OptionError(f"absorb must give the factors {', '.join(self.absorbed)}.")
-        if found.keys() != self.absorbed.keys():
-            found = dict(zip(self.absorbed, found.values(), strict=True))
-        codes = {
-            name: found[name].levels.recode(name, factor.levels, index).values
-            for name, factor in self.absorbed.items()
-        }
-        check_connected(self.absorbed, codes, index)
-        return codes
 
     def per_row(self, value: Any, option: str) -> pd.Series:
         """Read a column's name, or a value per row given or used. None may be missing."""

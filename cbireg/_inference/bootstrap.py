@@ -132,8 +132,8 @@ class _RefittedDraw:
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
         design, kept = self.refitter.model._design, self.kept
-        if design.absorbed:
-            fitted = design.fitted_values()[kept, None]
+        if design.level_fit is not None:
+            fitted = design.level_fit.fitted_values(design.panel)[kept, None]
         else:
             fitted = (self.estimate.params @ design.exog.T).T[kept]
         signs = _signs(rng, self.groups.max() + 1)[self.groups, None]

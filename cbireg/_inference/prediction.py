@@ -4,7 +4,6 @@ A prediction is x'b for the regressors less their weighted fit on the dummies, p
 the response. The second part has a sandwich of its own, and a covariance with the first.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,7 @@ from cbireg._core.absorb.sandwich import passes_needed, sandwich_variances
 from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.absorb.sweep import without_constant_levels
 from cbireg._core.meat import Meat
-from cbireg._core.types import Array, Rows
+from cbireg._core.types import Array
 from cbireg._design.absorbed import effects_of
 from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
@@ -38,17 +37,17 @@ _NESTED = (
 
 
 def absorbed_prediction_variances(
-    design: Design, estimate: Estimate, exog: Array, codes: Mapping[str, Rows] | None
+    design: Design, estimate: Estimate, exog: Array, levels: Effects | None
 ) -> Array:
-    """Return the variance of the mean at new rows, or without ``codes`` at the fitted ones.
+    """Return the variance of the mean at new rows, or without ``levels`` at the fitted ones.
 
     It is infinite where only rejected or dormant rows would determine the effects.
     """
     assert design.level_fit is not None
     plain, idle = effects_of(design.absorbed), design.level_fit.idle
-    new = plain if codes is None else Effects(tuple(codes.values()), plain.sizes)
+    new = levels or plain
     weights = estimate.weights if idle is None else estimate.weights * ~idle.dormant
-    complete = np.all(np.array(new.codes) >= 0, axis=0) & ~np.isnan(exog).any(axis=1)
+    complete = new.complete & ~np.isnan(exog).any(axis=1)
     known = complete & determined(plain, (weights > 0) & ~estimate.rejected, new)
     variances = np.where(complete, np.inf, np.nan)
     _check_cost(plain, int(known.sum()))
@@ -70,6 +69,7 @@ def _check_cost(effects: Effects, count: int) -> None:
 def _variances(
     design: Design, estimate: Estimate, weights: Array, exog: Array, new: Effects
 ) -> Array:
+    assert design.level_fit is not None
     plain = effects_of(design.absorbed)
     roots = np.ones(len(weights)) if design.weights is None else np.sqrt(design.weights)
     effects = replace(plain, roots=roots)
@@ -86,7 +86,7 @@ def _variances(
     slopes = (
         bisquare_slopes(weights) if estimate.slopes is None else estimate.slopes * (weights > 0)
     )
-    scores = weights * design.residuals() * roots
+    scores = weights * design.level_fit.residuals(design.panel) * roots
     equations = Equations(
         x.T, weights, scores, slopes, error, ..., rank(plain, weights > 0), effects
     )

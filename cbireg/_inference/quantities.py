@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.regression.linear_model import PredictionResults
 
+from cbireg._core.absorb.effects import Effects
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.caller import warn_caller
@@ -77,23 +78,19 @@ class Quantities(Storable):
         with np.errstate(all="ignore"):
             return self._estimate.params / self._errors()
 
-    def _fitted(self, exog: Array, codes: dict[str, Rows] | None = None) -> Array:
+    def _fitted(self, exog: Array, levels: Effects | None = None) -> Array:
         """Return fitted values; with absorbed factors, at new rows' levels or else the fit's."""
-        if self._design.level_fit is None:
+        fit = self._design.level_fit
+        if fit is None:
             with np.errstate(all="ignore"):
                 return self._estimate.params @ exog.T
-        if codes is None:
-            return self._design.fitted_values()[None]
-        with np.errstate(all="ignore"):
-            linear = self._estimate.params @ exog.T
-            values = linear + self._design.offsets(codes)
-        # A level's effect may cancel a huge regressor, and leave only rounding error.
-        lost = np.abs(linear) > np.maximum(1e13 * np.abs(values), 1e14 * self.scale)
-        return np.where(lost & (self.scale > 0), np.nan, values)
+        if levels is None:
+            return fit.fitted_values(self._design.panel)[None]
+        return fit.predictions(exog, levels, self.scale)[None]
 
     def _residuals(self) -> Array:
-        if self._design.level_fit is not None:
-            return self._design.residuals()[None]
+        if (fit := self._design.level_fit) is not None:
+            return fit.residuals(self._design.panel)[None]
         with np.errstate(all="ignore"):
             return self._design.endog.T - self._fitted(self._design.exog)
 
@@ -268,7 +265,7 @@ class Quantities(Storable):
         )
         return pd.DataFrame(np.kron(error @ error.T, root @ root.T), index, index)
 
-    def _new_rows(self, exog: Any, absorb: Any) -> tuple[Array, pd.Index, dict[str, Rows] | None]:
+    def _new_rows(self, exog: Any, absorb: Any) -> tuple[Array, pd.Index, Effects | None]:
         design = self._design
         if absorb is not None and (exog is None or not design.absorbed):
             raise OptionError("absorb gives the levels of new rows, for a fit with absorb.")
@@ -282,8 +279,8 @@ class Quantities(Storable):
 
         ``absorb`` gives the new rows' levels of the absorbed factors, if ``exog`` lacks them.
         """
-        columns, index, codes = self._new_rows(exog, absorb)
-        return self._labelled(self._fitted(columns, codes), index)
+        columns, index, levels = self._new_rows(exog, absorb)
+        return self._labelled(self._fitted(columns, levels), index)
 
     def _new_weights(self, exog: Any, index: pd.Index, weights: Any) -> Array:
         design = self._design
@@ -322,14 +319,14 @@ class Quantities(Storable):
         absorb : array_like, optional
             As in `predict`.
         """
-        columns, index, codes = self._new_rows(exog, absorb)
+        columns, index, levels = self._new_rows(exog, absorb)
         estimate = self._estimate
         error, noise = (
             np.square(r).sum(axis=1) for r in (estimate.error_root, estimate.resid_root)
         )
         with np.errstate(all="ignore"):
             if self._design.absorbed:
-                variance = absorbed_prediction_variances(self._design, estimate, columns, codes)
+                variance = absorbed_prediction_variances(self._design, estimate, columns, levels)
             else:
                 variance = np.outer(np.square(columns @ estimate.root).sum(axis=1), error)
             noise = np.outer(1 / self._new_weights(exog, index, weights), noise)
@@ -337,7 +334,7 @@ class Quantities(Storable):
             responses = np.tile(self._design.endog_names, len(index))
             rows = index.to_flat_index().repeat(len(error))
             index = pd.MultiIndex.from_arrays([rows, responses], names=[rows.name, "response"])
-        mean, df = self._fitted(columns, codes).T.ravel(), self.df_resid_inference
+        mean, df = self._fitted(columns, levels).T.ravel(), self.df_resid_inference
         return PredictionResults(mean, variance.ravel(), noise.ravel(), df, "t", index)
 
     def _cluster_status(self) -> tuple[Rows, Mask] | None:

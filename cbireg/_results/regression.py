@@ -36,7 +36,7 @@ class RegressionResults(Results):
     def rsquared(self) -> float:
         """The share of the weighted sum of squares that the regression explains."""
         error, total = self._estimate.error_squares[0], self._estimate.total_squares[0]
-        return float(1 - error / total) if total > 0 else np.nan
+        return float(1 - error / total) if 0 < total < np.inf else np.nan
 
     @property
     def rsquared_adj(self) -> float:

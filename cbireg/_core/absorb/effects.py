@@ -31,6 +31,11 @@ class Effects:
         """Which factor has the most levels."""
         return int(np.argmax(self.sizes))
 
+    @property
+    def complete(self) -> Mask:
+        """The rows that have every level. In new rows, a missing one has the code -1."""
+        return np.all([codes >= 0 for codes in self.codes], axis=0)
+
     def take(self, rows: Rows | Mask | slice) -> "Effects":
         """Return the factors on some rows. Every level keeps its place."""
         roots = None if self.roots is None else self.roots[rows]

@@ -17,6 +17,7 @@ from cbireg._core.standardize import CLIP
 from cbireg._core.types import Array, Mask
 
 _DORMANT_ROOT = 1e-4  # of a weight, so that a dormant row decides only what no other row does
+_CANCELLED = 1e13
 _REMOTE = 1e9  # scales; a weight function that is 0 here rejects rows outright
 
 
@@ -31,6 +32,32 @@ class LevelFit:
     resid: Array | None = None
     idle: Idle | None = None
     idle_outliers: Mask | None = None
+
+    def offsets(self, levels: Effects) -> Array:
+        """Return the sum of the effects in rows of these levels, or NaN if one is missing."""
+        sums = levels.expand(np.concatenate(list(self.effects.values())))
+        return np.where(levels.complete, sums, np.nan)
+
+    def residuals(self, panel: Panel) -> Array:
+        """Return the residuals of the fitted rows."""
+        if self.resid is None:
+            return panel.endog[:, 0] - panel.exog @ self.params - self.offsets(panel.effects)
+        return self.resid
+
+    @np.errstate(all="ignore")
+    def fitted_values(self, panel: Panel) -> Array:
+        """Return x'b plus the effects; or y less the residual, where that keeps more digits."""
+        y, linear = panel.endog[:, 0], panel.exog @ self.params
+        direct = linear + self.offsets(panel.effects)
+        return np.where(np.abs(linear) < np.abs(y), direct, y - self.residuals(panel))
+
+    @np.errstate(all="ignore")
+    def predictions(self, exog: Array, levels: Effects, scale: float) -> Array:
+        """Return x'b plus the effects, or NaN where the two cancel and leave only rounding error."""
+        linear = exog @ self.params
+        values = linear + self.offsets(levels)
+        lost = np.abs(linear) > _CANCELLED * np.maximum(np.abs(values), scale or np.inf)
+        return np.where(lost, np.nan, values)
 
 
 def fit_levels(

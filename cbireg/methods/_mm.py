@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from cbireg._core.absorb.columns import columns_of, tolerance
 from cbireg._core.absorb.leverage import rank
 from cbireg._core.absorb.panel import EXACT
 from cbireg._core.absorb.start import absorbed_start
-from cbireg._core.absorb.within import columns_of, tolerance
 from cbireg._core.exact import exact_fit
 from cbireg._core.irls import Weighting, irls
 from cbireg._core.problem import Problem

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._core.absorb.within import least_squares
+from cbireg._core.absorb.columns import least_squares
 from cbireg._core.exact import ExactFit, on_plane
 from cbireg._design.options import known_options
 from cbireg._inference.cov_options import choose_covariance

@@ -5,7 +5,8 @@ A fit passes through these files in order:
 ``panel``      builds the `Problem`, once ``sweep`` has taken rough effects out of x and y
 ``idle``       finds the levels that say nothing of the slopes, which robust methods set aside
 ``start``      makes a high-breakdown first fit
-``within``     gives IRLS the columns [X, D], and takes the effects out at given weights
+``within``     takes the effects out at given weights, for the clusters and the covariances
+``columns``    gives IRLS the columns [X, D]
 ``level_fit``  returns the effects in the user's units
 
 They rest on ``effects`` (products with D), ``solver`` (its normal equations), ``leverage`` (rank

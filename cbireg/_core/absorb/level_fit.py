@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbireg._core.absorb.columns import Dummies, residuals, tolerance
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.idle import Idle
 from cbireg._core.absorb.panel import Panel
 from cbireg._core.absorb.sweep import sweep, without_constant_levels
-from cbireg._core.absorb.within import Dummies, residuals, tolerance, within
+from cbireg._core.absorb.within import within
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import far_rows
@@ -53,7 +54,7 @@ class LevelFit:
 
     @np.errstate(all="ignore")
     def predictions(self, exog: Array, levels: Effects, scale: float) -> Array:
-        """Return x'b plus the effects, or NaN where the two cancel and leave only rounding error."""
+        """Return x'b plus the effects, or NaN where they cancel and leave only rounding error."""
         linear = exog @ self.params
         values = linear + self.offsets(levels)
         lost = np.abs(linear) > _CANCELLED * np.maximum(np.abs(values), scale or np.inf)

@@ -1,121 +1,26 @@
-"""Regression beside absorbed factors: for IRLS, and as a plain problem once it is fitted.
+"""The plain problem that is left once the effects are taken out at given weights.
 
-Coefficients here are the slopes followed by the effects. Given the weights, taking the effects
-out of x and y leaves an ordinary problem with the same slopes and residuals, on which the
-clusters, the covariances and the reports work unchanged.
+It has the same slopes and residuals, so the clusters, the covariances and the reports work on it
+unchanged.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cbireg._core import constants
-from cbireg._core.absorb.effects import Effects
+from cbireg._core.absorb.columns import inner_columns
 from cbireg._core.absorb.leverage import Precision, effect_variances, rank
 from cbireg._core.absorb.solver import NormalEquations
-from cbireg._core.irls import as_columns
 from cbireg._core.linalg import (
-    RIDGE,
     gram,
     make_estimable,
     missing_rank,
     tame_weights,
     whitener,
-    wls,
 )
 from cbireg._core.problem import Problem, per_problem
 from cbireg._core.types import Array, Mask
-
-_REFINEMENTS = 2
-ROUNDING = 1e-8  # of a column's spread
-_SAME_WEIGHTS = 0.02  # mean change within which the slopes' information is used again
-
-
-@dataclass(frozen=True)
-class Dummies:
-    """The columns D alone, for `irls` on a stack of one fit to one response."""
-
-    effects: Effects
-
-    def fitted(self, coefs: Array) -> Array:
-        """Return the fitted values."""
-        return self.effects.expand(coefs)
-
-    def scores(self, values: Array) -> Array:
-        """Return D' times the values."""
-        return self.effects.each_total(values[0])[None]
-
-    def solver(self, weights: Array) -> Callable[[Array], Array]:
-        """Return the map from scores to a step."""
-        equations = NormalEquations(self.effects, weights[0])
-        return lambda scores: equations.solve(scores[0])[None]
-
-
-class Absorbing:
-    """The columns [X, D] of a problem, for `irls` on a stack of one fit to one response."""
-
-    def __init__(self, problem: Problem, effects: Effects) -> None:
-        self._x, self._effects, self._p = problem.x, effects, problem.p
-        self._known: tuple[Array, Array, Array] | None = None
-
-    def fitted(self, coefs: Array) -> Array:
-        """Return the fitted values."""
-        values = self._effects.expand(coefs[0, 0, self._p :])
-        values += self._x @ coefs[0, 0, : self._p]
-        return values[None, None]
-
-    def scores(self, values: Array) -> Array:
-        """Return [X, D]' times the values."""
-        return np.append(values[0, 0] @ self._x, self._effects.totals(values[0, 0]))[None, None]
-
-    def solver(self, weights: Array) -> Callable[[Array], Array]:
-        """Return the map from scores to a step. Only its part for the effects need be current."""
-        equations, weights = NormalEquations(self._effects, weights[0]), weights[0]
-        if self._known is None or np.abs(weights - self._known[0]).mean() > _SAME_WEIGHTS:
-            parts, inner = _inner_columns(equations, self._x)
-            # A slope that the weighted rows leave open keeps its value.
-            root = whitener(gram(inner.T, weights), RIDGE)
-            self._known = weights, parts, root @ root.T
-        _, parts, information = self._known
-
-        def step(scores: Array) -> Array:
-            totals = scores[0, :, self._p :]
-            slopes = (scores[0, :, : self._p] - totals @ parts.T) @ information
-            return np.concatenate([slopes, equations.solve(totals) - slopes @ parts], axis=1)[None]
-
-        return step
-
-
-def _inner_columns(equations: NormalEquations, x: Array) -> tuple[Array, Array]:
-    """Return the effects in each column of x, and what is left, with its rounding error made 0."""
-    parts, inner = equations.project(x.T, refinements=1)  # enough, as rough effects are out
-    inner[np.abs(inner) < ROUNDING] = 0
-    return parts, inner
-
-
-def columns_of(problem: Problem) -> Array | Absorbing:
-    """Return what `irls` fits for a problem."""
-    return problem.x if problem.effects is None else Absorbing(problem, problem.effects)
-
-
-def residuals(problem: Problem, coefs: Array) -> Array:
-    """Return the (q, n) residuals of (q, p) coefficients, or of slopes followed by effects."""
-    return problem.y - as_columns(columns_of(problem)).fitted(coefs[None])[0]
-
-
-def least_squares(problem: Problem, y: Array, weights: Array, start: Array | None = None) -> Array:
-    """Fit weighted least squares, with any effects. Open directions stay at ``start``."""
-    if problem.effects is None:
-        return wls(problem.x, y, weights, start)
-    columns = Absorbing(problem, problem.effects)
-    coefs = (
-        np.zeros((1, 1, problem.p + sum(problem.effects.sizes))) if start is None else start[None]
-    )
-    solve = columns.solver(weights[None])
-    for _ in range(1 + _REFINEMENTS):
-        coefs = coefs + solve(columns.scores((y - columns.fitted(coefs)) * weights))
-    return coefs[0]
 
 
 def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = None) -> Problem:
@@ -124,7 +29,7 @@ def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = N
     if effects is None:
         return problem
     equations = NormalEquations(effects, weights)
-    x = _inner_columns(equations, problem.x)[1]
+    x = inner_columns(equations, problem.x)[1]
     y = equations.project(problem.y)[1] if fit is None else fit[0] @ x + fit[1]
     columns, rotation = problem.unweigh(x), problem.x_map.rotation
     if not np.array_equal(rotation, np.eye(problem.p)):
@@ -150,7 +55,7 @@ def is_estimable(problem: Problem, rows: Mask) -> bool:
     first_levels = effects.codes[effects.largest] < constants.JUDGING_ROWS
     for some in (rows & first_levels, rows):
         equations = NormalEquations(effects.take(some), np.ones(np.count_nonzero(some)))
-        inner = _inner_columns(equations, problem.x[some])[1].T
+        inner = inner_columns(equations, problem.x[some])[1].T
         if whitener(gram(inner, tame_weights(inner))).shape[1] == problem.p:
             return True
     return False
@@ -166,7 +71,7 @@ def estimable_rows(problem: Problem, rows: Mask, cost: Array) -> Mask:
         # The first row of a level only fits its effect, so levels that have one come first.
         first = effects.expand(equations.masses == 0) > 0
         order = np.where(first, cost + cost[np.isfinite(cost)].max(), cost)
-        more = make_estimable(_inner_columns(equations, problem.x)[1].T, rows, order)
+        more = make_estimable(inner_columns(equations, problem.x)[1].T, rows, order)
         if (more == rows).all():
             break
         rows = more
@@ -179,8 +84,3 @@ def absorbed_variances(problem: Problem, precision: Precision) -> Array:
     if problem.effects is None or problem.effect_weights is None:
         return np.zeros(problem.n)
     return effect_variances(problem.effects, problem.effect_weights, precision)
-
-
-def tolerance(problem: Problem, usual: float = 1e-9) -> float:
-    """Widen a tolerance in standard errors, which many effects would share between them."""
-    return usual if problem.effects is None else max(usual, min(1e-10 * problem.n**1.5, 0.1))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._core.absorb.within import least_squares
+from cbireg._core.absorb.columns import least_squares
 from cbireg._core.linalg import gram, inverse
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import first_few

@@ -1,0 +1,116 @@
+"""``cov_kwds`` for errors that are correlated over time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core.types import Rows
+from cbireg._design.design import Design
+from cbireg._design.options import check_choice, check_count, check_flag
+from cbireg._design.text import check_time_order
+from cbireg._design.values import item
+from cbireg._inference.serial import Autocorrelated
+from cbireg.exceptions import DataError, OptionError
+
+
+def one_series(
+    design: Design, maxlags: Any = None, use_correction: Any = False, kernel: Any = "bartlett"
+) -> tuple[Autocorrelated, list[str]]:
+    """Read the keywords of "HAC", for which time is the order of the rows; return the estimator and any doubts."""
+    sequence = np.argsort(design.positions, kind="stable")
+    periods, doubts = np.argsort(sequence), []
+    lags = _read_lags(design, "HAC", maxlags, kernel, periods)
+    correction = "hac" if check_flag("use_correction", use_correction) else None
+    for name, factor in design.absorbed.items() if lags else ():
+        if np.mean(np.diff(factor.values[sequence]) != 0) > 0.5:
+            doubts = [
+                "cov_type='HAC' takes the rows, in their order, for one time series, but most "
+                f"neighbours lie in different levels of {name}. For a panel, use 'hac-panel', "
+                "'hac-groupsum' or 'cluster'."
+            ]
+            break
+    return Autocorrelated("HAC", np.zeros_like(periods), periods, lags, correction), doubts
+
+
+def within_units(
+    design: Design, groups: Any = None, time: Any = None, use_correction: Any = "hac", **others: Any
+) -> tuple[Autocorrelated, list[str]]:
+    """Read the keywords of "hac-panel"; return the estimator and any doubts."""
+    if groups is None:
+        raise OptionError(
+            """cov_type='hac-panel' needs cov_kwds={"groups": ..., "time": ..., "maxlags": k}."""
+        )
+    ids = design.one_factor(groups, "groups")
+    units, doubts = ids.levels.values, ids.doubts
+    if time is None:  # as in statsmodels, each unit's rows are then in order
+        sequence = np.argsort(design.positions, kind="stable")
+        periods = np.empty_like(units)
+        periods[sequence] = pd.Series(units[sequence]).groupby(units[sequence]).cumcount()
+    else:
+        periods, _, more = _read_time(design, time)
+        doubts = doubts + more
+    repeated = pd.Series(units * (periods.max() + 1) + periods).duplicated().to_numpy()
+    if repeated.any():
+        row = int(repeated.argmax())
+        raise DataError(
+            f"Row {item(design.index, row)!r} has the same time as an earlier row of the group "
+            f"{item(ids.levels.levels, units[row])!r}. cov_type='hac-panel' needs one row for "
+            "each; with several, use 'cluster'."
+        )
+    name = ids.name or "groups"
+    return _panel(design, "hac-panel", units, periods, name, use_correction, **others), doubts
+
+
+def summed_over_units(
+    design: Design, time: Any = None, use_correction: Any = "cluster", **others: Any
+) -> tuple[Autocorrelated, list[str]]:
+    """Read the keywords of "hac-groupsum"; return the estimator and any doubts."""
+    if time is None:
+        raise OptionError("""cov_type='hac-groupsum' needs cov_kwds={"time": ..., "maxlags": k}.""")
+    periods, name, doubts = _read_time(design, time)
+    units = np.zeros_like(periods)
+    return _panel(design, "hac-groupsum", units, periods, name, use_correction, **others), doubts
+
+
+def _panel(
+    design: Design,
+    kind: str,
+    units: Rows,
+    periods: Rows,
+    name: str,
+    use_correction: Any,
+    *,
+    maxlags: Any = None,
+    df_correction: Any = True,
+    kernel: Any = "bartlett",
+) -> Autocorrelated:
+    lags = _read_lags(design, kind, maxlags, kernel, periods)
+    if isinstance(use_correction, str):
+        correction = check_choice("use_correction", use_correction, ("hac", "cluster"), "False")
+    elif check_flag("use_correction", use_correction):
+        correction = "hac" if kind == "hac-panel" else "cluster"
+    else:
+        correction = None
+    df_correction = check_flag("df_correction", df_correction)
+    return Autocorrelated(kind, units, periods, lags, correction, df_correction, name)
+
+
+def _read_time(design: Design, time: Any) -> tuple[Rows, str, list[str]]:
+    """Return each row's place among the distinct times, their name, and any doubts."""
+    ids = design.one_factor(time, "time")
+    if not ids.ordered:
+        check_time_order(ids.name or "time", ids.levels)
+    return ids.levels.values, ids.name or "time", ids.doubts
+
+
+def _read_lags(design: Design, kind: str, maxlags: Any, kernel: Any, periods: Rows) -> int:
+    check_choice("kernel", kernel, ["bartlett"])
+    if maxlags is None:
+        count = int(periods.max()) + 1
+        raise OptionError(
+            f"""cov_type={kind!r} needs cov_kwds={{"maxlags": k}}. For {count:,} """
+            f"{'rows' if kind == 'HAC' else 'periods'}, Newey and West's rule gives "
+            f"{int(4 * (count / 100) ** (2 / 9))}."
+        )
+    return check_count("maxlags", maxlags, 0, len(design.index) - 1)

@@ -233,6 +233,13 @@ def test_reports_and_saving():
     pd.testing.assert_series_equal(*again)
 
 
+def test_many_dummies_beside_a_column_that_they_nearly_give():
+    data = panel(70, 4).assign(x2=lambda d: d["firm"] + 1e-8 * d["x2"])
+    data["x2"] += data["x1"]
+    with quietly():
+        assert np.isfinite(cbi(f"{FORMULA} + C(firm)", data).params).all()
+
+
 def test_compare_takes_the_methods_that_absorb():
     assert list(compare(FORMULA, panel(), absorb=BOTH).results) == ["OLS", "M", "MM", "CBI"]
 

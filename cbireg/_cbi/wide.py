@@ -33,13 +33,15 @@ def without_dummies(design: Design) -> Design | None:
     others = np.delete(np.arange(len(design.exog_names)), dummies)
     if len(dummies) != sizes[name] or not len(others):
         return None
-    return replace(
+    narrow = replace(
         design,
         exog=design.exog[:, others],
         exog_names=[design.exog_names[column] for column in others],
         categorical=design.categorical[others],
         absorbed={name: design.factors[name]},
     )
+    # A column that varies only slightly within the levels would count as absorbed.
+    return None if narrow.absorbed_columns() else narrow
 
 
 def run_wide(design: Design, narrow: Design, settings: Settings) -> Trace:

@@ -133,6 +133,13 @@ class Design:
             else:
                 problem = standardize(self.exog, self.endog, self.categorical, self.weights)
             return replace(problem, single_precision=self.single_precision)
+        except RedundantColumnsError as error:
+            names, (column, combination) = self.exog_names, min(error.combinations.items())
+            reason = describe(names[column], combination, names, [*self.absorbed])
+            raise DataError(
+                f"The terms are collinear: {reason}, so its coefficient cannot be estimated. "
+                'Remove it, or pass collinear="drop".'
+            ) from None
         except CollinearColumnsError as error:
             names, found = self.exog_names, dependencies(self.exog)
             reason = f"{names[error.column]!r} is all but a combination of the other columns"
@@ -149,14 +156,14 @@ class Design:
         """Apply the option ``collinear``. As in R, the later of two aliased columns goes."""
         drop = check_choice("collinear", collinear, ("raise", "drop")) == "drop"
         if not self.absorbed:
-            redundant = dependencies(self.exog, _ALIASED) if drop and self.exog_names else {}
-        elif (redundant := self.absorbed_columns()) and not drop:
-            names, column = self.exog_names, min(redundant)
-            reason = describe(names[column], redundant[column], names, [*self.absorbed])
-            raise DataError(
-                f"The terms are collinear: {reason}, so its coefficient cannot be estimated. "
-                'Remove it, or pass collinear="drop".'
+            return (
+                self.without(dependencies(self.exog, _ALIASED))
+                if drop and self.exog_names
+                else self
             )
+        redundant = self.absorbed_columns()
+        if redundant and not drop:
+            _ = self.raw_problem  # refuses them
         return self.without(redundant)
 
     def absorbed_columns(self) -> dict[int, Array]:
@@ -164,9 +171,12 @@ class Design:
         check_room(self.absorbed, *self.exog.shape)
         try:
             if self.endog.shape[1] == 1:  # no method absorbs for several responses
-                _ = self.raw_problem
+                problem = absorbed_problem(self.panel)
+                vars(self)["raw_problem"] = replace(problem, single_precision=self.single_precision)
         except RedundantColumnsError as error:
             return error.combinations
+        except CollinearColumnsError:  # `raw_problem` has the message
+            pass
         return {}
 
     def without(self, redundant: dict[int, Array]) -> "Design":
@@ -218,7 +228,7 @@ class Design:
         """Return a factor's levels, and how each is coded on ``exog_names + aliased``."""
         factors = [name for name in self.factors if name in self.terms or name in self._lost_terms]
         if term in self.absorbed:
-            raise OptionError(f"{term!r} is absorbed. To test its levels, write C({term}) instead.")
+            raise OptionError(f"{term!r} is absorbed. To test its levels, put it in the formula.")
         if term not in factors:
             hint = suggestion(term, factors) or f" It has {first_few(factors, 8) or 'none'}."
             raise OptionError(f"The model has no factor {term!r} as a term of its own.{hint}")

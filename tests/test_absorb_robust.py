@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from panels import FORMULA, KINDS, SLOPES, awkward_panel, dummies, random_effects, with_idle_firms
 from support import quietly
 
-from cbireg import CBI, cbi, methods
+from cbireg import CBI, FitWarning, cbi, methods
 
 ROBUST = [cbi, methods.mm, methods.m]
 
@@ -69,7 +69,12 @@ def test_idle_levels_change_nothing(case, counts):
     data, _, fit, rng = case
     longer = with_idle_firms(data, rng.integers(1000), *counts)
     other = fit(longer)
-    assert_same_fit(fit(data), other)
+    res = fit(data)
+    assert_same_fit(res, other)
+    assert (other.rsquared, other.rsquared_adj) == pytest.approx((res.rsquared, res.rsquared_adj))
+    tests = [one.outlier_test()["student_resid"] for one in (res, other)]
+    np.testing.assert_allclose(tests[1][: len(data)], tests[0], atol=0.2)
+    assert other.outlier_test(cutoff=0.5).index.isin(data.index).all()
     assert (other.weights[len(data) :] == 1).all() and other.nobs == len(longer)
     np.testing.assert_allclose(other.predict(longer), other.fittedvalues, atol=1e-7)
 
@@ -124,7 +129,16 @@ def test_levels_with_a_constant_x_are_judged_but_do_not_set_the_scale(method):
     res, without = (method("y ~ x", frame, absorb="firm") for frame in (data, data[~still]))
     pd.testing.assert_series_equal(res.bse, without.bse)
     assert res.outliers.tolist() == [599] and res.resid[599] == pytest.approx(30, abs=0.5)
+    assert res.outlier_test(cutoff=1e-20).index.tolist() == [599]
     assert "420 rows are set aside" in str(res.summary())
+
+
+def test_rows_set_aside_do_not_hide_many_rejections():
+    data = simple_panel(30, 20)
+    data.loc[::3, "y"] += 20
+    lone = simple_panel(900, 1).assign(firm=lambda d: d["firm"] + 30)
+    with pytest.warns(FitWarning, match="200 of 600 rows are rejected"):
+        cbi("y ~ x", pd.concat([data, lone], ignore_index=True), absorb="firm")
 
 
 def test_few_informative_rows_borrow_the_scale_of_the_others():

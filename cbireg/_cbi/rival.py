@@ -64,7 +64,7 @@ def find_rival(
             rival = run(proposal.settings)
         except (DataError, CollinearColumnsError):  # the other rows cannot fit the model
             continue
-        shares = [one._estimate.rejected.mean() for one in (fit, rival)]
+        shares = [one._estimate.rejected[design.problem.order].mean() for one in (fit, rival)]
         if shares[0] <= constants.MOST_RIVAL_SHARE < shares[1]:
             continue
         unit = _default_errors(fit)

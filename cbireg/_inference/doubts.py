@@ -31,8 +31,9 @@ def find_doubts(design: Design, solution: Solution, rejected: Mask) -> tuple[Fit
     doubts = [*design.doubts, *solution.doubts]
     if solution.failure:
         doubts.append(ConvergenceWarning(f"{solution.failure}."))
-    if count > _NEAR_BREAKDOWN * n or (count > _MANY * n and _are_outliers(design, solution)):
-        doubts.append(_many_rejected(count, n))
+    share = solution.rejected.mean()  # of the rows that the slopes rest on
+    if share > _NEAR_BREAKDOWN or (share > _MANY and _are_outliers(design, solution)):
+        doubts.append(_many_rejected(int(solution.rejected.sum()), len(solution.rejected)))
     doubts += map(FitWarning, find_symptoms(design, solution))
     if count:
         doubts += _emptied_levels(design, rejected)

@@ -274,8 +274,7 @@ class Fitted(Quantities):
             raise OptionError(f"labels has {len(labels)} values for {self.nobs} rows used.")
         if estimate.resid_root.any():
             with np.errstate(all="ignore"):
-                found = deletion_tests(problem, estimate.rejected[problem.order])
-            sizes, pvalues = map(problem.user_rows, found)
+                sizes, pvalues = deletion_tests(self._design, estimate.rejected)
             for doubt in probed_leverages(problem.effects, "outlier_test"):
                 warn_caller(doubt)
         else:

@@ -13,13 +13,27 @@ from cbireg._core.absorb.within import absorbed_variances, within
 from cbireg._core.linalg import leverages, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
+from cbireg._design.design import Design
 from cbireg._inference.covariance import ALONE
 
 _LEVEL = 0.05  # for all rows together
 
 
-def deletion_tests(problem: Problem, rejected: Mask) -> tuple[Array, Array]:
-    """Return each row's studentized residual, or for several responses distance, and p-value."""
+def deletion_tests(design: Design, rejected: Mask) -> Array:
+    """Return each row's studentized residual, or for several responses distance, and p-value.
+
+    The rows of idle absorbed levels are tested among all rows, and dormant ones not at all.
+    """
+    problems, found = [design.problem], np.full((2, len(rejected)), np.nan)
+    if design.level_fit is not None and (idle := design.level_fit.idle) is not None:
+        whole = design.raw_problem
+        problems.insert(0, whole.take(np.flatnonzero(~idle.dormant[whole.order])))
+    for problem in problems:
+        found[:, problem.order] = _tests(problem, rejected[problem.order])
+    return found
+
+
+def _tests(problem: Problem, rejected: Mask) -> tuple[Array, Array]:
     regular = ~rejected
     while True:
         sizes, pvalues = _against(problem, regular)

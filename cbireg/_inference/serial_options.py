@@ -17,7 +17,7 @@ from cbireg.exceptions import DataError, OptionError
 def one_series(
     design: Design, maxlags: Any = None, use_correction: Any = False, kernel: Any = "bartlett"
 ) -> tuple[Autocorrelated, list[str]]:
-    """Read the keywords of "HAC", for which time is the order of the rows; return the estimator and any doubts."""
+    """Read the keywords of "HAC"; return the estimator and any doubts."""
     sequence = np.argsort(design.positions, kind="stable")
     periods, doubts = np.argsort(sequence), []
     lags = _read_lags(design, "HAC", maxlags, kernel, periods)

@@ -141,6 +141,28 @@ def test_rows_set_aside_do_not_hide_many_rejections():
         cbi("y ~ x", pd.concat([data, lone], ignore_index=True), absorb="firm")
 
 
+@pytest.mark.parametrize("years", [2, 3])
+def test_samples_of_a_large_panel_do_not_depend_on_names_or_effects(years):
+    data, rng = simple_panel(3000, years), np.random.default_rng(1)
+    data["y"] += 6 * (rng.random(len(data)) < 0.15)
+    other = data.assign(y=data["y"] + data["firm"] / 7, firm=rng.permutation(3000)[data["firm"]])
+    with quietly():
+        assert_same_fit(*(cbi("y ~ x", frame, absorb="firm") for frame in (data, other)), 1e-6)
+
+
+@pytest.mark.parametrize("method", [*ROBUST, methods.ols])
+def test_a_chain_of_rows_that_their_effects_fit_exactly_changes_nothing(method):
+    data, links = simple_panel(), np.arange(40)
+    chain = simple_panel(40, 1, seed=1).assign(firm=100 + links // 2, year=5 + (links + 1) // 2)
+    frames = [data, chain]
+    if method is not methods.ols:  # a dormant firm must not decide those years' effects
+        frames.append(pd.DataFrame({"y": 0.0, "x": 0.0, "firm": 999, "year": range(25)}))
+    options = {"absorb": ["firm", "year"], "cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    other = method("y ~ x", pd.concat(frames, ignore_index=True), **options)
+    assert_same_fit(method("y ~ x", data, **options), other)
+    np.testing.assert_allclose(other.resid[600:640], 0, atol=1e-5)
+
+
 def test_few_informative_rows_borrow_the_scale_of_the_others():
     data = simple_panel()
     data["y"] -= 2 * data["x"]
@@ -182,12 +204,14 @@ def test_a_slope_that_only_rejected_rows_determine_stays_finite(method, seed):
     assert -100 < res.params["x"] < 320
 
 
-@pytest.mark.parametrize("years", [2, 5])
-def test_bad_leverage_and_its_mirror_image(years):
+@pytest.mark.parametrize(
+    ("years", "share", "shift"), [(2, 0.1, [10, 35]), (5, 0.1, [10, 35]), (2, 0.2, [8, 0])]
+)
+def test_bad_leverage_and_its_mirror_image(years, share, shift):
     for seed in range(8):
         data = simple_panel(400 // years, years, seed)
-        bad = np.random.default_rng(seed).random(len(data)) < 0.1
-        data.loc[bad, ["x", "y"]] += [10, 35]
+        bad = np.random.default_rng(seed).random(len(data)) < share
+        data.loc[bad, ["x", "y"]] += shift
         with quietly():
             res = cbi("y ~ x", data, absorb="firm")
         assert abs((res.rival or res).params["x"] - 2) < 0.3

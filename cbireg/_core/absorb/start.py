@@ -149,16 +149,28 @@ def start_within(problem: Problem, used: Mask) -> WithinStart:
         return np.hstack([slopes, levels + equations.project(resid, refinements=1)[0]])
 
     inner = within(problem, weights, (slopes, residuals(problem, with_effects(slopes))))
-    # A residual has the variance 1 - h, so rows are stretched to one variance.
-    variances = np.maximum(1 - weights * absorbed_variances(inner, FOR_SUMS), _EXACTLY_FITTED)
     # A level that is mostly bad shows its good rows as a mirror image of the bad ones, and the two
     # groups would hide each other. So the rows just rejected are left to activation.
-    rows = np.flatnonzero((weights > 0) & (variances > _EXACTLY_FITTED))
-    if len(rows) < problem.p + 2:
-        rows = np.flatnonzero(used)
+    start = _start_on(inner, weights, weights > 0)
+    if (weights[used] == 0).any():
+        # A start that may use them is a second opinion, if it bends the fit to reach some.
+        other = _start_on(inner, weights, used)
+        regained = other.rows[other.trusted & (weights[other.rows] == 0)]
+        moves = inner.x[regained] @ (other.coefs - start.coefs)[0]
+        if (np.abs(moves) > constants.RIVAL_MOVE * start.scale).any():
+            start = replace(start, runners_up=(other, *start.runners_up))
+    return WithinStart(inner, start, with_effects)
+
+
+def _start_on(inner: Problem, weights: Array, usable: Mask) -> Start:
+    """Run the robust start on rows that are stretched from the variance 1 - h to 1."""
+    variances = np.maximum(1 - weights * absorbed_variances(inner, FOR_SUMS), _EXACTLY_FITTED)
+    rows = np.flatnonzero(usable & (variances > _EXACTLY_FITTED))
+    if len(rows) < inner.p + 2:
+        rows = np.flatnonzero(usable)
     rows = rows[inner.take(rows).sample(constants.MOST_JUDGING_ROWS)]
     part, stretch = inner.take(rows), variances[rows] ** -0.5
     start = robust_start(
         replace(part, x=part.x * stretch[:, None], y=part.y * stretch, effects=None)
     )
-    return WithinStart(inner, start.within(rows), with_effects)
+    return start.within(rows)

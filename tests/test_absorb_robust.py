@@ -163,6 +163,18 @@ def test_a_chain_of_rows_that_their_effects_fit_exactly_changes_nothing(method):
     np.testing.assert_allclose(other.resid[600:640], 0, atol=1e-5)
 
 
+@pytest.mark.parametrize("method", [cbi, methods.mm])
+@pytest.mark.parametrize("code", [1e12, 1e30, 1e200])
+def test_huge_codes_in_short_levels_take_no_digits_from_the_other_rows(method, code):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        data = simple_panel(100, 4, seed).sample(frac=0.7, random_state=seed)
+        data["x"] = data["x"].mask(rng.random(280) < 0.12, code)
+        with quietly():
+            res = method("y ~ x", data, absorb=["firm", "year"], weights=rng.uniform(1, 2, 280))
+        assert abs(res.params["x"] - 2) < 0.3 and len(res.outliers) < 70
+
+
 def test_few_informative_rows_borrow_the_scale_of_the_others():
     data = simple_panel()
     data["y"] -= 2 * data["x"]

@@ -32,7 +32,7 @@ class NormalEquations:
 
     def __init__(self, effects: Effects, weights: Array) -> None:
         self.effects, self.weights = effects, np.asarray(weights, dtype=float)
-        self.masses = effects.masses(self.weights)
+        self.masses = effects.masses(self.weights).astype(float, copy=False)  # even with no rows
         free = self.masses > 0 if effects.pinned is None else (self.masses > 0) & ~effects.pinned
         self.main = np.repeat(np.arange(len(effects.sizes)) == effects.largest, effects.sizes)
         self.inverses = np.divide(1, self.masses, out=np.zeros(len(free)), where=free)[self.main]

@@ -61,7 +61,7 @@ def _slopes(problem: Problem) -> tuple[Array, float]:
     slopes = _fit_differences(problem, effects, x, y, np.abs(x).sum(axis=0) + np.abs(y))[0]
     _, resid, weights = _robust_effects(effects, y - slopes @ x)
     if weights is not None:  # the model stays linear only if x loses its effects as y did
-        x = problem.unweigh(NormalEquations(effects, weights).project(problem.x.T, 1)[1])
+        x = NormalEquations(replace(effects, roots=None), weights).project(x, refinements=1)[1]
     step, scale = _fit_differences(problem, effects, x, resid, np.abs(resid))
     return slopes + step, scale
 

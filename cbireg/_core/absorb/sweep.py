@@ -11,13 +11,14 @@ import numpy as np
 from cbireg._core.absorb.effects import Effects, is_constant, level_medians, one_of_each
 from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.search import spread_rows
-from cbireg._core.standardize import CLIP, locate
+from cbireg._core.standardize import locate
 from cbireg._core.types import Array, Mask
 
 _SPREAD_ROWS = 20_000
 _LEAST_SPREAD = 1e-4  # of the spread within the largest factor: weights must stay above rounding
 _STEP = 100  # times that
 _HUGE = 1e6  # spreads; the mean of a larger value loses digits that matter
+_WILD = 1e8  # spreads
 _SETTLED = 0.2  # spreads: the mean move of a row at which the passes stop
 _MOST_PASSES = 30
 
@@ -28,7 +29,7 @@ class Swept:
 
     parts: Array
     left: Array
-    weights: Array  # Cauchy's
+    weights: Array  # Cauchy's, times any precision weights
     spreads: Array  # of what is left
     stepwise: Mask  # the regressors that are nothing but effects in most rows
     spanned: Mask  # those of which only rounding error is left
@@ -38,26 +39,29 @@ def sweep(effects: Effects, columns: Array, regressors: int = 0) -> Swept:
     """Regress unweighted columns on D, with the Cauchy weight 1 / (1 + mean((r / s)²)) for a row.
 
     The first pass is least squares. Each starts again from the data, where `irls` would take a
-    step: beside a value of 1e30, the effects of the early passes have no digits worth keeping.
+    step, as the effects of the early passes may be far larger than the last.
 
     The first ``regressors`` columns may be stepwise, as a treatment is: in most rows they are
     nothing but effects. Their spread s is then the size of a step, so that a step is no outlier.
     """
     plain = replace(effects, roots=None)
-    squares = np.ones(columns.shape[1]) if effects.roots is None else np.square(effects.roots)
+    prior = np.ones(columns.shape[1]) if effects.roots is None else np.square(effects.roots)
     steps, stepwise = _spread_within_largest(plain, columns)
     is_regressor = np.arange(len(columns)) < regressors
     stepwise &= is_regressor
     huge = np.maximum(columns.max(axis=1), -columns.min(axis=1)) > _HUGE * steps
-    exact = np.zeros((len(columns), sum(effects.sizes)))
+    exact, excess = np.zeros((len(columns), sum(effects.sizes))), None
     if huge.any():
         columns = columns.copy()
-        exact[huge], columns[huge] = without_constant_levels(plain, columns[huge])
-        limits = 100 * CLIP * steps[:, None]
+        exact[huge], columns[huge] = _without_huge_effects(plain, columns[huge])
+        # What is wilder still stays in its cell, where it cannot take the other rows' digits.
+        limits = _WILD * steps[:, None]
+        excess = columns - np.clip(columns, -limits, limits)
         np.clip(columns, -limits, limits, out=columns)
+        prior = np.ones(len(prior))  # so that a level's majority decides, as in its median
     floors = np.where(stepwise, steps, _LEAST_SPREAD * steps)
     sample = spread_rows(columns.shape[1], _SPREAD_ROWS)
-    weights, last = squares, None
+    weights, last = prior, None
     for _ in range(_MOST_PASSES):
         equations = NormalEquations(plain, weights)
         parts, left = equations.project(columns, refinements=1)
@@ -70,12 +74,14 @@ def sweep(effects: Effects, columns: Array, regressors: int = 0) -> Swept:
         if last is not None and _mean_move(left, last, spreads) < _SETTLED:
             break
         sizes = np.einsum("ij,ij,i->j", left, left, spreads**-2.0 / len(left))
-        weights, last = squares / (1 + squares * sizes), left
+        weights, last = prior / (1 + prior * sizes), left
     if (spreads <= floors).any():  # so little may be left that the solver's error would show
         more, left = equations.project(left, refinements=1)
         parts += more
+    if excess is not None:
+        left += excess
     spanned = [_is_rounding(*each) for each in zip(left, columns, steps, strict=True)]
-    return Swept(exact + parts, left, weights / squares, spreads, stepwise, np.array(spanned))
+    return Swept(exact + parts, left, weights, spreads, stepwise, np.array(spanned))
 
 
 def without_constant_levels(effects: Effects, columns: Array) -> tuple[Array, Array]:
@@ -92,6 +98,19 @@ def without_constant_levels(effects: Effects, columns: Array) -> tuple[Array, Ar
             rows = is_constant(column, codes) & ~held[codes]
             values += one_of_each(column[rows], codes[rows], len(values))
             column[rows] = 0
+    return parts, columns
+
+
+def _without_huge_effects(effects: Effects, columns: Array) -> tuple[Array, Array]:
+    """Take out constant levels, and the largest factor's medians. A huge mean would be rounded."""
+    parts, columns = without_constant_levels(effects, columns)
+    codes, main = effects.codes[effects.largest], effects.split(parts)[effects.largest]
+    for column, part in zip(columns, main, strict=True):
+        medians = level_medians(column, codes, len(part))
+        if effects.pinned is not None:
+            medians[effects.split(effects.pinned)[effects.largest]] = 0
+        column -= medians[codes]
+        part += medians
     return parts, columns
 
 

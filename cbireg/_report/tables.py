@@ -7,6 +7,7 @@ and little LaTeX, and cannot align a column of labels to the left in HTML.
 import csv
 import html
 import io
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from cbireg._text import escape_latex
 
 WIDTH = 78
 _SIDES = {"l": "left", "r": "right"}
+_SIGNED = re.compile(r"[-+][\d.]+(e[-+]?\d+)?")
 _RULE = "1px solid #999"
 
 
@@ -197,8 +199,16 @@ def _wrap(text: str, width: int, lead: str = "") -> list[str]:
 
 def _csv(rows: Iterable[Sequence[str]]) -> str:
     stream = io.StringIO()
-    csv.writer(stream, lineterminator="\n").writerows([c.strip() for c in row] for row in rows)
+    csv.writer(stream, lineterminator="\n").writerows(
+        [_as_text(c.strip()) for c in row] for row in rows
+    )
     return stream.getvalue()
+
+
+def _as_text(cell: str) -> str:
+    """Keep a spreadsheet from running a cell as a formula. A signed number stays a number."""
+    is_formula = cell.startswith(("=", "+", "-", "@")) and not _SIGNED.fullmatch(cell)
+    return f"'{cell}" if is_formula else cell
 
 
 def _paragraph(text: str) -> str:

@@ -17,3 +17,18 @@ def test_csv_cells_are_no_formulas(name):
     cells = [cell for row in csv.reader(io.StringIO(res.summary().as_csv())) for cell in row]
     assert f"'{name}" in cells and name not in cells
     assert float(cells[cells.index("x2") + 1]) == pytest.approx(res.params["x2"], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("option", "advice"),
+    [
+        ("pweights", "another model"),
+        ("freq_weights", "another model"),
+        ("aweights", "are weights="),
+        ("cluster", 'cov_type="cluster"'),
+        ("vcov", "cov_type="),
+    ],
+)
+def test_options_of_other_packages_are_steered(option, advice):
+    with pytest.raises(OptionError, match=advice):
+        cbi(THREE, linear(), **{option: "x1"})

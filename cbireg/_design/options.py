@@ -14,6 +14,20 @@ from cbireg.exceptions import OptionError
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+# Other packages' options: the one that must exist here for the advice to hold, and the advice.
+_FOREIGN = {
+    "pweights fweights sampling_weights freq_weights sample_weight": (
+        "weights",
+        "There are no sampling or frequency weights. weights= is for precision: it says that a "
+        "row's error is smaller, which is another model.",
+    ),
+    "aweights var_weights": ("weights", "Precision weights are weights=."),
+    "cluster clusters groups": (
+        "cov_kwds",
+        """For clustered errors, pass cov_type="cluster", cov_kwds={"groups": ...}.""",
+    ),
+    "vcov vce robust se": ("cov_type", "The covariance is chosen by cov_type=."),
+}
 
 
 def suggestion(word: object, known: Iterable[object]) -> str:
@@ -68,6 +82,14 @@ def check_flag(name: str, value: Any) -> bool:
     raise OptionError(f"{name} must be True or False, not {value!r}.")
 
 
+def _steer(name: str, known: Sequence[str]) -> str:
+    """Say what stands here for another package's option, as the nearest spelling would mislead."""
+    for foreign, (option, advice) in _FOREIGN.items():
+        if name in foreign.split() and option in known:
+            return f" {advice}"
+    return ""
+
+
 def known_options(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """Refuse a misspelt keyword with the nearest match."""
     names = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
@@ -76,7 +98,11 @@ def known_options(function: Callable[_P, _T]) -> Callable[_P, _T]:
     def checked(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         for name in kwargs:
             if name not in names:
-                hint = suggestion(name, names) or f" It takes {', '.join(names) or 'none'}."
+                hint = (
+                    _steer(name, names)
+                    or suggestion(name, names)
+                    or f" It takes {', '.join(names) or 'none'}."
+                )
                 raise OptionError(f"{function.__qualname__}() has no option {name!r}.{hint}")
         return function(*args, **kwargs)
 

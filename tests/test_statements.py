@@ -32,3 +32,47 @@ def test_csv_cells_are_no_formulas(name):
 def test_options_of_other_packages_are_steered(option, advice):
     with pytest.raises(OptionError, match=advice):
         cbi(THREE, linear(), **{option: "x1"})
+
+
+def looms():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"wool": ["A", "B"] * 45, "tension": ["H", "L", "M"] * 30})
+    return data.assign(x=rng.normal(3, 1, 90), y=rng.normal(size=90))
+
+
+def test_a_term_in_an_interaction_is_tested_at_a_level():
+    data = looms()
+    res = methods.ols("y ~ wool * tension", data)
+    pairs = res.t_test_pairwise("tension")
+    means = data.query("wool == 'A'").groupby("tension")["y"].mean()
+    assert pairs.result_frame.loc["M-L", "coef"] == pytest.approx(means["M"] - means["L"])
+    assert pairs.result_frame.index.name == "at wool = A"
+    for test in (pairs, res.wald_test_terms(), res.f_test("tension"), res.t_test("tension[T.M]")):
+        text = " ".join(repr(test).split())
+        assert "test of tension holds at wool = A" in text and "write C(wool, Sum)" in text
+    assert not res.f_test("tension, wool:tension").notes
+
+
+def test_the_advised_coding_gives_the_average_effect():
+    data = looms()
+    pairs = methods.ols("y ~ C(wool, Sum) * tension", data).t_test_pairwise("tension")
+    means = data.groupby("tension")["y"].mean()
+    assert pairs.result_frame.loc["M-L", "coef"] == pytest.approx(means["M"] - means["L"])
+    assert not pairs.notes and pairs.result_frame.index.name is None
+    assert "holds at x = 0" in methods.ols("y ~ wool * x", data).f_test("wool").notes[0]
+    assert not methods.ols("y ~ wool * center(x)", data).f_test("wool").notes
+
+
+def test_pairs_need_memory_in_proportion_to_their_table():
+    data = linear(900).assign(g=np.arange(900) % 300)
+    res = methods.ols("y ~ x1 + C(g)", data)
+    tracemalloc.start()
+    frame = res.t_test_pairwise("g").result_frame
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 600 * len(frame)  # their contrasts alone would take 2,400 bytes each
+
+
+def test_the_contrasts_of_pairs_are_those_of_statsmodels():
+    ours, peer = methods.ols("y ~ x + tension", looms()), smf.ols("y ~ x + tension", looms()).fit()
+    np.testing.assert_allclose(*(fit.t_test_pairwise("tension").contrasts for fit in (ours, peer)))

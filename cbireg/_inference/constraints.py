@@ -23,7 +23,7 @@ def read_hypothesis(design: Design, hypothesis: Any, *, several: bool) -> tuple[
     prefixes = [f"{name}:" for name in design.endog_names] if several else [""]
     is_list = isinstance(hypothesis, list) and all(isinstance(h, str) for h in hypothesis)
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis if is_list else []
-    pieces = [piece for text in texts for piece in _split(text)]
+    pieces = [piece for text in texts for piece in split_outside_brackets(text, ",")]
     terms = [_named_term(design, piece, prefixes) for piece in pieces]
     if all(rows is None for rows in terms):
         return _read_constraint(design, hypothesis, prefixes)
@@ -45,16 +45,13 @@ def each_response(design: Design, matrix: Array) -> Array:
     return np.kron(np.eye(len(design.endog_names)), matrix)
 
 
-def level_differences(design: Design, term: str, labels: Any) -> tuple[list[str], Array, Array]:
-    """Return the name and R of each difference between a factor's levels, and their coding."""
+def level_contrasts(design: Design, term: str, labels: Any) -> tuple[list[str], Array, Array]:
+    """Return a factor's levels, the R of each one's difference from the first, and their coding."""
     levels, coding = design.level_rows(term)
     if labels is not None and len(labels) != len(levels):
         raise OptionError(f"factor_labels has {len(labels)} names for {len(levels)} levels.")
     levels = levels if labels is None else list(labels)
-    first, second = np.triu_indices(len(levels), 1)
-    names = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second, strict=True)]
-    matrix = each_response(design, design.estimable(coding[second] - coding[first]))
-    return names, matrix, coding[:, design.terms.get(term, [])]
+    return levels, design.estimable(coding - coding[0]), coding[:, design.terms.get(term, [])]
 
 
 def nested_constraints(design: Design, smaller: Design) -> Array:
@@ -93,17 +90,22 @@ def _check_same_data(design: Design, smaller: Design) -> None:
         raise DataError("The fits must have the same weights.")
 
 
-def _split(text: str) -> list[str]:
-    """Split at the commas that are outside brackets."""
+def split_outside_brackets(text: str, mark: str) -> list[str]:
+    """Split at each ``mark`` that is outside brackets."""
     depths = accumulate((char in "([{") - (char in ")]}") for char in text)
-    cuts = [at for at, depth in enumerate(depths) if text[at] == "," and not depth]
+    cuts = [at for at, depth in enumerate(depths) if text[at] == mark and not depth]
     return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
 def _plain(term: str) -> list[str]:
     """Return a term's factors without spaces or coding, so that "b:a" finds "C(a, Sum):b"."""
     factors = "".join(term.split()).split(":")
-    return sorted(re.sub(r"^C\(([^,]+)(,.*)?\)$", r"\1", factor) for factor in factors)
+    return sorted(map(uncoded, factors))
+
+
+def uncoded(factor: str) -> str:
+    """Return the a of "C(a, Sum)"."""
+    return re.sub(r"^C\(([^,]+)(,.*)?\)$", r"\1", factor)
 
 
 def find_term(names: list[str], text: str) -> str | None:

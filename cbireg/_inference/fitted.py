@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from cbireg._inference.bootstrap import BootstrapResults, bootstrap
 from cbireg._inference.cov_options import CovChoice, choose_covariance
 from cbireg._inference.covariance import probed_leverages
 from cbireg._inference.estimate import with_covariance
+from cbireg._inference.interactions import conditions, interaction_notes, tested_terms
 from cbireg._inference.outliers import deletion_tests
 from cbireg._inference.quantities import Quantities
 from cbireg._inference.refits import Refitter
@@ -106,7 +108,11 @@ class Fitted(Quantities):
         ``r_matrix`` may also be a list of terms, a matrix R, or a tuple (R, r). With several
         responses, a coefficient is named as in ``"y1:x2"``. ``use_t=False`` takes the normal.
         """
-        return self._t_test(*self._read(r_matrix), self.df_resid_inference if use_t else np.inf)
+        matrix, target = self._read(r_matrix)
+        test = self._t_test(matrix, target, self.df_resid_inference if use_t else np.inf)
+        each = (interaction_notes(self._design, tested_terms(self._design, row)) for row in matrix)
+        test.notes = list(dict.fromkeys(note for notes in each for note in notes))
+        return test
 
     @known_options
     def f_test(self, r_matrix: Any) -> ContrastResults:
@@ -124,7 +130,10 @@ class Fitted(Quantities):
 
         The statistic is always a scalar; ``scalar`` is accepted as in statsmodels.
         """
-        return self._wald_test(*self._read(r_matrix), use_f=use_f)
+        matrix, target = self._read(r_matrix)
+        test = self._wald_test(matrix, target, use_f=use_f)
+        test.notes = interaction_notes(self._design, tested_terms(self._design, matrix))
+        return test
 
     @known_options
     def wald_test_terms(
@@ -164,7 +173,9 @@ class Fitted(Quantities):
                 )
         tests = [(n, self._wald_test(constraints.term_constraints(design, s))) for n, s in sets]
         tests += [(name, self.wald_test(extra)) for name, extra in extra_constraints or []]
-        return hypotheses.wald_table(tests)
+        table = hypotheses.wald_table(tests)
+        table.notes = [note for _, some in sets for note in interaction_notes(design, some)]
+        return table
 
     @known_options
     def t_test_pairwise(
@@ -197,15 +208,24 @@ class Fitted(Quantities):
         """
         design, alpha = self._design, check_share("alpha", alpha)
         term = constraints.find_term(list(design.factors), str(term_name)) or term_name
-        labels, matrix, coding = constraints.level_differences(design, term, factor_labels)
+        names, levels, coding = constraints.level_contrasts(design, term, factor_labels)
+        labels = [f"{second}-{first}" for first, second in combinations(names, 2)]
         if self._model._several_responses:
             labels = [f"{name}:{label}" for name in design.endog_names for label in labels]
-        test = self._t_test(matrix, 0, self.df_resid_inference)
+        estimate = self._estimate
+        test = hypotheses.pairwise_test(
+            estimate.params @ levels.T,
+            levels @ estimate.root,
+            np.linalg.norm(estimate.error_root, axis=1),
+            self.df_resid_inference,
+        )
         frame = test.summary_frame(xname=labels)
+        if where := conditions(design, term, [term]):
+            frame.index.name = f"at {' and '.join(where)}"
         for name in method if isinstance(method, list) else [method]:
             reject, pvalues = hypotheses.adjusted(np.ravel(test.pvalue), name, alpha)
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = pvalues, reject
-        return MultiCompResult(frame, matrix, term, labels, coding)
+        return hypotheses.Pairwise(frame, term, levels, coding, interaction_notes(design, [term]))
 
     @known_options
     def compare_f_test(self, restricted: "Fitted") -> tuple[float, float, float]:

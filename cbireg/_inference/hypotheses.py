@@ -4,11 +4,14 @@ statsmodels' own tests invert the covariance with a tolerance that fails when co
 far apart in scale, so the statistics are computed here from its root.
 """
 
+import textwrap
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from cbireg._core.types import Array
@@ -16,11 +19,69 @@ from cbireg._design.caller import warn_caller
 from cbireg.exceptions import FitWarning, OptionError
 
 
+def _with_notes(text: object, notes: Sequence[str]) -> str:
+    return "\n".join([str(text), *(textwrap.fill(note, 78) for note in notes)])
+
+
+class NotedContrast(ContrastResults):
+    """A test that prints the conditions under which it holds."""
+
+    notes: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        return _with_notes(super().__str__(), self.notes)
+
+    def __repr__(self) -> str:
+        return f"{ContrastResults}\n{self}"
+
+
+class NotedWaldTests(WaldTestResults):
+    """A table of tests that prints the conditions under which they hold."""
+
+    notes: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        return _with_notes(super().__str__(), self.notes)
+
+    def __repr__(self) -> str:
+        return f"{WaldTestResults}\n{self}"
+
+
+class Pairwise(MultiCompResult):
+    """The comparisons of a factor's levels. ``contrasts`` is large, and made only on demand."""
+
+    def __init__(
+        self, frame: pd.DataFrame, term: str, levels: Array, coding: Array, notes: Sequence[str]
+    ) -> None:
+        self.result_frame, self.term, self.term_encoding_matrix = frame, term, coding
+        self.contrast_labels, self.notes, self._levels = frame.index.tolist(), notes, levels
+
+    @cached_property
+    def contrasts(self) -> Array:
+        """R, with a row for each comparison."""
+        first, second = np.triu_indices(len(self._levels), 1)
+        responses = len(self.result_frame) // max(len(first), 1)
+        return np.kron(np.eye(responses), self._levels[second] - self._levels[first])
+
+    def __repr__(self) -> str:
+        return _with_notes(self.result_frame, self.notes)
+
+
+def pairwise_test(effects: Array, roots: Array, scales: Array, df: float) -> ContrastResults:
+    """Test each difference of (q, levels) effects, of covariance scale² ``roots @ roots.T``."""
+    first, second = np.triu_indices(len(roots), 1)
+    lengths = [
+        np.linalg.norm(roots[level + 1 :] - root, axis=1) for level, root in enumerate(roots)
+    ]
+    errors = np.outer(scales, np.concatenate(lengths)).reshape(-1, 1)
+    return t_test((effects[:, second] - effects[:, first]).ravel(), 0, errors, df)
+
+
 def t_test(effect: Array, target: Array | float, root: Array, df: float) -> ContrastResults:
     """Test each effect, whose covariance is ``root @ root.T``, against its target."""
     errors = np.linalg.norm(root, axis=1)
     with np.errstate(all="ignore"):
-        return ContrastResults(effect=effect, t=(effect - target) / errors, sd=errors, df_denom=df)
+        return NotedContrast(effect=effect, t=(effect - target) / errors, sd=errors, df_denom=df)
 
 
 def wald_statistic(excess: Array, root: Array) -> tuple[float, int]:
@@ -52,17 +113,15 @@ def wald_test(
         )
         statistic, rank = np.nan, wanted
     if use_f:
-        return ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)
-    return ContrastResults(
-        statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,)
-    )
+        return NotedContrast(F=statistic / rank, df_denom=df, df_num=rank)
+    return NotedContrast(statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,))
 
 
 def wald_table(tests: list[tuple[str, ContrastResults]]) -> WaldTestResults:
     """Gather named F tests as statsmodels' ``wald_test_terms`` does."""
     rows = [(t.fvalue, float(t.pvalue), t.df_num, t.df_denom) for _, t in tests]
     columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
-    return WaldTestResults(None, "F", None, pd.DataFrame(rows, [n for n, _ in tests], columns))
+    return NotedWaldTests(None, "F", None, pd.DataFrame(rows, [n for n, _ in tests], columns))
 
 
 def adjusted(pvalues: Array, method: Any, alpha: float) -> tuple[Array, Array]:

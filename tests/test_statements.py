@@ -76,3 +76,24 @@ def test_pairs_need_memory_in_proportion_to_their_table():
 def test_the_contrasts_of_pairs_are_those_of_statsmodels():
     ours, peer = methods.ols("y ~ x + tension", looms()), smf.ols("y ~ x + tension", looms()).fit()
     np.testing.assert_allclose(*(fit.t_test_pairwise("tension").contrasts for fit in (ours, peer)))
+
+
+def test_compare_takes_a_covariance_and_names_it():
+    data = awkward_panel("unbalanced", seed=0)[0]
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    lineup = {"CBI": "CBI", "LTS": "LTS", "M": ("M", {"cov_type": "HC1"}), "peer": smf.ols}
+    with quietly():
+        table = compare(FORMULA, data, lineup, **options)
+    pd.testing.assert_series_equal(table.results["CBI"].bse, cbi(FORMULA, data, **options).bse)
+    np.testing.assert_allclose(table.bse["peer"], methods.ols(FORMULA, data, **options).bse)
+    text = " ".join(str(table).split())
+    assert "Covariance cluster own HC1 cluster" in text and "CBI: the sandwich clustered" in text
+    with pytest.raises(OptionError, match="needs cov_kwds"):
+        compare(FORMULA, data, cov_type="cluster")
+
+
+def test_finished_fits_are_told_apart_by_their_factors():
+    data = awkward_panel("unbalanced", seed=0)[0]
+    fits = [methods.ols(FORMULA, data, absorb=a) for a in (None, "firm", ["firm", "year"])]
+    text = " ".join(str(compare(fits)).split())
+    assert "Absorbs firm no yes yes Absorbs year no no yes" in text

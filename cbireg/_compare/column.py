@@ -9,6 +9,7 @@ from statsmodels.regression.quantile_regression import QuantReg
 from statsmodels.robust.robust_linear_model import RLM
 
 from cbireg._core.psi import far_rows
+from cbireg._inference.cov_options import CORRELATED
 from cbireg._results.base import Results
 from cbireg.exceptions import DataError
 
@@ -23,6 +24,9 @@ class Column:
     rejected: pd.Series
     converged: bool
     warnings: list[str]
+    cov_type: str = ""
+    cov_words: str = ""  # if the name alone leaves out its groups or lags
+    absorbed: tuple[str, ...] = ()
 
 
 def read_column(name: str, results: Any, alpha: float = 0.05) -> Column:
@@ -48,7 +52,8 @@ def read_column(name: str, results: Any, alpha: float = 0.05) -> Column:
             rejected |= far_rows(np.asarray(results.resid) / scale, weights.to_numpy())
     elif not isinstance(model, QuantReg):  # whose scale is a placeholder
         scale = np.sqrt(getattr(results, "scale", np.nan))
-    return Column(table, pd.Series([scale], [model.endog_names]), weights, rejected, True, [])
+    scales, cov_type = pd.Series([scale], [model.endog_names]), getattr(results, "cov_type", "own")
+    return Column(table, scales, weights, rejected, True, [], str(cov_type))
 
 
 def _ours(results: Results, alpha: float) -> Column:
@@ -59,7 +64,17 @@ def _ours(results: Results, alpha: float) -> Column:
     )
     scale = pd.Series(np.atleast_1d(results.scale), names)
     rejected = results._by_row(estimate.rejected, "rejected")
-    return Column(table, scale, results.weights, rejected, results.converged, results.warnings)
+    return Column(
+        table,
+        scale,
+        results.weights,
+        rejected,
+        results.converged,
+        results.warnings,
+        cov_type=estimate.cov_type if estimate.formulas else "own",
+        cov_words=estimate.cov_words if estimate.cov_type in CORRELATED else "",
+        absorbed=tuple(results._design.absorbed),
+    )
 
 
 def _table(params: Any, bse: Any, limits: Any, index: pd.Index) -> pd.DataFrame:

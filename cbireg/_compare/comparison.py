@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cbireg._compare.column import read_column
-from cbireg._compare.lineup import ABSORBING, attempt, read_lineup
+from cbireg._compare.lineup import ABSORBING, attempt, read_lineup, with_covariance
 from cbireg._design.caller import warn_caller
 from cbireg._design.formula import formula_design
 from cbireg._design.options import check_choice, known_options
 from cbireg._design.table import Table as DataTable
+from cbireg._inference.cov_options import choose_covariance
 from cbireg._report.plots import drawing
 from cbireg._report.summary import design_notes
 from cbireg._report.tables import WIDTH, Summary, Table
@@ -126,6 +127,7 @@ class Comparison(Storable):
             rows.append(["", *_cells(errors, error, "({})")])
         for response, values in zip(scale.index, scale.to_numpy(), strict=True):
             rows.append(["Scale" if len(scale) == 1 else f"{response}: scale", *_cells(values)])
+        rows += self._setup_rows()
         width = WIDTH - 18 - max(0, max(map(len, fitted)) - 6)
         rejected = [[name, f"{len(o):,}", row_list(o, width)] for name, o in self.outliers.items()]
         parts: list[Table | str] = [
@@ -134,6 +136,11 @@ class Comparison(Storable):
             "Standard errors are in parentheses.",
             *self._notes,
         ]
+        sandwiches: dict[str, list[str]] = {}
+        for name, column in self._columns.items():
+            if column.cov_words:
+                sandwiches.setdefault(column.cov_words, []).append(name)
+        parts += [f"{', '.join(names)}: {words}." for words, names in sandwiches.items()]
         parts += [f"{name} failed: {why}" for name, why in self._failures.items()]
         doubted: dict[str, list[str]] = {}
         for name, column in self._columns.items():
@@ -141,6 +148,16 @@ class Comparison(Storable):
                 doubted.setdefault(message, []).append(name)
         parts += [f"Warning ({', '.join(names)}): {message}" for message, names in doubted.items()]
         return Summary(self._title, parts)
+
+    def _setup_rows(self) -> list[list[str]]:
+        """Name each column's covariance, and the factors that it absorbs."""
+        columns, rows = list(self._columns.values()), []
+        if any(column.cov_type for column in columns):
+            rows.append(["Covariance", *(column.cov_type for column in columns)])
+        for factor in dict.fromkeys(factor for column in columns for factor in column.absorbed):
+            absorbs = ("yes" if factor in column.absorbed else "no" for column in columns)
+            rows.append([f"Absorbs {factor}", *absorbs])
+        return rows
 
     @known_options
     def plot(self, *, terms: Any = None) -> "Figure":
@@ -222,6 +239,8 @@ def compare(
     weights: Any = None,
     collinear: str = "raise",
     absorb: Any = None,
+    cov_type: str | None = None,
+    cov_kwds: dict[str, Any] | None = None,
 ) -> Comparison:
     """Fit several methods to one model, or set finished fits side by side.
 
@@ -232,6 +251,9 @@ def compare(
     data, subset, missing, weights, collinear, absorb
         As in :func:`cbireg.cbi`. A function among the methods must take ``weights=`` and
         ``absorb=``, if given.
+    cov_type, cov_kwds
+        A sandwich, as in :func:`cbireg.cbi`, for every method that is not given its own. LTS and
+        the methods for several responses have no choice, and functions must take these keywords.
     methods : list or dict, optional
         Each method is a name such as ``"MM"``, a pair such as ``("M", {"psi": "bisquare"})``, or
         a function of formula and data. A dict names the columns. The default is OLS, M, BI, LTS,
@@ -251,7 +273,8 @@ def compare(
     {'OLS': 0, 'CBI': 10}
     """
     if isinstance(formula, Mapping | list | tuple):
-        given = any(value is not None for value in (data, methods, subset, weights, absorb))
+        options = data, methods, subset, weights, absorb, cov_type, cov_kwds
+        given = any(value is not None for value in options)
         if not formula or given or collinear != "raise":
             raise OptionError(
                 "Pass compare() a list or dict of results alone, or a formula with data."
@@ -273,6 +296,9 @@ def compare(
     lineup = read_lineup(
         ABSORBING if methods is None and design.absorbed else methods, len(design.endog_names)
     )
+    if cov_type is not None or cov_kwds is not None:
+        choose_covariance(design, cov_type, cov_kwds, ())  # a slip is refused once, not by each
+        lineup = with_covariance(lineup, design, cov_type, cov_kwds)
     functions = [name for name, entry in lineup.items() if not isinstance(entry.method, str)]
     passed = {k: v for k, v in (("weights", design.weights), ("absorb", absorb)) if v is not None}
     if functions and passed:

@@ -1,8 +1,11 @@
 """Which methods to fit, from the user's names and functions, and fitting them together."""
 
+import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from cbireg import methods as library
 from cbireg._cbi.model import CBI, cbi
@@ -52,6 +55,24 @@ def read_lineup(methods: Any, responses: int, extra: tuple[str, ...] = ()) -> di
     return lineup
 
 
+def with_covariance(
+    lineup: dict[str, Entry], design: Design, cov_type: Any, cov_kwds: Any
+) -> dict[str, Entry]:
+    """Give a covariance to each entry that has a choice, and has made none."""
+    chosen = {}
+    for name, entry in lineup.items():
+        has_choice = not isinstance(entry.method, str) or (
+            len(design.endog_names) == 1
+            and "cov_type" in inspect.signature(_MODELS[entry.method].fit).parameters
+        )
+        if has_choice and "cov_type" not in entry.options:
+            entry = replace(
+                entry, options=entry.options | {"cov_type": cov_type, "cov_kwds": cov_kwds}
+            )
+        chosen[name] = entry
+    return chosen
+
+
 def _entry(method: Any, extra: tuple[str, ...]) -> Entry:
     method, options = method if isinstance(method, tuple) and len(method) == 2 else (method, {})
     if not isinstance(options, Mapping):
@@ -81,6 +102,17 @@ def _is_from_formula(function: Any) -> bool:
     return isinstance(owner, type) and owner.__module__.startswith("statsmodels.")
 
 
+def _for_statsmodels_fit(options: dict[str, Any], design: Design) -> dict[str, Any]:
+    """Move the covariance out of a model's options, where statsmodels would ignore it."""
+    moved = {name: options.pop(name) for name in ("cov_type", "cov_kwds") if name in options}
+    if moved.get("cov_kwds"):
+        moved["cov_kwds"] = dict(moved["cov_kwds"])
+        for key in moved["cov_kwds"].keys() & {"groups", "time"}:
+            codes = [ids.levels.values for ids in design.ids(moved["cov_kwds"][key], key)]
+            moved["cov_kwds"][key] = np.column_stack(codes).squeeze()
+    return moved
+
+
 def attempt(entry: Entry, design: Design, data: Any) -> Any:
     """Return the results of one entry, or as text the reason why it failed.
 
@@ -90,11 +122,12 @@ def attempt(entry: Entry, design: Design, data: Any) -> Any:
     try:
         with quiet():
             if not isinstance(entry.method, str):
-                options = entry.options
+                options, for_fit = entry.options, {}
                 if _is_from_formula(entry.method):
                     options = {"eval_env": dict(caller_scope())} | options
+                    for_fit = _for_statsmodels_fit(options, design)
                 outcome = entry.method(design.formula, data, **options)
-                return outcome if hasattr(outcome, "params") else outcome.fit()
+                return outcome if hasattr(outcome, "params") else outcome.fit(**for_fit)
             several = entry.method == "OLS" and len(design.endog_names) > 1
             model = MultivariateOLS if several else _MODELS[entry.method]
             return model._from_design(design).fit(**entry.options)

@@ -54,7 +54,7 @@ def choose_covariance(
     design: Design, cov_type: Any, cov_kwds: Any, own: tuple[str, ...]
 ) -> CovChoice:
     """Read the options of a method whose own formulas are ``own``."""
-    names = ["adaptive"] * (own[0] == "vw2") + [*own, *_SANDWICHES]
+    names = ["adaptive"] * (own[:1] == ("vw2",)) + [*own, *_SANDWICHES]
     if isinstance(cov_type, str):  # statsmodels ignores the case of these
         cov_type = {name.lower(): name for name in _SANDWICHES}.get(cov_type.lower(), cov_type)
     name = check_choice("cov_type", cov_type, names)

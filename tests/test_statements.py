@@ -2,11 +2,16 @@
 
 import csv
 import io
+import tracemalloc
 
+import numpy as np
+import pandas as pd
 import pytest
-from support import linear
+import statsmodels.formula.api as smf
+from panels import FORMULA, awkward_panel
+from support import THREE, linear, quietly
 
-from cbireg import methods
+from cbireg import OptionError, cbi, compare, methods
 
 
 @pytest.mark.parametrize("name", ["=1+1", "@x", "-2+3", "+cmd"])

@@ -104,7 +104,9 @@ def _is_from_formula(function: Any) -> bool:
 
 def _for_statsmodels_fit(options: dict[str, Any], design: Design) -> dict[str, Any]:
     """Move the covariance out of a model's options, where statsmodels would ignore it."""
-    moved = {name: options.pop(name) for name in ("cov_type", "cov_kwds") if name in options}
+    moved: dict[str, Any] = {
+        name: options.pop(name) for name in ("cov_type", "cov_kwds") if name in options
+    }
     if moved.get("cov_kwds"):
         moved["cov_kwds"] = dict(moved["cov_kwds"])
         for key in moved["cov_kwds"].keys() & {"groups", "time"}:

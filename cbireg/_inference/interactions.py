@@ -9,7 +9,7 @@ from cbireg._inference.constraints import split_outside_brackets, uncoded
 
 def tested_terms(design: Design, matrix: Array) -> list[str]:
     """Return the terms whose coefficients some constraints involve."""
-    used = matrix.reshape(-1, len(design.exog_names)).any(axis=0)
+    used = np.abs(matrix).reshape(-1, len(design.exog_names)).sum(axis=0)
     return [term for term, columns in design.terms.items() if used[columns].any()]
 
 

@@ -10,6 +10,7 @@ from cbireg._compare.comparison import Comparison, compare
 from cbireg._inference.bootstrap import BootstrapResults
 from cbireg._inference.clustering import Clustering
 from cbireg._report.explain.explanation import Explanation
+from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
@@ -39,6 +40,7 @@ __all__ = [
     "ExactFitWarning",
     "Explanation",
     "FitWarning",
+    "HausmanTest",
     "LeaveOneOut",
     "OptionError",
     "RegressionResults",

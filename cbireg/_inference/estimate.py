@@ -43,7 +43,7 @@ class Estimate:
     cov_words: str = ""  # the covariance, for the summary
     cov_df: float | None = None  # of the tests, if it is not df_resid
     cov_doubts: int = 0  # how many of the last doubts are about the covariance
-    estimator: Estimator | None = None  # of the sandwich, where absorbed effects will need one too
+    estimator: Estimator | None = None  # of the sandwich, for those of predictions and differences
 
 
 def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Estimate:
@@ -171,7 +171,7 @@ def _covary(
         cov_words=found.words,
         cov_df=found.df,
         cov_doubts=len(new),
-        estimator=None if problem.effects is None else choice.estimator,
+        estimator=choice.estimator,
     )
 
 
@@ -203,13 +203,17 @@ def _centred(problem: Problem, weights: Array, level: Array | None) -> Array:
     return problem.y - np.outer(problem.y @ (weights * ones) / (weights @ np.square(ones)), ones)
 
 
+def apart_from(direction: Array) -> Array:
+    """Return R for "the coefficients are a multiple of this direction"."""
+    pivot, contrasts = int(np.abs(direction).argmax()), np.eye(len(direction))
+    contrasts[:, pivot] -= direction / direction[pivot]
+    return np.delete(contrasts, pivot, axis=0)
+
+
 def _overall_f(coefs: Array, root: Array, level: Array | None) -> float:
     """Return the Wald statistic for "every fitted value is the same", or is zero."""
     if level is not None:
-        pivot = int(np.abs(level).argmax())
-        contrasts = np.eye(len(coefs))
-        contrasts[:, pivot] -= level / level[pivot]
-        contrasts = np.delete(contrasts, pivot, axis=0)
+        contrasts = apart_from(level)
         coefs, root = contrasts @ coefs, contrasts @ root
     if not (len(coefs) and np.isfinite(root).all()):
         return np.nan

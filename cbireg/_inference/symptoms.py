@@ -26,6 +26,7 @@ _FEWEST_FAR, _LEAST_SHARE = 4, 0.02  # fewer rejections make no pattern
 _LOPSIDED = 4  # one side has this many times the far rows of the other
 _SHOULDER = 2.5  # from here to _FAR, a long tail has rows and a normal one hardly any
 _BANDS = _FAR * 1.5 ** np.arange(-2, 12)  # a tail thins out over these; a group fills one
+_GAP = 3  # the ratio of a residual to the one before it
 _ONE_SIDE = 0.8  # the mean sign of far rows that are a group, with a few strays
 _RAMP = 1.3  # a curve's outer rows are this much farther off than its inner ones
 # The least ratio of spreads, and the level of its test, which every clean fit must pass too.
@@ -90,8 +91,7 @@ def _long_tail(resid: _Residuals) -> str | None:
         return None
     if special.pdtrc(near - 1, n * special.ndtr(-_SHOULDER)) > _LEVEL:
         return None
-    bands = np.histogram(outward, _BANDS)[0]
-    if (bands > 2 * np.minimum.accumulate(bands) + 2 * np.sqrt(bands) + 1).any():
+    if not _thins_out(outward):
         return None
     remedy = "such as its log or square root" if sign > 0 else "such as a power or a logit"
     return (
@@ -99,6 +99,26 @@ def _long_tail(resid: _Residuals) -> str | None:
         f"{_side(sign)} the fit and {percent((count - along) / n)} far {_side(-sign)}, with no "
         f"gap between them and the rows kept. Try a transform of {resid.name}, {remedy}."
     )
+
+
+def _thins_out(outward: Array) -> bool:
+    """Tell whether no band of scaled residuals holds far more than one before it."""
+    bands = np.histogram(outward, _BANDS)[0]
+    return not (bands > 2 * np.minimum.accumulate(bands) + 2 * np.sqrt(bands) + 1).any()
+
+
+def is_smooth_tail(outward: Array) -> bool:
+    """Tell whether the positive scaled residuals owe their excess to a tail, and not to a group.
+
+    A tail begins among the rows kept, thins out, and has most of its sum before any wide gap.
+    """
+    near = np.count_nonzero((outward > _SHOULDER) & (outward < _FAR))
+    if not near or special.pdtrc(near - 1, len(outward) * special.ndtr(-_SHOULDER)) > 10 * _LEVEL:
+        return False
+    tail = np.sort(outward[outward > _SHOULDER])
+    beyond_gap = np.append(False, np.cumsum(tail[1:] > _GAP * tail[:-1]) > 0)
+    some = outward[spread_rows(len(outward), _MOST_ROWS)]
+    return _thins_out(some) and bool(tail[beyond_gap].sum() < tail.sum() / 2)
 
 
 def _lost_end(design: Design, resid: _Residuals) -> str | None:

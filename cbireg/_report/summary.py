@@ -9,6 +9,8 @@ from cbireg._core.types import Rows
 from cbireg._design.design import Design
 from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
+from cbireg._report.hausman import least_squares_note
+from cbireg._report.names import row_names
 from cbireg._report.tables import WIDTH, Part, Summary, Table, pairs_table
 from cbireg._text import counted, degrees, number, p_value, row_list, to_error
 
@@ -39,6 +41,7 @@ def assemble(results: Fitted, alpha: float, layout: Layout) -> Summary:
         *design_notes(design),
         *(f"Warning: {message}" for message in results.warnings),
         *layout.about_warnings,
+        *least_squares_note(results),
         *_outlier_notes(results),
         *layout.about_outliers,
         pairs_table(counts + layout.facts),
@@ -88,7 +91,9 @@ def downweighted_rows(results: Fitted) -> Rows:
 
 
 def _outlier_notes(results: Fitted) -> list[str]:
-    outliers, low = results.outliers, results._design.index[downweighted_rows(results)]
+    design = results._design
+    outliers = row_names(design, results._estimate.rejected)
+    low = row_names(design, downweighted_rows(results))
     share = f"{len(outliers):,} of {results.nobs:,} rows"
     notes = [f"Outliers ({share}): {row_list(outliers, _OUTLIER_WIDTH)}"]
     if len(low):

@@ -31,6 +31,7 @@ from cbireg._inference.estimate import Estimate
 from cbireg._inference.serial import Autocorrelated
 from cbireg._inference.solution import Formula
 from cbireg._report.explain.explanation import Explanation
+from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut
 from cbireg._report.tables import Bullets, Summary, Table
 from cbireg._results.regression import RegressionResults
@@ -80,6 +81,7 @@ CLASSES: dict[str, type] = {
     "anchor clustering": AnchorClustering,
     "cluster history": ClusterHistory,
     "bootstrap": BootstrapResults,
+    "hausman test": HausmanTest,
     "leave one out": LeaveOneOut,
     "comparison": Comparison,
     "comparison column": Column,

@@ -1,0 +1,60 @@
+"""The size and power of hausman_test(), and how often the summary has its note on least squares.
+
+    python benchmarks/hausman.py [data sets]
+
+Exits 1 if a size is outside 3% to 8%.
+"""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbireg import cbi
+
+NULLS = ["normal", "unequal variances", "clusters", "panel", "skewed"]
+ALTERNATIVES = ["5% bad leverage", "skewed, spread follows x"]
+
+
+def draw(scenario: str, n: int, seed: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return data with three regressors, and the options of their fit."""
+    rng, group = np.random.default_rng([seed, n]), np.arange(n) // 4
+    x, errors = rng.normal(size=(n, 3)), rng.normal(size=n)
+    options: dict[str, Any] = {}
+    if scenario.startswith("skewed"):
+        errors = rng.exponential(size=n)
+    if scenario in ("unequal variances", "skewed, spread follows x"):
+        errors *= np.exp(0.4 * x[:, 0])
+    if scenario in ("clusters", "panel"):
+        x[:, 0] += rng.normal(size=n)[group]
+        errors += rng.normal(size=n)[group]
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": "group"}}
+        options["absorb"] = "group" if scenario == "panel" else None
+    y = x.sum(axis=1) + errors
+    if scenario == "5% bad leverage":
+        x[: n // 20, 0] += 8
+    return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(y=y, group=group), options
+
+
+def main(count: int) -> int:
+    """Print the table, and return the number of sizes that miss."""
+    warnings.simplefilter("ignore")
+    missed = 0
+    print(f"{'':26}rows  rejects  note")
+    for scenario in NULLS + ALTERNATIVES:
+        for n in (100, 1000):
+            rejects = notes = 0.0
+            for seed in range(count):
+                data, options = draw(scenario, n, seed)
+                res = cbi("y ~ x1 + x2 + x3", data, **options)
+                rejects += (res.hausman_test().pvalue < 0.05) / count
+                notes += ("Note:" in str(res.summary())) / count
+            print(f"{scenario:25}{n:5}{rejects:9.1%}{notes:6.0%}", flush=True)
+            missed += scenario in NULLS and not 0.03 <= rejects <= 0.08
+    return missed
+
+
+if __name__ == "__main__":
+    sys.exit(bool(main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)))

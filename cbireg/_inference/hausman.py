@@ -1,0 +1,94 @@
+"""A fit against least squares: their difference, and its covariance from their joint scores."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbireg._core.absorb.columns import least_squares, residuals
+from cbireg._core.absorb.within import within
+from cbireg._core.linalg import leverages, triangle
+from cbireg._core.problem import Problem
+from cbireg._core.types import Array
+from cbireg._design.design import Design
+from cbireg._inference.cov_options import CORRELATED, Estimator
+from cbireg._inference.covariance import Heteroskedastic
+from cbireg._inference.equations import Equations
+from cbireg._inference.estimate import Estimate, estimating_equations
+from cbireg.exceptions import DataError, OptionError
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """Least squares on all the rows of a design."""
+
+    params: Array  # in the user's units
+    resid: Array  # in those of the design's `raw_problem`
+
+    @classmethod
+    def of(cls, design: Design) -> "LeastSquares":
+        """Fit it."""
+        problem = design.raw_problem
+        coefs = least_squares(problem, problem.y, np.ones(problem.n))
+        return cls(problem.user_coefs(coefs[:, : problem.p])[0], residuals(problem, coefs)[0])
+
+
+def difference_root(design: Design, estimate: Estimate, plain: LeastSquares) -> tuple[Array, Array]:
+    """Return a root of the covariance of the fit's coefficients less those of least squares.
+
+    A row moves the difference by u = (X'psi'X)^-1 x s - (X'X)^-1 x r, for its score s in the fit
+    and its residual r in least squares. The covariance is the fit's own kind of sandwich of the u,
+    and those are returned too.
+    """
+    problem = within(design.raw_problem, np.ones(len(design.index)))
+    if problem.clipped:
+        raise DataError(f"Least squares would overflow: {design.largest_value()}.")
+    ones, robust = np.ones(problem.n), estimating_equations(design.problem, estimate)
+    # With scores of 1, a meat is just the pattern of correlation and its corrections.
+    pattern = Equations(
+        problem.x, ones, ones, ones, 1.0, problem.order, problem.absorbed, problem.effects
+    )
+    ours = design.problem.user_rows(_moves(design.problem, robust, robust.scores))[problem.order]
+    moves = ours - _moves(problem, pattern, plain.resid)
+    estimator = _estimator(estimate)
+    if estimator is None:  # one variance: every row has the same mean square of its difference
+        unit = _moves(problem, pattern, ones)
+        sizes = np.square(moves / np.linalg.norm(unit, axis=0)).sum() / problem.p
+        return triangle(unit).T * np.sqrt(sizes * problem.n / pattern.df), moves
+    meats = estimator.meats(pattern)
+    spreads = np.maximum(np.abs(moves).max(axis=0), 1e-300)
+    values, vectors = np.linalg.eigh(sum(meat.cross(moves / spreads) for meat in meats))
+    values = np.where(values > 1e-14 * values[-1], values, 0)
+    return spreads[:, None] * vectors * np.sqrt(values), moves
+
+
+def effective_df(moves: Array) -> float:
+    """Return q² / (q - sum(h²)), for the leverages h of the rows' q moves.
+
+    A few large residuals make both the difference and its covariance, which bounds the statistic.
+    Over random signs of the rows, Wald's has mean q and variance 2 (q - sum(h²)), so over q it is
+    about F on these numerator degrees of freedom.
+    """
+    q, hat = moves.shape[1], leverages(moves, np.ones(len(moves)))
+    return q * q / max(q - float(hat @ hat), q / 4)
+
+
+def _moves(problem: Problem, equations: Equations, scores: Array) -> Array:
+    """Return how far each row's score moves each of the user's coefficients."""
+    inverse = equations.whitener @ equations.bread(steady=True) @ equations.whitener.T
+    directions = problem.user_directions(inverse) * problem.y_map.spread
+    return np.where(scores[:, None] == 0, 0, equations.x @ directions * scores[:, None])
+
+
+def _estimator(estimate: Estimate) -> Estimator | None:
+    """Return the sandwich for the difference, or None if the fit assumes one variance."""
+    name = estimate.cov_type
+    if name in CORRELATED and estimate.estimator is None:
+        raise OptionError(
+            f"This fit was stored without the groups or lags of cov_type={name!r}. Give them again "
+            "with get_robustcov_results()."
+        )
+    if name in CORRELATED:
+        return estimate.estimator
+    if name == "adaptive":
+        return Heteroskedastic(1)
+    return Heteroskedastic(int(name[2])) if name.startswith("HC") else None

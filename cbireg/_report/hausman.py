@@ -1,0 +1,181 @@
+"""What ``hausman_test`` returns, and the summary's note on least squares."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cbireg._core.types import Array
+from cbireg._inference.estimate import apart_from
+from cbireg._inference.fitted import Fitted
+from cbireg._inference.hausman import LeastSquares, difference_root, effective_df
+from cbireg._inference.hypotheses import wald_statistic
+from cbireg._inference.symptoms import is_smooth_tail
+from cbireg._inference.units import constant_coefs
+from cbireg._report.tables import Summary, Table
+from cbireg._storable import Storable
+from cbireg._text import number, p_value, to_error
+from cbireg.exceptions import DataError, OptionError
+
+# A difference matters beyond so many standard errors, and beyond this share of the coefficient or
+# of sigma. On normal errors its standard deviation is about a quarter of a standard error.
+_ERRORS, _SHARE = 2.0, 0.05
+_FEW_DF = 10  # at which twice as many are needed, as one row can then move a fit of clean data
+
+
+class HausmanTest(Storable):
+    """What :meth:`cbireg.RegressionResults.hausman_test` returns. It prints as text or HTML.
+
+    Examples
+    --------
+    >>> from cbireg import cbi, datasets
+    >>> test = cbi("y ~ x1 + x2 + x3", datasets.load("hbk")).hausman_test()
+    >>> test.table.columns.tolist(), test.pvalue < 0.001
+    (['coef', 'ols', 'difference', 'std_err', 't', 'pvalue'], True)
+    """
+
+    def __init__(self, fit: Fitted, title: str) -> None:
+        design, estimate = fit._design, fit._estimate
+        if not _is_robust(fit):
+            raise OptionError(
+                f"hausman_test sets a fit's scores against those of least squares, so it does not "
+                f"take {fit.model._name}. Use cbi, m, bi, mm, s1s, m1s or rewls."
+            )
+        if not fit.scale:
+            raise DataError("An exact fit has no errors to test a difference by.")
+        plain = LeastSquares.of(design)
+        root, moves = difference_root(design, estimate, plain)
+        difference = estimate.params[0] - plain.params
+        same = not (estimate.weights < 1).any()  # then all that differs is rounding
+        difference, root = difference * (not same), root * (not same)
+        errors, self._df_denom = np.linalg.norm(root, axis=1), fit.df_resid_inference
+        ratios = np.where(errors > 0, difference / errors, np.nan)
+        columns = {
+            "coef": estimate.params[0],
+            "ols": plain.params,
+            "difference": difference,
+            "std_err": errors,
+            "t": ratios,
+            "pvalue": 2 * special.stdtr(self._df_denom, -np.abs(ratios)),
+        }
+        self._table = pd.DataFrame(columns, design.exog_names)
+        contrasts = _slope_contrasts(fit)
+        chi2, rank = wald_statistic(contrasts @ difference, contrasts @ root)
+        self._df_num = float(len(contrasts))
+        if fit.cov_type.startswith(("adaptive", "HC")) and not same:
+            self._df_num = effective_df(moves @ contrasts.T)
+        self._statistic = 0.0 if same else chi2 / rank if rank == len(contrasts) else np.nan
+        self._summary = self._describe(fit, title)
+
+    def __repr__(self) -> str:
+        return self._summary.as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary.as_html()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By coefficient: ``coef``, ``ols``, ``difference``, ``std_err``, ``t`` and ``pvalue``."""
+        return self._table.copy()
+
+    @property
+    def statistic(self) -> float:
+        """F = d' V^-1 d / q, for the differences d in the q slopes; NaN if V is singular."""
+        return self._statistic
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value of `statistic`."""
+        return float(special.fdtrc(self._df_num, self._df_denom, self._statistic))
+
+    @property
+    def df_num(self) -> float:
+        """The number q of slopes, raised where a few rows bound the statistic; see the manual."""
+        return self._df_num
+
+    @property
+    def df_denom(self) -> float:
+        """The fit's ``df_resid_inference``."""
+        return self._df_denom
+
+    def summary(self) -> Summary:
+        """Return the table, which also has ``.as_latex()`` and ``.as_csv()``."""
+        return self._summary
+
+    def _describe(self, fit: Fitted, title: str) -> Summary:
+        rows = [
+            [name, *(to_error(v, error, 2) for v in (*values, error)), number(t, 2), p_value(p)]
+            for name, *values, error, t, p in self._table.itertuples()
+        ]
+        heading = ["", fit.model._name, "OLS", "difference", "std err", "t", "P>|t|"]
+        tested = "the intercept" if not fit.df_model else "all but the intercept"
+        tested = "all" if fit.df_model == len(rows) else tested
+        joint = (
+            f"Jointly, {tested}: F({self._df_num:.3g}, {self._df_denom:.0f}) = "
+            f"{number(self._statistic, 2)}, p-value {p_value(self.pvalue)}. The standard errors "
+            f"follow cov_type={fit.cov_type!r}."
+        )
+        caution = (
+            "A large p-value does not show that the two agree: a few outliers make least squares "
+            "both wrong and uncertain."
+        )
+        notes = [joint] if self.pvalue < 0.05 else [joint, caution]
+        return Summary(title, [Table(heading, rows, "lrrrrrr"), *notes])
+
+
+def _slope_contrasts(fit: Fitted) -> Array:
+    """Return R for the slopes, as skewed errors alone move the intercept; without any, for it."""
+    problem = fit._design.problem
+    level = constant_coefs(problem)
+    if level is None or problem.p == 1:
+        return np.eye(problem.p)
+    ones = problem.user_directions(level[None])[0]
+    ones[np.abs(ones) < 1e-9 * np.abs(ones).max()] = 0
+    return apart_from(ones)
+
+
+def _is_robust(fit: Fitted) -> bool:
+    formulas = fit._estimate.formulas
+    return bool(formulas) and "nonrobust" not in formulas
+
+
+@np.errstate(all="ignore")
+def least_squares_note(fit: Fitted) -> list[str]:
+    """Say so if least squares gives another coefficient, or fitted values of another mean."""
+    if not _is_robust(fit) or not fit.scale or fit._design.raw_problem.clipped:
+        return []
+    design, problem = fit._design, fit._design.raw_problem
+    plain, params, errors = LeastSquares.of(design), fit._estimate.params[0], fit._errors()[0]
+    weights = fit.prior_weights.to_numpy()
+    plain_resid = problem.user_rows(problem.unweigh(plain.resid)) * problem.y_map.spread
+    miss = np.average(fit._residuals()[0] - plain_resid, weights=weights)
+    error = fit.scale / np.sqrt(weights.sum())
+    needed = _ERRORS * (1 + _FEW_DF / fit.df_resid)
+    misses = abs(miss) > error * max(needed, _SHARE * np.sqrt(fit.nobs))
+    moves = np.abs(plain.params - params)
+    moves = np.where(moves > _SHARE * np.abs(params), moves / errors, 0)
+    if problem.constant is not None and problem.p > 1:
+        moves[problem.constant] = 0
+    most, sentences = int(np.argmax(moves)), []
+    if moves[most] > (needed / 2 if misses else needed):
+        theirs, ours = (_short(each[most], errors[most]) for each in (plain.params, params))
+        sentences.append(
+            f"Least squares gives {design.exog_names[most]} = {theirs}, not {ours}; see "
+            "hausman_test()."
+        )
+    if misses:
+        fitted = np.average(fit._fitted(design.exog)[0], weights=weights)
+        # Without a constant, least squares need not have the response's mean either.
+        centred = abs(np.average(plain_resid, weights=weights)) < error / 100
+        other = f"{design.endog_names[0]} averages" if centred else "those of least squares"
+        ours, theirs = _short(fitted, error), _short(fitted + miss, error)
+        sentences.append(f"The fitted values average {ours}, but {other} {theirs}.")
+        if is_smooth_tail(np.sign(miss) * fit._scaled_residuals()):
+            sentences.append(
+                f"The errors have a long {'upper' if miss > 0 else 'lower'} tail, so this fit "
+                "describes the typical row. Means and totals need least squares."
+            )
+    return [f"Note: {' '.join(sentences)}"] if sentences else []
+
+
+def _short(value: float, error: float) -> str:
+    return f"{value:.3g}" if abs(value) > 1e8 * error else to_error(value, error, 2)

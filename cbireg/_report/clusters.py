@@ -10,6 +10,7 @@ from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._inference.clustering import Clustering
 from cbireg._inference.fitted import Fitted
+from cbireg._report.names import row_names
 from cbireg._report.tables import Table
 from cbireg._text import figure, number, row_list
 
@@ -125,7 +126,7 @@ class Verdicts:
         ]
 
     def _rows(self, chosen: Mask, width: int) -> str:
-        return row_list(self.fit._design.index[chosen[self.labels]], width)
+        return row_list(row_names(self.fit._design, chosen[self.labels]), width)
 
 
 def _signed(value: float) -> str:

@@ -8,6 +8,7 @@ from cbireg._core.codes import Code
 from cbireg._core.constants import RIVAL_MOVE
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._inference.fitted import Fitted
+from cbireg._report.names import row_names
 from cbireg._report.tables import WIDTH, Part, Table
 from cbireg._text import counted, figure, row_list, to_error
 from cbireg.exceptions import FitWarning
@@ -104,7 +105,7 @@ class Rivalry:
 
     def _rows(self, rows: Mask) -> str:
         noun = "row" if rows.sum() == 1 else "rows"
-        return f"{noun} {row_list(self.fit._design.index[rows], _ROWS_WIDTH)}"
+        return f"{noun} {row_list(row_names(self.fit._design, rows), _ROWS_WIDTH)}"
 
     def _named(self, rows: Mask) -> str:
         code = self._code(rows)
@@ -137,5 +138,5 @@ def rival_section(fit: Fitted, rival: Fitted, changed: Rows) -> list[Part]:
     for who, rows in (("the rival", theirs & ~ours), ("this fit", ours & ~theirs)):
         if rows.any():
             opening = f"Rejected only by {who} ({rows.sum():,}): "
-            notes.append(opening + row_list(fit._design.index[rows], WIDTH - len(opening)))
+            notes.append(opening + row_list(row_names(fit._design, rows), WIDTH - len(opening)))
     return [*notes, "To adopt the rival, go on with res = res.rival.", table]

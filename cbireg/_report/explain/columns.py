@@ -1,7 +1,7 @@
 """The columns in which an explanation is sought, in the user's units."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -14,6 +14,8 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._design.values import Levels, plain
 from cbireg._inference.fitted import Fitted
+from cbireg._report.explain.matching import check_same_rows
+from cbireg._report.names import is_year
 from cbireg._text import figure, label
 
 Role = Literal["regressor", "response", "unused", "index"]
@@ -23,6 +25,7 @@ _FLOAT = np.dtype(
     float
 )  # given a type, pandas swaps the warning filters, which is unsafe in threads
 _SORTED = 0.8  # the excess of steps in one direction, as a share of all steps
+_RESTATES = 0.01  # 1 - |Spearman's correlation|
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
 _FACTOR = re.compile(r"C\((\w+)[,)].*")
 
@@ -37,6 +40,9 @@ class Column:
     kept: Mask
     numbers: Array | None = None
     labels: pd.Index | None = None  # of the rows, if the numbers are their positions
+    is_factor: bool = False  # whether the model has a level for each value
+    is_term: bool = False  # whether it is a column of the model as it stands
+    in_frame: bool = True  # or else it is a part of the design, such as np.log(x)
 
     @classmethod
     def read(cls, name: Any, role: Role, values: pd.Series, kept: Mask) -> "Column":
@@ -63,10 +69,15 @@ class Column:
     @cached_property
     def has_levels(self) -> bool:
         """Whether the values may be names: text, or whole numbers that the model does not use."""
-        if self.numbers is None:
+        if self.numbers is None or self.is_factor:
             return True
         some = np.nan_to_num(self.numbers[spread_rows(len(self.numbers), _GLANCE)])
         return not (self.is_time or self.in_model) and bool((some == some.round()).all())
+
+    @property
+    def has_order(self) -> bool:
+        """Whether a range of the values means something, as one of firms' numbers does not."""
+        return not self.is_factor or self.is_time or is_year(pd.Index(self.kept_range))
 
     @cached_property
     def kept_range(self) -> tuple[float, float]:
@@ -83,6 +94,12 @@ class Column:
             return label(self.values.iloc[int(np.argmax(self.numbers == number))])
         if not np.isfinite(number) or number == 0:
             return f"{number:g}"
+        # A value that was written with few digits, such as a price, is quoted with all of them.
+        short = next(
+            (d for d in range(3, 7) if abs(float(f"{number:.{d}g}") / number - 1) < 1e-12), 0
+        )
+        if short or (number.is_integer() and abs(number) < 1e12):
+            return figure(number, short or 3)
         return figure(number, int(np.clip(np.log10(abs(number) / self._spread) + 3, 3, 12)))
 
     @cached_property
@@ -98,12 +115,24 @@ def gather_columns(fit: Fitted, data: Any) -> list[Column]:
     design, rejected = fit._design, fit._estimate.rejected
     kept, known = ~rejected, data is not None or design.table.source is not None
     frame = design.align(data) if known else pd.DataFrame(index=design.index)
-    variables = [name for name in design.variables if name in frame]
+    if data is not None:
+        check_same_rows(design, frame)
+    variables = [
+        name
+        for name in dict.fromkeys([*design.variables, *design.absorbed])
+        if name in frame and name not in design.misnamed
+    ]
+    measured = [
+        n for n, flag in zip(design.exog_names, design.categorical, strict=True) if not flag
+    ]
+    factors = [_FACTOR.sub(r"\1", name) for name in (*design.factors, *design.absorbed)]
     columns, others = _model_columns(design, variables, kept), []
     for position, name in enumerate(frame.columns):
         if name in variables:
             role: Role = "response" if mentions(design.endog_names, name) else "regressor"
-            columns.append(Column.read(name, role, frame.iloc[:, position], kept))
+            is_factor = name in factors and not mentions(measured, name)
+            column = Column.read(name, role, frame.iloc[:, position], kept)
+            columns.append(replace(column, is_factor=is_factor, is_term=name in measured))
         elif data is not None and name not in {column.name for column in columns}:
             others.append(Column.read(name, "unused", frame.iloc[:, position], kept))
     if data is not None:
@@ -112,7 +141,9 @@ def gather_columns(fit: Fitted, data: Any) -> list[Column]:
         others = [c for c in others if c.numbers is None or not c.values.is_monotonic_increasing]
     rows = np.union1d(spread_rows(len(rejected), _GLANCE), np.flatnonzero(rejected)[:_GLANCE])
     ranked = rows[np.argsort(design.endog[rows, 0], kind="stable")]
-    return columns + [column for column in others if _can_explain(column, ranked)]
+    fitted = rank_misfit(fit._fitted(design.exog)[0, ranked], design.endog[ranked, 0])
+    response = design.endog[ranked, 0]
+    return columns + [c for c in others if _can_explain(c, ranked, response, fitted)]
 
 
 def mentions(codes: list[str], name: Any) -> bool:
@@ -131,7 +162,11 @@ def _model_columns(design: Design, variables: list[str], kept: Mask) -> list[Col
     for name, factor in (design.factors | design.absorbed).items():
         found.append((_FACTOR.sub(r"\1", name), "regressor", factor))
     return [
-        Column.read(name, role, _series(values), kept)
+        replace(
+            Column.read(name, role, _series(values), kept),
+            is_factor=isinstance(values, Levels),
+            in_frame=False,
+        )
         for name, role, values in found
         if not any(mentions([name], variable) for variable in variables)
     ]
@@ -180,10 +215,21 @@ def _as_dates(values: pd.Series) -> pd.Series:
     return values
 
 
-def _can_explain(column: Column, by_response: Rows) -> bool:
-    """Pass over a column of lists, and one that only restates the response."""
+def rank_misfit(values: Array, response: Array) -> float:
+    """Return 1 - |Spearman's correlation|, where neither is missing."""
+    ranks = pd.DataFrame({"values": values, "response": response}).dropna().rank()
+    return 1 - abs(np.nan_to_num(ranks.corr().iloc[0, 1]))
+
+
+def _can_explain(column: Column, by_response: Rows, response: Array, fitted: float) -> bool:
+    """Pass over a column of lists, and one that only restates the response.
+
+    That is one in the response's order, or but for rounding far nearer to it than the fit is.
+    """
     if column.numbers is None:
         return column.values.dtype != object or all(map(types.is_hashable, column.values))
-    steps = np.sign(np.diff(column.numbers[by_response]))
-    restates = np.count_nonzero(steps) > len(steps) / 4 and abs(steps.sum()) == abs(steps).sum()
-    return not restates
+    values = column.numbers[by_response]
+    steps = np.sign(np.diff(values[~np.isnan(values)]))
+    if np.count_nonzero(steps) > len(steps) / 4 and abs(steps.sum()) == abs(steps).sum():
+        return False
+    return rank_misfit(values, response) > min(_RESTATES, fitted / 10)

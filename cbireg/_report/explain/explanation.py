@@ -1,5 +1,6 @@
 """What ``explain`` returns."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,13 @@ import pandas as pd
 
 from cbireg._core.absorb.columns import least_squares
 from cbireg._core.linalg import gram, inverse
-from cbireg._core.types import Array, Mask
+from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.columns import Column, gather_columns
 from cbireg._report.explain.grouping import LEVEL, Group, find_groups, signed_distances
-from cbireg._report.explain.rules import Rule
 from cbireg._report.explain.traits import advise, describe, find_traits
+from cbireg._report.names import row_names
 from cbireg._report.summary import downweighted_rows, model_title
 from cbireg._report.tables import WIDTH, Bullets, Part, Summary, Table
 from cbireg._storable import Storable
@@ -36,6 +37,8 @@ class Explanation(Storable):
     [np.int64(10), [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]]
     """
 
+    _positions: Sequence[Rows] | None = None  # of each group's rows; 0.2 did not store them
+
     def __init__(self, fit: Fitted, data: Any) -> None:
         index, rejected = fit._design.index, fit._estimate.rejected
         columns = gather_columns(fit, data)
@@ -52,8 +55,10 @@ class Explanation(Storable):
             records.append(
                 (len(members), members.tolist(), np.median(resid), "; ".join(traits) or _NOTHING)
             )
-            accounts.append(_account(fit, number, group, rules, traits, resid))
+            advice = advise(fit, group, rules, columns, two_sided=not _side(resid))
+            accounts.append(_account(fit, number, group, traits, advice, resid))
 
+        self._positions = [np.flatnonzero(group.rows) for group in groups]
         numbers = pd.RangeIndex(1, len(groups) + 1, name="group")
         self._groups = pd.DataFrame(records, numbers, ["size", "members", "resid", "traits"])
         self._groups = self._groups.astype({"size": np.dtype(int), "resid": np.dtype(float)})
@@ -72,7 +77,8 @@ class Explanation(Storable):
             faint = Group(np.bincount(low, minlength=len(kept)) > 0)
             others = kept & ~faint.rows
             rules = find_traits(faint, columns, others, level)
-            parts.append(self._downweighted_note([describe(r, faint.rows, others) for r in rules]))
+            traits = [describe(rule, faint.rows, others) for rule in rules]
+            parts.append(self._downweighted_note(row_names(fit._design, low), traits))
         parts += [f"Warning: {message}" for message in fit.warnings]
         self._summary = Summary(f"Outliers of the {model_title(fit)}", parts)
 
@@ -113,11 +119,13 @@ class Explanation(Storable):
         """Return the explanation as LaTeX, which needs the booktabs package."""
         return self._summary.as_latex()
 
-    def _downweighted_note(self, traits: list[str]) -> Bullets:
+    def _downweighted_note(self, rows: pd.Index, traits: list[str]) -> Bullets:
         count = len(self._downweighted)
         names = [
             f"{label(row)} ({f'{weight:.2f}' if weight >= 0.005 else '<0.01'}, {resid:+.1f}σ)"
-            for row, weight, resid in self._downweighted.head(_MOST_NAMED).itertuples()
+            for row, weight, resid in self._downweighted.set_axis(rows)
+            .head(_MOST_NAMED)
+            .itertuples()
         ]
         more = f" and {count - len(names):,} more" * (count > len(names))
         heading = f"Kept, but heavily downweighted: {counted(count, 'row')}"
@@ -125,12 +133,12 @@ class Explanation(Storable):
 
 
 def _account(
-    fit: Fitted, number: int, group: Group, rules: list[Rule], traits: list[str], resid: Array
+    fit: Fitted, number: int, group: Group, traits: list[str], advice: str, resid: Array
 ) -> Bullets:
     """Return a group's size and place, its traits, the next step, and its rows."""
-    members, several = fit._design.index[group.rows], len(resid) > 1
+    members, several = row_names(fit._design, group.rows), len(resid) > 1
     lines = [*traits] or [f"Nothing found that sets {'them' if several else 'it'} apart."]
-    if advice := advise(group, rules, ~fit._estimate.rejected, two_sided=not _side(resid)):
+    if advice:
         lines.append(advice)
     lines.append(f"Row{'s' * several}: {row_list(members, WIDTH - 10)}")
     place = _place(fit, group.rows, resid)

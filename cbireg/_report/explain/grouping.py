@@ -30,6 +30,7 @@ class Group:
     rows: Mask
     rule: Rule | None = None
     slip: str = ""
+    leftover: bool = False  # what no rule took; a search would find the opposite of those rules
 
 
 def signed_distances(fit: Fitted) -> Array:
@@ -68,22 +69,15 @@ def find_groups(fit: Fitted, columns: list[Column], distances: Array) -> list[Gr
 
 
 def _slip_groups(fit: Fitted) -> list[Group]:
-    design, rows = fit._design, np.flatnonzero(fit._estimate.rejected)
-    roots = 1 if design.weights is None else np.sqrt(design.weights[rows])
-    groups, left = [], np.ones(len(rows), dtype=bool)
+    design, left, groups = fit._design, fit._estimate.rejected.copy(), []
+    roots = 1 if design.weights is None else np.sqrt(design.weights)
     for name, observed, resid, scale in zip(
-        design.endog_names,
-        design.endog[rows].T,
-        fit._residuals()[:, rows],
-        np.atleast_1d(fit.scale),
-        strict=True,
+        design.endog_names, design.endog.T, fit._residuals(), np.atleast_1d(fit.scale), strict=True
     ):
         sigma = np.maximum(scale / roots, 1e-9 * np.abs(observed - resid))
-        for slipped, phrase in find_slips(name, observed, resid, sigma):
+        for slipped, phrase in find_slips(name, observed, resid, sigma, fit._estimate.rejected):
             if (slipped := slipped & left).any():
-                groups.append(
-                    Group(np.bincount(rows[slipped], minlength=fit.nobs) > 0, slip=phrase)
-                )
+                groups.append(Group(slipped, slip=phrase))
                 left &= ~slipped
     return groups
 
@@ -155,7 +149,7 @@ def _merged(groups: list[Group], new: Group, distances: Array) -> list[Group]:
 
 def outside_range(column: Column, rows: Mask) -> Array:
     """Return how far the rows lie above (+) or below (-) the kept rows, in ranges; or else 0."""
-    if column.role != "regressor" or column.numbers is None:
+    if column.role != "regressor" or column.numbers is None or not column.has_order:
         return np.zeros(np.count_nonzero(rows))
     values, (low, high) = column.numbers[rows], column.kept_range
     excess = np.nan_to_num((values - np.clip(values, low, high)) / ((high - low) or 1))
@@ -183,4 +177,5 @@ def _leftovers(
         parts.sort(key=lambda part: -np.median(sizes[part]))
         rest = np.concatenate(parts[_MOST_LEFTOVERS - 2 :])
         parts = [*parts[: _MOST_LEFTOVERS - 2], rest[above[rest]], rest[~above[rest]]]
-    return [Group(np.bincount(rows[part], minlength=len(left)) > 0) for part in parts if len(part)]
+    masks = [np.bincount(rows[part], minlength=len(left)) > 0 for part in parts if len(part)]
+    return [Group(mask, leftover=True) for mask in masks]

@@ -89,7 +89,7 @@ def sharpen(rule: Rule, cases: Mask, controls: Mask) -> Rule:
 def _best_rule(column: Column, cases: Rows, controls: Rows) -> Rule | None:
     rules = [_best_levels(column, cases, controls)]
     # A response that is high or low only restates the residual.
-    if column.numbers is not None and column.role != "response":
+    if column.numbers is not None and column.role != "response" and column.has_order:
         rules += _best_ranges(column, _Counts(column.numbers[cases], column.numbers[controls]))
     return max(filter(None, rules), key=lambda rule: rule.evidence, default=None)
 

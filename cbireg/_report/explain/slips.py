@@ -8,23 +8,27 @@ import numpy as np
 from cbireg._core.types import Array, Mask
 
 _POWERS = (1, -1, 2, -2, 3, -3, 4, -4, 6, -6)
-_LOG = re.compile(r"(?:\w+\.)?log(2|10)?\(([^()]+)\)")
+_LOG = re.compile(r"(?:\w+\.)?log(2|10)?\(([^(),]+)(?:, *(?:base *= *)?([\d.]+))?\)")
 _FITS_WITHIN = 4.0  # scales, once corrected
 _LEAST_EVIDENCE = 3.0  # a log likelihood ratio
 _LEAST_SHARE = 0.7  # of the rejected rows that lie as far off
 _SHARP = 0.05  # the standard error of a shift, in decades
+_TIGHT = 0.2  # decades: the median distance of the ratios from their centre
+_GAP = (0.35, 0.7)  # decades short of the power, where a tail has rows and a slip few
 _E_FOLDS = 10  # an arbitrary error is as likely in each: five on either side of the fit
 
 
 def find_slips(
-    name: str, observed: Array, resid: Array, sigma: Array
+    name: str, observed: Array, resid: Array, sigma: Array, rejected: Mask
 ) -> Iterator[tuple[Mask, str]]:
     """Yield the rejected rows that one factor would put back on the fit, and a phrase for it.
 
     A slip multiplies the error too, which tells it from a shift of the same size.
     """
     logged = _LOG.fullmatch(name)
-    decade = np.log(10) / np.log(float(logged[1] or np.exp(1))) if logged else np.inf
+    decade = np.log(10) / np.log(float(logged[1] or logged[3] or np.exp(1))) if logged else np.inf
+    decades = resid / decade if logged else np.log10(observed / (observed - resid))
+    observed, resid, sigma = observed[rejected], resid[rejected], sigma[rejected]
     scaled, left = resid / sigma, np.ones(len(resid), dtype=bool)
     found = []
     for power in _POWERS:
@@ -50,6 +54,21 @@ def find_slips(
             continue
         if np.count_nonzero(rows & around) < _LEAST_SHARE * np.count_nonzero(around):
             continue
+        slipped = rejected.copy()
+        slipped[rejected] = rows
+        if not _stands_apart(decades, slipped, power):
+            continue
         left &= ~rows
         size = f"{10 ** abs(power):,} times too {'large' if power > 0 else 'small'}"
-        yield rows, f"{logged[2] if logged else name} about {size}"
+        yield slipped, f"{logged[2] if logged else name} about {size}"
+
+
+def _stands_apart(decades: Array, slipped: Mask, power: int) -> bool:
+    """Tell whether log10(observed / fitted) centres tightly on a power, with a gap before it."""
+    off = decades[slipped] - power
+    centre = np.median(np.nan_to_num(off, nan=np.inf))
+    spread = np.median(np.abs(np.nan_to_num(off - centre, nan=np.inf)))
+    if not (spread <= _TIGHT and abs(centre) <= _TIGHT / 2 + 2 * spread / np.sqrt(len(off))):
+        return False
+    short = (power - decades) * np.sign(power)
+    return bool(np.count_nonzero((short > _GAP[0]) & (short < _GAP[1])) <= len(off) / 4)

@@ -1,15 +1,17 @@
 """What sets a group apart from the rows kept, in words, and what to do about it."""
 
-import keyword
 import re
 
 import numpy as np
 
-from cbireg._core.types import Mask
+from cbireg._core import constants
+from cbireg._core.types import Array, Mask
 from cbireg._design.options import first_few
+from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.columns import Column
 from cbireg._report.explain.grouping import Group, outside_range
 from cbireg._report.explain.rules import Rule, search, sharpen
+from cbireg._report.explain.terms import checked_term
 from cbireg._text import label, percent
 
 _MOST_TRAITS, _MOST_LEVELS = 3, 6
@@ -17,6 +19,7 @@ _LEAST_COVER = 0.7  # the share of a group that has each of its traits
 _MOST_SHARED = 0.5  # the share of the others that may have a further trait
 _FAR_OUT = 3  # Tukey's outer fence, in interquartile ranges
 _AS_GOOD = 0.85  # of the first trait's evidence: the data cannot choose between the two
+_NOISIER = 2  # the ratio of interquartile ranges
 _NINES = re.compile(r"-?9{2,}(\.9+)?|-9")
 
 
@@ -32,6 +35,8 @@ def find_traits(group: Group, columns: list[Column], kept: Mask, level: float) -
     def unnamed(rule: Rule) -> bool:
         return all(rule.column is not trait.column for trait in traits)
 
+    if group.leftover:
+        return _beyond_range(rows, columns)
     if group.slip:
         columns = [column for column in columns if column.role != "response"]
     found = search(columns, rows, kept, level)
@@ -98,54 +103,77 @@ def _levels(rule: Rule) -> str:
     return f"= {first_few(names, _MOST_LEVELS)}"
 
 
-def advise(group: Group, traits: list[Rule], kept: Mask, *, two_sided: bool) -> str:
-    """Return the next step that the group's story suggests."""
+def advise(
+    fit: Fitted, group: Group, traits: list[Rule], columns: list[Column], *, two_sided: bool
+) -> str:
+    """Return the next step that the group's story suggests, if the data bear it out."""
     if group.slip:
         return "Check the unit or the decimal point of these values."
     if not traits:
         return ""
-    column = traits[0].column
+    column, kept = traits[0].column, ~fit._estimate.rejected
     name, inside = column.name, group.rows & traits[0].covers()
-    if code := _code(column, inside):
+    if (code := _code(column, inside)) and _is_arbitrary(fit, column, inside):
         return f"If {code} is a code for no value, replace it with NaN."
     if column.role == "response":
-        return f"If that is a floor or a ceiling of {name}, a linear model does not suit it."
+        limit = _limit(column, inside)
+        return limit and f"If that is a {limit} of {name}, a linear model does not suit it."
     if column.role == "regressor" and _is_far_out(column, inside, kept):
         return f"Check {name} in these rows. If it is right, the trend does not hold that far out."
-    if two_sided:
-        return f"These rows are noisy, not shifted: try weights= that follow {name}."
-    # No term in a measured column would single out one value of it, or an inner range.
-    is_stretch = np.isfinite([traits[0].low, traits[0].high]).all() or (
-        any(level is not None for level in traits[0].levels)
-        and not (column.has_levels or column.in_model)
-    )
-    if column.role == "index" or column.is_time or is_stretch:
-        return "Find out what is special about these rows; an indicator of them could be a term."
-    if column.role == "regressor":
-        term = "an interaction with" if column.has_levels else "a curve in"
-        return f"If these rows are sound, try {term} {name}, or a transform of the response."
     if traits[0].levels == (None,):
         return f"Find out why {name} is missing in these rows."
-    term = name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
-    term = f"C({term})" if traits[0].levels else term
-    return f"If these rows are sound, the model lacks a term: try {term}."
+    if term := checked_term(fit, group.rows, traits, columns):
+        return f"If these rows are sound, add {term}: in a trial fit, most of them return."
+    if two_sided and _is_noisier(fit._scaled_residuals(), traits[0].covers()):
+        return "All rows of this kind are noisier than the rest: try smaller weights= for them."
+    return ""
+
+
+def _is_arbitrary(fit: Fitted, column: Column, rows: Mask) -> bool:
+    """Tell a code from a true far value, such as a dose, which shows in the response."""
+    assert column.numbers is not None
+    if column.role != "regressor" or _NINES.fullmatch(f"{column.numbers[rows][0]:.12g}"):
+        return True
+    response = fit._design.endog[:, 0]
+    low, high = np.quantile(response[~rows], constants.ORDINARY_RESPONSES)
+    return bool(low <= np.median(response[rows]) <= high)
+
+
+def _limit(column: Column, rows: Mask) -> str:
+    """Say whether the rows hold the response's least value or its greatest."""
+    if (values := column.numbers) is None:
+        return ""
+    if (values[rows] == np.nanmax(values)).all():
+        return "ceiling"
+    return "floor" if (values[rows] == np.nanmin(values)).all() else ""
+
+
+def _is_noisier(sizes: Array, rows: Mask) -> bool:
+    """Tell whether the middle half of these rows' residuals is far wider than the others'."""
+    if rows.all():
+        return False
+    theirs, others = (np.ptp(np.quantile(sizes[some], [0.25, 0.75])) for some in (rows, ~rows))
+    return bool(theirs > _NOISIER * others)
 
 
 def _is_far_out(column: Column, rows: Mask, kept: Mask) -> bool:
-    if column.numbers is None:
+    if column.numbers is None or not column.has_order:
         return False
     low, high = np.nanquantile(column.numbers[kept], [0.25, 0.75])
-    off = np.abs(column.numbers[rows] - (low + high) / 2)
-    return bool(high > low and off.min() > (_FAR_OUT + 0.5) * (high - low))
+    off = np.abs(column.numbers - (low + high) / 2)
+    as_far = np.count_nonzero(off[kept] >= off[rows].min())
+    far = high > low and off[rows].min() > (_FAR_OUT + 0.5) * (high - low)
+    return bool(far and as_far <= rows.sum() / 2)
 
 
 def _code(column: Column, rows: Mask) -> str:
     """Return the rows' one value, if it is all nines or repeats outside the others' range."""
-    if column.numbers is None or column.is_time or column.role == "index":
+    if column.numbers is None or column.is_time or column.role == "index" or column.is_factor:
         return ""
     values, (low, high) = column.numbers[rows], column.kept_range
     if not (values == values[0]).all():
         return ""
     reach = (high - low) / 2
     far = len(values) > 1 and reach > 0 and not low - reach <= values[0] <= high + reach
-    return column.show(values[0]) if far or _NINES.fullmatch(f"{values[0]:.12g}") else ""
+    nines = _NINES.fullmatch(f"{values[0]:.12g}") and not low < values[0] < high
+    return column.show(values[0]) if far or nines else ""

@@ -4,6 +4,7 @@ import html
 import pickle
 import re
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import EVERY, THREE, least_squares, linear, matrix, quietly
 
-from cbireg import CBI, DataError, cbi, methods
+from cbireg import CBI, DataError, OptionError, cbi, methods
 from cbireg._report.explain.rules import _surprise
 
 
@@ -227,7 +228,7 @@ def test_several_responses_and_an_exact_fit():
     text = str(methods.cmr("w + " + THREE, data).explain(data))
     assert "below the fit, most of all in y" in text and "lab = C" in text
     with quietly():
-        exact = cbi("y ~ x1", moved(data.assign(y=2 * data["x1"]), data["lab"] == "C", 7))
+        exact = cbi("y ~ x1", data := moved(data.assign(y=2 * data["x1"]), data["lab"] == "C", 7))
     assert re.search("rows, 7 above the fit\n  - lab = C", str(exact.explain(data)))
 
 
@@ -258,3 +259,112 @@ def test_users_text_stays_text():
     assert "<b>" not in why._repr_html_() and "<i>" not in why._repr_html_()
     assert "<i>% = <b>_$&" in html.unescape(why.as_html())
     assert not re.search(r"(?<!\\)[_$%#]|[<>σ]", why.as_latex())
+
+
+def advised(data, formula=THREE, **options):
+    """Return the terms that explain() advises, once each has been tried."""
+    with quietly():
+        why = cbi(formula, data, **options).explain(data)
+        terms = re.findall(r"sound, add (.*?): in a trial", " ".join(str(why).split()))
+        for term in terms:
+            assert len(cbi(f"{formula} + {term}", data, **options).outliers) < len(data) / 50
+    return terms
+
+
+@pytest.mark.parametrize("n", [400, 70_000])
+def test_an_advised_term_brings_the_group_back(n):
+    data = with_extras(n)
+    assert advised(moved(data, data["lab"] == "C")) == ["C(lab)"]
+    (step,) = advised(moved(data, data["humidity"] > 84))
+    assert re.fullmatch(r"I\(humidity >= 84(\.\d+)?\)", step)
+
+
+def test_no_term_is_advised_that_would_not_help():
+    data = with_extras(900)
+    some = (data["lab"] == "C") & (np.random.default_rng(3).random(900) < 0.4)
+    assert "lab = C" in groups_of(moved(data, some)).loc[1, "traits"]
+    assert not advised(moved(data, some))
+    run = (data.index >= 100) & (data.index < 140)
+    assert not advised(moved(data, run).assign(rownames=data.index + 1))
+
+
+def skewed(n=2000):
+    data = with_extras(n)
+    return data.assign(y=np.exp(2 + 0.1 * data["x1"] + np.random.default_rng(4).normal(size=n)))
+
+
+def test_a_smooth_tail_is_no_slip_and_its_rounded_log_no_cause():
+    data = skewed()
+    data["logged"] = np.log(data["y"] * np.random.default_rng(5).uniform(0.99, 1.01, 2000)).round(2)
+    assert set(groups_of(data)["traits"]) == {"nothing found"}
+
+
+def test_a_slip_under_a_log_with_a_base():
+    data, rows = with_extras(), np.random.default_rng(2).random(400) < 0.04
+    data["y"] = (data["y"] + 50) * np.where(rows, 100, 1)
+    assert only_trait(data, rows, THREE.replace("y", "log(y, 2)")) == "y about 100 times too large"
+
+
+@pytest.mark.parametrize("top", [19.99, 80])
+def test_a_ceiling_is_at_the_maximum_and_quoted_as_it_is(top):
+    data = with_extras()
+    data["y"] = 10 + 2.5 * data["x1"] + 0.3 * data["x2"]
+    data.loc[data.index % 40 == 0, "y"], data.loc[1, "y"] = 19.99, top
+    with quietly():
+        text = str(cbi("y ~ x1", data).explain())
+    assert "y = 19.99" in text
+    assert ("ceiling" in text) == (top == 19.99)
+
+
+def test_leftover_rows_get_no_trait_by_default():
+    data, rng = with_extras(3000), np.random.default_rng(6)
+    data["black"] = np.where(rng.random(3000) < 0.5, "yes", "no")
+    groups = groups_of(moved(data, rng.random(3000) < np.where(data["black"] == "yes", 0.2, 0.02)))
+    assert groups["traits"].str[:11].tolist() == ["black = yes", "nothing fou"]
+
+
+@pytest.mark.parametrize("formula", [THREE, "I(2 * y) ~ I(2 * x1)"])
+def test_a_frame_in_another_order_is_refused(formula):
+    data = with_extras()
+    res = cbi(formula, data := moved(data, data["lab"] == "C", 20))
+    other = data.sort_values("humidity", ignore_index=True)
+    for fit in (res, pickle.loads(pickle.dumps(res))):
+        assert "lab = C" in str(fit.explain(data.astype({"x1": "float32"})))
+        for frame in (other, pl.from_pandas(other)):
+            with pytest.raises(DataError, match="not the frame that was fitted"):
+                fit.explain(frame)
+
+
+def nations():
+    nation, year = np.divmod(np.arange(360), 12)
+    data = linear(360).assign(id=nation, nation=[f"N{k}" for k in nation], year=1960 + 4 * year)
+    return moved(data, data["id"].isin([2, 7]) & (year % 4 == 0), 15)
+
+
+@pytest.mark.parametrize(("unit", "name"), [("nation", "N2 1976"), ("id", "id 2 1976")])
+def test_rows_of_a_panel_are_named_by_their_levels(unit, name):
+    data = nations()
+    res = cbi(THREE, data, absorb=["year", unit])
+    why = res.explain()
+    assert res.outliers.tolist() == [24, 28, 32, 84, 88, 92] == why.groups.loc[1, "members"]
+    assert name in str(res.summary()) and name in str(why) and "add" not in str(why)
+    assert re.match(f"{unit} = N?[27] or N?[27],", why.groups.loc[1, "traits"])
+    figure = res.plot_residuals()
+    assert any(name[:-4] in t.get_text() or "7 19" in t.get_text() for t in figure.axes[0].texts)
+    plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    "plot", ["weights", "outlier_map", "fit", "residuals", "qq", "partial", "diagnostics"]
+)
+def test_plots_colour_by_the_groups_of_an_explanation(plot):
+    data = with_extras()
+    lab, damp = data["lab"] == "C", (data["humidity"] > 86) & (data["lab"] != "C")
+    res = cbi(THREE, data := moved(moved(data, lab), damp))
+    figure = getattr(res, f"plot_{plot}")(explanation=res.explain(data))
+    legends = [ax.get_legend() for ax in figure.axes if ax.get_legend()]
+    texts = [text.get_text() for legend in legends for text in legend.get_texts()]
+    assert f"group 1 ({lab.sum()})" in texts and f"group 2 ({damp.sum()})" in texts
+    plt.close(figure)
+    with pytest.raises(OptionError, match="this fit's explain"):
+        getattr(res, f"plot_{plot}")(explanation=methods.ols(THREE, data).explain())

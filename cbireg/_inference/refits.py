@@ -45,7 +45,7 @@ class Refitter:
         params = np.full((design.endog.shape[1], design.exog.shape[1]), np.nan)
         part, redundant = replace(design, level_fit=None), dict[int, Array]()
         if len(rows) < len(design.index):
-            part, redundant = _on_rows(design, rows)
+            part, redundant = on_rows(design, rows)
         options = {name: value for name, value in self.options.items() if name[:4] != "cov_"}
         fit = self.model._from_design(part).fit(**options)
         if self.fitted is not None and fit.rival is not None:
@@ -61,7 +61,7 @@ class Refitter:
         return float(np.abs(fitted - np.asarray(self.fitted)[rows]).mean())
 
 
-def _on_rows(design: Design, rows: Rows) -> tuple[Design, dict[int, Array]]:
+def on_rows(design: Design, rows: Rows) -> tuple[Design, dict[int, Array]]:
     """Return a design on some rows, less the columns that are then redundant, and those columns."""
     if not len(rows):
         raise DataError("No rows are left.")

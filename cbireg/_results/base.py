@@ -159,19 +159,29 @@ class Results(Fitted):
         """Return this method's own tables for the summary."""
         return []
 
-    def plot_weights(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot each row's weight, on ``ax`` or in a new figure."""
-        return drawing("rows").single("weights", self, ax)
+    def plot_weights(
+        self, *, ax: "Axes | None" = None, explanation: Explanation | None = None
+    ) -> "Figure":
+        """Plot each row's weight; arguments as `plot_fit`."""
+        return drawing("rows").single("weights", self, ax, explanation)
 
-    def plot_outlier_map(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot scaled residuals against robust distances, on ``ax`` or in a new figure.
+    def plot_outlier_map(
+        self, *, ax: "Axes | None" = None, explanation: Explanation | None = None
+    ) -> "Figure":
+        """Plot scaled residuals against robust distances; arguments as `plot_fit`.
 
         The cutoffs part regular rows, vertical outliers, and good and bad leverage points.
         """
-        return drawing("rows").single("map", self, ax)
+        return drawing("rows").single("map", self, ax, explanation)
 
     @known_options
-    def plot_fit(self, response: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+    def plot_fit(
+        self,
+        response: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        explanation: Explanation | None = None,
+    ) -> "Figure":
         """Plot the line and its 95% band for one regressor, or else observed against fitted.
 
         Parameters
@@ -180,22 +190,41 @@ class Results(Fitted):
             Which of several responses to draw; the first by default.
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
+        explanation : Explanation, optional
+            What `explain` returned. The rejected rows are then coloured by its groups.
         """
-        return drawing("rows").single("fit", self, ax, response)
+        return drawing("rows").single("fit", self, ax, explanation, response)
 
     @known_options
-    def plot_residuals(self, response: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+    def plot_residuals(
+        self,
+        response: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        explanation: Explanation | None = None,
+    ) -> "Figure":
         """Plot scaled residuals against fitted values, with a smooth; arguments as `plot_fit`."""
-        return drawing("rows").single("residuals", self, ax, response)
+        return drawing("rows").single("residuals", self, ax, explanation, response)
 
     @known_options
-    def plot_qq(self, response: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+    def plot_qq(
+        self,
+        response: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        explanation: Explanation | None = None,
+    ) -> "Figure":
         """Plot scaled residuals against normal quantiles; arguments as `plot_fit`."""
-        return drawing("rows").single("quantiles", self, ax, response)
+        return drawing("rows").single("quantiles", self, ax, explanation, response)
 
     @known_options
     def plot_partial(
-        self, term: str | None = None, *, response: str | None = None, ax: "Axes | None" = None
+        self,
+        term: str | None = None,
+        *,
+        response: str | None = None,
+        ax: "Axes | None" = None,
+        explanation: Explanation | None = None,
     ) -> "Figure":
         """Plot a term's part of the fit plus the residuals, against the term.
 
@@ -209,9 +238,14 @@ class Results(Fitted):
             Which of several responses to draw; the first by default.
         ax : matplotlib.axes.Axes, optional
             Where to draw one term; a new figure by default.
+        explanation : Explanation, optional
+            What `explain` returned. The rejected rows are then coloured by its groups.
         """
-        return drawing("residuals").partial(self, term, response, ax)
+        return drawing("residuals").partial(self, term, response, ax, explanation)
 
-    def plot_diagnostics(self) -> "Figure":
-        """Draw this fit's plots in one figure, all but the partial residuals."""
-        return drawing("rows").panel(self)
+    def plot_diagnostics(self, *, explanation: Explanation | None = None) -> "Figure":
+        """Draw this fit's plots in one figure, all but the partial residuals.
+
+        With an ``explanation``, as in `plot_fit`, the dendrogram is left out too.
+        """
+        return drawing("rows").panel(self, explanation)

@@ -21,7 +21,7 @@ _GAPS = 5, 14, 26  # points from a label to its group; past the first, a line jo
 _SIDES = [(0, 1), (1, 0), (-1, 0), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]
 
 
-def name_points(ax: Axes, x: Array, y: Array, index: pd.Index, rows: Rows) -> None:
+def name_points(ax: Axes, x: Array, y: Array, names: pd.Index, rows: Rows) -> None:
     """Label rows, in their order. Points that touch share a label; one with no room gets none."""
     if not 0 < len(rows) <= _MOST_OBSTACLES / 10:
         return
@@ -38,7 +38,7 @@ def name_points(ax: Axes, x: Array, y: Array, index: pd.Index, rows: Rows) -> No
     ]
     for group in pd.unique(groups)[:_MOST_LABELS]:
         members = groups == group
-        named = index[rows[members]]
+        named = names[np.flatnonzero(members)]
         text = row_list(named if named.dtype.kind in "iu" else named.to_flat_index().map(short), 26)
         half = np.array([0.31 * SMALL * len(text), 0.55 * SMALL])
         low, high = places[members].min(axis=0), places[members].max(axis=0)

@@ -11,9 +11,12 @@ from matplotlib.lines import Line2D
 
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._inference.fitted import Fitted
+from cbireg._report.explain.explanation import Explanation
+from cbireg._report.names import row_names
 from cbireg._report.plots import style
 from cbireg._report.plots.callouts import name_points
 from cbireg._report.summary import LOW_WEIGHT, downweighted_rows
+from cbireg.exceptions import OptionError
 
 MANY_ROWS = 5000  # past this, the kept rows are drawn as a density
 _CELL = 2.5  # the side of a cell of that density, in points
@@ -56,14 +59,16 @@ def cluster_handles(labels: Rows, activated: Mask | None) -> list[Line2D]:
 class Marks:
     """The marks of one fit's rows, the same in every plot."""
 
-    def __init__(self, results: Fitted) -> None:
+    def __init__(self, results: Fitted, explanation: Explanation | None = None) -> None:
         rejected = results._estimate.rejected
-        self.index, self.is_large = results._design.index, results.nobs > MANY_ROWS
+        self.design, self.is_large = results._design, results.nobs > MANY_ROWS
         self.kept, self.rejected = np.flatnonzero(~rejected), np.flatnonzero(rejected)
         self.low = downweighted_rows(results)[: 0 if self.is_large else None]
         self.kinds = np.zeros(len(self.rejected), dtype=int)
         self.names, self.colours = ["rejected"], [style.PALETTE[0]]
-        if (status := results._cluster_status()) is not None:
+        if explanation is not None:
+            self._by_group(explanation)
+        elif (status := results._cluster_status()) is not None:
             coloured = style.coloured_clusters(*status)
             kinds = np.zeros(len(status[1]), dtype=int)
             kinds[list(coloured)] = 1 + np.arange(len(coloured))
@@ -73,6 +78,18 @@ class Marks:
                 self.colours = [style.OTHER, *coloured.values()]
         sizes = np.abs(results._scaled_residuals()[self.rejected])
         self.named = np.append(self.rejected[np.argsort(-sizes, kind="stable")], self.low)
+
+    def _by_group(self, explanation: Explanation) -> None:
+        groups = explanation._positions if isinstance(explanation, Explanation) else None
+        if groups is None or not np.array_equal(
+            np.sort(np.concatenate([[], *groups])), self.rejected
+        ):
+            raise OptionError("explanation must be what this fit's explain() returns.")
+        coloured = groups[: len(style.PALETTE)]
+        for number, rows in enumerate(coloured, start=1):
+            self.kinds[np.searchsorted(self.rejected, rows)] = number
+        self.names = ["other groups", *(f"group {n + 1}" for n in range(len(coloured)))]
+        self.colours = [style.OTHER, *style.PALETTE[: len(coloured)]]
 
     def handles(self) -> list[Artist]:
         """Return the legend entries."""
@@ -97,7 +114,7 @@ class Marks:
         for plot in plots:
             self._draw(plot.ax, plot.x, plot.y)
             named = np.append(self.named, np.setdiff1d(plot.also_named, self.low))
-            name_points(plot.ax, plot.x, plot.y, self.index, named)
+            name_points(plot.ax, plot.x, plot.y, row_names(self.design, named), named)
         return figure
 
     def _draw(self, ax: Axes, x: Array, y: Array) -> None:

@@ -14,6 +14,7 @@ from cbireg._design.design import Design
 from cbireg._design.options import check_choice
 from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.columns import mentions
+from cbireg._report.explain.explanation import Explanation
 from cbireg._report.plots import style
 from cbireg._report.plots.marks import Marks, Placed
 from cbireg.exceptions import OptionError
@@ -102,9 +103,16 @@ def _smooth(ax: Axes, x: Array, y: Array, rows: Rows) -> list[Artist]:
     return [*ax.plot(*line.T, color=style.INK, lw=1.6, ls=":", zorder=4, label="smooth")]
 
 
-def partial(results: Fitted, term: str | None, response: str | None, ax: Axes | None) -> Figure:
+def partial(
+    results: Fitted,
+    term: str | None,
+    response: str | None,
+    ax: Axes | None,
+    explanation: Explanation | None,
+) -> Figure:
     """Plot component plus residual for one term, or for each in a grid."""
     design, which = results._design, response_number(results, response)
+    marks = Marks(results, explanation)
     single = {name: [column] for column, name in enumerate(design.exog_names)}
     terms = {t: c for t, c in (design.terms or single).items() if c != [design.problem.constant]}
     if term is not None:
@@ -129,7 +137,7 @@ def partial(results: Fitted, term: str | None, response: str | None, ax: Axes | 
     ]
     for cell in cells[::_ACROSS]:
         cell.set_ylabel(f"Component + residual of {design.endog_names[which]}", **style.LITERAL)
-    return Marks(results).finish(figure, plots, cells[:_ACROSS][-1])
+    return marks.finish(figure, plots, cells[:_ACROSS][-1])
 
 
 def _partial(

@@ -12,6 +12,8 @@ from scipy import special
 
 from cbireg._core.scale import chi2_quantile
 from cbireg._inference.fitted import Fitted
+from cbireg._report.explain.explanation import Explanation
+from cbireg._report.names import row_names
 from cbireg._report.plots import residuals, style
 from cbireg._report.plots.marks import Marks, Placed
 from cbireg._report.plots.residuals import LARGEST, RESIDUAL_CUTOFF
@@ -20,17 +22,25 @@ _LEVEL = 0.975
 _MOST_LEVERAGE_NAMED = 10
 
 
-def single(kind: str, results: Fitted, ax: Axes | None, response: str | None = None) -> Figure:
+def single(
+    kind: str,
+    results: Fitted,
+    ax: Axes | None,
+    explanation: Explanation | None,
+    response: str | None = None,
+) -> Figure:
     """Draw one of the plots of the panel."""
     which = residuals.response_number(results, response)
+    marks = Marks(results, explanation)
     figure, ax = style.axes(ax, (7.8, 4.6))
-    return Marks(results).finish(figure, [_PLOTS[kind](ax, results, which)], ax)
+    return marks.finish(figure, [_PLOTS[kind](ax, results, which)], ax)
 
 
-def panel(results: Fitted) -> Figure:
+def panel(results: Fitted, explanation: Explanation | None) -> Figure:
     """Draw all of a fit's plots, with one legend for the rows."""
+    marks = Marks(results, explanation)
     layout = [["residuals", "quantiles", "fit"], ["map", "weights", "weights"]]
-    if results._cluster_status() is not None:
+    if results._cluster_status() is not None and explanation is None:  # its colours are clusters
         layout.insert(0, ["tree"] * 3)
     size = (13, 3.5 * len(layout))
     engine = ConstrainedLayoutEngine(rect=(0, 0, 0.985, 1))  # one pass can clip the legends
@@ -38,7 +48,6 @@ def panel(results: Fitted) -> Figure:
     if "tree" in grid:
         results.plot_dendrogram(ax=grid["tree"])  # type: ignore[attr-defined]
     plots = [place(style.axes(grid[kind])[1], results, 0) for kind, place in _PLOTS.items()]
-    marks = Marks(results)
     marks.finish(figure, plots, grid["fit"])
     if marks.is_large:  # its cells were cut to this layout, and another costs as much as the fit
         figure.set_layout_engine("none")
@@ -47,10 +56,11 @@ def panel(results: Fitted) -> Figure:
 
 def _weights(ax: Axes, results: Fitted, _: int) -> Placed:
     values, n = results._estimate.weights, results.nobs
-    style.label_rows(ax, results._design.index)
+    names = row_names(results._design, slice(None))
+    style.label_rows(ax, names)
     ax.set(xlim=(-0.02 * n - 0.5, 1.02 * n - 0.5), ylim=(-0.05, 1.05), ylabel="Weight")
     ax.set_title(f"{results.model._name} weights")
-    ax.set_xlabel(str(results._design.index.name or "Row"), **style.LITERAL)
+    ax.set_xlabel(str(names.name or "Row"), **style.LITERAL)
     return Placed(ax, np.arange(float(n)), values)
 
 

@@ -44,7 +44,7 @@ def main(count: int) -> int:
     missed = 0
     print(f"{'':26}rows  rejects  note")
     for scenario in NULLS + ALTERNATIVES:
-        for n in (100, 1000):
+        for n in (100, 500):
             rejects = notes = 0.0
             for seed in range(count):
                 data, options = draw(scenario, n, seed)

@@ -39,7 +39,9 @@ def test_the_covariance_is_that_of_the_joint_scores(cov_type, weighted):
     np.testing.assert_allclose(test.table["std_err"], np.sqrt(np.diag(cov)), rtol=0.01)
     wald = difference[1:] @ np.linalg.solve(cov[1:, 1:], difference[1:])
     assert test.statistic == pytest.approx(wald / 3, rel=0.02)
-    assert test.pvalue == pytest.approx(stats.f.sf(test.statistic, test.df_num, test.df_denom))
+    assert test.pvalue == pytest.approx(
+        stats.f.sf(test.statistic, test.df_num, min(test.df_denom, 1e12)), rel=1e-4
+    )
 
 
 def test_absorbed_factors_are_as_their_dummies():
@@ -76,6 +78,12 @@ def test_a_trial_with_skewed_earnings_is_told_of_its_mean():
     assert f"but pay averages {data['pay'].mean():.0f}." in note(res)
     assert "long upper tail" in note(res) and "Means and totals need least squares" in note(res)
     assert not any("least squares" in warning for warning in res.warnings)
+
+
+def test_the_note_says_that_its_means_are_weighted():
+    data = linear(300, bad=30).assign(w=np.linspace(3, 1, 300))
+    text = note(cbi(THREE, data, weights="w"))
+    assert "With the weights" in text and f"{np.average(data['y'], weights=data['w']):.3f}" in text
 
 
 def test_a_group_of_outliers_is_no_tail():

@@ -7,11 +7,12 @@ import numpy as np
 from cbireg._core.absorb.columns import least_squares, residuals
 from cbireg._core.absorb.within import within
 from cbireg._core.linalg import leverages, triangle
+from cbireg._core.meat import Meat
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
 from cbireg._design.design import Design
 from cbireg._inference.cov_options import CORRELATED, Estimator
-from cbireg._inference.covariance import Heteroskedastic
+from cbireg._inference.covariance import Adaptive, Heteroskedastic
 from cbireg._inference.equations import Equations
 from cbireg._inference.estimate import Estimate, estimating_equations
 from cbireg.exceptions import DataError, OptionError
@@ -54,7 +55,10 @@ def difference_root(design: Design, estimate: Estimate, plain: LeastSquares) -> 
         unit = _moves(problem, pattern, ones)
         sizes = np.square(moves / np.linalg.norm(unit, axis=0)).sum() / problem.p
         return triangle(unit).T * np.sqrt(sizes * problem.n / pattern.df), moves
-    meats = estimator.meats(pattern)
+    if isinstance(estimator, Adaptive):  # HC0, but for the variance that absorbed effects take
+        meats = [Meat.diagonal(ones * problem.n / (problem.n - problem.absorbed))]
+    else:
+        meats = estimator.meats(pattern)
     spreads = np.maximum(np.abs(moves).max(axis=0), 1e-300)
     values, vectors = np.linalg.eigh(sum(meat.cross(moves / spreads) for meat in meats))
     values = np.where(values > 1e-14 * values[-1], values, 0)
@@ -66,7 +70,7 @@ def effective_df(moves: Array) -> float:
 
     A few large residuals make both the difference and its covariance, which bounds the statistic.
     Over random signs of the rows, Wald's has mean q and variance 2 (q - sum(h²)), so over q it is
-    about F on these numerator degrees of freedom.
+    about F on these numerator degrees of freedom, and infinitely many in the denominator.
     """
     q, hat = moves.shape[1], leverages(moves, np.ones(len(moves)))
     return q * q / max(q - float(hat @ hat), q / 4)
@@ -90,5 +94,5 @@ def _estimator(estimate: Estimate) -> Estimator | None:
     if name in CORRELATED:
         return estimate.estimator
     if name == "adaptive":
-        return Heteroskedastic(1)
+        return Adaptive()
     return Heteroskedastic(int(name[2])) if name.startswith("HC") else None

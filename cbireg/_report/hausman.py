@@ -62,7 +62,7 @@ class HausmanTest(Storable):
         chi2, rank = wald_statistic(contrasts @ difference, contrasts @ root)
         self._df_num = float(len(contrasts))
         if fit.cov_type.startswith(("adaptive", "HC")) and not same:
-            self._df_num = effective_df(moves @ contrasts.T)
+            self._df_num, self._df_denom = effective_df(moves @ contrasts.T), np.inf
         self._statistic = 0.0 if same else chi2 / rank if rank == len(contrasts) else np.nan
         self._summary = self._describe(fit, title)
 
@@ -85,6 +85,8 @@ class HausmanTest(Storable):
     @property
     def pvalue(self) -> float:
         """The p-value of `statistic`."""
+        if np.isinf(self._df_denom):
+            return float(special.chdtrc(self._df_num, self._df_num * self._statistic))
         return float(special.fdtrc(self._df_num, self._df_denom, self._statistic))
 
     @property
@@ -94,7 +96,7 @@ class HausmanTest(Storable):
 
     @property
     def df_denom(self) -> float:
-        """The fit's ``df_resid_inference``."""
+        """The fit's ``df_resid_inference``, or infinity where `df_num` is raised."""
         return self._df_denom
 
     def summary(self) -> Summary:
@@ -119,6 +121,11 @@ class HausmanTest(Storable):
             "both wrong and uncertain."
         )
         notes = [joint] if self.pvalue < 0.05 else [joint, caution]
+        if np.isnan(self._statistic):
+            notes = [
+                "There is no joint test, as the covariance of the differences is singular. With "
+                "clusters, there must be more of them than slopes."
+            ]
         return Summary(title, [Table(heading, rows, "lrrrrrr"), *notes])
 
 
@@ -168,11 +175,14 @@ def least_squares_note(fit: Fitted) -> list[str]:
         centred = abs(np.average(plain_resid, weights=weights)) < error / 100
         other = f"{design.endog_names[0]} averages" if centred else "those of least squares"
         ours, theirs = _short(fitted, error), _short(fitted + miss, error)
-        sentences.append(f"The fitted values average {ours}, but {other} {theirs}.")
+        opening = "The" if design.weights is None else "With the weights, the"
+        sentences.append(f"{opening} fitted values average {ours}, but {other} {theirs}.")
+        is_transformed = design.formula and "(" in design.endog_names[0].removeprefix("Q(")
         if is_smooth_tail(np.sign(miss) * fit._scaled_residuals()):
             sentences.append(
                 f"The errors have a long {'upper' if miss > 0 else 'lower'} tail, so this fit "
-                "describes the typical row. Means and totals need least squares."
+                "describes the typical row. Means and totals need least squares"
+                + (", and the response untransformed." if is_transformed else ".")
             )
     return [f"Note: {' '.join(sentences)}"] if sentences else []
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import EVERY, THREE, least_squares, linear, matrix, quietly
 
-from cbireg import CBI, DataError, OptionError, cbi, methods
+from cbireg import CBI, DataError, OptionError, cbi, compare, methods
 from cbireg._report.explain.rules import _surprise
 
 
@@ -345,7 +345,8 @@ def nations():
 def test_rows_of_a_panel_are_named_by_their_levels(unit, name):
     data = nations()
     res = cbi(THREE, data, absorb=["year", unit])
-    why = res.explain()
+    why = res.explain(data.assign(rownames=data.index + 1))
+    assert name in str(compare([res])) and "index" not in why.groups.loc[1, "traits"]
     assert res.outliers.tolist() == [24, 28, 32, 84, 88, 92] == why.groups.loc[1, "members"]
     assert name in str(res.summary()) and name in str(why) and "add" not in str(why)
     assert re.match(f"{unit} = N?[27] or N?[27],", why.groups.loc[1, "traits"])

@@ -14,6 +14,7 @@ from cbireg._design.formula import formula_design
 from cbireg._design.options import check_choice, known_options
 from cbireg._design.table import Table as DataTable
 from cbireg._inference.cov_options import choose_covariance
+from cbireg._report.names import row_names
 from cbireg._report.plots import drawing
 from cbireg._report.summary import design_notes
 from cbireg._report.tables import WIDTH, Summary, Table
@@ -129,7 +130,12 @@ class Comparison(Storable):
             rows.append(["Scale" if len(scale) == 1 else f"{response}: scale", *_cells(values)])
         rows += self._setup_rows()
         width = WIDTH - 18 - max(0, max(map(len, fitted)) - 6)
-        rejected = [[name, f"{len(o):,}", row_list(o, width)] for name, o in self.outliers.items()]
+        named = self.outliers | {
+            name: row_names(fit._design, fit._estimate.rejected)
+            for name, fit in self._results.items()
+            if isinstance(fit, Results)
+        }
+        rejected = [[name, f"{len(o):,}", row_list(o, width)] for name, o in named.items()]
         parts: list[Table | str] = [
             Table(["", *fitted], rows, "l" + "r" * len(fitted)),
             Table(["Method", "rejects", "rows"], rejected, "lrl"),
@@ -297,6 +303,8 @@ def compare(
         ABSORBING if methods is None and design.absorbed else methods, len(design.endog_names)
     )
     if cov_type is not None or cov_kwds is not None:
+        if cov_type is None:
+            raise OptionError("cov_kwds needs a cov_type, such as 'cluster'.")
         choose_covariance(design, cov_type, cov_kwds, ())  # a slip is refused once, not by each
         lineup = with_covariance(lineup, design, cov_type, cov_kwds)
     functions = [name for name, entry in lineup.items() if not isinstance(entry.method, str)]

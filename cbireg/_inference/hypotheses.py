@@ -64,7 +64,7 @@ class Pairwise(MultiCompResult):
         return np.kron(np.eye(responses), self._levels[second] - self._levels[first])
 
     def __repr__(self) -> str:
-        return _with_notes(self.result_frame, self.notes)
+        return _with_notes(self.result_frame.to_string(max_rows=60), self.notes)
 
 
 def pairwise_test(effects: Array, roots: Array, scales: Array, df: float) -> ContrastResults:

@@ -41,6 +41,7 @@ def interaction_notes(design: Design, tested: list[str]) -> list[str]:
     return [
         f"The test of {term} holds at {' and '.join(found)}, since it is part of an interaction. "
         f"For its average effect, write {' and '.join(found.values())} in the formula."
+        + (" Each level then counts equally." if "Sum)" in "".join(found.values()) else "")
         for term in tested
         if (found := conditions(design, term, tested))
     ]

@@ -13,7 +13,7 @@ from cbireg._text import label
 
 def row_names(design: Design, rows: Rows | Mask | slice) -> pd.Index:
     """Return the names of some rows. Labels that are not mere numbers say enough already."""
-    factors = _naming_factors(design) if design.index.dtype.kind in "iu" else []
+    factors = naming_factors(design) if design.index.dtype.kind in "iu" else []
     if not factors:
         return design.index[rows]
     parts = [_level_names(name, design.absorbed[name], rows) for name in factors]
@@ -26,7 +26,7 @@ def is_year(levels: pd.Index) -> bool:
     return bool(numeric and levels.min() >= 1800 and levels.max() <= 2100)
 
 
-def _naming_factors(design: Design) -> list[str]:
+def naming_factors(design: Design) -> list[str]:
     """Return the first two absorbed factors whose levels tell every row from the others."""
     memo = design.problem.memo
     if "naming factors" not in memo:

@@ -15,7 +15,7 @@ from cbireg._design.design import Design
 from cbireg._design.values import Levels, plain
 from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.matching import check_same_rows
-from cbireg._report.names import is_year
+from cbireg._report.names import is_year, naming_factors
 from cbireg._text import figure, label
 
 Role = Literal["regressor", "response", "unused", "index"]
@@ -26,6 +26,7 @@ _FLOAT = np.dtype(
 )  # given a type, pandas swaps the warning filters, which is unsafe in threads
 _SORTED = 0.8  # the excess of steps in one direction, as a share of all steps
 _RESTATES = 0.01  # 1 - |Spearman's correlation|
+_COUNTERS = ("rownames", "Unnamed: 0", "index")  # what R and pandas call a saved index
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
 _FACTOR = re.compile(r"C\((\w+)[,)].*")
 
@@ -86,7 +87,7 @@ class Column:
         values = self.numbers[self.kept]
         return np.fmin.reduce(values), np.fmax.reduce(values)
 
-    def show(self, number: float) -> str:
+    def show(self, number: float, *, exact: bool = False) -> str:
         """Write one of the ``numbers``, with the digits that tell it from its neighbours."""
         if self.labels is not None:
             return label(self.labels[int(number)])
@@ -100,6 +101,8 @@ class Column:
         )
         if short or (number.is_integer() and abs(number) < 1e12):
             return figure(number, short or 3)
+        if exact:
+            return figure(number, 7)
         return figure(number, int(np.clip(np.log10(abs(number) / self._spread) + 3, 3, 12)))
 
     @cached_property
@@ -136,7 +139,9 @@ def gather_columns(fit: Fitted, data: Any) -> list[Column]:
         elif data is not None and name not in {column.name for column in columns}:
             others.append(Column.read(name, "unused", frame.iloc[:, position], kept))
     if data is not None:
-        others += _index_columns(design.index, kept)
+        others = [column for column in others if not _counts_rows(column)]
+        if not naming_factors(design):  # in a panel, a run of rows only stands for some levels
+            others += _index_columns(design.index, kept)
     if others and _is_sorted_by_response(fit):  # then a run of rows is a range of the response
         others = [c for c in others if c.numbers is None or not c.values.is_monotonic_increasing]
     rows = np.union1d(spread_rows(len(rejected), _GLANCE), np.flatnonzero(rejected)[:_GLANCE])
@@ -190,6 +195,11 @@ def _index_columns(index: pd.Index, kept: Mask) -> list[Column]:
             Column("rows in order from", "index", places, kept, places.to_numpy(_FLOAT), index)
         )
     return columns
+
+
+def _counts_rows(column: Column) -> bool:
+    """Tell whether a column only numbers the rows, as the index does already."""
+    return column.name in _COUNTERS and column.values.is_monotonic_increasing
 
 
 def _is_sorted_by_response(fit: Fitted) -> bool:

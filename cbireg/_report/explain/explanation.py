@@ -152,8 +152,12 @@ def _overview(fit: Fitted, groups: int, columns: list[Column], *, searched: bool
     where = "the model's variables; explain(data) also searches the other columns and the index"
     if searched:
         others = sum(column.role == "unused" for column in columns)
-        more = f", {counted(others, 'more column')}" * bool(others)
-        where = f"the model's variables{more} and the index"
+        parts = ["the model's variables"]
+        if others:
+            parts.append(counted(others, "more column"))
+        if any(column.role == "index" for column in columns):
+            parts.append("the index")
+        where = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
     return (
         f"{count:,} of {fit.nobs:,} rows {'are' if count > 1 else 'is'} rejected, in "
         f"{counted(groups, 'group')}. Each is compared with the rows kept (the others) on {where}."

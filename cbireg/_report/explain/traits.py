@@ -1,6 +1,7 @@
 """What sets a group apart from the rows kept, in words, and what to do about it."""
 
 import re
+from functools import partial
 
 import numpy as np
 
@@ -94,7 +95,7 @@ def describe(rule: Rule, rows: Mask, kept: Mask) -> str:
 def _levels(rule: Rule) -> str:
     if rule.levels == (None,):
         return "missing"
-    show = label if rule.column.numbers is None else rule.column.show
+    show = label if rule.column.numbers is None else partial(rule.column.show, exact=True)
     levels = [level for level in rule.levels if level is not None]
     names = [*map(show, levels if rule.column.numbers is None else sorted(levels))]
     names += ["missing"] * (len(levels) < len(rule.levels))
@@ -119,7 +120,7 @@ def advise(
         limit = _limit(column, inside)
         return limit and f"If that is a {limit} of {name}, a linear model does not suit it."
     if column.role == "regressor" and _is_far_out(column, inside, kept):
-        return f"Check {name} in these rows. If it is right, the trend does not hold that far out."
+        return f"Check these values of {name}. If right, the trend does not hold that far out."
     if traits[0].levels == (None,):
         return f"Find out why {name} is missing in these rows."
     if term := checked_term(fit, group.rows, traits, columns):

@@ -299,6 +299,14 @@ def test_a_smooth_tail_is_no_slip_and_its_rounded_log_no_cause():
     assert set(groups_of(data)["traits"]) == {"nothing found"}
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_top_earners_are_no_slip(seed):
+    rng = np.random.default_rng(seed)
+    pay = rng.lognormal(0, 1, 450) * (rng.random(450) < 0.7) + rng.normal(0, 0.5, 450)
+    groups = groups_of(pd.DataFrame({"pay": pay, "treat": np.arange(450) % 2}), "pay ~ treat")
+    assert len(groups) and not groups["traits"].str.contains("times too").any()
+
+
 def test_a_slip_under_a_log_with_a_base():
     data, rows = with_extras(), np.random.default_rng(2).random(400) < 0.04
     data["y"] = (data["y"] + 50) * np.where(rows, 100, 1)

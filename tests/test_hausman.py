@@ -87,8 +87,9 @@ def test_the_note_says_that_its_means_are_weighted():
 
 
 def test_a_group_of_outliers_is_no_tail():
-    for shift in [(10, 15), (0, 7), (0, 1000)]:
-        text = note(cbi(THREE, linear(300, bad=30, shift=shift)))
+    for shift in [(10, 15), (0, 5), (0, 7), (0, 1000)]:
+        with quietly():
+            text = note(cbi(THREE, linear(2000, bad=200, shift=shift)))
         assert "average" in text and "tail" not in text
     plain = methods.ols(THREE, linear(300, bad=30)).params["x1"]
     assert f"Least squares gives x1 = {plain:.3f}" in note(cbi(THREE, linear(300, bad=30)))

@@ -61,7 +61,7 @@ class HausmanTest(Storable):
         contrasts = _slope_contrasts(fit)
         chi2, rank = wald_statistic(contrasts @ difference, contrasts @ root)
         self._df_num = float(len(contrasts))
-        if fit.cov_type.startswith(("adaptive", "HC")) and not same:
+        if fit.cov_type.startswith(("adaptive", "HC")) and len(contrasts) > 1 and not same:
             self._df_num, self._df_denom = effective_df(moves @ contrasts.T), np.inf
         self._statistic = 0.0 if same else chi2 / rank if rank == len(contrasts) else np.nan
         self._summary = self._describe(fit, title)

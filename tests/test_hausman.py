@@ -63,7 +63,7 @@ def test_size_and_power(cov_type):
 
 
 def test_refusals():
-    for method in (methods.ols, methods.lts):
+    for method in (methods.ols, methods.lts, methods.cmr):
         with pytest.raises(OptionError, match="does not take"):
             method(THREE, linear()).hausman_test()
     with quietly(), pytest.raises(DataError, match="exact fit"):

@@ -23,7 +23,7 @@ _FEW_DF = 10  # at which twice as many are needed, as one row can then move a fi
 
 
 class HausmanTest(Storable):
-    """What :meth:`cbireg.RegressionResults.hausman_test` returns. It prints as text or HTML.
+    """What :meth:`cbireg.Results.hausman_test` returns. It prints as text or HTML.
 
     Examples
     --------

@@ -9,9 +9,10 @@ from cbireg._design.options import check_flag, known_options
 from cbireg._inference.deletions import delete_each
 from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.explanation import Explanation
+from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut
 from cbireg._report.plots import drawing
-from cbireg._report.summary import Layout, assemble
+from cbireg._report.summary import Layout, assemble, model_title
 from cbireg._report.tables import Summary, Table
 from cbireg._results.habits import ADVICE
 
@@ -146,6 +147,27 @@ class Results(Fitted):
             progress=check_flag("progress", progress),
         )
         return LeaveOneOut(self, deletions, "row" if groups is None else "group")
+
+    def hausman_test(self) -> HausmanTest:
+        """Compare the coefficients with those of least squares, one by one and jointly.
+
+        Both estimate the same slopes if the errors are alike at all values of the regressors and
+        there are no outliers. The differences have the fit's ``cov_type``; see :doc:`/inference`.
+
+        Returns
+        -------
+        HausmanTest
+            It prints as text or HTML, and has ``statistic``, ``pvalue`` and ``table``.
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> test = cbi("y ~ x1 + x2 + x3", datasets.load("hbk")).hausman_test()
+        >>> test.table.loc["x3", ["coef", "ols"]].round(2).tolist()
+        [-0.06, 0.38]
+        """
+        with np.errstate(all="ignore"):
+            return HausmanTest(self, f"The {model_title(self)} against least squares")
 
     def _layout(self, *, full: bool) -> Layout:
         """Return this method's own part of the summary."""

@@ -22,7 +22,6 @@ _GROUPS = {
         'Use get_robustcov_results("HC3").cov_params(), or another type.'
     ),
     "bcov_scaled bcov_unscaled normalized_cov_params": "Use cov_params().",
-    "hausman_test": "It is for one response: fit each with cbi, m or mm.",
     "prsquared": "A fit to one response has rsquared.",
     "fit_history": "Use converged and warnings. A CBI fit also has its stages in steps.",
     "load": "Use cbireg.load(path).",

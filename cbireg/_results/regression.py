@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbireg._report.hausman import HausmanTest
-from cbireg._report.summary import model_title
 from cbireg._report.tables import Table
 from cbireg._results.base import Results
 from cbireg._text import degrees, number, p_value
@@ -58,27 +56,6 @@ class RegressionResults(Results):
         means = np.append(squares[:2] / np.where(df[:2] > 0, df[:2], np.nan), np.nan)
         columns = {"df": df, "sum_sq": squares, "mean_sq": means}
         return pd.DataFrame(columns, ["Regression", "Error", "Total"])
-
-    def hausman_test(self) -> HausmanTest:
-        """Compare the coefficients with those of least squares, one by one and jointly.
-
-        Both estimate the same slopes if the errors are alike at all values of the regressors and
-        there are no outliers. The differences have the fit's ``cov_type``; see :doc:`/inference`.
-
-        Returns
-        -------
-        HausmanTest
-            It prints as text or HTML, and has ``statistic``, ``pvalue`` and ``table``.
-
-        Examples
-        --------
-        >>> from cbireg import cbi, datasets
-        >>> test = cbi("y ~ x1 + x2 + x3", datasets.load("hbk")).hausman_test()
-        >>> test.table.loc["x3", ["coef", "ols"]].round(2).tolist()
-        [-0.06, 0.38]
-        """
-        with np.errstate(all="ignore"):
-            return HausmanTest(self, f"The {model_title(self)} against least squares")
 
     def _facts(self) -> list[tuple[str, str]]:
         return [("Scale (sigma)", number(self.scale)), ("R²", number(self.rsquared, 3))]

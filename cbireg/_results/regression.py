@@ -52,7 +52,8 @@ class RegressionResults(Results):
         """
         error, total = self._estimate.error_squares[0], self._estimate.total_squares[0]
         df = np.array([self.df_model, self.df_resid, self.df_model + self.df_resid])
-        squares = np.array([total - error if self.df_model else 0, error, total])
+        with np.errstate(invalid="ignore"):  # both may have overflowed
+            squares = np.array([total - error if self.df_model else 0, error, total])
         means = np.append(squares[:2] / np.where(df[:2] > 0, df[:2], np.nan), np.nan)
         columns = {"df": df, "sum_sq": squares, "mean_sq": means}
         return pd.DataFrame(columns, ["Regression", "Error", "Total"])

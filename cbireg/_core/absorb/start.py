@@ -6,6 +6,7 @@ Unlike subtracting medians, it keeps the model linear and makes no residual zero
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,7 @@ from cbireg._core.search import spread_rows
 from cbireg._core.standardize import CollinearColumnsError, standardize
 from cbireg._core.start import Start, robust_start
 from cbireg._core.types import Array, Mask, Rows
+from cbireg.exceptions import DataError
 
 _GROWTH = 4
 _EXACTLY_FITTED = 1e-6  # 1 - h
@@ -37,10 +39,16 @@ def absorbed_start(problem: Problem) -> Fits:
     assert effects is not None and problem.coded is not None
     # Within levels a code no longer looks like one. Its rows are judged by the others' fit.
     rows = _whole_levels(problem, effects)
-    try:
-        slopes, scale = _slopes(problem.take(rows[~problem.coded[rows]]))
-    except CollinearColumnsError:  # those rows miss the few levels in which a column varies
-        slopes, scale = _slopes(problem)
+    for tried in (rows[~problem.coded[rows]], np.arange(problem.n)):
+        # A sample may miss the few levels in which a column varies.
+        with suppress(CollinearColumnsError):
+            slopes, scale = _slopes(problem.take(tried))
+            break
+    else:
+        raise DataError(
+            "Within the absorbed levels the regressors are all but collinear, as when one wild "
+            "value enters two of them. Remove a term, or correct the value."
+        )
     levels = _robust_effects(effects, problem.unweigh(problem.y[0] - problem.x @ slopes))[0]
     coefs = np.append(slopes, levels)[None]
     resid = residuals(problem, coefs)

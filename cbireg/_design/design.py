@@ -224,11 +224,15 @@ class Design:
                 )
         return kept
 
+    def refuse_absorbed(self, term: str) -> None:
+        """Refuse a test of a factor that has no coefficients."""
+        if term in self.absorbed:
+            raise OptionError(f"{term!r} is absorbed. To test its levels, put it in the formula.")
+
     def level_rows(self, term: str) -> tuple[list[str], Array]:
         """Return a factor's levels, and how each is coded on ``exog_names + aliased``."""
         factors = [name for name in self.factors if name in self.terms or name in self._lost_terms]
-        if term in self.absorbed:
-            raise OptionError(f"{term!r} is absorbed. To test its levels, put it in the formula.")
+        self.refuse_absorbed(term)
         if term not in factors:
             hint = suggestion(term, factors) or f" It has {first_few(factors, 8) or 'none'}."
             raise OptionError(f"The model has no factor {term!r} as a term of its own.{hint}")

@@ -10,7 +10,7 @@ import pandas as pd
 from cbireg._core.types import Rows
 from cbireg._design.table import Table, is_table
 from cbireg._design.text import level_doubts
-from cbireg._design.values import OBJECT, Levels, as_levels
+from cbireg._design.values import OBJECT, Levels, as_levels, interacted_names
 from cbireg.exceptions import OptionError
 
 
@@ -82,12 +82,12 @@ def _split(table: Table, name: Any, option: str) -> list[Any]:
             f"{':'.join(names)!r}. A slope per level belongs in the formula, as "
             f"C({names[0]}):{names[1]}."
         )
-    return [part.strip() for part in re.split("[:^]", name)]
+    return interacted_names(name)
 
 
 def _is_name(table: Table, text: Any) -> bool:
     return isinstance(text, str) and (
-        table.has(text) or all(table.has(part.strip()) for part in re.split("[:^]", text))
+        table.has(text) or all(map(table.has, interacted_names(text)))
     )
 
 

@@ -75,7 +75,7 @@ class Levels:
 
     def labels(self, name: str | None) -> pd.Index:
         """Return the levels as an index, with a level of its own for each interacted factor."""
-        names = re.split(r"\s*[:^]\s*", name or "")
+        names = interacted_names(name or "")
         if len(names) > 1 and all(isinstance(level, tuple) for level in self.levels):
             return pd.MultiIndex.from_tuples(list(self.levels), names=names)
         return self.levels.infer_objects().rename(name)
@@ -99,6 +99,11 @@ class Levels:
                 f"Its levels are {known}.{hint}"
             )
         return Levels(codes, levels, self.contrast)
+
+
+def interacted_names(name: str) -> list[str]:
+    """Return the a and b of "a:b", or of fixest's "a^b"."""
+    return [part.strip() for part in re.split("[:^]", name)]
 
 
 def item(index: pd.Index, position: int) -> Any:

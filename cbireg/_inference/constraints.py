@@ -124,8 +124,7 @@ def _named_term(design: Design, piece: str, prefixes: list[str]) -> Array | None
     for response, prefix in enumerate(prefixes):
         if text.startswith(prefix) and (term := find_term(list(design.terms), text[len(prefix) :])):
             return np.split(term_constraints(design, [term]), len(prefixes))[response]
-    if text in design.absorbed:
-        raise OptionError(f"{text!r} is absorbed. To test its levels, put it in the formula.")
+    design.refuse_absorbed(text)
     if design.aliases and (term := find_term(list(dict.fromkeys(design.aliases.terms)), text)):
         reason = design.aliases.explain(design.aliases.terms.index(term), design.exog_names)
         raise OptionError(f"The term {term!r} is not estimable, because in the data {reason}.")

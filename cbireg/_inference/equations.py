@@ -113,6 +113,10 @@ class Equations:
         values, vectors = np.linalg.eigh(self.cross(self._steady_slopes if steady else self.slopes))
         return vectors / np.maximum(values, _LEAST_SLOPE * self._mean_slope) @ vectors.T
 
+    def inverse_derivative(self) -> Array:
+        """Return (X'psi'X)^-1 with steady slopes, which turns x * score into a move of the fit."""
+        return self.whitener @ self.bread(steady=True) @ self.whitener.T
+
     def level_slopes(self) -> Array:
         """Return a positive stand-in for psi' with about the same sum in each absorbed level."""
         steady, slopes = self._steady_slopes, self._mean_slope * self.weights

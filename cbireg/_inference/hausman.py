@@ -78,8 +78,7 @@ def effective_df(moves: Array) -> float:
 
 def _moves(problem: Problem, equations: Equations, scores: Array) -> Array:
     """Return how far each row's score moves each of the user's coefficients."""
-    inverse = equations.whitener @ equations.bread(steady=True) @ equations.whitener.T
-    directions = problem.user_directions(inverse) * problem.y_map.spread
+    directions = problem.user_directions(equations.inverse_derivative()) * problem.y_map.spread
     return np.where(scores[:, None] == 0, 0, equations.x @ directions * scores[:, None])
 
 

@@ -23,8 +23,8 @@ def _with_notes(text: object, notes: Sequence[str]) -> str:
     return "\n".join([str(text), *(textwrap.fill(note, 78) for note in notes)])
 
 
-class NotedContrast(ContrastResults):
-    """A test that prints the conditions under which it holds."""
+class _Noted:
+    """Makes one of statsmodels' tests print the conditions under which it holds."""
 
     notes: Sequence[str] = ()
 
@@ -32,19 +32,15 @@ class NotedContrast(ContrastResults):
         return _with_notes(super().__str__(), self.notes)
 
     def __repr__(self) -> str:
-        return f"{ContrastResults}\n{self}"
+        return f"{type(self).__bases__[-1]}\n{self}"
 
 
-class NotedWaldTests(WaldTestResults):
-    """A table of tests that prints the conditions under which they hold."""
+class NotedContrast(_Noted, ContrastResults):
+    """A test, with its notes."""
 
-    notes: Sequence[str] = ()
 
-    def __str__(self) -> str:
-        return _with_notes(super().__str__(), self.notes)
-
-    def __repr__(self) -> str:
-        return f"{WaldTestResults}\n{self}"
+class NotedWaldTests(_Noted, WaldTestResults):
+    """A table of tests, with its notes."""
 
 
 class Pairwise(MultiCompResult):

@@ -97,7 +97,7 @@ def _variances(
     if isinstance(estimator, Adaptive):
         even = error * sandwich_variances(normal, [Meat.diagonal(weights)], new)
         own = toward_one_variance(own, even)
-    influence = equations.whitener @ equations.bread(steady=True) @ equations.whitener.T @ x
+    influence = equations.inverse_derivative() @ x
     totals = effects.each_total(np.sum([meat.times(influence) for meat in meats], axis=0))
     covariances = np.vecdot(inner, new.expand(derivative.solve(totals)).T)
     total = variances + own + 2 * covariances

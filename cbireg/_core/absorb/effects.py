@@ -32,6 +32,11 @@ class Effects:
         return int(np.argmax(self.sizes))
 
     @property
+    def other_levels(self) -> int:
+        """The number of levels in the factors beside the largest."""
+        return sum(self.sizes) - max(self.sizes)
+
+    @property
     def complete(self) -> Mask:
         """The rows that have every level. In new rows, a missing one has the code -1."""
         return np.all([codes >= 0 for codes in self.codes], axis=0)

@@ -26,7 +26,7 @@ class Precision:
 
     def is_exact(self, effects: Effects) -> bool:
         """Tell whether the leverages of these factors are exact."""
-        return sum(effects.sizes) - max(effects.sizes) <= self.levels
+        return effects.other_levels <= self.levels
 
 
 # In a sum over all rows the errors of single leverages cancel, so less will do.

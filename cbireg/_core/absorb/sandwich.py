@@ -22,8 +22,7 @@ _BLOCK_CELLS = 1 << 22
 
 def passes_needed(effects: Effects, new_rows: int) -> int:
     """Return how many passes over the data `sandwich_variances` would make."""
-    levels = sum(effects.sizes) - max(effects.sizes)
-    return min(levels, new_rows) if FOR_ROWS.is_exact(effects) else new_rows
+    return min(effects.other_levels, new_rows) if FOR_ROWS.is_exact(effects) else new_rows
 
 
 def sandwich_variances(equations: NormalEquations, meats: Sequence[Meat], new: Effects) -> Array:

@@ -39,7 +39,7 @@ class NormalEquations:
         # Scaled by these, the other factors' block has a unit diagonal.
         self._units = np.divide(1, np.sqrt(self.masses), out=np.zeros(len(free)), where=free)
         self._units = self._units[~self.main]
-        self.other_levels = len(self._units)
+        self.other_levels = effects.other_levels
 
     @cached_property
     def cross(self) -> Any:

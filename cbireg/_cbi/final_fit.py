@@ -24,8 +24,11 @@ def final_fit(
 
     The count of ``parameters`` includes any absorbed effects.
     """
+    if problem.case_weights is not None:  # the start saw only a sample, and no weights
+        start = _fit_estimable(problem, rule, start, near, usable).coefs
     for _ in range(_MOST_PASSES):
-        scale = error_scale(residuals(problem, start[0])[0], near, parameters, usable)
+        resid = residuals(problem, start[0])[0]
+        scale = error_scale(resid, near, parameters, usable, problem.case_weights)
         scale = scale if problem.effects is None else max(scale, EXACT)
         fit = _fit_estimable(problem, rule, start, scale, usable)
         # No search for an exact fit is made beside effects. Near one, the scale keeps falling.

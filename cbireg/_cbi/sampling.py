@@ -39,10 +39,10 @@ def choose_rows(problem: Problem, start: Start, left_out: Mask) -> Sampling:
         sizes = np.abs(problem.y - start.coefs @ problem.x.T)[0] / start.scale
         far |= beyond | (unseen & (sizes >= BISQUARE_TUNING))
         groups = [*_whole_groups(problem, start, unseen), np.flatnonzero(beyond)]
-    sample = start.rows[problem.take(start.rows).sample(sample_size(problem.p))]
-    rows = (
-        np.arange(problem.n) if problem.n <= sample_size(problem.p) else add_far_rows(sample, far)
-    )
+    size = sample_size(problem.p)
+    sample = start.rows[problem.take(start.rows).without_case_weights().sample(size)]
+    everything = problem.n <= size and problem.case_weights is None
+    rows = np.arange(problem.n) if everything else add_far_rows(sample, far)
     h = half_size(len(sample), problem.p)
     return Sampling(rows, h, start.coefs, start.scale, far, groups)
 
@@ -69,8 +69,8 @@ def _out_of_range(problem: Problem, known: Rows) -> Mask:
 
 def judging_rows(problem: Problem, sampling: Sampling) -> Rows:
     """Return the clustered rows and more: many more, if those cannot check every cluster."""
-    if problem.n <= constants.JUDGING_ROWS:
-        return np.arange(problem.n)
+    if len(sampling.rows) == problem.n:
+        return sampling.rows
     variances = leverages(problem.x[sampling.rows], ~sampling.far[sampling.rows])
     checked = variances.max() <= constants.UNCHECKED
     count = constants.JUDGING_ROWS if checked else constants.MOST_JUDGING_ROWS

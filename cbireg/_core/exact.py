@@ -7,6 +7,7 @@ import numpy as np
 from cbireg._core.irls import Fits
 from cbireg._core.linalg import make_estimable, tame_weights, wls
 from cbireg._core.problem import Problem, per_problem
+from cbireg._core.search import half_size
 from cbireg._core.start import robust_start
 from cbireg._core.types import Array, Mask
 
@@ -39,11 +40,11 @@ def exact_fit(problem: Problem) -> ExactFit | None:
         return None
     if len(problem.y) > 1:
         return _common_exact_fit(problem)
-    n, p = problem.n, problem.p
+    n, p = problem.nobs, problem.p
     start = robust_start(problem)
     sample = problem.take(start.rows)
     # Any p rows fit exactly, so a bare majority is evidence only when it is well above p.
-    needed = min(problem.h, max(n // 2, 2 * p) + 1)
+    needed = min(half_size(n, p), max(n // 2, 2 * p) + 1)
     found = []
     coefs, count = start.coefs, max(int(0.9 * sample.n * needed / n), min(p + 1, sample.n))
     for _ in range(_STEPS):
@@ -58,9 +59,13 @@ def exact_fit(problem: Problem) -> ExactFit | None:
     middle = np.partition(sample.unweigh(sample.y[0]), sample.n // 2)[sample.n // 2]
     tied = np.abs(problem.unweigh(problem.y[0]) - middle) <= 1e-15 * abs(middle)
     found.append((tied, n // 2 + 1))
-    fits = [_refit(problem, rows, start.coefs) for rows, least in found if rows.sum() >= least]
-    fits = [fit for fit in fits if fit.on_plane.sum() > n // 2]
-    return max(fits, key=lambda fit: fit.on_plane.sum(), default=None)
+
+    def count_of(rows: Mask) -> int:
+        return round(problem.total(rows))
+
+    fits = [_refit(problem, rows, start.coefs) for rows, least in found if count_of(rows) >= least]
+    fits = [fit for fit in fits if count_of(fit.on_plane) > n // 2]
+    return max(fits, key=lambda fit: count_of(fit.on_plane), default=None)
 
 
 def _common_exact_fit(problem: Problem) -> ExactFit | None:

@@ -11,9 +11,10 @@ MEASURES = ("cooks_d", "andrews_pregibon", "welsch_q2", "dffits", "cov_ratio")
 class Deletions:
     """Least squares on all rows, to compare with least squares without some."""
 
-    def __init__(self, x: Array, y: Array) -> None:
-        self.x, self.y = x, y
+    def __init__(self, x: Array, y: Array, cases: Array | float = 1.0) -> None:
         everything = np.ones(len(x))
+        self.cases = everything * cases
+        self.x, self.y = x, y = x * np.sqrt(self.cases)[:, None], y * np.sqrt(self.cases)
         self.coefs = wls(x, y, everything)
         self.squares = np.square(y - x @ self.coefs).sum()
         self.logdet = inverse_root(gram(x, everything))[1]
@@ -21,10 +22,10 @@ class Deletions:
     def measures(self, rows: Rows) -> Array:
         """Return the `MEASURES`, or NaN if the other rows cannot fit the model."""
         x, y = self.x, self.y
-        (n, p), m = x.shape, len(rows)
-        kept = np.ones(n, dtype=bool)
+        n, m, p = self.cases.sum(), self.cases[rows].sum(), x.shape[1]
+        kept = np.ones(len(x), dtype=bool)
         kept[rows] = False
-        if n - m <= p or make_estimable(x, kept, np.zeros(n))[rows].any():
+        if n - m <= p or make_estimable(x, kept, np.zeros(len(x)))[rows].any():
             return np.full(len(MEASURES), np.nan)
         coefs = wls(x, y, kept)
         root, logdet = inverse_root(gram(x, kept))

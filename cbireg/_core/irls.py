@@ -76,6 +76,25 @@ class _Matrix:
         return inverse(grams(self.x, weights)).__rmatmul__
 
 
+class CaseWeighted:
+    """Columns whose rows have case weights, scaled to mean 1 so that tolerances keep their size."""
+
+    def __init__(self, columns: Columns, cases: Array) -> None:
+        self._columns, self._cases = columns, cases / cases.mean()
+
+    def fitted(self, coefs: Array) -> Array:
+        """Return X times the coefficients."""
+        return self._columns.fitted(coefs)
+
+    def scores(self, values: Array) -> Array:
+        """Return X' times the weighted values."""
+        return self._columns.scores(values * self._cases)
+
+    def solver(self, weights: Array) -> Callable[[Array], Array]:
+        """Return the map from scores to a step."""
+        return self._columns.solver(weights * self._cases)
+
+
 def as_columns(x: Array | Columns) -> Columns:
     """Wrap a matrix."""
     return _Matrix(x) if isinstance(x, np.ndarray) else x

@@ -45,12 +45,13 @@ class Moves:
     """The moves of one fit."""
 
     def __init__(self, problem: Problem, fit: Fits) -> None:
-        self._problem, self._fit, self._total = problem, fit, fit.weights.sum()
-        self._root = inverse_root(gram(problem.x, fit.weights[0]))[0]
+        self._problem, self._fit, self._weights = problem, fit, fit.weights[0] * problem.cases
+        self._root = inverse_root(gram(problem.x, self._weights))[0]
+        self._total = self._weights.sum()
 
     def without(self, rows: Mask | Rows) -> Move:
         """Return the move that leaving out some rows would make."""
-        problem, weights = self._problem, self._fit.weights[0, rows]
+        problem, weights = self._problem, self._weights[rows]
         white = problem.x[rows] @ self._root
         columns = np.column_stack([white, self._fit.sizes[0, rows]])
         lost = (columns.T * weights) @ columns + self._lost_with_effects(rows, columns)
@@ -69,7 +70,7 @@ class Moves:
         """
         if (effects := self._problem.effects) is None:
             return 0.0
-        weights = self._fit.weights[0]
+        weights = self._weights
         others, part = weights.copy(), effects.take(rows)
         others[rows] = 0
         masses = effects.split(effects.masses(others))[effects.largest]

@@ -9,6 +9,7 @@ import numpy as np
 
 from cbireg._core import constants
 from cbireg._core.absorb.effects import Effects
+from cbireg._core.cases import effective_size, inclusion_chances
 from cbireg._core.linalg import has_three_values, leverages
 from cbireg._core.search import half_size, spread_rows
 from cbireg._core.types import Array, Mask, Rows
@@ -36,6 +37,9 @@ class Problem:
     With precision weights, ``x`` and ``y`` are multiplied by ``root_weights``, so that their
     errors have one variance: that of a row whose weight is ``unit_weight``. ``z`` and ``d``
     describe where the rows lie, and are not.
+
+    Case weights are not folded in: a sum over rows multiplies by `cases`. With frequency weights,
+    several rows here are copies of one of the user's.
     """
 
     x: Array
@@ -52,11 +56,13 @@ class Problem:
     single_precision: bool = False  # whether y was rounded to float32
     root_weights: Array | None = None
     unit_weight: float = 1.0
+    case_weights: Array | None = None
+    counted: bool = False  # whether the user gave frequency weights
+    user_count: int = 0  # of the user's rows, if that is not n; idle levels are not here
     effects: Effects | None = None  # factors that are fitted beside x
     coded: Mask | None = None  # the rows that repeated a far value before the effects came out
     swept: Array | None = None  # the rough effects that x and y lack, in the user's terms
     places: Rows | None = None  # of the levels of ``effects`` among the user's
-    aside: int = 0  # how many of the user's rows are not here, as their levels are idle
     absorbed: int = 0  # once the effects are wholly out of x and y: how many that was,
     effect_weights: Array | None = None  # and the weights that they were fitted with
     memo: dict[Any, Any] = field(default_factory=dict, repr=False)
@@ -75,6 +81,25 @@ class Problem:
     def parameters(self) -> int:
         """The number of coefficients per response, with the effects that were taken out."""
         return self.p + self.absorbed
+
+    @property
+    def cases(self) -> Array | float:
+        """How many cases each row stands for."""
+        return 1.0 if self.case_weights is None else self.case_weights
+
+    @property
+    def counts(self) -> Array | float:
+        """How many observations each row stands for; a sampling weight does not add any."""
+        return self.cases if self.counted else 1.0
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations, which only large frequency weights make more than `n`."""
+        return round(self.total(np.ones(self.n))) if self.counted else self.n
+
+    def total(self, values: Array) -> float:
+        """Return the sum of a value per row over all the cases."""
+        return float(values.sum() if self.case_weights is None else values @ self.case_weights)
 
     @property
     def h(self) -> int:
@@ -111,12 +136,16 @@ class Problem:
         parts = {name: getattr(self, name)[rows] for name in ("x", "z", "d", "order")}
         roots = None if self.root_weights is None else self.root_weights[rows]
         effects = self.effects and self.effects.take(rows)
-        for name in ("coded", "effect_weights"):
+        for name in ("coded", "effect_weights", "case_weights"):
             if (values := getattr(self, name)) is not None:
                 parts[name] = values[rows]
         return replace(
             self, y=self.y[:, rows], root_weights=roots, effects=effects, memo={}, **parts
         )
+
+    def without_case_weights(self) -> "Problem":
+        """Return the problem with one case a row, as a `sample` is meant to be used."""
+        return self if self.case_weights is None else replace(self, case_weights=None, memo={})
 
     def without_memo(self) -> "Problem":
         """Return the problem without the work that was done on it."""
@@ -130,17 +159,33 @@ class Problem:
         memo = self.memo.setdefault(("response", which), {})
         return replace(self, y=self.y[[which]], y_map=y_map, memo=memo)
 
+    def representative(self, count: int) -> Rows:
+        """Return at most ``count`` rows that are spread evenly over the cases.
+
+        With case weights they are drawn in proportion to those, and so need none themselves.
+        """
+        if self.case_weights is None:
+            return spread_rows(self.n, count)
+        return np.flatnonzero(_systematic_draw(self._chances(count) * np.ones(self.n)))
+
+    def _chances(self, count: int) -> Array | float:
+        """Return each row's chance to be in a sample of no more rows than the weights are worth."""
+        if self.case_weights is not None:
+            worth = max(effective_size(self.case_weights), constants.ROWS_PER_COLUMN * self.p)
+            if (count := min(count, round(worth))) < self.n:
+                return inclusion_chances(self.case_weights, count)
+        return min(count / self.n, 1)
+
     def sample(self, count: int) -> Rows:
-        """Return ``count`` representative rows, and some more of every rare level."""
-        rows = spread_rows(self.n, count)
-        if count >= self.n or not self.has_levels:
+        """Return ``count`` `representative` rows, and some more of every rare level."""
+        rows = self.representative(count)
+        if len(rows) == self.n or not self.has_levels:
             return rows
         # A row's hat value in the discrete columns is one over the size of its level.
         wanted = np.minimum(constants.ROWS_PER_COLUMN * leverages(self.d, np.ones(self.n)), 1)
-        wanted = np.where(wanted < 1, np.maximum(wanted - count / self.n, 0), 1)
+        wanted = np.where(wanted < 1, np.maximum(wanted - self._chances(count), 0), 1)
         by_level = np.argsort(self.d @ np.sqrt(np.arange(2, 2 + self.d.shape[1])), kind="stable")
-        drawn = np.diff(np.floor(np.cumsum(wanted[by_level]) + 0.5), prepend=0) > 0
-        return np.union1d(rows, by_level[drawn])
+        return np.union1d(rows, by_level[_systematic_draw(wanted[by_level])])
 
     def without_levels(self, coefs: Array) -> Array:
         """Return the unweighted responses less what the discrete terms add, the constant aside."""
@@ -153,9 +198,17 @@ class Problem:
 
     def user_rows(self, values: Array, fill: float = 0) -> Array:
         """Put per-row values, rows first, back in the user's order. Rows set aside get ``fill``."""
-        restored = np.full((self.n + self.aside, *values.shape[1:]), fill, dtype=values.dtype)
+        restored = np.full((self.user_count or self.n, *values.shape[1:]), fill, dtype=values.dtype)
         restored[self.order] = values
         return restored
+
+    def user_means(self, values: Array, fill: float = 0) -> Array:
+        """Like `user_rows`, for one value a row that may differ between its copies."""
+        last = self.user_rows(values, fill)
+        if not self.counted:
+            return last
+        copies = np.maximum(np.bincount(self.order, minlength=len(last)), 1)
+        return last + np.bincount(self.order, values - last[self.order], len(last)) / copies
 
     def user_directions(self, vectors: Array) -> Array:
         """Map differences of coefficients (last axis) to the user's regressors."""
@@ -191,6 +244,11 @@ class Problem:
     def resolution(self, coefs: Array) -> Array:
         """Return the `rounding` of a central row, by response."""
         return self.rounding(coefs, spread_rows(self.n, 9)).min(axis=1)
+
+
+def _systematic_draw(chances: Array) -> Mask:
+    """Draw a row whenever the running sum of the chances passes a half."""
+    return np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
 
 
 def per_problem(compute: Callable[..., _T]) -> Callable[..., _T]:

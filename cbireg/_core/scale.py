@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from cbireg._core import constants
+from cbireg._core.cases import median, order_statistic
 from cbireg._core.psi import bisquare_loss, bisquare_weight
 from cbireg._core.types import Array, Mask
 
@@ -21,18 +22,14 @@ def chi2_quantile(level: float, df: float) -> float:
     return float(special.chdtri(df, 1 - level))
 
 
-def mad(resid: Array) -> Array:
-    """Return the median absolute deviation about the median, along the last axis."""
-    centre = np.median(resid, axis=-1, keepdims=True)
-    return np.maximum(MAD_FACTOR * np.median(np.abs(resid - centre), axis=-1), FLOOR)
+def mad(resid: Array, cases: Array | None = None) -> Array:
+    """Return 1.483 median(|r - median(r)|), along the last axis."""
+    return median_size(resid - median(resid, cases)[..., None], cases=cases)
 
 
-def median_size(resid: Array, skip: int = 0) -> Array:
-    """Return the scaled median of |r| without the ``skip`` smallest, along the last axis."""
-    sizes = np.sort(np.abs(resid), axis=-1)[..., skip:]
-    count = sizes.shape[-1]
-    middle = (sizes[..., (count - 1) // 2] + sizes[..., count // 2]) / 2
-    return np.maximum(MAD_FACTOR * middle, FLOOR)
+def median_size(resid: Array, skip: int = 0, cases: Array | None = None) -> Array:
+    """Return 1.483 median(|r|) without the ``skip`` smallest, along the last axis."""
+    return np.maximum(MAD_FACTOR * median(np.abs(resid), cases, skip), FLOOR)
 
 
 def trimmed_variance(share: float, q: int = 1) -> float:
@@ -49,21 +46,33 @@ def _bisquare_moment(c: float, q: int, power: int, order: int = 0) -> float:
     return float(np.sum(special.comb(power, k) * (-1 / c**2) ** k * truncated))
 
 
+def expected_loss(c: float, q: int = 1) -> float:
+    """Return the mean of the bisquare rho at the length of a q-variate standard normal."""
+    return 1 - _bisquare_moment(c, q, 3)
+
+
 @lru_cache
 def s_tuning(q: int, breakdown: float = 0.5) -> float:
     """Return the bisquare constant that gives an S-estimator this breakdown point."""
-    return float(optimize.brentq(lambda c: 1 - _bisquare_moment(c, q, 3) - breakdown, 0.5, 1e3))
+    return float(optimize.brentq(lambda c: expected_loss(c, q) - breakdown, 0.5, 1e3))
 
 
-def m_scale(sizes: Array, c: float, target: float, steps: int = 60) -> Array:
+def m_scale(
+    sizes: Array, c: float, target: float, steps: int = 60, cases: Array | None = None
+) -> Array:
     """Solve mean(rho(size / s)) = target for each row of ``sizes``, by Newton in log s."""
     n = sizes.shape[-1]
-    middle = min(int(n * (1 - target)), n - 1)
-    scale = np.maximum(np.partition(sizes, middle)[..., middle, None] * (2.2 / c), FLOOR)
+    if cases is None:
+        middle = min(int(n * (1 - target)), n - 1)
+        first, shares = np.partition(sizes, middle)[..., middle, None], np.full((n, 1), 1 / n)
+    else:
+        shares = cases[:, None] / cases.sum()
+        first = order_statistic(sizes, 1 - target, shares[:, 0])
+    scale = np.maximum(first * (2.2 / c), FLOOR)
     for _ in range(steps):
         u = np.minimum(sizes / scale, c)
-        excess = bisquare_loss(u, c).mean(axis=-1, keepdims=True) - target
-        slope = 6 / c**2 * (u * u * bisquare_weight(u, c)).mean(axis=-1, keepdims=True)
+        excess = bisquare_loss(u, c) @ shares - target
+        slope = 6 / c**2 * ((u * u * bisquare_weight(u, c)) @ shares)
         change = np.clip(excess / (slope + 1e-12), -0.5, 0.5)
         scale = np.maximum(scale * np.exp(change), FLOOR)
         if np.abs(change).max() < 1e-6:
@@ -71,10 +80,10 @@ def m_scale(sizes: Array, c: float, target: float, steps: int = 60) -> Array:
     return scale[..., 0]
 
 
-def rough_s_scale(resid: Array, p: float) -> Array:
+def rough_s_scale(resid: Array, p: float, cases: Array | None = None) -> Array:
     """Return the scale of a 50% breakdown S-estimate, to a few steps, along the last axis."""
-    target = 0.5 * max(1 - p / resid.shape[-1], 0.1)
-    return m_scale(np.abs(resid), s_tuning(1), target, _NEAR_STEPS)
+    target = 0.5 * max(1 - p / (resid.shape[-1] if cases is None else cases.sum()), 0.1)
+    return m_scale(np.abs(resid), s_tuning(1), target, _NEAR_STEPS, cases)
 
 
 def _near_step(resid: Array, scale: Array, p: float, prior: Array | float = 1.0) -> Array:
@@ -91,6 +100,15 @@ def least_scale(resid: Array, count: int) -> Array:
     """Return the scale below which fewer than ``count`` rows would be near the fit."""
     size = np.partition(np.abs(resid), count - 1)[..., count - 1 : count]
     return np.maximum(size / constants.RESIDUAL_GAP, FLOOR)
+
+
+def majority_scale(resid: Array, cases: Array | None, usable: Mask | slice = slice(None)) -> float:
+    """Return the `least_scale` for over half of all the cases, or else for all the usable ones."""
+    some = resid[usable]
+    if cases is None:
+        return least_scale(some, min(len(resid) // 2 + 1, len(some))).item()
+    size = order_statistic(np.abs(some), round(cases.sum()) // 2 + 1, cases[usable]).item()
+    return max(size / constants.RESIDUAL_GAP, FLOOR)
 
 
 def near_rescale(
@@ -124,18 +142,19 @@ def near_scale(resid: Array, h: int, p: int) -> float:
     return float(scale[0])
 
 
-def error_scale(resid: Array, near: float, p: float, usable: Mask) -> float:
+def error_scale(resid: Array, near: float, p: float, usable: Mask, cases: Array | None) -> float:
     """Renew the `near_scale` on the usable rows, and apply the `widening`."""
-    some = slice(None, None, -(-len(resid) // _MOST_SCALE_ROWS))
-    resid, usable, p = resid[some], usable[some], p * len(resid[some]) / len(resid)
-    least = least_scale(resid[usable], min(len(resid) // 2 + 1, int(usable.sum())))
+    if cases is None:  # a sample would lose some of the heavy rows
+        some = slice(None, None, -(-len(resid) // _MOST_SCALE_ROWS))
+        resid, usable, p = resid[some], usable[some], p * len(resid[some]) / len(resid)
+    least, prior = majority_scale(resid, cases, usable), usable if cases is None else usable * cases
     scale = np.array([near])
     for _ in range(_NEAR_STEPS):
-        scale = np.maximum(_near_step(resid, scale, p, usable), least)
-    return float(scale[0]) * widening(resid / scale, p)
+        scale = np.maximum(_near_step(resid, scale, p, prior), least)
+    return float(scale[0]) * widening(resid / scale, p, cases)
 
 
-def widening(sizes: Array, p: float) -> float:
+def widening(sizes: Array, p: float, cases: Array | None = None) -> float:
     """Return how many times long tails raise the root mean square of scaled residuals.
 
     Only what thins out steadily, and on both sides, is a tail: a group of outliers does neither.
@@ -143,10 +162,10 @@ def widening(sizes: Array, p: float) -> float:
     """
     edges = np.array(constants.TAIL_EDGES)
     bins = np.searchsorted(edges, np.abs(sizes)) + (len(edges) + 1) * (sizes > 0)
-    counts = np.bincount(bins, minlength=2 * len(edges) + 2).reshape(2, -1)
+    counts = np.bincount(bins, cases, 2 * len(edges) + 2).reshape(2, -1)
     tails = np.minimum.accumulate(counts[:, 1:-1], axis=1) @ np.square(edges[1:])
     normal = special.ndtr(-edges[0]) * edges[1] ** 2
     excess = 2 * (tails.min() / max(counts[:, 0].sum(), 1) - normal)
     if excess <= 0:
         return 1.0
-    return float(np.clip(rough_s_scale(sizes, p), 1, np.sqrt(1 + excess)))
+    return float(np.clip(rough_s_scale(sizes, p, cases), 1, np.sqrt(1 + excess)))

@@ -4,11 +4,13 @@ The estimators are equivariant, so none of this changes what they estimate. It m
 answer independent of row order, and lets the normal equations keep their precision.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from cbireg._core.cases import CaseWeights
 from cbireg._core.linalg import (
     blocks,
     equilibrate,
@@ -39,9 +41,20 @@ class CollinearColumnsError(ArithmeticError):
 
 
 def standardize(
-    exog: Array, endog: Array, categorical: Mask, weights: Array | None = None
+    exog: Array,
+    endog: Array,
+    categorical: Mask,
+    weights: Array | None = None,
+    case_weights: CaseWeights | None = None,
 ) -> Problem:
     """Build the problem for (n, p) regressors, (n, q) responses and positive precision weights."""
+    if case_weights is not None:
+
+        def build(rows: Rows) -> Problem:
+            precisions = None if weights is None else weights[rows]
+            return standardize(exog[rows], endog[rows], categorical, precisions)
+
+        return with_case_weights(build, np.arange(len(exog)), len(exog), case_weights)
     table, p = side_by_side(exog, endog), exog.shape[1]
     order = np.argsort(hash_rows([*table] if weights is None else [*table, weights]))
     reorder(table, order)
@@ -50,6 +63,21 @@ def standardize(
     table -= centre[:, None]
     table /= spread[:, None]
     return build_problem(table, order, weights, centre, spread, categorical | tied[:p], constant)
+
+
+def with_case_weights(
+    build: Callable[[Rows], Problem], rows: Rows, n: int, case_weights: CaseWeights | None
+) -> Problem:
+    """``build`` a problem on some of the user's n rows, with their case weights written out."""
+    cases = None
+    if case_weights is not None:
+        rows, cases = case_weights.write_out(rows)
+    problem = build(rows)
+    order = rows[problem.order]
+    counted = case_weights is not None and case_weights.counted
+    if cases is not None:
+        cases = cases[order] if counted else cases[order] / cases[order].mean()
+    return replace(problem, order=order, user_count=n, case_weights=cases, counted=counted)
 
 
 def side_by_side(exog: Array, endog: Array) -> Array:

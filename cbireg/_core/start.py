@@ -56,7 +56,7 @@ def robust_start(problem: Problem) -> Start:
 
 def _start_on(problem: Problem, rows: Rows, margins: tuple[float, float]) -> Start:
     """Fit from several starts, with the separated groups and without, and choose one fit."""
-    sample = problem.take(rows)
+    sample = problem.take(rows).without_case_weights()
     pools, groups = separate(sample, sample.h)
     separated = ~pools[-1]
     pools &= credible_rows(sample.x, sample.y, ~separated)

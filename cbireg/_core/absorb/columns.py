@@ -7,7 +7,7 @@ import numpy as np
 
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.solver import NormalEquations
-from cbireg._core.irls import as_columns
+from cbireg._core.irls import CaseWeighted, Columns, as_columns
 from cbireg._core.linalg import (
     RIDGE,
     gram,
@@ -84,18 +84,21 @@ def inner_columns(equations: NormalEquations, x: Array) -> tuple[Array, Array]:
     return parts, inner
 
 
-def columns_of(problem: Problem) -> Array | Absorbing:
+def columns_of(problem: Problem) -> Columns:
     """Return what `irls` fits for a problem."""
-    return problem.x if problem.effects is None else Absorbing(problem, problem.effects)
+    effects, cases = problem.effects, problem.case_weights
+    columns = as_columns(problem.x) if effects is None else Absorbing(problem, effects)
+    return columns if cases is None else CaseWeighted(columns, cases)
 
 
 def residuals(problem: Problem, coefs: Array) -> Array:
     """Return the (q, n) residuals of (q, p) coefficients, or of slopes followed by effects."""
-    return problem.y - as_columns(columns_of(problem)).fitted(coefs[None])[0]
+    return problem.y - columns_of(problem).fitted(coefs[None])[0]
 
 
 def least_squares(problem: Problem, y: Array, weights: Array, start: Array | None = None) -> Array:
-    """Fit weighted least squares, with any effects. Open directions stay at ``start``."""
+    """Fit least squares with any effects and case weights. Open directions stay at ``start``."""
+    weights = weights * problem.cases
     if problem.effects is None:
         return wls(problem.x, y, weights, start)
     columns = Absorbing(problem, problem.effects)

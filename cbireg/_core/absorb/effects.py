@@ -88,11 +88,11 @@ class Effects:
         ]
         return self.only(nested) if nested else None
 
-    def alone(self, kept: Mask) -> Mask:
+    def alone(self, kept: Mask, copies: Array | float = 1.0) -> Mask:
         """Mark the kept rows that their effects fit exactly: no other kept row is in some level."""
         left = kept.copy()
         while True:
-            counts = (np.bincount(codes, left)[codes] for codes in self.codes)
+            counts = (np.bincount(codes, left * copies)[codes] for codes in self.codes)
             lone = left & np.logical_or.reduce([count == 1 for count in counts])
             if not lone.any():
                 return kept & ~left

@@ -53,7 +53,8 @@ def informative_problem(panel: Panel) -> tuple[Problem, Idle] | None:
         rows = np.flatnonzero(~idle.rows)
         if len(rows) == len(idle.rows):
             break
-        if len(rows) and len(rows) - rank(panel.effects, ~idle.rows) - panel.exog.shape[1] >= least:
+        nobs = len(rows) if panel.case_weights is None else panel.case_weights.take(rows).nobs
+        if len(rows) and nobs - rank(panel.effects, ~idle.rows) - panel.exog.shape[1] >= least:
             with suppress(RedundantColumnsError):
                 return absorbed_problem(panel, rows), idle
     return None

@@ -11,7 +11,7 @@ from cbireg._core.absorb.idle import Idle
 from cbireg._core.absorb.panel import Panel
 from cbireg._core.absorb.sweep import sweep, without_constant_levels
 from cbireg._core.absorb.within import within
-from cbireg._core.irls import Fits, Weighting, irls
+from cbireg._core.irls import CaseWeighted, Columns, Fits, Weighting, irls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import far_rows
 from cbireg._core.standardize import CLIP
@@ -79,7 +79,7 @@ def fit_levels(
     if problem.clipped:
         direct = panel.endog[:, 0] - panel.exog @ params - panel.effects.expand(effects)
         resid = np.where(np.abs(resid) > np.sqrt(CLIP) * unit, direct, resid)
-    weights, outliers = problem.user_rows(fit.weights[0], 1), None
+    weights, outliers = problem.user_means(fit.weights[0], 1), None
     if idle is not None and weight is not None:
         scale = fit.scale * unit
         more, resid[idle.rows], last = _fit_idle(
@@ -117,7 +117,10 @@ def _fit_idle(
     effects = replace(plain, roots=roots)
     start = sweep(effects, target)
     zeros, tol = np.zeros((1, *start.parts.shape)), tolerance(problem)
-    fit = irls(Dummies(effects), start.left * roots, zeros, scale, Weighting(weight), tol=tol)
+    dummies: Columns = Dummies(effects)
+    if panel.case_weights is not None:
+        dummies = CaseWeighted(dummies, panel.case_weights.values[rows])
+    fit = irls(dummies, start.left * roots, zeros, scale, Weighting(weight), tol=tol)
     found = exact[-1] - params @ exact[:-1] + start.parts[0] + fit.coefs[0, 0]
     return found, start.left[0] - plain.expand(fit.coefs[0, 0]), fit
 
@@ -139,4 +142,4 @@ def solved_problem(problem: Problem, fit: LevelFit, resid: Array) -> Problem:
     unit, x_map = problem.y_map.spread, problem.x_map
     slopes = np.linalg.solve(x_map.rotation, fit.params * x_map.spread / unit)[None]
     resid = problem.weigh(resid[problem.order] / unit)[None]
-    return within(problem, fit.weights[problem.order], (slopes, resid))
+    return within(problem, fit.weights[problem.order] * problem.cases, (slopes, resid))

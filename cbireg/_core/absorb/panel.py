@@ -5,11 +5,13 @@ the size of the effects, or the factors that others make redundant.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from cbireg._core.absorb.effects import Effects, is_constant, is_nested
 from cbireg._core.absorb.sweep import sweep
+from cbireg._core.cases import CaseWeights
 from cbireg._core.codes import find_codes
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import (
@@ -20,6 +22,7 @@ from cbireg._core.standardize import (
     redundant_columns,
     reorder,
     side_by_side,
+    with_case_weights,
 )
 from cbireg._core.types import Array, Mask, Rows
 
@@ -37,6 +40,7 @@ class Panel:
     categorical: Mask
     weights: Array | None
     effects: Effects
+    case_weights: CaseWeights | None = None
 
 
 class RedundantColumnsError(ArithmeticError):
@@ -47,10 +51,17 @@ class RedundantColumnsError(ArithmeticError):
         self.combinations = combinations
 
 
-@np.errstate(all="ignore")  # wild values overflow harmlessly
 def absorbed_problem(panel: Panel, rows: Rows | None = None) -> Problem:
     """Build the problem on all the rows or on some, with rough effects out of x and y."""
-    some = slice(None) if rows is None else rows
+    if rows is None and panel.case_weights is None:
+        return _build(panel, slice(None))
+    n = len(panel.exog)
+    rows = np.arange(n) if rows is None else rows
+    return with_case_weights(partial(_build, panel), rows, n, panel.case_weights)
+
+
+@np.errstate(all="ignore")  # wild values overflow harmlessly
+def _build(panel: Panel, some: Rows | slice) -> Problem:
     table, p = side_by_side(panel.exog[some], panel.endog[some]), panel.exog.shape[1]
     weights = None if panel.weights is None else panel.weights[some]
     hashes = hash_rows([*table] if weights is None else [*table, weights])
@@ -78,12 +89,10 @@ def absorbed_problem(panel: Panel, rows: Rows | None = None) -> Problem:
     parts[:, places] = swept.parts
     return replace(
         problem,
-        order=problem.order if rows is None else rows[problem.order],
         effects=replace(effects.take(problem.order), roots=problem.root_weights),
         coded=coded[problem.order],
         swept=parts,
         places=places,
-        aside=len(panel.exog) - problem.n,
     )
 
 

@@ -19,10 +19,11 @@ from cbireg._core.absorb.panel import EXACT
 from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.absorb.sweep import sweep
 from cbireg._core.absorb.within import absorbed_variances, estimable_rows, is_estimable, within
+from cbireg._core.cases import CaseWeights
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_weight
-from cbireg._core.scale import least_scale
+from cbireg._core.scale import majority_scale
 from cbireg._core.search import spread_rows
 from cbireg._core.standardize import CollinearColumnsError, standardize
 from cbireg._core.start import Start, robust_start
@@ -52,7 +53,7 @@ def absorbed_start(problem: Problem) -> Fits:
     levels = _robust_effects(effects, problem.unweigh(problem.y[0] - problem.x @ slopes))[0]
     coefs = np.append(slopes, levels)[None]
     resid = residuals(problem, coefs)
-    scale = max(scale, least_scale(resid, problem.n // 2 + 1).item(), EXACT)
+    scale = max(scale, majority_scale(resid[0], problem.case_weights), EXACT)
     weights = bisquare_weight(resid[0] / scale)
     if not is_estimable(problem, weights > 0):  # such a slope was fitted to nothing but effects
         needed = estimable_rows(problem, weights > 0, np.abs(resid[0]))
@@ -126,7 +127,9 @@ def _fit_differences(
         z = exog[:, problem.continuous]
         signs = np.where(np.take_along_axis(z, np.abs(z).argmax(axis=1)[:, None], 1) < 0, -1, 1)
         exog, endog = exog * signs, endog * signs
-    differences = standardize(exog, endog, ~problem.continuous, weights)
+    cases = problem.case_weights
+    shares = None if cases is None else CaseWeights(cases[rows], counted=False)
+    differences = standardize(exog, endog, ~problem.continuous, weights, shares)
     start = robust_start(differences)
     unit = differences.y_map.spread[0] * np.sqrt(differences.unit_weight)
     # A difference has twice the variance of a row, but less from the middle of a large level.
@@ -177,7 +180,7 @@ def _start_on(inner: Problem, weights: Array, usable: Mask) -> Start:
     if len(rows) < inner.p + 2:
         rows = np.flatnonzero(usable)
     rows = rows[inner.take(rows).sample(constants.MOST_JUDGING_ROWS)]
-    part, stretch = inner.take(rows), variances[rows] ** -0.5
+    part, stretch = inner.take(rows).without_case_weights(), variances[rows] ** -0.5
     start = robust_start(
         replace(part, x=part.x * stretch[:, None], y=part.y * stretch, effects=None)
     )

@@ -73,6 +73,11 @@ def percent(share: float) -> str:
     return "over 99%" if 0.995 <= share < 1 else f"{share:.0%}"
 
 
+def efficiency_clause(efficiency: float | None) -> str:
+    """Name the efficiency that a tuning constant was chosen for, if it was."""
+    return "" if efficiency is None else f" for {100 * efficiency:.6g}% efficiency"
+
+
 def p_value(value: float) -> str:
     """Format a probability to three decimals."""
     return "n/a" if math.isnan(value) else "<0.001" if value < 0.0005 else f"{value:.3f}"

@@ -8,9 +8,10 @@ from scipy import sparse
 
 from cbireg._cbi.model import CBI
 from cbireg._cbi.settings import Scatter
-from cbireg._core.types import Array
+from cbireg._core.types import Array, Mask
 from cbireg._design.design import check_width
 from cbireg._design.options import check_flag
+from cbireg._design.weights import check_weights
 from cbireg.exceptions import DataError
 
 try:
@@ -30,14 +31,13 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
     """Cluster-based bounded influence regression, for pipelines and cross-validation.
 
     A column that is a linear combination of earlier ones, such as the last of a full set of
-    dummies, gets the coefficient 0. ``fit`` takes no ``sample_weight``: in scikit-learn a weight
-    of 2 stands for two rows, and CBI's weights are precisions, which leave a row one vote.
+    dummies, gets the coefficient 0.
 
     Parameters
     ----------
     fit_intercept : bool
         Whether to add a constant column.
-    variant, delta, tuning, scatter
+    variant, delta, tuning, efficiency, scatter
         As in :func:`cbireg.cbi`.
 
     Attributes
@@ -65,6 +65,8 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
     [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
     """
 
+    efficiency: float | None = None  # for an estimator that was pickled without it
+
     def __init__(
         self,
         *,
@@ -72,12 +74,14 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
         variant: str = "refined",
         delta: float = 4.0,
         tuning: float | None = None,
+        efficiency: float | None = None,
         scatter: Scatter | None = None,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.variant = variant
         self.delta = delta
         self.tuning = tuning
+        self.efficiency = efficiency
         self.scatter = scatter
 
     def __sklearn_tags__(self) -> Any:
@@ -85,8 +89,12 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the model. A sparse ``X`` is made dense, and no value may be missing."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. A sparse ``X`` is made dense, and no value may be missing.
+
+        A ``sample_weight`` of whole numbers repeats the rows, as ``freq_weights`` does. Any other
+        is taken for ``sampling_weights``.
+        """
         constant = check_flag("fit_intercept", self.fit_intercept)
         index = X.index if isinstance(X, pd.DataFrame) else None
         response = str(getattr(y, "name", None) or "y")
@@ -100,13 +108,14 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
             if "Intercept" in names:
                 raise DataError("X has a column named 'Intercept': pass fit_intercept=False.")
             exog.insert(0, "Intercept", 1.0)
-        model = CBI(pd.Series(y, exog.index, name=response), exog, collinear="drop")
-        self.results_ = results = model.fit(
-            variant=self.variant, delta=self.delta, tuning=self.tuning, scatter=self.scatter
-        )
+        used, weights = _case_weights(sample_weight, exog.index)
+        model = CBI(pd.Series(y, exog.index, name=response), exog, collinear="drop", **weights)
+        options = ("variant", "delta", "tuning", "efficiency", "scatter")
+        self.results_ = results = model.fit(**{name: getattr(self, name) for name in options})
         self.coef_ = results.params.reindex(names, fill_value=0.0).to_numpy(copy=True)
         self.intercept_ = float(results.params["Intercept"]) if constant else 0.0
-        self.outliers_ = results._estimate.rejected.copy()
+        self.outliers_ = np.zeros(len(used), dtype=bool)
+        self.outliers_[used] = results._estimate.rejected
         return self
 
     def predict(self, X: Any) -> Array:
@@ -114,3 +123,19 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
         return np.asarray(X @ self.coef_ + self.intercept_)
+
+
+def _case_weights(sample_weight: Any, index: pd.Index) -> tuple[Mask, dict[str, Any]]:
+    """Return the rows that have weight, and the option that stands for ``sample_weight``."""
+    if sample_weight is None:
+        return np.ones(len(index), dtype=bool), {}
+    weights = np.asarray(sample_weight, dtype=float)
+    if weights.shape not in ((), (len(index),)):
+        raise DataError(f"sample_weight has shape {weights.shape}, for {len(index)} rows.")
+    weights = weights * np.ones(len(index))
+    used = weights != 0
+    if not used.any():
+        raise DataError("sample_weight is zero in every row.")
+    check_weights(weights[used], index[used], "sample_weight")
+    whole = (weights == np.round(weights)).all()
+    return used, {"freq_weights" if whole else "sampling_weights": weights}

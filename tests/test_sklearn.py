@@ -11,7 +11,6 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils import estimator_checks
-from sklearn.utils.validation import has_fit_parameter
 from support import THREE, linear, quietly
 
 from cbireg import DataError, OptionError, cbi
@@ -72,9 +71,20 @@ def test_cross_validation_shows_it_resisting_outliers():
     assert -search.best_score_ < 1 < 1.5 < -plain.mean()
 
 
+@pytest.mark.parametrize(("unit", "option"), [(1, "freq_weights"), (0.37, "sampling_weights")])
+def test_sample_weight(unit, option):
+    data = linear(bad=10)
+    weights = unit * np.random.default_rng(0).integers(0, 4, 100)
+    fitted = CBIRegressor().fit(data[COLUMNS], data["y"], sample_weight=weights)
+    res = cbi(THREE, data, **{option: weights})
+    np.testing.assert_allclose([fitted.intercept_, *fitted.coef_], res.params)
+    assert fitted.outliers_.tolist() == ((data.index < 10) & (weights > 0)).tolist()
+
+
 def test_refusals():
     data = linear(30)
-    assert not has_fit_parameter(CBIRegressor(), "sample_weight")
+    with pytest.raises(DataError, match="sample_weight is negative, -1 in row 0"):
+        CBIRegressor().fit(data[COLUMNS], data["y"], sample_weight=[-1] + [1] * 29)
     with pytest.raises(OptionError, match="fit_intercept"):
         CBIRegressor(fit_intercept="no").fit(data[COLUMNS], data["y"])
     with pytest.raises(DataError, match="fit_intercept=False"):

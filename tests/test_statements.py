@@ -27,8 +27,10 @@ def test_csv_cells_are_no_formulas(name):
 @pytest.mark.parametrize(
     ("option", "advice"),
     [
-        ("pweights", "another model"),
-        ("freq_weights", "another model"),
+        ("pweights", "are sampling_weights="),
+        ("fweights", "are freq_weights="),
+        ("sample_weight", "are freq_weights=, and .* are sampling_weights="),
+        ("strata", '"strata": ...'),
         ("aweights", "are weights="),
         ("cluster", 'cov_type="cluster"'),
         ("vcov", "cov_type="),

@@ -35,13 +35,13 @@ def infer(
         scale = float(mad(resid))
         sizes = resid / (fit.pi * scale)
         scores, slopes = bisquare_weight(sizes, c) * sizes, bisquare_slope(sizes, c)
-    counts = {"v2": problem.n, "vw2": float(weights.sum())}
+    counts = {"v2": problem.nobs, "vw2": problem.total(weights)}
     variances = {}
     for name, count in counts.items():
-        variances[name] = birch_variance(scale, scores, slopes, count, p)
+        variances[name] = birch_variance(problem, scale, scores, slopes, count)
         if settings.variant == "refined":
             variances[name] *= 1 + _SMALL_SAMPLE / max(count - p, 1)
-    root = information_root(problem.x, weights)
+    root = information_root(problem.x, weights * problem.cases)
     solution = Solution(
         coefs=fit.coefs[0],
         weights=weights,
@@ -51,6 +51,6 @@ def infer(
         root=root,
         df_resid=max(counts["vw2"] - p, 1),
         failure=fit.failure,
-        other_formulas={"v2": Formula(root, np.sqrt(variances["v2"]), max(problem.n - p, 1))},
+        other_formulas={"v2": Formula(root, np.sqrt(variances["v2"]), max(problem.nobs - p, 1))},
     )
     return solution, (variances["v2"], variances["vw2"])

@@ -14,8 +14,9 @@ from cbireg._cbi.rival import find_rival
 from cbireg._cbi.settings import Scatter, Settings, choose_settings
 from cbireg._cbi.trace import Trace
 from cbireg._cbi.wide import run_wide, without_dummies
+from cbireg._core.psi import bisquare_weight
 from cbireg._core.types import Array, Mask
-from cbireg._design.options import check_choice, check_positive, known_options
+from cbireg._design.options import check_choice, check_positive, choose_tuning, known_options
 from cbireg._inference.cov_options import CovChoice, choose_covariance
 from cbireg._inference.model import Model, fit_method
 from cbireg.exceptions import DataError, FitWarning, OptionError
@@ -35,7 +36,7 @@ class CBI(Model):
         The model columns. As in statsmodels, no intercept is added.
     missing : {"drop", "raise"}
         What to do about rows with a missing value.
-    weights, collinear, absorb
+    weights, freq_weights, sampling_weights, collinear, absorb
         As in :func:`cbireg.cbi`.
 
     Examples
@@ -47,7 +48,7 @@ class CBI(Model):
     """
 
     _name = "CBI"
-    _absorbs = True
+    _absorbs = _takes_case_weights = True
 
     @fit_method
     def fit(
@@ -56,28 +57,32 @@ class CBI(Model):
         variant: str = "refined",
         delta: float = 4.0,
         tuning: float | None = None,
+        efficiency: float | None = None,
         scatter: Scatter | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
     ) -> CBIResults:
         """Fit the model. The options are those of :func:`cbireg.cbi`."""
         published = check_choice("variant", variant, ("refined", "published")) == "published"
-        if cov_type is None:
-            cov_type = "vw2" if published else "adaptive"
-        choice = choose_covariance(self._design, cov_type, cov_kwds, ("vw2", "v2"))
+        if self._design.sampled and published:
+            raise OptionError('sampling_weights needs variant="refined".')
+        default = "vw2" if published else None
+        choice = choose_covariance(self._design, cov_type, cov_kwds, ("vw2", "v2"), default)
         delta = check_positive("delta", delta, infinite=True)
-        chosen = None if tuning is None else check_positive("tuning", tuning)
+        chosen = choose_tuning(tuning, efficiency, bisquare_weight)
         if callable(scatter):
             scatter = partial(_checked_scatter, scatter)
         elif scatter is not None:
             check_choice("scatter", scatter, SCATTERS, "a function")
-        n, p = self.exog.shape
+        n, p = self._design.nobs, self.exog.shape[1]
         if self._design.absorbed and (published or scatter is not None):
             raise OptionError('absorb needs variant="refined", and no scatter.')
         if published:
             self._check_published_size(n, p)
         self._problem()  # refuses too few rows
-        settings = choose_settings(variant, n, p, delta, chosen, scatter)
+        settings = replace(
+            choose_settings(variant, n, p, delta, chosen, scatter), efficiency=efficiency
+        )
         doubts = (_low_tuning(settings.tuning, n),) * (published and settings.tuning < _LOW_TUNING)
         results, trace = self._run(settings, choice, doubts)
         if published or not results.scale:
@@ -145,10 +150,13 @@ def cbi(
     variant: str = "refined",
     delta: float = 4.0,
     tuning: float | None = None,
+    efficiency: float | None = None,
     scatter: Scatter | None = None,
     cov_type: str | None = None,
     cov_kwds: dict[str, Any] | None = None,
     weights: Any = None,
+    freq_weights: Any = None,
+    sampling_weights: Any = None,
     absorb: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -170,6 +178,8 @@ def cbi(
     tuning : float, optional
         The bisquare constant: 4.685 in the refined variant, and 4.685 sqrt(2pn) / (n - 2p) in
         the published one.
+    efficiency : float, optional
+        The efficiency at normal errors, such as 0.85, as another way to give ``tuning``.
     scatter : {"mve", "mcd"} or callable, optional
         Chooses the rows that the first anchors rest on. By default the published variant takes
         the MVE, and the refined one its robust start. A callable gets a matrix, first [Z, y] and
@@ -178,15 +188,22 @@ def cbi(
         The covariance behind the standard errors and tests. ``"adaptive"``, the refined
         variant's default, allows for unequal variances. ``"vw2"``, the published variant's, and
         ``"v2"`` assume one variance. The sandwiches are ``"HC0"`` to ``"HC3"``, ``"cluster"``,
-        ``"HAC"``, ``"hac-panel"`` and ``"hac-groupsum"``.
+        ``"HAC"``, ``"hac-panel"``, ``"hac-groupsum"``, and ``"design"``, the default with
+        sampling weights.
     cov_kwds : dict, optional
-        For ``"cluster"``, ``{"groups": g}`` with a column's name, an array, or a list of two.
+        For ``"cluster"``, ``{"groups": g}`` with a column's name, an array, or a list of two;
+        and for a stratified sample ``{"strata": s}``, with one-way groups or without.
         For ``"HAC"``, ``{"maxlags": k}``; time is the order of the rows in ``data``.
         For ``"hac-panel"``, ``{"groups": g, "time": t, "maxlags": k}``, and for
         ``"hac-groupsum"`` the same without groups; see :doc:`/panels`.
     weights : str or array_like, optional
         Precision weights, or their column: a row's error variance is ``scale**2`` over its
-        weight. Weight 0 leaves a row out. They are not frequency or sampling weights.
+        weight. Weight 0 leaves a row out.
+    freq_weights : str or array_like, optional
+        Whole numbers, or their column: the fit and its errors are those of the repeated rows.
+    sampling_weights : str or array_like, optional
+        Inverse probabilities of selection, or their column. They multiply a row's score and its
+        share in the scale, and never make its residual look larger; see :doc:`/weights`.
     absorb : str or list of str, optional
         Factors to fit without dummy columns, such as firms and years. The formula then has no
         intercept, and their effects are in ``effects``. ``"industry:year"`` has a level for each
@@ -229,12 +246,21 @@ def cbi(
     [-37.3, 0.81, 0.54, -0.07]
     """
     model = CBI.from_formula(
-        formula, data, subset, missing, weights=weights, collinear=collinear, absorb=absorb
+        formula,
+        data,
+        subset,
+        missing,
+        weights=weights,
+        freq_weights=freq_weights,
+        sampling_weights=sampling_weights,
+        collinear=collinear,
+        absorb=absorb,
     )
     return model.fit(
         variant=variant,
         delta=delta,
         tuning=tuning,
+        efficiency=efficiency,
         scatter=scatter,
         cov_type=cov_type,
         cov_kwds=cov_kwds,

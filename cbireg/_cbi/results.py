@@ -25,7 +25,7 @@ from cbireg._report.summary import Layout
 from cbireg._report.tables import Table
 from cbireg._results.clustered import ClusteredResults
 from cbireg._results.regression import RegressionResults
-from cbireg._text import number
+from cbireg._text import efficiency_clause, number
 from cbireg.exceptions import FitWarning
 
 _STEPS = ["initial_ols", "main_ols", "main_bi", "final"]
@@ -59,6 +59,8 @@ class CBIResults(ClusteredResults, RegressionResults):
         problem = model._design.problem
         solution, variances = infer(problem, trace, settings)
         setup = f"The {settings.variant} variant."
+        if settings.efficiency is not None:
+            setup = f"{setup[:-1]}, tuned{efficiency_clause(settings.efficiency)}."
         super().__init__(model, replace(solution, doubts=doubts), setup, choice)
         self._record_clusters(trace.labels, trace.activation, trace.h)
         self._record_barred(trace, settings)
@@ -191,7 +193,8 @@ class CBIResults(ClusteredResults, RegressionResults):
         a cluster without which the model cannot be fitted.
         """
         problem = self._design.problem
-        labels, deletions = self._labels[problem.order], Deletions(problem.x, problem.y[0])
+        labels = self._labels[problem.order]
+        deletions = Deletions(problem.x, problem.y[0], problem.cases)
         index = pd.RangeIndex(1, len(self._activated), name="cluster")
         rows = [deletions.measures(np.flatnonzero(labels == label)) for label in index]
         return pd.DataFrame(rows, index, list(MEASURES), dtype=float)

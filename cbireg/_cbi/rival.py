@@ -19,6 +19,7 @@ from cbireg._core.evidence import is_tight
 from cbireg._core.moves import Moves
 from cbireg._core.standardize import CollinearColumnsError
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.design import Design
 from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.estimate import with_covariance
 from cbireg._report.rival import Rivalry
@@ -56,15 +57,17 @@ def find_rival(
     fit: CBIResults, trace: Trace, settings: Settings, run: Callable[[Settings], CBIResults]
 ) -> Rivalry | None:
     """Return the first proposal that differs once it is fitted."""
-    design = fit._design
-    codes = find_codes(design.exog, design.endog[:, 0])
-    codes = [code for code in codes if not design.categorical[code.column]]  # 0 in an interaction
+    design, problem = fit._design, fit._design.problem
+    codes = _codes(design)
     for proposal in islice(_proposals(fit, trace, settings, codes), constants.MOST_RIVAL_FITS):
         try:
             rival = run(proposal.settings)
         except (DataError, CollinearColumnsError):  # the other rows cannot fit the model
             continue
-        shares = [one._estimate.rejected[design.problem.order].mean() for one in (fit, rival)]
+        shares = [
+            problem.total(one._estimate.rejected[problem.order]) / problem.nobs
+            for one in (fit, rival)
+        ]
         if shares[0] <= constants.MOST_RIVAL_SHARE < shares[1]:
             continue
         unit = _default_errors(fit)
@@ -78,11 +81,22 @@ def find_rival(
     return None
 
 
+def _codes(design: Design) -> list[Code]:
+    """Return the codes in the user's rows. The 0 of an interaction is none."""
+    n = len(design.index)
+    rows = design.raw_problem.order if design.nobs > n else slice(None)  # a count repeats a value
+    codes = []
+    for column, marked in find_codes(design.exog[rows], design.endog[rows, 0]):
+        if not design.categorical[column]:
+            codes.append(Code(column, np.bincount(np.arange(n)[rows], marked, n) > 0))
+    return codes
+
+
 def _default_errors(fit: CBIResults) -> Array:
     """Return the default standard errors, so that ``cov_type`` has no say in the rival."""
     estimate = fit._estimate
-    if estimate.cov_type != "adaptive":
-        choice = choose_covariance(fit._design, "adaptive", None, tuple(estimate.formulas))
+    choice = choose_covariance(fit._design, None, None, tuple(estimate.formulas))
+    if estimate.cov_type != choice.name:
         estimate = with_covariance(fit._design.problem, estimate, choice)
     return np.linalg.norm(estimate.error_root) * np.linalg.norm(estimate.root, axis=1)
 
@@ -102,14 +116,14 @@ def _without_each(
 ) -> list[_Proposal]:
     """Propose to leave out each group that one step shows to matter, the most influential first."""
     problem, final = fit._design.problem, trace.activation.fit
-    kept = problem.user_rows(final.weights[0] > 0)
-    distinct = {np.sort(rows[kept[rows]]).tobytes(): rows for rows in groups if kept[rows].any()}
+    kept = problem.user_means(final.weights[0]) > 0
+    distinct = {np.unique(rows[kept[rows]]).tobytes(): rows for rows in groups if kept[rows].any()}
     if not distinct:
         return []
-    moves, places = Moves(problem, final), problem.user_rows(np.arange(problem.n))
+    moves = Moves(problem, final)
     found = []
     for rows in distinct.values():
-        members = places[rows[kept[rows]]]
+        members = np.flatnonzero(np.isin(problem.order, rows[kept[rows]], kind="table"))
         move = moves.without(members)
         dubious = (coded and move.remote) or is_tight(final.sizes[0, members])
         proposal = _Proposal(

@@ -20,6 +20,7 @@ class Settings:
     tuning: float
     delta: float
     scatter: Scatter | None
+    efficiency: float | None = None  # if the tuning was chosen for it
     # For a rival: the user's positions of rows to leave out, or which runner-up to start from.
     without: Rows | None = None
     runner_up: int | None = None

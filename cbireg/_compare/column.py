@@ -72,7 +72,7 @@ def _ours(results: Results, alpha: float) -> Column:
         results.converged,
         results.warnings,
         cov_type=estimate.cov_type if estimate.formulas else "own",
-        cov_words=estimate.cov_words if estimate.cov_type in CORRELATED else "",
+        cov_words=estimate.cov_words if estimate.cov_type in (*CORRELATED, "design") else "",
         absorbed=tuple(results._design.absorbed),
     )
 

@@ -115,6 +115,13 @@ def _for_statsmodels_fit(options: dict[str, Any], design: Design) -> dict[str, A
     return moved
 
 
+def _check_case_weights(from_formula: Any, design: Design) -> None:
+    """Refuse weights that a statsmodels class would take in, and then ignore."""
+    owner = from_formula.__self__
+    if (given := design.case_weights) and given.option not in inspect.signature(owner).parameters:
+        raise OptionError(f"statsmodels' {owner.__name__} does not take {given.option}.")
+
+
 def attempt(entry: Entry, design: Design, data: Any) -> Any:
     """Return the results of one entry, or as text the reason why it failed.
 
@@ -126,6 +133,7 @@ def attempt(entry: Entry, design: Design, data: Any) -> Any:
             if not isinstance(entry.method, str):
                 options, for_fit = entry.options, {}
                 if _is_from_formula(entry.method):
+                    _check_case_weights(entry.method, design)
                     options = {"eval_env": dict(caller_scope())} | options
                     for_fit = _for_statsmodels_fit(options, design)
                 outcome = entry.method(design.formula, data, **options)

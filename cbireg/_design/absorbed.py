@@ -30,7 +30,7 @@ def check_room(absorbed: Mapping[str, Levels], n: int, p: int) -> None:
             "absorb needs at least one regressor. To fit the levels alone, write them in the "
             f"formula, as C({factors[0]})."
         )
-    if n < sum(effects.sizes) + p + 2 and n < (count := rank(effects, np.ones(n, bool))) + p + 2:
+    if n < sum(effects.sizes) + p + 2 and n < (count := rank(effects, effects.complete)) + p + 2:
         raise DataError(
             f"Absorbing {' and '.join(factors)} takes {count:,} of the {n:,} rows, and the "
             f"regressors need at least {p + 2} more. Most levels must have several rows."

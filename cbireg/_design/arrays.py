@@ -50,9 +50,9 @@ def array_design(
     exog: Any,
     missing: str = "drop",
     *,
-    weights: Any = None,
     collinear: str = "raise",
     absorb: Any = None,
+    **weights: Any,
 ) -> Design:
     """Validate arrays or frames. No intercept is added."""
     y, y_names, y_index = _read("endog", endog)
@@ -70,7 +70,7 @@ def array_design(
         raise DataError(f"exog has {names.count(name)} columns named {name!r}.")
     y_names = y_names or (["y"] if y.shape[1] == 1 else [f"y{j + 1}" for j in range(y.shape[1])])
     table = Table(None, [], index, labelled=x_index is not None or y_index is not None)
-    selection = Selection.of(table, None, weights, absorb)
+    selection = Selection.of(table, None, absorb, **weights)
     if len(selection.weightless):
         x, y = x[selection.positions], y[selection.positions]
     gaps = dict(zip(y_names, np.isnan(y).T, strict=True))

@@ -12,6 +12,7 @@ from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.idle import Idle, informative_problem
 from cbireg._core.absorb.level_fit import LevelFit, fit_levels, solved_problem
 from cbireg._core.absorb.panel import Panel, RedundantColumnsError, absorbed_problem
+from cbireg._core.cases import CaseWeights
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import CollinearColumnsError, dependencies, standardize
@@ -21,9 +22,9 @@ from cbireg._design.aliases import Aliases, describe
 from cbireg._design.caller import warn_caller
 from cbireg._design.ids import Ids, read_ids
 from cbireg._design.options import check_choice, first_few, suggestion
-from cbireg._design.selection import check_weights, read_weights
 from cbireg._design.table import Table, is_table
 from cbireg._design.values import Levels, item
+from cbireg._design.weights import check_weights, read_weights
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 MAX_COLUMNS = 500
@@ -67,6 +68,7 @@ class Design:
     terms: dict[str, list[int]] = field(default_factory=dict)  # the columns of each term
     weights: Array | None = None  # precision weights, all positive
     weights_name: Any = None  # their column, if they were given by name
+    case_weights: CaseWeights | None = None
     weightless: pd.Index = field(default_factory=lambda: pd.Index([]))  # the rows of weight 0
     absorbed: dict[str, Levels] = field(default_factory=dict)
     misnamed: list[str] = field(default_factory=list)  # those that differ from their column
@@ -79,6 +81,26 @@ class Design:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.endswith("problem")}
+
+    @property
+    def cases(self) -> Array:
+        """How many cases each row stands for; sampling weights are scaled to mean 1."""
+        return np.ones(len(self.index)) if self.case_weights is None else self.case_weights.cases
+
+    @property
+    def counts(self) -> Array | float:
+        """The frequency weights, or 1."""
+        return 1.0 if self.case_weights is None or self.sampled else self.case_weights.values
+
+    @property
+    def sampled(self) -> bool:
+        """Whether there are sampling weights."""
+        return self.case_weights is not None and not self.case_weights.counted
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations: of the rows, or the sum of their frequency weights."""
+        return len(self.index) if self.case_weights is None else self.case_weights.nobs
 
     @cached_property
     def problem(self) -> Problem:
@@ -93,7 +115,9 @@ class Design:
     def panel(self) -> Panel:
         """The arrays of a design with absorbed factors."""
         effects = effects_of(self.absorbed)
-        return Panel(self.exog, self.endog, self.categorical, self.weights, effects)
+        return Panel(
+            self.exog, self.endog, self.categorical, self.weights, effects, self.case_weights
+        )
 
     @cached_property
     def _informative_problem(self) -> tuple[Problem, Idle] | None:
@@ -131,7 +155,9 @@ class Design:
             if self.absorbed:
                 problem = absorbed_problem(self.panel)
             else:
-                problem = standardize(self.exog, self.endog, self.categorical, self.weights)
+                problem = standardize(
+                    self.exog, self.endog, self.categorical, self.weights, self.case_weights
+                )
             return replace(problem, single_precision=self.single_precision)
         except RedundantColumnsError as error:
             names, (column, combination) = self.exog_names, min(error.combinations.items())
@@ -168,7 +194,7 @@ class Design:
 
     def absorbed_columns(self) -> dict[int, Array]:
         """Find the columns that the effects and earlier columns give, with their coefficients."""
-        check_room(self.absorbed, *self.exog.shape)
+        check_room(self.absorbed, self.nobs, self.exog.shape[1])
         try:
             if self.endog.shape[1] == 1:  # no method absorbs for several responses
                 problem = absorbed_problem(self.panel)
@@ -330,7 +356,7 @@ class Design:
 
     def require_rows(self, method: str, least: int, reason: str = "") -> None:
         """Refuse a design with fewer than ``least`` rows."""
-        (n, p), q = self.exog.shape, self.endog.shape[1]
+        n, p, q = self.nobs, self.exog.shape[1], self.endog.shape[1]
         if n < least:
             model = f"{p} coefficient{'s' * (p > 1)}" + f" and {q} responses" * (q > 1)
             lost = f" after dropping {len(self.dropped)} with missing values" * len(
@@ -362,7 +388,17 @@ class Design:
         parts = {n: getattr(self, n)[rows] for n in ("exog", "endog", "index", "positions")}
         for name in ("factors", "absorbed"):
             parts[name] = {key: factor.take(rows) for key, factor in getattr(self, name).items()}
-        return replace(self, weights=None if self.weights is None else self.weights[rows], **parts)
+        parts["weights"] = None if self.weights is None else self.weights[rows]
+        return replace(
+            self, case_weights=self.case_weights and self.case_weights.take(rows), **parts
+        )
+
+    def representative_rows(self) -> Rows | slice:
+        """Return rows, repeated or thinned, that stand for the data without case weights."""
+        if self.case_weights is None:
+            return slice(None)
+        problem = self.raw_problem
+        return problem.order[problem.representative(problem.n)]
 
     def groups(self) -> dict[str, Levels]:
         """Return the factors, and the numeric columns that take just two values."""

@@ -22,14 +22,14 @@ def formula_design(
     subset: Any = None,
     missing: str = "drop",
     *,
-    weights: Any = None,
     collinear: str = "raise",
     absorb: Any = None,
+    **weights: Any,
 ) -> Design:
     """Evaluate a formula on a frame, with names from the user's scope."""
     if not isinstance(formula, str):
         raise DataError(f'formula must be text such as "y ~ x", not a {type(formula).__name__}.')
-    selection = Selection.of(Table.of(data), subset, weights, absorb)
+    selection = Selection.of(Table.of(data), subset, absorb, **weights)
     table, whole = selection.table, subset is None and not len(selection.weightless)
     evaluator = Evaluator(
         table, caller_scope(), None if whole else selection.positions, fitting=True
@@ -85,7 +85,7 @@ def _written_out(formula: str, evaluator: Evaluator, selection: Selection) -> st
         return formula
     for code in parse(formula.partition("~")[0] + "~ 1").responses:
         evaluator.evaluate(code, "response")
-    taken = {*evaluator.inputs.columns, selection.weights_name}
+    taken = {*evaluator.inputs.columns, *selection.weights.names.values()}
     taken.update(column for ids in selection.absorbed.values() for column in ids.columns)
     others = [name for name in selection.table.names if name not in taken]
     check_width(len(others), ".")

@@ -10,18 +10,33 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from cbireg._core.efficiency import TUNING_RANGE, Weight, gaussian_efficiency, tuning_for
 from cbireg.exceptions import OptionError
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_CASE_WEIGHTS = "which cbi, ols, m, mm and compare take with the data"
 # Other packages' options: the one that must exist here for the advice to hold, and the advice.
-_FOREIGN = {
-    "pweights fweights sampling_weights freq_weights sample_weight": (
-        "weights",
-        "There are no sampling or frequency weights. weights= is for precision: it says that a "
-        "row's error is smaller, which is another model.",
+_FOREIGN: dict[str, tuple[str | None, str]] = {
+    "pweights pweight sampling_weights survey_weights": (
+        None,
+        f"Inverse probabilities of selection are sampling_weights=, {_CASE_WEIGHTS}.",
     ),
-    "aweights var_weights": ("weights", "Precision weights are weights=."),
+    "fweights fweight freq_weights frequency_weights": (
+        None,
+        f"Counts of repeated rows are freq_weights=, {_CASE_WEIGHTS}.",
+    ),
+    "sample_weight sample_weights case_weights iweights": (
+        None,
+        "Counts of repeated rows are freq_weights=, and inverse probabilities of selection are "
+        f"sampling_weights=, {_CASE_WEIGHTS}.",
+    ),
+    "strata psu": (
+        "cov_kwds",
+        """For a survey's design, pass cov_type="cluster", cov_kwds={"groups": ..., """
+        """"strata": ...}.""",
+    ),
+    "aweights aweight var_weights": ("weights", "Precision weights are weights=."),
     "cluster clusters groups": (
         "cov_kwds",
         """For clustered errors, pass cov_type="cluster", cov_kwds={"groups": ...}.""",
@@ -82,10 +97,25 @@ def check_flag(name: str, value: Any) -> bool:
     raise OptionError(f"{name} must be True or False, not {value!r}.")
 
 
+def choose_tuning(tuning: Any, efficiency: Any, weight: Weight) -> float | None:
+    """Return the constant of a weight function that either option gives, if one does."""
+    if efficiency is None:
+        return None if tuning is None else check_positive("tuning", tuning)
+    if tuning is not None:
+        raise OptionError("Pass tuning or efficiency, not both: each sets the same constant.")
+    share = check_share("efficiency", efficiency)
+    least, most = (gaussian_efficiency(weight, c) for c in TUNING_RANGE)
+    if not least < share < most:
+        raise OptionError(
+            f"With this psi, efficiency must lie between {least:.2g} and 1, not {efficiency!r}."
+        )
+    return tuning_for(weight, share)
+
+
 def _steer(name: str, known: Sequence[str]) -> str:
     """Say what stands here for another package's option, as the nearest spelling would mislead."""
     for foreign, (option, advice) in _FOREIGN.items():
-        if name in foreign.split() and option in known:
+        if name in foreign.split() and (option is None or option in known):
             return f" {advice}"
     return ""
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._core.types import Array, Mask, Rows
+from cbireg._core.types import Mask, Rows
 from cbireg._design.ids import Ids, read_ids
 from cbireg._design.options import check_choice
 from cbireg._design.table import Table
-from cbireg._design.values import as_numbers, item
+from cbireg._design.values import item
+from cbireg._design.weights import RowWeights
 from cbireg.exceptions import DataError, OptionError
 
 
@@ -22,28 +23,24 @@ class Selection:
     table: Table
     positions: Rows
     index: pd.Index
-    weights: Array | None
-    weights_name: Any
+    weights: RowWeights
     weightless: pd.Index
     absorbed: dict[str, Ids]
 
     @classmethod
-    def of(cls, table: Table, subset: Any, weights: Any, absorb: Any) -> "Selection":
-        """Read the options that go by row."""
+    def of(cls, table: Table, subset: Any, absorb: Any, **options: Any) -> "Selection":
+        """Read ``subset``, ``absorb``, and the ``options`` that give weights."""
         rows = np.arange(len(table.index)) if subset is None else table.select(subset)
         if not len(rows):
             raise DataError("The data have no rows." if subset is None else "subset has no rows.")
         index = table.index if subset is None else table.index[rows]
         absorbed = read_absorbed(table, absorb, rows)
-        if weights is None:
-            return cls(table, rows, index, None, None, index[:0], absorbed)
-        values = read_weights(table, weights, rows)
-        used = values != 0
-        if not used.any():
-            raise DataError("weights is 0 in every row.")
-        name = None if pd.api.types.is_list_like(weights) else weights
+        weights = RowWeights.read(table, rows, **options)
+        used = weights.nonzero(len(rows))
+        if used.all():
+            return cls(table, rows, index, weights, index[:0], absorbed)
         absorbed = {k: replace(ids, levels=ids.levels.take(used)) for k, ids in absorbed.items()}
-        return cls(table, rows[used], index[used], values[used], name, index[~used], absorbed)
+        return cls(table, rows[used], index[used], weights.take(used), index[~used], absorbed)
 
     @property
     def doubts(self) -> list[str]:
@@ -73,38 +70,18 @@ class Selection:
         """Return the fields of a `Design` on the rows ``kept``."""
         whole = kept.all()
         index = self.index if whole else self.index[kept]
-        weights = None if self.weights is None else check_weights(self.weights[kept], index)
         return {
             "table": self.table.snapshot(),
             "positions": self.positions if whole else self.positions[kept],
             "index": index,
             "dropped": self.index[:0] if whole else self.index[~kept],
-            "weights": weights,
-            "weights_name": self.weights_name,
+            **self.weights.take(kept).fields(index),
             "weightless": self.weightless,
             "absorbed": {
                 name: ids.levels.take(kept).without_unused() for name, ids in self.absorbed.items()
             },
             "misnamed": [name for name, ids in self.absorbed.items() if ids.misnamed],
         }
-
-
-def read_weights(table: Table, weights: Any, rows: Rows) -> Array:
-    """Return the weights of some rows, as yet unchecked."""
-    return as_numbers("weights", table.per_row(weights, "weights", rows), "The option").values[:, 0]
-
-
-def check_weights(weights: Array, index: pd.Index) -> Array:
-    """Return the weights if all are positive and finite."""
-    for row in np.flatnonzero(~(np.isfinite(weights) & (weights > 0)))[:1]:
-        value = weights[row]
-        fault = "missing" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:g}"
-        raise DataError(
-            f"weights is {'negative, ' * bool(-np.inf < value < 0)}{fault} in row "
-            f"{item(index, row)!r}. A weight must be a positive number, or 0 to leave a row out "
-            "of a fit."
-        )
-    return weights
 
 
 def read_absorbed(table: Table, absorb: Any, rows: Rows) -> dict[str, Ids]:

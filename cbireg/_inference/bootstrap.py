@@ -19,6 +19,7 @@ from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import FOR_SUMS, effect_variances
 from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.absorb.within import absorbed_variances
+from cbireg._core.cases import CaseWeights
 from cbireg._core.linalg import gram, leverages
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask, Rows
@@ -30,7 +31,7 @@ from cbireg._inference.cov_options import CORRELATED
 from cbireg._inference.covariance import count_groups, few_groups
 from cbireg._inference.estimate import Estimate, estimating_equations
 from cbireg._inference.parallel import repeat, uses_workers
-from cbireg._inference.refits import Refitter
+from cbireg._inference.refits import Refit, Refitter
 from cbireg._storable import Storable
 from cbireg.exceptions import DataError, FitWarning
 
@@ -91,25 +92,30 @@ class _LinearDraw:
         return self.params + self.shifts @ signs + self.hidden @ rng.normal(size=len(self.params))
 
 
-def _nested_factors(design: Design, groups: Rows) -> Effects | None:
+def _nested_factors(design: Design, groups: Rows | None) -> Effects | None:
     """Return the model's factors whose levels lie within groups, on the problem's rows."""
     problem = design.problem
     factors = {name: f for name, f in design.factors.items() if name in design.terms}
-    if groups.max() + 1 == problem.n or not (factors or design.absorbed):
+    if groups is None or groups.max() + 1 == problem.n or not (factors or design.absorbed):
         return None
     effects = effects_of(factors | design.absorbed).take(problem.order)
     return replace(effects, roots=problem.root_weights).nested_in([groups], groups >= 0)
 
 
 def _linear_draw(
-    problem: Problem, estimate: Estimate, groups: Rows, nested: Effects | None
+    problem: Problem, estimate: Estimate, groups: Rows | None, nested: Effects | None
 ) -> _LinearDraw:
     equations = estimating_equations(problem, estimate)
-    totals = equations.leveraged_totals(groups, 1.0)
+    copies = problem.counts if groups is None else 1.0  # each has a sign of its own
+    totals = equations.leveraged_totals(
+        np.arange(problem.n) if groups is None else groups, 1.0, copies
+    )
+    totals /= np.sqrt(np.reshape(copies, (-1, 1)))
     shifts = totals @ equations.bread(steady=True) @ equations.whitener.T
     meat = equations.cross(equations.hidden)
     if nested is not None:
-        weights, noise = equations.weights, equations.mean_square * np.square(equations.slopes)
+        weights = equations.weights
+        noise = equations.mean_square * np.square(equations.slopes / equations.counts)
         common = equations.x - NormalEquations(nested, weights).project(equations.x.T)[1].T
         meat -= equations.cross(noise * weights * effect_variances(nested, weights, FOR_SUMS))
         meat += gram(common @ equations.whitener, noise * weights)
@@ -129,6 +135,7 @@ class _RefittedDraw:
     groups: Rows  # of those rows
     hidden: Array  # the sigmas of error that each of them absorbed
     nested: Effects | None  # on those rows; `hidden` lacks what these factors absorbed
+    split: bool  # whether each copy of a row with a frequency weight has a sign of its own
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
         design, kept = self.refitter.model._design, self.kept
@@ -142,35 +149,60 @@ class _RefittedDraw:
             errors = self.estimate.resid_root @ rng.normal(size=fitted.shape[::-1])
             levels = NormalEquations(self.nested, np.ones(len(fitted))).project(errors)[0]
             noise += replace(self.nested, roots=None).expand(levels).T
-        endog = design.endog.copy()
-        endog[kept] = fitted + (design.endog[kept] - fitted) * signs + noise
-        refit = self.refitter(replace(design, endog=endog))
+        endog, resid = design.endog.copy(), design.endog[kept] - fitted
+        if self.split:
+            endog[kept] += noise
+            mirrored = endog.copy()
+            mirrored[kept] -= 2 * resid
+            refit = self._refit_split(endog, mirrored, rng)
+        else:
+            endog[kept] = fitted + resid * signs + noise
+            refit = self.refitter(replace(design, endog=endog))
         return refit if isinstance(refit, str) else refit.params.ravel()
+
+    def _refit_split(self, endog: Array, mirrored: Array, rng: np.random.Generator) -> Refit | str:
+        """Fit with a random half of each row's copies ``mirrored`` in the fit."""
+        design = self.refitter.model._design
+        counts = design.cases.astype(np.int64)
+        flipped = rng.binomial(counts, 0.5 * self.kept)
+        counts = np.append(counts - flipped, flipped)
+        used = np.flatnonzero(counts)
+        rows = used % len(endog)
+        resample = replace(
+            design.take(rows),
+            endog=np.vstack([endog, mirrored])[used],
+            case_weights=CaseWeights(counts[used].astype(float), counted=True),
+        )
+        return self.refitter.take(rows)(resample)
 
 
 def _refitted_draw(
-    refitter: Refitter, estimate: Estimate, groups: Rows, nested: Effects | None
+    refitter: Refitter, estimate: Estimate, groups: Rows | None, nested: Effects | None
 ) -> _RefittedDraw:
     design = refitter.model._design
     problem = design.problem
     inside = ~estimate.rejected[problem.order]
     kept = problem.user_rows(inside)
-    hat = np.minimum(leverages(problem.x, inside) + absorbed_variances(problem, FOR_SUMS), 1)
+    weights, split = inside * problem.cases, groups is None and problem.counted
+    variances = leverages(problem.x, weights) + absorbed_variances(problem, FOR_SUMS)
     roots = np.ones(len(kept)) if design.weights is None else np.sqrt(design.weights)
     places = problem.user_rows(np.arange(problem.n))[kept]
     if nested is not None:
-        hat = np.maximum(hat - effect_variances(nested, inside * 1.0, FOR_SUMS), 0)
-        nested = replace(nested.take(places), roots=roots[kept])
-    hidden = np.sqrt(hat[places]) / roots[kept]
-    return _RefittedDraw(refitter, estimate, kept, groups[places], hidden, nested)
+        variances = np.maximum(variances - effect_variances(nested, weights, FOR_SUMS), 0)
+        nested = replace(nested.take(places), roots=(roots * np.sqrt(design.counts))[kept])
+    hat = np.minimum(variances * problem.cases / problem.counts, 1)
+    # The copies of a row share its noise, which is then their mean.
+    hidden = np.sqrt(hat[places]) / (roots * np.sqrt(design.counts))[kept]
+    codes = places if groups is None else groups[places]
+    return _RefittedDraw(refitter, estimate, kept, codes, hidden, nested, split)
 
 
 def _signs(rng: np.random.Generator, count: int) -> Array:
     return 2.0 * rng.integers(2, size=count, dtype=bool) - 1
 
 
-def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows:
-    """Return the group of each of the problem's rows. By default a row is its own."""
+def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows | None:
+    """Return the group of each of the problem's rows, or None if they are independent."""
     if groups is None:
         if estimate.cov_type in CORRELATED:
             warn_caller(
@@ -179,7 +211,7 @@ def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows:
                     "rows to be independent. Pass groups=, as clusters or as blocks of time."
                 )
             )
-        return np.arange(design.problem.n)
+        return None
     ids, order = design.one_factor(groups, "groups"), design.problem.order
     codes = pd.factorize(ids.levels.values[order])[0]  # so that the row order changes no draw
     few = few_groups(count_groups(estimate.weights[order], codes))

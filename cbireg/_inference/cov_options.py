@@ -13,12 +13,14 @@ from cbireg._inference.covariance import (
 )
 from cbireg._inference.serial import Autocorrelated
 from cbireg._inference.serial_options import one_series, summed_over_units, within_units
+from cbireg._inference.survey import DesignBased
+from cbireg._inference.survey_options import survey_design
 from cbireg.exceptions import FitWarning, OptionError
 
-Estimator = Adaptive | Heteroskedastic | Clustered | Autocorrelated
+Estimator = Adaptive | Heteroskedastic | Clustered | Autocorrelated | DesignBased
 
 CORRELATED = ("cluster", "HAC", "hac-panel", "hac-groupsum")
-_SANDWICHES = ("HC0", "HC1", "HC2", "HC3", *CORRELATED)
+_SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "design", *CORRELATED)
 _FORMULAS = {
     "nonrobust": "the formula of least squares",
     "vw2": "v_w², which assumes one error variance",
@@ -28,7 +30,7 @@ _FORMULAS = {
     "sandwich": "the sandwich",
 }
 _KEYWORDS = {
-    "cluster": ("groups", "use_correction", "df_correction"),
+    "cluster": ("groups", "strata", "use_correction", "df_correction"),
     "HAC": ("maxlags", "use_correction", "kernel"),
     "hac-panel": ("groups", "time", "maxlags", "use_correction", "df_correction", "kernel"),
     "hac-groupsum": ("time", "maxlags", "use_correction", "df_correction", "kernel"),
@@ -51,14 +53,28 @@ class CovChoice:
 
 
 def choose_covariance(
-    design: Design, cov_type: Any, cov_kwds: Any, own: tuple[str, ...]
+    design: Design, cov_type: Any, cov_kwds: Any, own: tuple[str, ...], default: str | None = None
 ) -> CovChoice:
     """Read the options of a method whose own formulas are ``own``."""
-    names = ["adaptive"] * (own[:1] == ("vw2",)) + [*own, *_SANDWICHES]
+    model_based = ["adaptive", *own] if own[:1] == ("vw2",) else [*own]
+    if cov_type is None and model_based:
+        cov_type = "design" if design.sampled else default or model_based[0]
     if isinstance(cov_type, str):  # statsmodels ignores the case of these
         cov_type = {name.lower(): name for name in _SANDWICHES}.get(cov_type.lower(), cov_type)
-    name = check_choice("cov_type", cov_type, names)
+    name = check_choice("cov_type", cov_type, [*model_based, *_SANDWICHES])
     keywords = _check_keywords(name, cov_kwds)
+    if design.sampled and name in model_based:
+        raise OptionError(
+            f"cov_type={name!r} does not allow for sampling_weights. Leave it out for the "
+            "design-based sandwich, or use 'cluster'."
+        )
+    if design.nobs > len(design.index) and name in ("HAC", "hac-panel"):
+        raise OptionError(
+            f"cov_type={name!r} needs one row for each time, but freq_weights repeats rows. Use "
+            "'hac-groupsum' or 'cluster'."
+        )
+    if name == "design":
+        return CovChoice(name, own, survey_design(design)[0])
     if name in own:
         return CovChoice(name, own)
     if name in CORRELATED:
@@ -83,7 +99,12 @@ def _check_keywords(name: str, cov_kwds: Any) -> Mapping[str, Any]:
     return cov_kwds
 
 
-def _clustered(design: Design, groups: Any = None, **flags: Any) -> tuple[Clustered, list[str]]:
+def _clustered(
+    design: Design, groups: Any = None, strata: Any = None, **flags: Any
+) -> tuple[Clustered | DesignBased, list[str]]:
+    flags = {key: check_flag(key, value) for key, value in flags.items()}
+    if strata is not None:
+        return survey_design(design, groups, strata, **flags)
     if groups is None:
         raise OptionError(
             """cov_type='cluster' needs cov_kwds={"groups": ...}: a column's name, an array, """
@@ -92,9 +113,10 @@ def _clustered(design: Design, groups: Any = None, **flags: Any) -> tuple[Cluste
     ways = design.ids(groups, "groups")
     if len(ways) not in (1, 2):
         raise OptionError(f"groups must give one factor or two, not {len(ways)}.")
+    if design.sampled and len(ways) == 1:
+        return survey_design(design, groups, **flags)
     names = [way.name for way in ways]
     if not all(names) or len(set(names)) < len(names):
         names = ["groups"] if len(ways) == 1 else ["groups[0]", "groups[1]"]
     codes = {str(name): way.levels.values for name, way in zip(names, ways, strict=True)}
-    flags = {key: check_flag(key, value) for key, value in flags.items()}
     return Clustered(codes, **flags), [doubt for way in ways for doubt in way.doubts]

@@ -57,7 +57,7 @@ class Adaptive:
         return [Meat.diagonal(self._squares(equations))]
 
     def _squares(self, equations: Equations) -> Array:
-        return np.square(equations.scores) + equations.hidden
+        return equations.squares + equations.hidden
 
 
 def toward_one_variance(sandwich: Array, even: Array | float) -> Array:
@@ -83,7 +83,7 @@ class Heteroskedastic:
 
     def _squares(self, equations: Equations) -> Array:
         """Return s² for HC0, s² n / (n - p) for HC1, s² / (1 - h) for HC2, or s² / (1 - h)²."""
-        squares = np.square(equations.scores)
+        squares = equations.squares
         if self.kind < 2:
             return squares * (equations.count / equations.df if self.kind else 1)
         equations = replace(equations, precision=FOR_ROWS)
@@ -118,8 +118,7 @@ class Clustered:
         null = _NULL * max(values[-1], equations.mean_square)
         if values[0] < -null:
             doubts += (FitWarning(_NEGATIVE),)
-        if values[-1] <= null:
-            doubts += (FitWarning(_SATURATED),)
+        doubts += saturated(equations, np.asarray(meat))
         words = " and ".join(f"{name} ({count:,} groups)" for name, count in counts.items())
         words = f"the sandwich clustered by {words}"
         root = axes * np.sqrt(np.where(values > null, values, 0))
@@ -170,6 +169,13 @@ class Clustered:
         else:
             totals = equations.totals(equations.scores, codes)
         return totals.T @ totals
+
+
+def saturated(equations: Equations, meat: Array) -> tuple[FitWarning, ...]:
+    """Return the warning that the clusters' scores deserve if all of them vanish."""
+    if np.linalg.eigvalsh(meat)[-1] > _NULL * equations.mean_square:
+        return ()
+    return (FitWarning(_SATURATED),)
 
 
 def count_groups(weights: Array, codes: Rows, name: str = "groups") -> int:

@@ -90,7 +90,7 @@ def _influence(design: Design, estimate: Estimate, units: Rows) -> Array:
     That is the squared length of the unit's sum of w r x / (1 - h), in whitened coordinates.
     """
     problem = design.problem
-    weights = estimate.weights[problem.order]
+    weights = estimate.weights[problem.order] * problem.cases
     kept = np.flatnonzero(weights > 0)
     white = problem.x[kept] @ inverse_root(gram(problem.x, weights))[0]
     absorbed = absorbed_variances(problem, FOR_SUMS)[kept]

@@ -10,16 +10,18 @@ from cbireg._design.options import first_few
 from cbireg._design.values import item
 from cbireg._inference.solution import Solution
 from cbireg._inference.symptoms import find_symptoms
-from cbireg._text import counted
+from cbireg._text import counted, percent, row_list
 from cbireg.exceptions import ConvergenceWarning, ExactFitWarning, FitWarning
 
 _MANY, _NEAR_BREAKDOWN = 0.25, 0.45  # shares of the rows
-_MOST_NAMED = 5
+_HEAVY, _MOST_HEAVY_ROWS = 0.4, 20  # a share of the sampling weight, and the most that are a few
+_MOST_NAMED, _ROWS_WIDTH = 5, 40
 
 
 def find_doubts(design: Design, solution: Solution, rejected: Mask) -> tuple[FitWarning, ...]:
     """Return the warnings that a solution deserves. ``rejected`` is in the user's row order."""
-    n, count = len(rejected), int(rejected.sum())
+    n, count = design.nobs, round(np.sum(rejected * design.counts))
+    given = (*design.doubts, *_heavy_rows(design))
     scales = np.abs(np.atleast_2d(solution.resid_root)).sum(axis=1)
     if not scales.any():
         rows = f"{n - count} of {n} rows" if count else f"all {n} rows"
@@ -27,13 +29,14 @@ def find_doubts(design: Design, solution: Solution, rejected: Mask) -> tuple[Fit
         message = (
             f"Exact fit: {rows} lie on the fitted model, so the scale and standard errors are 0."
         )
-        return (*design.doubts, ExactFitWarning(message + others))
-    doubts = [*design.doubts, *solution.doubts]
+        return (*given, ExactFitWarning(message + others))
+    doubts = [*given, *solution.doubts]
     if solution.failure:
         doubts.append(ConvergenceWarning(f"{solution.failure}."))
-    share = solution.rejected.mean()  # of the rows that the slopes rest on
+    problem = design.problem  # the rows that the slopes rest on
+    share = problem.total(solution.rejected) / problem.nobs
     if share > _NEAR_BREAKDOWN or (share > _MANY and _are_outliers(design, solution)):
-        doubts.append(_many_rejected(int(solution.rejected.sum()), len(solution.rejected)))
+        doubts.append(_many_rejected(share, problem.nobs, design.sampled))
     doubts += map(FitWarning, find_symptoms(design, solution))
     if count:
         doubts += _emptied_levels(design, rejected)
@@ -52,15 +55,38 @@ def _are_outliers(design: Design, solution: Solution) -> bool:
         return True
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1, keepdims=True)
     far = np.abs(problem.y - solution.coefs @ problem.x.T) > BISQUARE_TUNING * scales
-    return bool(np.mean(far.any(axis=0) & solution.rejected) > _MANY)
+    return bool(problem.total(far.any(axis=0) & solution.rejected) > _MANY * problem.nobs)
 
 
-def _many_rejected(count: int, n: int) -> FitWarning:
+def _heavy_rows(design: Design) -> list[FitWarning]:
+    """Warn if a few rows hold as much of the sampling weight as a robust fit can reject."""
+    if not design.sampled:
+        return []
+    n, heaviest = design.nobs, np.argsort(-design.cases, kind="stable")
+    few = min(max(n // 20, 3), n // 5, _MOST_HEAVY_ROWS)
+    shares = np.cumsum(design.cases[heaviest[:few]]) / n
+    if not (shares >= _HEAVY).any():
+        return []
+    count = int(np.argmax(shares >= _HEAVY)) + 1
+    rows = row_list(design.index[heaviest[:count]], _ROWS_WIDTH)
+    return [
+        FitWarning(
+            f"{percent(shares[count - 1])} of the sampling weight lies in {count} of the {n:,} "
+            f"rows ({rows}). No fit can resist an error in so much of the weight, and the "
+            "standard errors are unreliable. Check those rows, or trim the weights."
+        )
+    ]
+
+
+def _many_rejected(share: float, n: int, sampled: bool) -> FitWarning:
     amount = "over a quarter"
-    if count > _NEAR_BREAKDOWN * n:
-        amount = f"{'past' if 2 * count > n else 'near'} the limit of one half"
+    if share > _NEAR_BREAKDOWN:
+        amount = f"{'past' if share > 0.5 else 'near'} the limit of one half"
+    rejected = f"{round(share * n):,} of {n:,} rows are"
+    if sampled:
+        rejected = f"{percent(share)} of the sampling weight is"
     return FitWarning(
-        f"{count:,} of {n:,} rows are rejected, which is {amount}. The data may hold two "
+        f"{rejected} rejected, which is {amount}. The data may hold two "
         "populations, or the model may lack a term, a curve or a transform. Try explain(data) to "
         "see what these rows share."
     )
@@ -69,12 +95,13 @@ def _many_rejected(count: int, n: int) -> FitWarning:
 def _lost_levels(design: Design, rejected: Mask) -> list[FitWarning]:
     lost = []
     for name, factor in design.groups().items():
-        sizes = np.bincount(factor.values)
-        counts = np.bincount(factor.values[rejected], minlength=len(sizes))
-        lost += [
-            f"{name} = {item(factor.levels, int(code))} ({counts[code]} of {sizes[code]} rows)"
-            for code in np.flatnonzero(2 * counts > sizes)
-        ]
+        sizes = np.bincount(factor.values, design.cases)
+        counts = np.bincount(factor.values, design.cases * rejected)
+        for code in np.flatnonzero(2 * counts > sizes):
+            amount = f"{counts[code]:.0f} of {sizes[code]:.0f} rows"
+            if design.sampled:
+                amount = f"{percent(counts[code] / sizes[code])} of its weight"
+            lost.append(f"{name} = {item(factor.levels, int(code))} ({amount})")
     if not lost:
         return []
     levels = first_few(lost, _MOST_NAMED)

@@ -31,7 +31,10 @@ def bisquare_slopes(weights: Array) -> Array:
 
 @dataclass(frozen=True)
 class Equations:
-    """The estimating equations of a fit, at its solution."""
+    """The estimating equations of a fit, at its solution.
+
+    A row's weight, score and slope are those of all its ``cases`` together.
+    """
 
     x: Array
     weights: Array
@@ -42,20 +45,29 @@ class Equations:
     absorbed: int = 0  # parameters that were projected out of x
     effects: Effects | None = None  # the factors that they belong to
     precision: Precision = FOR_SUMS  # of their leverages
+    cases: Array | float = 1.0
+    counts: Array | float = 1.0  # how many of those are independent observations
+
+    def with_cases(self, cases: Array | float, counts: Array | float) -> "Equations":
+        """Multiply each row's weight, score and slope by its case weight."""
+        if isinstance(cases, float):
+            return self
+        parts = {name: getattr(self, name) * cases for name in ("weights", "scores", "slopes")}
+        return replace(self, cases=cases, counts=counts, **parts)
 
     def without_lone_rows(self) -> "Equations":
         """Take out each row that is alone in a level, with the effect that fits it exactly."""
         if self.effects is None:
             return self
-        alone = self.effects.alone(self.weights > 0)
+        alone = self.effects.alone(self.weights > 0, self.counts)
         weights, slopes = self.weights * ~alone, self.slopes * ~alone
         absorbed = self.absorbed - int(alone.sum())
         return replace(self, weights=weights, slopes=slopes, absorbed=absorbed)
 
     @property
     def count(self) -> int:
-        """The number of rows that have weight."""
-        return int(np.count_nonzero(self.weights))
+        """The number of observations that have weight."""
+        return round(np.sum((self.weights > 0) * self.counts))
 
     @property
     def parameters(self) -> int:
@@ -70,7 +82,7 @@ class Equations:
     @property
     def least_squares(self) -> bool:
         """Whether the fit is least squares on the rows that have weight."""
-        return bool(np.allclose(self.weights, self.weights > 0))
+        return bool(np.allclose(self.weights / self.cases, self.weights > 0))
 
     @cached_property
     def _information(self) -> Array:
@@ -87,12 +99,17 @@ class Equations:
         own = np.where(self.weights > 0, self.weights * square_norms(self.x, self.whitener), 0)
         if self.effects is not None:
             own += self.weights * effect_variances(self.effects, self.weights, self.precision)
-        return np.minimum(own, 1)
+        return np.minimum(own / self.counts, 1)
+
+    @property
+    def squares(self) -> Array:
+        """The sum of the squared scores of a row's observations."""
+        return np.square(self.scores) / self.counts
 
     @property
     def hidden(self) -> Array:
         """What each squared score lacks, on average, because the fit follows its row."""
-        return self.mean_square * self.hat * np.square(self.slopes)
+        return self.mean_square * self.hat * np.square(self.slopes) / self.counts
 
     @cached_property
     def _mean_slope(self) -> float:
@@ -135,15 +152,20 @@ class Equations:
         sums = [np.bincount(groups, column * values) for column in self.x.T]
         return np.column_stack(sums) @ self.whitener
 
-    def leveraged_totals(self, groups: Rows, power: float) -> Array:
-        """Return the `totals` of the scores, enlarged by each group's part H of the hat matrix.
+    def leveraged_scores(self, groups: Rows, power: float, copies: Array | float = 1.0) -> Array:
+        """Return the scores, enlarged by each group's part H of the hat matrix.
 
         I + ``power`` H stands for (I - H)^-power, and unlike it stays finite for a group that has
-        a parameter of its own. Power 1/2 removes the bias, and 1 gives the jackknife.
+        a parameter of its own. Power 1/2 removes the bias, and 1 gives the jackknife. A group of
+        one row may stand for several independent ``copies``.
         """
         moves = (self.totals(self.scores, groups) @ self.whitener.T)[groups]
         pulled = np.where(self.weights > 0, self.weights * np.einsum("ij,ij->i", self.x, moves), 0)
-        totals = self.totals(self.scores + power * pulled, groups)
+        return self.scores + power * pulled / copies
+
+    def leveraged_totals(self, groups: Rows, power: float, copies: Array | float = 1.0) -> Array:
+        """Return each group's `totals` of the `leveraged_scores`."""
+        totals = self.totals(self.leveraged_scores(groups, power, copies), groups)
         # Like the plain totals they must sum to 0, or G groups would seem to span G directions.
         live = np.bincount(groups, self.weights) > 0
         totals[live] -= totals[live].mean(axis=0)

@@ -53,9 +53,9 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
     solution = _check_precision(design, solution)
     level = constant_coefs(problem)
     weights = solution.weights if solution.anova_weights is None else solution.anova_weights
-    resid = problem.y - solution.coefs @ problem.x.T
-    rejected = problem.user_rows(solution.rejected)
-    user_weights, level_fit = problem.user_rows(solution.weights), design.level_fit
+    weights, resid = weights * problem.cases, problem.y - solution.coefs @ problem.x.T
+    rejected = problem.user_means(solution.rejected * 1.0) == 1
+    user_weights, level_fit = problem.user_means(solution.weights), design.level_fit
     if level_fit is not None and level_fit.idle_outliers is not None:
         user_weights, rejected = level_fit.weights, rejected | level_fit.idle_outliers
     first = Formula(solution.root, solution.error_root, solution.df_resid)
@@ -135,7 +135,7 @@ def _equations(problem: Problem, solution: Solution, resid: Array) -> Equations:
     scores, absorbed = weights * resid, problem.absorbed
     equations = Equations(
         problem.x, weights, scores, slopes, mean_square, problem.order, absorbed, problem.effects
-    )
+    ).with_cases(problem.cases, problem.counts)
     # Least squares counts every row, as it would with dummies.
     return equations if weights.min() == 1 else equations.without_lone_rows()
 

@@ -290,8 +290,8 @@ class Fitted(Quantities):
         [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
         """
         problem, estimate = self._design.problem, self._estimate
-        if labels is not None and len(labels) != self.nobs:
-            raise OptionError(f"labels has {len(labels)} values for {self.nobs} rows used.")
+        if labels is not None and len(labels) != self._row_count:
+            raise OptionError(f"labels has {len(labels)} values for {self._row_count} rows used.")
         if estimate.resid_root.any():
             with np.errstate(all="ignore"):
                 sizes, pvalues = deletion_tests(self._design, estimate.rejected)

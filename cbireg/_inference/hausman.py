@@ -1,6 +1,6 @@
 """A fit against least squares: their difference, and its covariance from their joint scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,29 +40,32 @@ def difference_root(design: Design, estimate: Estimate, plain: LeastSquares) -> 
     and its residual r in least squares. The covariance is the fit's own kind of sandwich of the u,
     and those are returned too.
     """
-    problem = within(design.raw_problem, np.ones(len(design.index)))
+    ones = np.ones(design.raw_problem.n)
+    problem = within(design.raw_problem, ones * design.raw_problem.cases)
     if problem.clipped:
         raise DataError(f"Least squares would overflow: {design.largest_value()}.")
-    ones, robust = np.ones(problem.n), estimating_equations(design.problem, estimate)
+    robust = estimating_equations(design.problem, estimate)
     # With scores of 1, a meat is just the pattern of correlation and its corrections.
     pattern = Equations(
         problem.x, ones, ones, ones, 1.0, problem.order, problem.absorbed, problem.effects
     )
+    pattern = replace(pattern.with_cases(problem.cases, problem.counts), scores=ones)
     ours = design.problem.user_rows(_moves(design.problem, robust, robust.scores))[problem.order]
-    moves = ours - _moves(problem, pattern, plain.resid)
-    estimator = _estimator(estimate)
+    moves = ours - _moves(problem, pattern, plain.resid * problem.cases)
+    each = moves / np.sqrt(problem.counts * ones)[:, None]  # their squares add as the copies' do
+    estimator = fit_estimator(estimate)
     if estimator is None:  # one variance: every row has the same mean square of its difference
-        unit = _moves(problem, pattern, ones)
-        sizes = np.square(moves / np.linalg.norm(unit, axis=0)).sum() / problem.p
-        return triangle(unit).T * np.sqrt(sizes * problem.n / pattern.df), moves
+        unit = _moves(problem, pattern, np.sqrt(pattern.weights))
+        sizes = np.square(each / np.linalg.norm(unit, axis=0)).sum() / problem.p
+        return triangle(unit).T * np.sqrt(sizes * problem.nobs / pattern.df), each
     if isinstance(estimator, Adaptive):  # HC0, but for the variance that absorbed effects take
-        meats = [Meat.diagonal(ones * problem.n / (problem.n - problem.absorbed))]
+        meats = [Meat.diagonal(pattern.squares * problem.nobs / (problem.nobs - problem.absorbed))]
     else:
         meats = estimator.meats(pattern)
     spreads = np.maximum(np.abs(moves).max(axis=0), 1e-300)
     values, vectors = np.linalg.eigh(sum(meat.cross(moves / spreads) for meat in meats))
     values = np.where(values > 1e-14 * values[-1], values, 0)
-    return spreads[:, None] * vectors * np.sqrt(values), moves
+    return spreads[:, None] * vectors * np.sqrt(values), each
 
 
 def effective_df(moves: Array) -> float:
@@ -82,15 +85,15 @@ def _moves(problem: Problem, equations: Equations, scores: Array) -> Array:
     return np.where(scores[:, None] == 0, 0, equations.x @ directions * scores[:, None])
 
 
-def _estimator(estimate: Estimate) -> Estimator | None:
-    """Return the sandwich for the difference, or None if the fit assumes one variance."""
+def fit_estimator(estimate: Estimate) -> Estimator | None:
+    """Return the kind of sandwich that a fit has, or None if it assumes one variance."""
     name = estimate.cov_type
     if name in CORRELATED and estimate.estimator is None:
         raise OptionError(
             f"This fit was stored without the groups or lags of cov_type={name!r}. Give them again "
             "with get_robustcov_results()."
         )
-    if name in CORRELATED:
+    if estimate.estimator is not None:
         return estimate.estimator
     if name == "adaptive":
         return Adaptive()

@@ -36,6 +36,8 @@ class Model(Storable):
     weights : array_like, optional
         Precision weights: a row's error variance is proportional to one over its weight.
         Weight 0 leaves a row out.
+    freq_weights, sampling_weights : array_like, optional
+        Counts of repeated rows, or inverse probabilities of selection; see :doc:`/weights`.
     collinear : {"raise", "drop"}
         What to do about columns that are linear combinations of earlier ones.
     absorb : array_like or DataFrame, optional
@@ -45,6 +47,7 @@ class Model(Storable):
     _name: ClassVar[str]
     _several_responses: ClassVar[bool] = False
     _absorbs: ClassVar[bool] = False
+    _takes_case_weights: ClassVar[bool] = False
     _sets_aside: ClassVar[bool] = True  # the absorbed levels that say nothing of the slopes
     _design: Design
     fit: Callable[..., Any]
@@ -57,11 +60,22 @@ class Model(Storable):
         missing: str = "drop",
         *,
         weights: Any = None,
+        freq_weights: Any = None,
+        sampling_weights: Any = None,
         collinear: str = "raise",
         absorb: Any = None,
     ) -> None:
         self._adopt(
-            array_design(endog, exog, missing, weights=weights, collinear=collinear, absorb=absorb)
+            array_design(
+                endog,
+                exog,
+                missing,
+                weights=weights,
+                freq_weights=freq_weights,
+                sampling_weights=sampling_weights,
+                collinear=collinear,
+                absorb=absorb,
+            )
         )
 
     @classmethod
@@ -74,12 +88,22 @@ class Model(Storable):
         missing: str = "drop",
         *,
         weights: Any = None,
+        freq_weights: Any = None,
+        sampling_weights: Any = None,
         collinear: str = "raise",
         absorb: Any = None,
     ) -> Self:
         """Build the model from a formula and a frame; see :func:`cbireg.cbi`."""
         design = formula_design(
-            formula, data, subset, missing, weights=weights, collinear=collinear, absorb=absorb
+            formula,
+            data,
+            subset,
+            missing,
+            weights=weights,
+            freq_weights=freq_weights,
+            sampling_weights=sampling_weights,
+            collinear=collinear,
+            absorb=absorb,
         )
         return cls._from_design(design)
 
@@ -97,6 +121,9 @@ class Model(Storable):
             )
         if design.absorbed and not self._absorbs:
             raise OptionError(f"{self._name} cannot absorb factors. Use cbi, ols, m or mm.")
+        if design.case_weights is not None and not self._takes_case_weights:
+            option = design.case_weights.option
+            raise OptionError(f"{self._name} does not take {option}. Use cbi, ols, m or mm.")
         self._design = design
 
     def _problem(self, least: int | None = None, reason: str = "") -> Problem:

@@ -37,24 +37,25 @@ def _tests(problem: Problem, rejected: Mask) -> tuple[Array, Array]:
     regular = ~rejected
     while True:
         sizes, pvalues = _against(problem, regular)
-        cleared = ~regular & ~(pvalues <= _LEVEL / problem.n)
+        cleared = ~regular & ~(pvalues <= _LEVEL / problem.nobs)
         if not cleared.any():
             return sizes, pvalues
         regular = regular | cleared
 
 
 def _against(problem: Problem, regular: Mask) -> tuple[Array, Array]:
-    problem = within(problem, regular.astype(float))
+    weights = regular * problem.cases
+    problem = within(problem, weights)
     x, q = problem.x, len(problem.y)
-    resid = problem.y - wls(x, problem.y, regular) @ x.T
-    leverage = leverages(x, regular) + absorbed_variances(problem, FOR_ROWS)
+    resid = problem.y - wls(x, problem.y, weights) @ x.T
+    leverage = leverages(x, weights) + absorbed_variances(problem, FOR_ROWS)
     if problem.effects is not None and not regular.all():
         leverage[~determined(problem.effects, regular, problem.effects)] = np.inf
     variance = np.where(regular, 1 - leverage, 1 + leverage)
-    white = whitener(resid[:, regular] @ resid[:, regular].T).T @ resid
+    white = whitener((resid * weights)[:, regular] @ resid[:, regular].T).T @ resid
     share = np.square(white).sum(axis=0) / np.where(variance > ALONE, variance, np.nan)
     # A regular row is taken out of the sum of squares that it is judged by.
-    df = regular.sum() - problem.parameters - regular
+    df = problem.total(regular) - problem.parameters - regular
     squares = df * share / np.maximum(1 - share * regular, 0)
     rank = max(len(white), 1)
     pvalues = special.fdtrc(rank, df - rank + 1, squares * (df - rank + 1) / (rank * df))

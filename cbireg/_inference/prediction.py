@@ -21,6 +21,7 @@ from cbireg._design.design import Design
 from cbireg._inference.covariance import Adaptive, Clustered, probed_leverages, toward_one_variance
 from cbireg._inference.equations import Equations, bisquare_slopes
 from cbireg._inference.estimate import Estimate
+from cbireg._inference.survey import DesignBased
 from cbireg.exceptions import DataError, FitWarning
 
 _MOST_CELLS = 10**9  # passes times rows: about a minute
@@ -73,7 +74,8 @@ def _variances(
     plain = effects_of(design.absorbed)
     roots = np.ones(len(weights)) if design.weights is None else np.sqrt(design.weights)
     effects = replace(plain, roots=roots)
-    normal = NormalEquations(effects, weights)
+    normal = NormalEquations(effects, weights * design.cases)
+    even_meat = Meat.diagonal(weights * design.cases)
     constants, columns = without_constant_levels(plain, design.exog.T)
     means, x = normal.project(columns * roots)
     inner = (exog.T - new.expand(constants) - new.expand(means)).T
@@ -81,7 +83,7 @@ def _variances(
     variances = error * np.square(inner @ estimate.root).sum(axis=1)
     estimator = estimate.estimator
     if estimator is None or not error:
-        return variances + error * sandwich_variances(normal, [Meat.diagonal(weights)], new)
+        return variances + error * sandwich_variances(normal, [even_meat], new)
 
     slopes = (
         bisquare_slopes(weights) if estimate.slopes is None else estimate.slopes * (weights > 0)
@@ -89,13 +91,13 @@ def _variances(
     scores = weights * design.level_fit.residuals(design.panel) * roots
     equations = Equations(
         x.T, weights, scores, slopes, error, ..., rank(plain, weights > 0), effects
-    )
+    ).with_cases(design.cases, design.counts)
     meats = estimator.meats(equations)
     _warn_of_limits(estimate, equations)
     derivative = NormalEquations(effects, equations.level_slopes())
     own = sandwich_variances(derivative, meats, new)
     if isinstance(estimator, Adaptive):
-        even = error * sandwich_variances(normal, [Meat.diagonal(weights)], new)
+        even = error * sandwich_variances(normal, [even_meat], new)
         own = toward_one_variance(own, even)
     influence = equations.inverse_derivative() @ x
     totals = effects.each_total(np.sum([meat.times(influence) for meat in meats], axis=0))
@@ -108,7 +110,8 @@ def _variances(
 
 
 def _warn_of_limits(estimate: Estimate, equations: Equations) -> None:
-    if isinstance(estimate.estimator, Clustered) and estimate.estimator.nested(equations):
+    estimator = estimate.estimator
+    if isinstance(estimator, Clustered | DesignBased) and estimator.nested(equations):
         warn_caller(FitWarning(_NESTED))
     if estimate.cov_type in ("HC2", "HC3"):
         for doubt in probed_leverages(equations.effects, estimate.cov_type):

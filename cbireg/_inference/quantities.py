@@ -39,7 +39,7 @@ class Quantities(Storable):
 
     def __repr__(self) -> str:
         model = self.model.formula or ", ".join(self._design.endog_names)
-        counts = f"{self.nobs:,} rows, {len(self.outliers):,} outliers"
+        counts = f"{self._row_count:,} rows, {len(self.outliers):,} outliers"
         return f"<{self._model._name} fit of {model}: {counts}; see summary()>"
 
     @property
@@ -51,6 +51,10 @@ class Quantities(Storable):
             if words
             else self._method
         )
+
+    @property
+    def _row_count(self) -> int:
+        return len(self._design.index)
 
     def _labelled(self, values: Array, index: pd.Index) -> Any:
         """Label (q, m) values: a Series, or a column per response if there can be several."""
@@ -169,7 +173,18 @@ class Quantities(Storable):
     def prior_weights(self) -> pd.Series:
         """The precision weights that were given, or ones."""
         given = self._design.weights
-        return self._by_row(np.ones(self.nobs) if given is None else given, "prior_weight")
+        return self._by_row(np.ones(self._row_count) if given is None else given, "prior_weight")
+
+    @property
+    def case_weights(self) -> pd.Series:
+        """The ``freq_weights`` or ``sampling_weights`` that were given, or ones."""
+        given = self._design.case_weights
+        return self._by_row(self._design.cases if given is None else given.values, "case_weight")
+
+    @property
+    def outlier_share(self) -> float:
+        """The share of the `case_weights` that the rejected rows hold."""
+        return float(np.average(self._estimate.rejected, weights=self._design.cases))
 
     @property
     def scale(self) -> Any:
@@ -211,8 +226,8 @@ class Quantities(Storable):
 
     @property
     def nobs(self) -> int:
-        """The number of rows used, rejected ones included."""
-        return len(self._design.index)
+        """The number of rows used, rejected ones included; or the sum of their ``freq_weights``."""
+        return self._design.nobs
 
     @property
     def df_model(self) -> int:

@@ -32,17 +32,21 @@ class Refitter:
     def __call__(self, design: Design, used: Mask | None = None) -> Refit | str:
         """Fit the ``used`` rows of a design like the model's; or say why that fails."""
         used = np.ones(len(design.index), dtype=bool) if used is None else used
+        try:
+            fit, rows, redundant = self.fit(design, used)
+        except CBIRegError as error:
+            return str(error)
+        params = np.full((design.endog.shape[1], design.exog.shape[1]), np.nan)
+        params[:, np.delete(np.arange(params.shape[1]), list(redundant))] = fit._estimate.params
+        for combination in redundant.values():
+            params[:, combination != 0] = np.nan
+        return Refit(params, int(fit._estimate.rejected.sum() + used.sum()) - len(rows))
+
+    def fit(self, design: Design, used: Mask) -> tuple[Any, Rows, dict[int, Array]]:
+        """Return the results, the rows that they are of, and the columns that those leave open."""
         rows = np.flatnonzero(used)
         if self.set_aside is not None:
             rows = np.setdiff1d(rows, self.set_aside)
-        try:
-            refit = self._fit(design, rows)
-        except CBIRegError as error:
-            return str(error)
-        return replace(refit, outliers=refit.outliers + int(used.sum()) - len(rows))
-
-    def _fit(self, design: Design, rows: Rows) -> Refit:
-        params = np.full((design.endog.shape[1], design.exog.shape[1]), np.nan)
         part, redundant = replace(design, level_fit=None), dict[int, Array]()
         if len(rows) < len(design.index):
             part, redundant = on_rows(design, rows)
@@ -50,10 +54,14 @@ class Refitter:
         fit = self.model._from_design(part).fit(**options)
         if self.fitted is not None and fit.rival is not None:
             fit = min(fit, fit.rival, key=lambda one: self._distance(one, rows))
-        params[:, np.delete(np.arange(params.shape[1]), list(redundant))] = fit._estimate.params
-        for combination in redundant.values():
-            params[:, combination != 0] = np.nan
-        return Refit(params, int(fit._estimate.rejected.sum()))
+        return fit, rows, redundant
+
+    def take(self, rows: Rows) -> "Refitter":
+        """Return the refitter for a design on these of the model's rows, which may repeat."""
+        if self.set_aside is None or self.fitted is None:
+            return self
+        set_aside = np.flatnonzero(np.isin(rows, self.set_aside))
+        return replace(self, set_aside=set_aside, fitted=self.fitted[rows])
 
     def _distance(self, fit: Any, rows: Rows) -> float:
         """Return how far a refit's fitted values lie from the rival's that it repeats."""

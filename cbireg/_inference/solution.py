@@ -57,22 +57,27 @@ def information_root(x: Array, weights: Array) -> Array:
     return cross_inverse_root(gram(x, weights))
 
 
-def birch_variance(scale: float, scores: Array, slopes: Array, count: float, p: int) -> float:
-    """Return v², the robust mean square of Birch (1992), for ``count`` rows."""
+def birch_variance(
+    problem: Problem, scale: float, scores: Array, slopes: Array, count: float
+) -> float:
+    """Return Birch's (1992) mean square for n rows: v² = n² s² sum(psi²) / (n - p) sum(psi')²."""
     # A redescending psi' can sum to nothing in a tiny sample; one row's worth is the floor.
-    slope = max(float(slopes.sum()), 1.0)
-    return count**2 / max(count - p, 1) * scale**2 * float(scores @ scores) / slope**2
+    slope, df = max(problem.total(slopes), 1.0), max(count - problem.parameters, 1)
+    return count**2 / df * scale**2 * problem.total(scores * scores) / slope**2
 
 
 def least_squares_solution(
     problem: Problem, coefs: Array, kept: Mask, variance: float = 1
 ) -> Solution:
     """Describe least squares on the kept rows, whose residuals have that relative variance."""
-    df = max(int(kept.sum()) - problem.parameters, 1)
-    resid = (problem.y - coefs @ problem.x.T)[:, kept]
+    resid = ((problem.y - coefs @ problem.x.T) * np.sqrt(problem.cases))[:, kept]
+    root, df = information_root(problem.x, kept * problem.cases), _spare_rows(problem, kept)
     error_root = cross_root(resid) / np.sqrt(df * variance)
-    root = information_root(problem.x, kept)
     return Solution(coefs, kept.astype(float), ~kept, error_root, error_root, root, df)
+
+
+def _spare_rows(problem: Problem, kept: Mask) -> int:
+    return max(round(np.sum(kept * problem.counts)) - problem.parameters, 1)
 
 
 def trimmed_solution(
@@ -86,7 +91,7 @@ def trimmed_solution(
     share = subset.sum() / kept.sum()
     efficiency = share * trimmed_variance(share, len(coefs))
     error_root, root = resid_root / np.sqrt(efficiency), information_root(problem.x, kept)
-    weights, df = subset.astype(float), max(int(kept.sum()) - problem.parameters, 1)
+    weights, df = subset.astype(float), _spare_rows(problem, kept)
     return Solution(coefs, weights, rejected, resid_root, error_root, root, df, anova_weights=kept)
 
 
@@ -107,5 +112,5 @@ def cross_root(resid: Array) -> Array:
 def exact_solution(problem: Problem, exact: ExactFit) -> Solution:
     """Describe an exact fit: no scale, and no doubt about the coefficients."""
     kept, zero = exact.on_plane, np.zeros((len(problem.y),) * 2)
-    root, df = information_root(problem.x, kept), max(int(kept.sum()) - problem.parameters, 1)
+    root, df = information_root(problem.x, kept * problem.cases), _spare_rows(problem, kept)
     return Solution(exact.coefs, kept.astype(float), ~kept, zero, zero, root, df)

@@ -55,7 +55,7 @@ def find_symptoms(design: Design, solution: Solution) -> Iterator[str]:
     problem = design.problem
     if solution.weights.min() == 1:  # least squares judges no row
         return
-    sample = spread_rows(problem.n, _MOST_ROWS)
+    sample = problem.representative(_MOST_ROWS)
     rows, rejected = problem.order[sample], solution.rejected[sample]
     resid = problem.y[:, sample] - solution.coefs @ problem.x[sample].T
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)

@@ -86,7 +86,7 @@ class Verdicts:
 
     def full(self, initial: Clustering | None) -> list[Table | str]:
         """Return the table of every cluster, as the dissertation lays it out."""
-        each, sampled = np.arange(len(self.activated)), self.clustered < self.fit.nobs
+        each, sampled = np.arange(len(self.activated)), self.clustered < self.fit._row_count
 
         def line(name: str, chosen: Mask, dffits2: str) -> list[str]:
             active = self.activated[chosen]
@@ -112,7 +112,7 @@ class Verdicts:
         return sections + self._subset_note(" Only h and DFFITS² are of the subset.")
 
     def _subset_note(self, more: str = "") -> list[Table | str]:
-        if self.clustered == self.fit.nobs:
+        if self.clustered == self.fit._row_count:
             return []
         return [
             f"A subset of {self.clustered:,} rows was clustered; each other row joined the nearest "

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cbireg._core.cases import effective_size
 from cbireg._core.types import Array
 from cbireg._inference.estimate import apart_from
 from cbireg._inference.fitted import Fitted
@@ -61,7 +62,11 @@ class HausmanTest(Storable):
         contrasts = _slope_contrasts(fit)
         chi2, rank = wald_statistic(contrasts @ difference, contrasts @ root)
         self._df_num = float(len(contrasts))
-        if fit.cov_type.startswith(("adaptive", "HC")) and len(contrasts) > 1 and not same:
+        if (
+            fit.cov_type.startswith(("adaptive", "HC", "design"))
+            and len(contrasts) > 1
+            and not same
+        ):
             self._df_num, self._df_denom = effective_df(moves @ contrasts.T), np.inf
         self._statistic = 0.0 if same else chi2 / rank if rank == len(contrasts) else np.nan
         self._summary = self._describe(fit, title)
@@ -152,12 +157,14 @@ def least_squares_note(fit: Fitted) -> list[str]:
         return []
     design, problem = fit._design, fit._design.raw_problem
     plain, params, errors = LeastSquares.of(design), fit._estimate.params[0], fit._errors()[0]
-    weights = fit.prior_weights.to_numpy()
+    weights = fit.prior_weights.to_numpy() * design.cases
     plain_resid = problem.user_rows(problem.unweigh(plain.resid)) * problem.y_map.spread
     miss = np.average(fit._residuals()[0] - plain_resid, weights=weights)
     error = fit.scale / np.sqrt(weights.sum())
+    if design.sampled:
+        error *= np.sqrt(design.nobs / effective_size(design.cases))
     needed = _ERRORS * (1 + _FEW_DF / fit.df_resid)
-    misses = abs(miss) > error * max(needed, _SHARE * np.sqrt(fit.nobs))
+    misses = abs(miss) > max(error * needed, _SHARE * fit.scale * np.sqrt(fit.nobs / weights.sum()))
     moves = np.abs(plain.params - params)
     moves = np.where(moves > _SHARE * np.abs(params), moves / errors, 0)
     if problem.constant is not None and problem.p > 1:
@@ -175,10 +182,12 @@ def least_squares_note(fit: Fitted) -> list[str]:
         centred = abs(np.average(plain_resid, weights=weights)) < error / 100
         other = f"{design.endog_names[0]} averages" if centred else "those of least squares"
         ours, theirs = _short(fitted, error), _short(fitted + miss, error)
-        opening = "The" if design.weights is None else "With the weights, the"
+        opening = (
+            "The" if design.weights is None and not design.sampled else "With the weights, the"
+        )
         sentences.append(f"{opening} fitted values average {ours}, but {other} {theirs}.")
         is_transformed = design.formula and "(" in design.endog_names[0].removeprefix("Q(")
-        if is_smooth_tail(np.sign(miss) * fit._scaled_residuals()):
+        if is_smooth_tail(np.sign(miss) * fit._scaled_residuals()[design.representative_rows()]):
             sentences.append(
                 f"The errors have a long {'upper' if miss > 0 else 'lower'} tail, so this fit "
                 "describes the typical row. Means and totals need least squares"

@@ -67,7 +67,7 @@ class Rivalry:
         )
 
     def _at_stake(self) -> Mask:
-        rows = np.zeros(self.fit.nobs, dtype=bool)
+        rows = np.zeros(self.fit._row_count, dtype=bool)
         rows[self.left_out] = True
         return rows & ~self.fit._estimate.rejected
 

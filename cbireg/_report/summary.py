@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbireg._core.types import Rows
+from cbireg._core.cases import effective_size
+from cbireg._core.types import Mask, Rows
 from cbireg._design.design import Design
 from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
 from cbireg._report.hausman import least_squares_note
 from cbireg._report.names import row_names
 from cbireg._report.tables import WIDTH, Part, Summary, Table, pairs_table
-from cbireg._text import counted, degrees, number, p_value, row_list, to_error
+from cbireg._text import counted, degrees, number, p_value, percent, row_list, to_error
 
 _OUTLIER_WIDTH = 2 * WIDTH
 LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma
@@ -31,7 +32,9 @@ class Layout(NamedTuple):
 def assemble(results: Fitted, alpha: float, layout: Layout) -> Summary:
     """Put the coefficients first, then the warnings and the outliers, then the detail."""
     design = results._design
-    counts = [("Rows used", f"{results.nobs:,}")]
+    counts = [("Rows used", f"{results._row_count:,}")]
+    if design.case_weights is not None:
+        counts.append(_size_with_weights(design))
     for reason, rows in (("missing", design.dropped), ("weight 0", design.weightless)):
         counts += [(f"Rows dropped ({reason})", f"{len(rows):,}")] * bool(len(rows))
     counts += [("Residual df", degrees(results.df_resid))]
@@ -49,6 +52,22 @@ def assemble(results: Fitted, alpha: float, layout: Layout) -> Summary:
     ]
     title = f"{results.model._name} regression: {_model(design)}"
     return Summary(title, [*parts, results._setup] if results._setup else parts)
+
+
+def _size_with_weights(design: Design) -> tuple[str, str]:
+    if design.sampled:
+        return "Kish's effective rows", f"{effective_size(design.cases):,.0f}"
+    return "Observations", f"{design.nobs:,}"
+
+
+def weight_share(results: Fitted, rows: Mask) -> str:
+    """Say how much of the case weights some rows hold, as a clause to follow their number."""
+    design = results._design
+    if design.case_weights is None:
+        return ""
+    if design.sampled:
+        return f", {percent(np.average(rows, weights=design.cases))} of the weight"
+    return f", {design.cases @ rows:,.0f} of {design.nobs:,} observations"
 
 
 def model_title(results: Fitted) -> str:
@@ -78,9 +97,15 @@ def design_notes(design: Design) -> list[str]:
             "never change."
         )
     if design.weights is not None:
-        name = "" if design.weights_name is None else f", from {design.weights_name}"
-        notes.append(f"Precision weights were used{name}.")
+        notes.append(_weights_note("Precision", design.weights_name))
+    if design.case_weights is not None:
+        kind = "Sampling" if design.sampled else "Frequency"
+        notes.append(_weights_note(kind, design.case_weights.name))
     return notes
+
+
+def _weights_note(kind: str, column: object) -> str:
+    return f"{kind} weights were used{'' if column is None else f', from {column}'}."
 
 
 def downweighted_rows(results: Fitted) -> Rows:
@@ -94,7 +119,8 @@ def _outlier_notes(results: Fitted) -> list[str]:
     design = results._design
     outliers = row_names(design, results._estimate.rejected)
     low = row_names(design, downweighted_rows(results))
-    share = f"{len(outliers):,} of {results.nobs:,} rows"
+    share = f"{len(outliers):,} of {results._row_count:,} rows"
+    share += weight_share(results, results._estimate.rejected)
     notes = [f"Outliers ({share}): {row_list(outliers, _OUTLIER_WIDTH)}"]
     if len(low):
         opening = f"Kept with weight under {LOW_WEIGHT} ({len(low):,}): "

@@ -30,7 +30,14 @@ class ClusteredResults(Results):
     _barred: Sequence[tuple[int, str]] = ()  # each cluster that got no trial, with the reason
 
     def _record_clusters(self, labels: Rows, activation: Activation, h: int) -> None:
-        self._labels, former = by_first_row(self._design.problem.user_rows(labels))
+        problem = self._design.problem
+        given = problem.user_rows(labels)
+        if problem.counted:  # copies may lie in several clusters, of which an active one is shown
+            active = activation.activated[labels]
+            given[problem.order[active]] = labels[active]
+            given[problem.order[labels == 0]] = 0
+        self._labels, former = by_first_row(given)
+        former = former[: self._labels.max() + 1]
         self._dffits2 = activation.dffits2[former]
         self._candidate = activation.candidate[former]
         self._activated = activation.activated[former]
@@ -80,7 +87,7 @@ class ClusteredResults(Results):
     @property
     def nobs_effective(self) -> float:
         """n_w, the sum of the weights."""
-        return float(self._estimate.weights.sum())
+        return float(self._estimate.weights @ self._design.cases)
 
     @known_options
     def plot_dendrogram(self, which: str = "final", *, ax: "Axes | None" = None) -> "Figure":
@@ -94,7 +101,9 @@ class ClusteredResults(Results):
             Where to draw; a new figure by default.
         """
         status = self._activated if which == "final" else None
-        return drawing("dendrogram").plot(self._clustering(which), status, self.nobs, which, ax)
+        return drawing("dendrogram").plot(
+            self._clustering(which), status, self._row_count, which, ax
+        )
 
     def _verdicts(self) -> Verdicts:
         return Verdicts(
@@ -105,7 +114,7 @@ class ClusteredResults(Results):
             self._activated,
             self._joint_dffits2,
             self._delta,
-            len(self._clustering()._leaves),
+            len(np.unique(self._clustering()._leaves)),
             dict(self._barred),
         )
 

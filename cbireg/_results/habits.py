@@ -3,7 +3,7 @@
 _GROUPS = {
     "aic bic llf llnull info_criteria": (
         "A robust fit has no likelihood. To choose a model, use compare_f_test(smaller) or "
-        "wald_test_terms(), or cross-validate cbireg.sklearn.CBIRegressor."
+        "wald_test_terms(), or compare([...]).cross_validate()."
     ),
     "compare_lr_test compare_lm_test": "Use compare_f_test(smaller), which is a Wald test.",
     "summary2": "Use summary(). For the numbers, use params, bse, pvalues and conf_int().",

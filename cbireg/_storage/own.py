@@ -17,6 +17,7 @@ from cbireg._compare.column import Column
 from cbireg._compare.comparison import Comparison
 from cbireg._core.absorb.idle import Idle
 from cbireg._core.absorb.level_fit import LevelFit
+from cbireg._core.cases import CaseWeights
 from cbireg._design.aliases import Aliases
 from cbireg._design.arrays import Columns
 from cbireg._design.design import Design
@@ -30,6 +31,7 @@ from cbireg._inference.covariance import Adaptive, Clustered, Heteroskedastic
 from cbireg._inference.estimate import Estimate
 from cbireg._inference.serial import Autocorrelated
 from cbireg._inference.solution import Formula
+from cbireg._inference.survey import DesignBased
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut
@@ -67,6 +69,8 @@ CLASSES: dict[str, type] = {
     "heteroskedastic sandwich": Heteroskedastic,
     "clustered sandwich": Clustered,
     "autocorrelated sandwich": Autocorrelated,
+    "design-based sandwich": DesignBased,
+    "case weights": CaseWeights,
     "design": Design,
     "data table": DataTable,
     "levels": Levels,

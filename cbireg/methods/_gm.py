@@ -90,6 +90,8 @@ class MResults(RegressionResults):
         estimate, design = self._estimate, self._design
         if not self.v2:
             raise DataError("An exact fit has no pseudovalues.")
+        if design.case_weights is not None:
+            raise DataError(f"Pseudovalues cannot carry {design.case_weights.option}.")
         if estimate.cov_df is not None or not estimate.root.any(axis=0).all():
             raise DataError("Pseudovalues cannot carry a clustered or singular covariance.")
         basis, upper = np.linalg.qr(design.exog * np.sqrt(self.prior_weights.to_numpy())[:, None])
@@ -110,7 +112,7 @@ def fit_gm(
     psi: Psi,
     scale: str | float,
     update_scale: bool,
-    cov_type: str,
+    cov_type: str | None,
     cov_kwds: Any,
     maxiter: int,
     leverage: Leverage | None = None,
@@ -162,30 +164,35 @@ def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array
     skip = problem.p - 1 if name == "hill-holland" else 0
     if name == "hill-holland" and problem.effects is not None:
         skip += rank(problem.effects, np.ones(problem.n, dtype=bool))
-    measure = mad if name == "mad" else partial(median_size, skip=skip)
+    cases = problem.case_weights
+    measure = (
+        partial(mad, cases=cases) if name == "mad" else partial(median_size, skip=skip, cases=cases)
+    )
     if problem.effects is None:
         return measure, _SCALES[name]
     return lambda resid: np.maximum(measure(resid), EXACT), _SCALES[name]
 
 
 def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:
-    x, n, p = problem.x, problem.n, problem.parameters
+    x, n, p, cases = problem.x, problem.nobs, problem.parameters, problem.cases
     weights, sizes, scale = fit.weights[0], fit.sizes[0], float(fit.scale[0, 0])
     scaled = sizes * fit.pi
     scores, slopes = weights * scaled, psi.slope(sizes)
-    variance = birch_variance(scale, scores, slopes, n, p)
+    variance = birch_variance(problem, scale, scores, slopes, n)
     if bounded:
         wiens = Formula(sandwich_root(gram(x, slopes), x, scores), scale, n - p)
     else:
-        correction = 1 + p / n * slopes.var() / max(slopes.mean(), 1 / n) ** 2
-        wiens = Formula(information_root(x, np.ones(n)), np.sqrt(variance) * correction, n - p)
+        mean = problem.total(slopes) / n
+        correction = 1 + p / n * problem.total((slopes - mean) ** 2) / n / max(mean, 1 / n) ** 2
+        root = information_root(x, np.ones(problem.n) * cases)
+        wiens = Formula(root, np.sqrt(variance) * correction, n - p)
     return Solution(
         coefs=fit.coefs[0],
         weights=weights,
         rejected=weights == 0 if psi.vanishes else far_rows(scaled, weights),
         resid_root=scale,
         error_root=np.sqrt(variance),
-        root=information_root(x, weights),
+        root=information_root(x, weights * cases),
         df_resid=n - p,
         failure=fit.failure,
         slopes=slopes,

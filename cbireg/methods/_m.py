@@ -20,7 +20,7 @@ class M(Model):
     """
 
     _name = "M"
-    _absorbs = True
+    _absorbs = _takes_case_weights = True
 
     @fit_method
     def fit(
@@ -28,15 +28,22 @@ class M(Model):
         *,
         psi: Any = "huber",
         tuning: float | None = None,
+        efficiency: float | None = None,
         scale: str | float = "mad",
         update_scale: bool = True,
-        cov_type: str = "birch",
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         maxiter: int = 1000,
     ) -> MResults:
         """Fit the model. The options are those of :func:`m`."""
         return fit_gm(
-            self, choose_psi(psi, tuning), scale, update_scale, cov_type, cov_kwds, maxiter
+            self,
+            choose_psi(psi, tuning, efficiency=efficiency),
+            scale,
+            update_scale,
+            cov_type,
+            cov_kwds,
+            maxiter,
         )
 
 
@@ -47,12 +54,15 @@ def m(
     *,
     psi: Any = "huber",
     tuning: float | None = None,
+    efficiency: float | None = None,
     scale: str | float = "mad",
     update_scale: bool = True,
-    cov_type: str = "birch",
+    cov_type: str | None = None,
     cov_kwds: dict[str, Any] | None = None,
     maxiter: int = 1000,
     weights: Any = None,
+    freq_weights: Any = None,
+    sampling_weights: Any = None,
     absorb: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -62,20 +72,22 @@ def m(
 
     Parameters
     ----------
-    formula, data, weights, absorb, subset, missing, collinear
+    formula, data, weights, freq_weights, sampling_weights, absorb, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     psi : {"huber", "bisquare", "hampel"} or statsmodels.robust.norms.RobustNorm
         Huber's fit starts from OLS, and a redescending one from Huber's.
     tuning : float, optional
         The constant of a named psi: by default 1.345, 4.685 and 1.5.
+    efficiency : float, optional
+        The efficiency at normal errors, such as 0.85, as another way to give ``tuning``.
     scale : {"mad", "mad0", "hill-holland"} or float
         The MAD about the median; the MAD about zero, as in statsmodels' ``RLM``; the median of
         the n - p + 1 largest absolute residuals; or a known sigma.
     update_scale : bool
         Whether to renew the scale at each step, or keep that of the starting fit.
     cov_type, cov_kwds
-        ``"birch"``, v² (X'WX)⁻¹; ``"wiens"``, the covariance of the pseudovalues with Huber's
-        correction; or a sandwich as in :func:`cbireg.cbi`.
+        ``"birch"``, v² (X'WX)⁻¹, the default without sampling weights; ``"wiens"``, the covariance
+        of the pseudovalues with Huber's correction; or a sandwich as in :func:`cbireg.cbi`.
     maxiter : int
         The most IRLS steps.
 
@@ -87,11 +99,20 @@ def m(
     [-41.0512, 0.8267, 0.9385, -0.1286]
     """
     model = M.from_formula(
-        formula, data, subset, missing, weights=weights, collinear=collinear, absorb=absorb
+        formula,
+        data,
+        subset,
+        missing,
+        weights=weights,
+        freq_weights=freq_weights,
+        sampling_weights=sampling_weights,
+        collinear=collinear,
+        absorb=absorb,
     )
     return model.fit(
         psi=psi,
         tuning=tuning,
+        efficiency=efficiency,
         scale=scale,
         update_scale=update_scale,
         cov_type=cov_type,

@@ -16,14 +16,16 @@ from cbireg._core.psi import bisquare_slope, bisquare_weight
 from cbireg._core.scale import m_scale, s_tuning
 from cbireg._core.search import Effort, smooth
 from cbireg._core.types import Array
-from cbireg._design.options import check_count, check_positive, known_options
+from cbireg._design.options import check_count, choose_tuning, known_options
 from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import Solution, birch_variance, exact_solution, information_root
 from cbireg._results.regression import RegressionResults
+from cbireg._text import efficiency_clause
 from cbireg.methods._subsets import search_regression
 
-_S_STEPS = 30
+_TUNING = 4.685061  # lmrob's
+_S_STEPS, _WEIGHTED_S_STEPS = 30, 200
 
 
 class MM(Model):
@@ -38,19 +40,21 @@ class MM(Model):
     """
 
     _name = "MM"
-    _absorbs = True
+    _absorbs = _takes_case_weights = True
 
     @fit_method
     def fit(
         self,
         *,
-        tuning: float = 4.685061,
+        tuning: float | None = None,
+        efficiency: float | None = None,
         maxiter: int = 1000,
-        cov_type: str = "adaptive",
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
     ) -> RegressionResults:
         """Fit the model. The options are those of :func:`mm`."""
-        c, maxiter = check_positive("tuning", tuning), check_count("maxiter", maxiter, 1)
+        c = choose_tuning(tuning, efficiency, bisquare_weight) or _TUNING
+        maxiter = check_count("maxiter", maxiter, 1)
         choice = choose_covariance(self._design, cov_type, cov_kwds, ("vw2",))
         problem = self._problem()
         if (exact := exact_fit(problem)) is not None:
@@ -60,37 +64,39 @@ class MM(Model):
         fit = irls(columns_of(problem), problem.y, start, scale, rule, tol=tol, maxiter=maxiter)
         model, fit = self._settled(fit, rule.weight)
         problem = model._design.problem
-        x, n, p = problem.x, problem.n, problem.parameters
+        x, n, p = problem.x, problem.nobs, problem.parameters
         weights, sizes = fit.weights[0], fit.sizes[0]
-        count = float(weights.sum())
-        variance = birch_variance(scale, weights * sizes, bisquare_slope(sizes, c), count, p)
-        root = information_root(x, weights)
+        count, slopes = problem.total(weights), bisquare_slope(sizes, c)
+        variance = birch_variance(problem, scale, weights * sizes, slopes, count)
+        root = information_root(x, weights * problem.cases)
         solution = Solution(
             fit.coefs[0], weights, weights == 0, scale, np.sqrt(variance), root, n - p, fit.failure
         )
-        return RegressionResults(
-            model, solution, f"Bisquare psi with c = {c:.4g}, from an S-estimate.", choice
-        )
+        setup = f"Bisquare psi with c = {c:.4g}{efficiency_clause(efficiency)}, from an S-estimate."
+        return RegressionResults(model, solution, setup, choice)
 
 
 def _s_estimate(problem: Problem) -> tuple[Array, float]:
     """Return the S-estimate as a stack of one, and its scale."""
-    n, c = problem.n, s_tuning(1)
+    c, parameters = s_tuning(1), problem.p
     if problem.effects is None:
-        criterion = smooth(c, 0.5 * (n - problem.p) / n)
-        found = search_regression(problem, criterion, Effort(tol=1e-8 if n > 1000 else 1e-11))
-        return found.coefs, float(np.sqrt(found.objective[0]))
-    # No subset could hold every level, so the robust start is refined in their place.
-    target = 0.5 * (1 - (problem.p + rank(problem.effects, np.ones(n, dtype=bool))) / n)
+        sample = problem.take(problem.sample(problem.n)).without_case_weights()
+        criterion = smooth(c, 0.5 * (sample.n - parameters) / sample.n)
+        found = search_regression(sample, criterion, Effort(tol=1e-8 if sample.n > 1000 else 1e-11))
+        if problem.case_weights is None:
+            return found.coefs, float(np.sqrt(found.objective[0]))
+        start, tol, steps = found.coefs, 1e-4, _WEIGHTED_S_STEPS
+    else:  # no subset could hold every level, so the robust start is refined in their place
+        parameters += rank(problem.effects, np.ones(problem.n, dtype=bool))
+        start, tol, steps = absorbed_start(problem).coefs, tolerance(problem, 1e-2), _S_STEPS
+    target = 0.5 * (1 - parameters / problem.nobs)
 
     def rescale(resid: Array, _: Array) -> Array:
-        return np.maximum(m_scale(np.abs(resid), c, target), EXACT)[:, None]
+        scale = m_scale(np.abs(resid), c, target, cases=problem.case_weights)
+        return np.maximum(scale, EXACT)[:, None]
 
-    start = absorbed_start(problem)
-    rule, tol = Weighting(partial(bisquare_weight, c=c), rescale=rescale), tolerance(problem, 1e-2)
-    fit = irls(
-        columns_of(problem), problem.y, start.coefs, start.scale, rule, tol=tol, maxiter=_S_STEPS
-    )
+    rule = Weighting(partial(bisquare_weight, c=c), rescale=rescale)
+    fit = irls(columns_of(problem), problem.y, start, 1.0, rule, tol=tol, maxiter=steps)
     return fit.coefs, float(fit.scale[0, 0])
 
 
@@ -99,11 +105,14 @@ def mm(
     formula: str,
     data: Any,
     *,
-    tuning: float = 4.685061,
+    tuning: float | None = None,
+    efficiency: float | None = None,
     maxiter: int = 1000,
-    cov_type: str = "adaptive",
+    cov_type: str | None = None,
     cov_kwds: dict[str, Any] | None = None,
     weights: Any = None,
+    freq_weights: Any = None,
+    sampling_weights: Any = None,
     absorb: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -116,14 +125,16 @@ def mm(
 
     Parameters
     ----------
-    formula, data, weights, absorb, subset, missing, collinear
+    formula, data, weights, freq_weights, sampling_weights, absorb, subset, missing, collinear
         As in :func:`cbireg.cbi`.
-    tuning : float
-        The bisquare constant of the M step. The default gives 95% efficiency.
+    tuning : float, optional
+        The bisquare constant of the M step. The default, 4.685061, gives 95% efficiency.
+    efficiency : float, optional
+        The efficiency at normal errors, such as 0.85, as another way to give ``tuning``.
     maxiter : int
         The most IRLS steps.
     cov_type, cov_kwds
-        ``"adaptive"``, ``"vw2"``, or a sandwich as in :func:`cbireg.cbi`.
+        As in :func:`cbireg.cbi`, but for ``"v2"``.
 
     Examples
     --------
@@ -132,6 +143,16 @@ def mm(
     [-4.97, 2.25]
     """
     model = MM.from_formula(
-        formula, data, subset, missing, weights=weights, collinear=collinear, absorb=absorb
+        formula,
+        data,
+        subset,
+        missing,
+        weights=weights,
+        freq_weights=freq_weights,
+        sampling_weights=sampling_weights,
+        collinear=collinear,
+        absorb=absorb,
     )
-    return model.fit(tuning=tuning, maxiter=maxiter, cov_type=cov_type, cov_kwds=cov_kwds)
+    return model.fit(
+        tuning=tuning, efficiency=efficiency, maxiter=maxiter, cov_type=cov_type, cov_kwds=cov_kwds
+    )

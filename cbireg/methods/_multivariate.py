@@ -144,7 +144,7 @@ def weighted_solution(
     q, count = max(error_rank(resid_root), 1), float(weights.sum())
     scores = weights * residual_distances(problem.y - coefs @ problem.x.T, resid_root) / np.sqrt(q)
     # Across the residual's direction psi has slope w, and along it psi'.
-    variance = birch_variance(1.0, scores, weights + (slopes - weights) / q, count, problem.p)
+    variance = birch_variance(problem, 1.0, scores, weights + (slopes - weights) / q, count)
     root, df = information_root(problem.x, weights), max(int((~rejected).sum()) - problem.p, 1)
     return Solution(coefs, weights, rejected, resid_root, resid_root * np.sqrt(variance), root, df)
 

@@ -27,14 +27,14 @@ class OLS(Model):
     """
 
     _name = "OLS"
-    _absorbs = True
+    _absorbs = _takes_case_weights = True
     _sets_aside = False
 
     @fit_method
     def fit(
         self,
         *,
-        cov_type: str = "nonrobust",
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
     ) -> RegressionResults:
         """Fit the model. The options are those of :func:`ols`."""
@@ -72,9 +72,11 @@ def ols(
     formula: str,
     data: Any,
     *,
-    cov_type: str = "nonrobust",
+    cov_type: str | None = None,
     cov_kwds: dict[str, Any] | None = None,
     weights: Any = None,
+    freq_weights: Any = None,
+    sampling_weights: Any = None,
     absorb: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -87,10 +89,11 @@ def ols(
 
     Parameters
     ----------
-    formula, data, weights, absorb, subset, missing, collinear
+    formula, data, weights, freq_weights, sampling_weights, absorb, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     cov_type, cov_kwds
-        ``"nonrobust"``, or a sandwich as in :func:`cbireg.cbi`.
+        ``"nonrobust"``, the default without sampling weights, or a sandwich as in
+        :func:`cbireg.cbi`.
 
     Examples
     --------
@@ -99,6 +102,14 @@ def ols(
     [119.895, -4.84]
     """
     model = OLS.from_formula(
-        formula, data, subset, missing, weights=weights, collinear=collinear, absorb=absorb
+        formula,
+        data,
+        subset,
+        missing,
+        weights=weights,
+        freq_weights=freq_weights,
+        sampling_weights=sampling_weights,
+        collinear=collinear,
+        absorb=absorb,
     )
     return model.fit(cov_type=cov_type, cov_kwds=cov_kwds)

@@ -1,7 +1,7 @@
 """The psi functions that M, BI and the one-step estimators accept."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,8 @@ from cbireg._core.psi import (
     bisquare_weight,
 )
 from cbireg._core.types import Array
-from cbireg._design.options import check_choice, check_positive
+from cbireg._design.options import check_choice, choose_tuning
+from cbireg._text import efficiency_clause
 from cbireg.exceptions import OptionError
 
 _TUNINGS = {"huber": HUBER_TUNING, "bisquare": BISQUARE_TUNING, "hampel": 1.5}
@@ -44,16 +45,26 @@ class Psi:
         return bool(self.weight(np.array([_FAR]))[0] == 0)
 
 
-def choose_psi(psi: Any, tuning: float | None, stretch: float = 1.0) -> Psi:
+def choose_psi(
+    psi: Any, tuning: float | None, stretch: float = 1.0, *, efficiency: float | None = None
+) -> Psi:
     """Return a named psi or a statsmodels norm. ``stretch`` multiplies the default constant."""
     if isinstance(psi, type) and issubclass(psi, norms.RobustNorm):
         psi = psi()
     if isinstance(psi, norms.RobustNorm):
-        if tuning is not None:
-            raise OptionError("tuning applies to a named psi; give a norm its constant directly.")
+        if tuning is not None or efficiency is not None:
+            option = "efficiency" if tuning is None else "tuning"
+            raise OptionError(
+                f"{option} applies to a named psi; give a norm its constant directly."
+            )
         return _from_norm(type(psi).__name__, psi, 1.0)
     name = check_choice("psi", psi, _TUNINGS, "a statsmodels norm")
-    c = _TUNINGS[name] * stretch if tuning is None else check_positive("tuning", tuning)
+    chosen = choose_tuning(tuning, efficiency, lambda u, c: _named(name, c).weight(u))
+    found = _named(name, chosen or _TUNINGS[name] * stretch)
+    return replace(found, name=found.name + efficiency_clause(efficiency))
+
+
+def _named(name: str, c: float) -> Psi:
     title, stretch = f"{name.title()} psi with c = {c:.4g}", c / _TUNINGS[name]
     if name == "bisquare":
         parts = (bisquare_weight, bisquare_slope, bisquare_loss)

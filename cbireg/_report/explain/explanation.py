@@ -15,7 +15,7 @@ from cbireg._report.explain.columns import Column, gather_columns
 from cbireg._report.explain.grouping import LEVEL, Group, find_groups, signed_distances
 from cbireg._report.explain.traits import advise, describe, find_traits
 from cbireg._report.names import row_names
-from cbireg._report.summary import downweighted_rows, model_title
+from cbireg._report.summary import downweighted_rows, model_title, weight_share
 from cbireg._report.tables import WIDTH, Bullets, Part, Summary, Table
 from cbireg._storable import Storable
 from cbireg._text import counted, figure, label, row_list, to_error
@@ -142,13 +142,14 @@ def _account(
         lines.append(advice)
     lines.append(f"Row{'s' * several}: {row_list(members, WIDTH - 10)}")
     place = _place(fit, group.rows, resid)
-    return Bullets(f"Group {number}: {counted(len(members), 'row')}, {place}", lines)
+    size = counted(len(members), "row") + weight_share(fit, group.rows)
+    return Bullets(f"Group {number}: {size}, {place}", lines)
 
 
 def _overview(fit: Fitted, groups: int, columns: list[Column], *, searched: bool) -> str:
     count = int(fit._estimate.rejected.sum())
     if not count:
-        return f"None of the {fit.nobs:,} rows is rejected, so there is nothing to explain."
+        return f"None of the {fit._row_count:,} rows is rejected, so there is nothing to explain."
     where = "the model's variables; explain(data) also searches the other columns and the index"
     if searched:
         others = sum(column.role == "unused" for column in columns)
@@ -159,7 +160,7 @@ def _overview(fit: Fitted, groups: int, columns: list[Column], *, searched: bool
             parts.append("the index")
         where = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
     return (
-        f"{count:,} of {fit.nobs:,} rows {'are' if count > 1 else 'is'} rejected, in "
+        f"{count:,} of {fit._row_count:,} rows {'are' if count > 1 else 'is'} rejected, in "
         f"{counted(groups, 'group')}. Each is compared with the rows kept (the others) on {where}."
     )
 
@@ -191,10 +192,10 @@ def _moves(fit: Fitted, groups: list[Mask]) -> Array:
     if np.isin(weights, (0, 1)).all():  # a trimmed fit is judged as one to all its kept rows
         weights = 1.0 - estimate.rejected
     weights, resid = weights[problem.order], problem.weigh(fit._residuals()[:, problem.order])
-    information = gram(problem.x, weights)
+    information = gram(problem.x, weights * problem.cases)
     for move, group in zip(moves, groups, strict=True):
         rows = np.flatnonzero(group[problem.order])
-        x, added = problem.x[rows], 1 - weights[rows]
+        x, added = problem.x[rows], ((1 - weights) * problem.cases)[rows]
         if problem.effects is None:
             step = (resid[:, rows] * added) @ x @ inverse(information + gram(x, added))
         else:

@@ -39,7 +39,7 @@ def signed_distances(fit: Fitted) -> Array:
     if len(fit._estimate.params) == 1:
         return distances
     scaled = fit._residuals() / np.maximum(np.asarray(fit.scale), 1e-300)[:, None]
-    return np.copysign(distances, scaled[np.abs(scaled).argmax(axis=0), np.arange(fit.nobs)])
+    return np.copysign(distances, scaled[np.abs(scaled).argmax(axis=0), np.arange(fit._row_count)])
 
 
 def find_groups(fit: Fitted, columns: list[Column], distances: Array) -> list[Group]:
@@ -50,7 +50,7 @@ def find_groups(fit: Fitted, columns: list[Column], distances: Array) -> list[Gr
     left = rejected & ~np.any([group.rows for group in groups], axis=0)
     # The rows not yet covered, for each side. A rule's kept rows must leave with its rejected
     # ones, or their absence would look like a cause.
-    open_ = dict.fromkeys((1, -1), np.ones(fit.nobs, dtype=bool))
+    open_ = dict.fromkeys((1, -1), np.ones(fit._row_count, dtype=bool))
     for _ in range(_MOST_RULES):
         if (found := _next_rule(columns, left, ~rejected, open_, distances)) is None:
             break

@@ -47,7 +47,7 @@ def _follows_response(fit: Fitted, column: Column) -> bool:
     """Tell whether a column is so near the response that it is likely a part or a form of it."""
     if column.numbers is None:
         return False
-    rows = spread_rows(fit.nobs, _TRIAL_ROWS)
+    rows = spread_rows(fit._row_count, _TRIAL_ROWS)
     return rank_misfit(column.numbers[rows], fit._design.endog[rows, 0]) < _RESTATES
 
 
@@ -139,7 +139,7 @@ def _brings_back(fit: Fitted, group: Mask, added: Array) -> bool:
         categorical=np.append(design.categorical, (added == 0).mean(axis=0) > 0.5),
         terms=design.terms | {"added": list(range(first, first + count))},
     )
-    options = {name: value for name, value in fit._options.items() if name in ("psi", "tuning")}
+    options = {k: v for k, v in fit._options.items() if k in ("psi", "tuning", "efficiency")}
     try:
         wider, redundant = on_rows(wider, np.arange(len(rows)))
         if max(redundant, default=0) >= first:
@@ -148,7 +148,7 @@ def _brings_back(fit: Fitted, group: Mask, added: Array) -> bool:
             rejected = fit.model._from_design(wider).fit(**options)._estimate.rejected
     except CBIRegError:
         return False
-    fewer = rejected.sum() < fit._estimate.rejected[rows].sum()
+    fewer = rejected @ part.cases < fit._estimate.rejected[rows] @ part.cases
     return bool(fewer and np.mean(~rejected[group[rows]]) >= _BACK)
 
 

@@ -61,7 +61,7 @@ class Marks:
 
     def __init__(self, results: Fitted, explanation: Explanation | None = None) -> None:
         rejected = results._estimate.rejected
-        self.design, self.is_large = results._design, results.nobs > MANY_ROWS
+        self.design, self.is_large = results._design, results._row_count > MANY_ROWS
         self.kept, self.rejected = np.flatnonzero(~rejected), np.flatnonzero(rejected)
         self.low = downweighted_rows(results)[: 0 if self.is_large else None]
         self.kinds = np.zeros(len(self.rejected), dtype=int)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage, special
 
 from cbireg._core.search import spread_rows
-from cbireg._core.types import Array, Rows
+from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
 from cbireg._design.options import check_choice
 from cbireg._inference.fitted import Fitted
@@ -35,7 +35,7 @@ def response_number(results: Fitted, response: str | None) -> int:
 
 def fitted_values(results: Fitted, which: int) -> Array:
     """Return one response's fitted values."""
-    return np.asarray(results.fittedvalues).reshape(results.nobs, -1)[:, which]
+    return np.asarray(results.fittedvalues).reshape(results._row_count, -1)[:, which]
 
 
 def scaled_residuals(results: Fitted, which: int | None = None) -> tuple[Array, str]:
@@ -66,26 +66,29 @@ def against_fit(ax: Axes, results: Fitted, which: int) -> Placed:
     ax.axhline(0, color=style.GUIDE, ls="--", lw=0.9)
     ax.set(xlim=limits, title="Residuals against the fit" + style.off_scale(beyond))
     ax.set_xlabel(f"Fitted {results._design.endog_names[which]}", **style.LITERAL)
-    return Placed(ax, x, y, _smooth(ax, x, y, np.flatnonzero(~beyond)))
+    return Placed(ax, x, y, _smooth(ax, x, y, results._design, beyond))
 
 
 def quantiles(ax: Axes, results: Fitted, which: int) -> Placed:
     """Place the scaled residuals against the normal's quantiles."""
-    (y, name), n = scaled_residuals(results, which), results.nobs
-    x = np.empty(n)
-    x[np.argsort(y)] = special.ndtri((np.arange(n) + 0.5) / n)
+    y, name = scaled_residuals(results, which)
+    order, x = np.argsort(y), np.empty(len(y))
+    cases = results._design.cases[order]
+    x[order] = special.ndtri((np.cumsum(cases) - cases / 2) / cases.sum())
     _residual_axis(ax, y, name)
-    along = np.linspace(-1.1, 1.1, 50) * x.max()
+    along = np.linspace(-1.1, 1.1, 50) * np.abs(x).max()
     ax.plot(along, along, color=style.GUIDE, ls="--", lw=0.9)
     ax.set(xlim=along[[0, -1]], xlabel="Normal quantile", title="Normal QQ plot")
     return Placed(ax, x, y)
 
 
-def _smooth(ax: Axes, x: Array, y: Array, rows: Rows) -> list[Artist]:
+def _smooth(ax: Axes, x: Array, y: Array, design: Design, beyond: Mask) -> list[Artist]:
     """Draw smoothed running medians, rejected rows included.
 
     A robust lowess would give no weight to the very rows that show a curve.
     """
+    rows = np.arange(len(x))[design.representative_rows()]
+    rows = rows[~beyond[rows]]
     if len(rows) > _SMOOTHED_ROWS:
         rows = np.random.default_rng(0).choice(rows, _SMOOTHED_ROWS, replace=False)
     rows, n = rows[np.argsort(x[rows])], len(rows)
@@ -165,7 +168,7 @@ def _partial(
         some = some[np.argsort(x[some])]
         beyond |= wild
         handles = [*ax.plot(x[some], component[some], **line)]  # type: ignore[arg-type]
-        handles += _smooth(ax, x, y, np.flatnonzero(~beyond))
+        handles += _smooth(ax, x, y, results._design, beyond)
     ax.set(xlim=x_limits, ylim=y_limits)
     ax.set_xlabel(name, **style.LITERAL)
     ax.set_title(style.off_scale(beyond).strip("\n ()"), fontsize=style.SMALL)

@@ -55,7 +55,7 @@ def panel(results: Fitted, explanation: Explanation | None) -> Figure:
 
 
 def _weights(ax: Axes, results: Fitted, _: int) -> Placed:
-    values, n = results._estimate.weights, results.nobs
+    values, n = results._estimate.weights, results._row_count
     names = row_names(results._design, slice(None))
     style.label_rows(ax, names)
     ax.set(xlim=(-0.02 * n - 0.5, 1.02 * n - 0.5), ylim=(-0.05, 1.05), ylabel="Weight")

@@ -1,0 +1,94 @@
+"""The design-based covariance of a sample survey."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbireg._core.absorb.effects import Effects
+from cbireg._core.meat import Meat
+from cbireg._core.types import Array, Rows
+from cbireg._inference.covariance import Sandwich, few_groups, saturated
+from cbireg._inference.equations import Equations
+
+
+@dataclass(frozen=True)
+class DesignBased:
+    """Binder's (1983) sandwich, for units that were drawn with replacement within strata.
+
+    With t the sum of x * score in a unit, and G units in a stratum whose mean of t is m::
+
+        meat = sum over strata of G / (G - 1) * sum over units of (t - m)(t - m)'
+
+    Tests have units - strata - p + 1 degrees of freedom, as in R's ``svyglm``. A robust fit has
+    no more than Satterthwaite's, and its scores are enlarged by their leverage.
+    """
+
+    units: Rows | None  # of each row; None if every observation is a unit
+    strata: Rows  # of each row
+    sizes: Array  # G, by stratum; it counts the units of which no row is used
+    words: str  # the design
+    use_correction: bool = True
+    df_correction: bool = True
+
+    def estimate(self, equations: Equations) -> Sandwich:
+        """Return the covariance."""
+        units, strata, copies = self._layout(equations)
+        # Least squares keeps to svyglm, whose intervals are short if the weights are uneven.
+        robust = not equations.least_squares
+        scores = equations.scores
+        if robust and self.use_correction:
+            scores = equations.leveraged_scores(units, 1.0, copies)
+        totals = equations.totals(scores, units)
+        home = np.zeros(len(totals), dtype=int)
+        home[units] = strata
+        sums = np.column_stack([np.bincount(home, column, len(self.sizes)) for column in totals.T])
+        meat = (totals.T * self._factors[home] / copies) @ totals
+        meat -= (sums.T * self._factors / self.sizes) @ sums
+        root, doubts = equations.root(meat), saturated(equations, meat)
+        count = self.sizes.sum() if self.units is None else self.units.max() + 1
+        if self.units is not None:
+            doubts += few_groups(int(count))
+        words = f"the design-based sandwich{self.words}"
+        if not self.df_correction:
+            return Sandwich(root, words, None, doubts)
+        # Absorbed effects count as an intercept, unless the rows themselves are the units.
+        absorbed = equations.absorbed if self.units is None else min(equations.absorbed, 1)
+        df = max(int(count) - len(self.sizes) - (equations.x.shape[1] + absorbed) + 1, 1)
+        if robust:
+            df = round(min(df, _satterthwaite_df(np.square(totals).sum(axis=1), copies, count)))
+        return Sandwich(root, f"{words}, on {df:,} df", df, doubts)
+
+    def meats(self, equations: Equations) -> list[Meat]:
+        """Return the parts of the covariance of the scores."""
+        units, strata, copies = self._layout(equations)
+        scores = equations.scores * np.sqrt(self._factors[strata])
+        between = Meat(scores / np.sqrt(self.sizes[strata]), strata, -1.0)
+        return [Meat(scores / np.sqrt(copies), units), between]
+
+    def nested(self, equations: Equations) -> Effects | None:
+        """Return the absorbed factors whose levels lie within units."""
+        if self.units is None or equations.effects is None:
+            return None
+        return equations.effects.nested_in([self.units[equations.rows]], equations.weights > 0)
+
+    @property
+    def _factors(self) -> Array:
+        return self.sizes / (self.sizes - 1) if self.use_correction else np.ones(len(self.sizes))
+
+    def _layout(self, equations: Equations) -> tuple[Rows, Rows, Array | float]:
+        """Return each row's unit and stratum, and how many independent units it holds."""
+        strata = self.strata[equations.rows]
+        if self.units is None:
+            return np.arange(len(strata)), strata, equations.counts
+        return self.units[equations.rows], strata, 1.0
+
+
+def _satterthwaite_df(squares: Array, copies: Array | float, count: float) -> float:
+    """Return 2 sum(s)² / sum((s - mean(s))²), for the squared length s of each unit's total.
+
+    A chi-square on that many degrees of freedom varies as much as the estimated variance does.
+    """
+    each = squares / np.square(copies)
+    total = np.sum(copies * each)
+    spread = np.sum(copies * each * each) - total * total / count
+    return float(2 * total * total / spread) if spread > 0 else np.inf

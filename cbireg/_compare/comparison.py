@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cbireg._compare.column import read_column
+from cbireg._compare.cross_validation import cross_validate
 from cbireg._compare.lineup import ABSORBING, attempt, read_lineup, with_covariance
 from cbireg._design.caller import warn_caller
 from cbireg._design.formula import formula_design
-from cbireg._design.options import check_choice, known_options
+from cbireg._design.options import check_choice, check_flag, known_options
 from cbireg._design.table import Table as DataTable
 from cbireg._inference.cov_options import choose_covariance
 from cbireg._report.names import row_names
@@ -166,6 +167,38 @@ class Comparison(Storable):
         return rows
 
     @known_options
+    def cross_validate(self, progress: bool = True, *, n_jobs: int = 1) -> pd.DataFrame:
+        """Measure how well each fit predicts rows that it has not seen, by a robust loss.
+
+        The fits may differ in their terms and methods, but not in their response or rows. All get
+        the same ten folds, which keep the groups of a clustered covariance whole; see
+        :doc:`/choosing`.
+
+        Parameters
+        ----------
+        progress : bool
+            Whether to show a progress bar.
+        n_jobs : int
+            The number of joblib workers; -1 uses every core.
+
+        Returns
+        -------
+        DataFrame
+            A row per fit. ``error`` is in the response's units, and is the root mean square error
+            if the errors are normal. ``difference`` is its excess over the least, and ``std_err``
+            the standard error of that.
+
+        Examples
+        --------
+        >>> from cbireg import compare, datasets
+        >>> table = compare("y ~ x1 + x2 + x3", datasets.load("hbk"), ["OLS", "CBI"])
+        >>> table.cross_validate(progress=False)["error"].idxmin()
+        'CBI'
+        """
+        errors = cross_validate(self._results, n_jobs, check_flag("progress", progress))
+        return errors.reindex(self._names)
+
+    @known_options
     def plot(self, *, terms: Any = None) -> "Figure":
         """Draw the coefficients with 95% intervals, and which method rejects which row.
 
@@ -243,6 +276,8 @@ def compare(
     subset: Any = None,
     missing: str = "drop",
     weights: Any = None,
+    freq_weights: Any = None,
+    sampling_weights: Any = None,
     collinear: str = "raise",
     absorb: Any = None,
     cov_type: str | None = None,
@@ -254,9 +289,9 @@ def compare(
     ----------
     formula : str, list or dict
         A formula; or a list of results, which may be statsmodels'; or a dict that names them.
-    data, subset, missing, weights, collinear, absorb
-        As in :func:`cbireg.cbi`. A function among the methods must take ``weights=`` and
-        ``absorb=``, if given.
+    data, subset, missing, weights, freq_weights, sampling_weights, collinear, absorb
+        As in :func:`cbireg.cbi`. A function among the methods must take the weights and
+        ``absorb`` under these names, if they are given.
     cov_type, cov_kwds
         A sandwich, as in :func:`cbireg.cbi`, for every method that is not given its own. LTS and
         the methods for several responses have no choice, and functions must take these keywords.
@@ -264,7 +299,7 @@ def compare(
         Each method is a name such as ``"MM"``, a pair such as ``("M", {"psi": "bisquare"})``, or
         a function of formula and data. A dict names the columns. The default is OLS, M, BI, LTS,
         S1S, REWLS, MM and CBI, or for several responses OLS, MLTS, MCDreg, MSreg and CMR.
-        With ``absorb`` it is OLS, M, MM and CBI.
+        With ``absorb``, ``freq_weights`` or ``sampling_weights`` it is OLS, M, MM and CBI.
 
     Returns
     -------
@@ -279,7 +314,8 @@ def compare(
     {'OLS': 0, 'CBI': 10}
     """
     if isinstance(formula, Mapping | list | tuple):
-        options = data, methods, subset, weights, absorb, cov_type, cov_kwds
+        weighted = weights, freq_weights, sampling_weights
+        options = data, methods, subset, *weighted, absorb, cov_type, cov_kwds
         given = any(value is not None for value in options)
         if not formula or given or collinear != "raise":
             raise OptionError(
@@ -296,12 +332,14 @@ def compare(
         subset,
         missing,
         weights=weights,
+        freq_weights=freq_weights,
+        sampling_weights=sampling_weights,
         collinear=collinear,
         absorb=absorb,
     )
-    lineup = read_lineup(
-        ABSORBING if methods is None and design.absorbed else methods, len(design.endog_names)
-    )
+    if methods is None and (design.absorbed or design.case_weights):
+        methods = ABSORBING
+    lineup = read_lineup(methods, len(design.endog_names))
     if cov_type is not None or cov_kwds is not None:
         if cov_type is None:
             raise OptionError("cov_kwds needs a cov_type, such as 'cluster'.")
@@ -309,6 +347,8 @@ def compare(
         lineup = with_covariance(lineup, design, cov_type, cov_kwds)
     functions = [name for name, entry in lineup.items() if not isinstance(entry.method, str)]
     passed = {k: v for k, v in (("weights", design.weights), ("absorb", absorb)) if v is not None}
+    if design.case_weights is not None:
+        passed[design.case_weights.option] = design.case_weights.values
     if functions and passed:
         data = design.align()
         for name in functions:

@@ -14,6 +14,8 @@ from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
+from cbireg._storable import Storable as _Storable
+from cbireg._storage import files as _files
 from cbireg._storage.files import load
 from cbireg.exceptions import (
     CBIRegError,
@@ -25,6 +27,10 @@ from cbireg.exceptions import (
 )
 
 __version__ = "0.2.0"
+
+# Storage imports the estimators and results, so they are given it and do not import it.
+_Storable._reduce = _files.reduce
+_Storable._save = _files.save
 
 __all__ = [
     "CBI",

@@ -1,11 +1,12 @@
 """The base of every class that pickles as a record.
 
-`cbireg._storage` must know all of those classes, so it comes last in the layers, and is
-imported here only when it is called.
+`cbireg._storage` must know all of those classes, so none of them may import it. The package's
+``__init__``, which runs before any of its modules can be used, hands it to `Storable` instead.
 """
 
+from collections.abc import Callable
 from copy import deepcopy
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from cbireg.exceptions import DataError
 
@@ -13,11 +14,11 @@ from cbireg.exceptions import DataError
 class Storable:
     """Pickles as a call of :func:`cbireg.load` on a record, which names no private class."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        from cbireg._storage.files import load
-        from cbireg._storage.record import to_record
+    _reduce: ClassVar[Callable[[Any], tuple[Any, ...]]]
+    _save: ClassVar[Callable[[Any, Any], None]]
 
-        return load, (to_record(self),)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Storable._reduce(self)
 
     def __setstate__(self, state: Any) -> None:
         # Only a pickle from before there were records has a state to set.
@@ -33,8 +34,3 @@ class Storable:
         twin = memo[id(self)] = object.__new__(type(self))
         vars(twin).update(deepcopy(vars(self), memo))
         return twin
-
-    def _save(self, path: Any) -> None:
-        from cbireg._storage.files import save
-
-        save(self, path)

@@ -1,6 +1,7 @@
 """The data sets, the public surface, and the layers."""
 
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -17,7 +18,6 @@ LAYERS = {
     "_inference": 3, "_report": 4, "_results": 5, "_cbi": 6, "methods": 7, "_compare": 8,
     "diagnostics": 8, "adapters": 8, "sklearn": 8, "simulate": 9, "_storage": 10,
 }  # fmt: skip
-LATE_IMPORT = ("_storable", "_storage")  # an object can be pickled by what must know its class
 
 
 def test_every_file_is_listed_with_a_source():
@@ -51,5 +51,31 @@ def test_imports_follow_the_layers():
                 for alias in node.names:
                     top, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                     assert top != "pandas" or layer > 1, path
-                    if top == "cbireg" and (path.stem, rest[0]) != LATE_IMPORT:
+                    if top == "cbireg":
                         assert LAYERS[rest[0]] <= layer, path
+
+
+def import_graph():
+    """Return the modules of ours that each one imports, also in functions or only for typing."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "cbireg").rglob("*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        imported = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                imported.update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import, which is not followed"
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                imported.update(name if name in paths else node.module for name in names)
+        graph[module] = imported & paths.keys()
+    return graph
+
+
+def test_no_imports_form_a_circle():
+    graph = import_graph()
+    assert "cbireg._storage.legacy" in graph["cbireg._storage.files"]  # inside a function
+    graphlib.TopologicalSorter(graph).prepare()  # its CycleError lists the circle

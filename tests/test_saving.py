@@ -8,6 +8,7 @@ import json
 import os
 import pickle
 import pickletools
+import subprocess
 import sys
 import threading
 import types
@@ -179,6 +180,17 @@ def test_the_users_functions_and_classes_are_stored():
     assert isinstance(again.model, Mine) and again.predict(data[:3]).equals(res.predict(data[:3]))
     first, second = (fit.bootstrap(2, refit=True, progress=False).draws for fit in (res, again))
     assert first.equals(second)
+
+
+def test_a_process_that_imports_only_a_private_module_can_pickle_and_save(tmp_path):
+    """That is all that a worker of joblib does."""
+    code = (
+        "import pickle, sys; from cbireg.methods._ols import OLS\n"
+        "res = OLS([1, 2, 4, 3], [[1, 0], [1, 1], [1, 2], [1, 3]]).fit()\n"
+        "pickle.loads(pickle.dumps(res)).save(sys.argv[1])"
+    )
+    subprocess.run([sys.executable, "-c", code, tmp_path / "fit"], check=True)
+    np.testing.assert_allclose(cbireg.load(tmp_path / "fit").params, [1.3, 0.8])
 
 
 def test_a_function_that_cannot_be_restored_costs_only_its_predictions(monkeypatch):

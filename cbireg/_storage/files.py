@@ -15,6 +15,11 @@ from cbireg._storage.record import from_record, to_record
 from cbireg.exceptions import OptionError
 
 
+def reduce(value: Any) -> tuple[Any, ...]:
+    """Return what pickle stores for a value: a call of `load` on its record."""
+    return load, (to_record(value),)
+
+
 def save(value: Any, path: Any) -> None:
     """Write a value to a path or an open binary file."""
     _check_target(path, "write")

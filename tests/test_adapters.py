@@ -73,6 +73,20 @@ def test_stargazer_has_the_robust_scale_and_refuses_several_responses(data):
         Stargazer([methods.mlts("y + x3 ~ x1", data)])
 
 
+def test_stargazer_leaves_out_what_is_undefined(data):
+    register_stargazer()
+    few = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(90) % 2}}
+    with quietly():
+        fits = [cbi("y ~ 1", data), methods.ols(THREE, data, **few)]
+        fits.append(methods.ols("y ~ x1", data.assign(y=0.0)))
+    assert all(np.isnan(fit.fvalue) for fit in fits) and fits[2].pvalues.isna().all()
+    full = methods.ols(THREE, data)
+    for text in (Stargazer([*fits, full]).render_latex(), Stargazer([*fits, full]).render_html()):
+        assert "nan" not in text and f"{full.fvalue:.3f}" in text
+    assert "F Statistic" not in Stargazer(fits).render_latex()
+    assert "0.000$^{***}$" not in Stargazer(fits[2:]).render_latex()
+
+
 @pytest.mark.parametrize("vcov", [True, "HC3"])
 def test_marginal_effects_of_ols_are_contrasts_in_statsmodels(data, vcov):
     formula = "y ~ x1 * g + I(x1**2) + np.exp(x2) + flag + coin + count"

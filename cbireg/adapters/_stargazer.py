@@ -1,5 +1,6 @@
 """A translator for stargazer's regression tables."""
 
+import math
 from typing import Any
 
 from cbireg._results.base import Results
@@ -10,7 +11,8 @@ from cbireg.exceptions import DataError
 def register_stargazer() -> None:
     """Let ``Stargazer`` take cbireg's fits to one response, also beside those of statsmodels.
 
-    Its residual standard error is the fit's ``scale``, which outliers do not inflate.
+    Its residual standard error is the fit's ``scale``, which outliers do not inflate. An F
+    statistic or R² that is undefined is left blank, and an undefined p-value has no stars.
 
     Examples
     --------
@@ -39,16 +41,21 @@ def _translate(results: Results) -> dict[str, Any]:
         "cov_names": results.params.index.to_numpy(),
         "cov_values": results.params,
         "cov_std_err": results.bse,
-        "p_values": results.pvalues,
+        "p_values": {name: _defined(p) for name, p in results.pvalues.items()},
         "conf_int_low_values": limits[0],
         "conf_int_high_values": limits[1],
         "nobs": results.nobs,
-        "r2": results.rsquared,
-        "r2_adj": results.rsquared_adj,
+        "r2": _defined(results.rsquared),
+        "r2_adj": _defined(results.rsquared_adj),
         "pseudo_r2": None,
         "resid_std_err": results.scale,
-        "f_statistic": results.fvalue,
-        "f_p_value": results.f_pvalue,
+        "f_statistic": _defined(results.fvalue),
+        "f_p_value": _defined(results.f_pvalue),
         "degree_freedom": results.df_model,
         "degree_freedom_resid": results.df_resid,
     }
+
+
+def _defined(value: float) -> float | None:
+    """Return None for NaN. stargazer leaves None out, but gives a p-value of NaN three stars."""
+    return None if math.isnan(value) else value

@@ -146,6 +146,16 @@ def test_marginal_effects_of_a_robust_fit_follow_from_its_coefficients(data, fra
         np.testing.assert_allclose(table.loc[row, FIGURES].astype(float), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("contrast", ["Sum", "Sum()", "Treatment('y')"])
+def test_a_contrast_is_not_taken_for_a_column_of_the_same_name(data, contrast):
+    data = data.assign(h=["n", "y"] * 45)
+    res = methods.ols(f"y ~ x1 + C(h, {contrast})", data)
+    found = me.avg_slopes(for_marginaleffects(res, data.assign(Sum=data["x2"])), **EXACT)
+    assert found["term"].to_list() == ["h", "x1"]
+    expected = methods.ols("y ~ x1 + h", data).params[["h[T.y]", "x1"]]
+    np.testing.assert_allclose(found["estimate"], expected, rtol=1e-6)
+
+
 def test_a_grid_keeps_what_a_spline_learnt(data):
     data = data.assign(odd=[1, "a"] * 45, k=pd.Categorical(data["k"]))
     res = cbi("y ~ x1 + bs(x2, df=4) + k + g", data)

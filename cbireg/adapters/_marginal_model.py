@@ -21,6 +21,8 @@ _RESERVED = {
     "rowid", "type", "group", "estimate", "std_error", "p_value", "s_value", "conf_low",
     "conf_high", "term", "contrast", "statistic",
 }  # fmt: skip
+# Quoted text names a variable only in Q(). Elsewhere it is a level, as in Treatment("y").
+_QUOTED = re.compile(r"""(\bQ\((?:"[^"]*"|'[^']*')\))|"[^"]*"|'[^']*'""")
 
 
 class _Levels(pl.Series):
@@ -49,7 +51,8 @@ class MarginalModel(ModelAbstract):
     def __init__(self, results: RegressionResults, frame: pd.DataFrame) -> None:
         design = results._design
         variables = [name for name in design.variables if name in frame]
-        predictors = [name for name in variables if mentions(list(design.terms), name)]
+        terms = [_QUOTED.sub(r"\1", term) for term in design.terms]
+        predictors = [name for name in variables if mentions(terms, name)]
         response = next((name for name in variables if name not in predictors), None)
         if response is None or not predictors:
             raise DataError("marginaleffects needs a response and regressors that are in the data.")

@@ -70,7 +70,8 @@ def reloaded(res):
 
 
 def record_of(data):
-    return json.loads(zipfile.ZipFile(io.BytesIO(data)).read("record.json"))
+    text = zipfile.ZipFile(io.BytesIO(data)).read("record.json")
+    return json.loads(text, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
 
 
 def with_record(data, change):
@@ -137,6 +138,17 @@ def test_labels_and_levels_keep_their_types(name):
         data = linear(N).assign(g=index.dropna().unique()[:2].repeat(N // 2))
         res = methods.ols("y ~ x1 + C(g)", data)
         assert reloaded(res).predict(data).equals(res.predict(data))
+
+
+def test_numbers_that_json_lacks_are_stored_as_valid_json():
+    labels = pd.Index([np.nan, np.inf, -np.inf, np.float32("nan"), "nan", *range(25)], dtype=object)
+    with quietly():
+        fits = [cbi("y ~ 1", linear(30)), cbi(THREE, linear(30).set_axis(labels), delta=np.inf)]
+    for res in fits:
+        assert record_of(saved(res))["format"] == 3
+        assert str(reloaded(res).summary(full=True)) == str(res.summary(full=True))
+    assert reloaded(fits[1])._options["delta"] == np.inf
+    assert list(map(repr, reloaded(fits[1]).resid.index)) == list(map(repr, labels))
 
 
 def test_a_pickle_names_nothing_of_ours_but_load(res):
@@ -301,11 +313,11 @@ def test_other_files_are_refused(tmp_path):
 
 
 def test_a_newer_file_says_so(res):
-    with pytest.raises(DataError, match=r"newer cbireg \(9.0\), in format 3.*upgrade"):
-        cbireg.load(with_record(saved(res), lambda record: record.update(format=3, cbireg="9.0")))
+    with pytest.raises(DataError, match=r"newer cbireg \(9.0\), in format 4.*upgrade"):
+        cbireg.load(with_record(saved(res), lambda record: record.update(format=4, cbireg="9.0")))
     load, (record,) = res.__reduce__()
     with pytest.raises(DataError, match="newer cbireg"):
-        load(record | {"format": 3})
+        load(record | {"format": 4})
 
     def add_field(record):
         record["cbireg"] = "9.0"

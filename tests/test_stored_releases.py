@@ -72,6 +72,18 @@ def test_every_number_comes_back_and_survives_being_stored_again(release, name):
         assert_holds(stored.observe(value), expected)
 
 
+@pytest.mark.parametrize(("name", "word"), [("y ~ 1", b":NaN"), ("delta", b"Infinity")])
+def test_a_fit_of_0_2_0_with_numbers_that_json_lacks_comes_back(name, word):
+    members, expected = archive("nonfinite-0.2.0.zip")
+    file = io.BytesIO(members[f"{name}.cbireg"])
+    assert word in zipfile.ZipFile(file).read("record.json")
+    file.seek(0)
+    for loaded in (cbireg.load(file), pickle.loads(members[f"{name}.pickle"])):
+        loaded.save(again := io.BytesIO())
+        for fit in (loaded, cbireg.load(io.BytesIO(again.getvalue()))):
+            assert_holds(stored.observe(fit), expected[name])
+
+
 @pytest.mark.parametrize("name", OLD_FITS)
 def test_a_fit_of_0_1_0_can_do_what_a_new_one_can(name):
     res, new = load(name), fresh()[name]

@@ -25,7 +25,7 @@ def write_archive(record: Record, file: IO[bytes]) -> None:
                 objects[place] = f"{place}.npy"
                 with archive.open(zipfile.ZipInfo(f"{place}.npy"), "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, entry, allow_pickle=False)
-        text = json.dumps(record | {"objects": objects}, separators=(",", ":"))
+        text = json.dumps(record | {"objects": objects}, separators=(",", ":"), allow_nan=False)
         archive.writestr(zipfile.ZipInfo(_RECORD), text, zipfile.ZIP_DEFLATED)
 
 

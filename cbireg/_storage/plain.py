@@ -103,6 +103,8 @@ def _attributes(name: str, cls: type, *fields: str) -> Kind:
 
 
 _PYTHON = [
+    # Only for NaN and the infinities, which JSON lacks.
+    Kind("float", (float,), lambda number: {"text": str(number)}, lambda text: float(text)),
     Kind("tuple", (tuple,), lambda items: {"items": list(items)}, lambda items: tuple(items)),
     Kind(
         "dict",

@@ -1,11 +1,12 @@
 """To and from the record, which is made of dicts, lists, text, numbers and numeric arrays.
 
-A record is ``{"format": 2, "cbireg": version, "objects": [...], "content": value}``. A value is
-None, a boolean, a number, text, a list of values, or ``{"ref": k}`` for ``objects[k]``. An object
-is an array or ``{"kind": name, "fields": {name: value}}``, and refers only to earlier ones.
+A record is ``{"format": 3, "cbireg": version, "objects": [...], "content": value}``. A value is
+None, a boolean, a finite number, text, a list of values, or ``{"ref": k}`` for ``objects[k]``. An
+object is an array or ``{"kind": name, "fields": {name: value}}``, and refers only to earlier ones.
 """
 
 import contextlib
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,7 +22,9 @@ from cbireg._storage.own import OWN_KINDS, build_own, split_own
 from cbireg._storage.plain import PLAIN_KINDS
 from cbireg.exceptions import DataError
 
-FORMAT = 2  # format 1 is a pickle of 0.1.0's objects; see `legacy`
+# Format 1 is a pickle of 0.1.0's objects; see `legacy`. Format 2, of 0.2.0, needs no conversion:
+# it has fewer kinds and fields, and any float is a value, so that its JSON can have a bare NaN.
+FORMAT = 3
 
 Record = dict[str, Any]
 
@@ -48,10 +51,11 @@ class _Writer:
         self._seen: dict[int, tuple[Any, int]] = {}  # holds each, so that its id is not reused
 
     def encode(self, value: Any) -> Any:
-        if type(value) in _ATOMS:
+        if type(value) in _ATOMS and (type(value) is not float or math.isfinite(value)):
             return value
         if type(value) is list:
-            return value[:] if set(map(type, value)) <= _ATOMS else list(map(self.encode, value))
+            as_they_are = set(map(type, value)) <= _ATOMS - {float}  # quick, for many labels
+            return value[:] if as_they_are else list(map(self.encode, value))
         if id(value) not in self._seen:
             self.objects.append(self._describe(value))
             self._seen[id(value)] = value, len(self.objects) - 1
@@ -125,5 +129,7 @@ def from_record(record: Record, source: str) -> Any:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         writer = record.get("cbireg", _version())
-        other = f", or needs the version of cbireg that wrote it, {writer}" * (writer != _version())
+        other = ""
+        if writer != _version():
+            other = f", or needs the version of cbireg that wrote it, {writer}"
         raise DataError(f"{source} is damaged{other}: {error!r}.") from error

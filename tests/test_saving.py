@@ -1,10 +1,13 @@
 """Saving, loading, pickling and copying."""
 
+import bz2
 import copy
 import datetime
 import decimal
+import gzip
 import io
 import json
+import lzma
 import os
 import pickle
 import pickletools
@@ -13,6 +16,7 @@ import sys
 import threading
 import types
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
@@ -270,6 +274,56 @@ def test_saving_again_keeps_a_link_and_the_permissions(res, tmp_path):
     res.save(str(link))
     assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
     assert target.read_bytes() == saved(res)
+
+
+@pytest.mark.parametrize("mode", ["wb", "ab"])
+@pytest.mark.parametrize("opener", [open, gzip.open, bz2.open, lzma.open])
+def test_any_open_file_gives_one_that_loads(res, tmp_path, opener, mode):
+    with opener(path := tmp_path / "fit", mode) as file:
+        res.save(file)
+    with opener(path, "rb") as file:
+        assert saved(cbireg.load(file)) == saved(res)
+    assert saved(cbireg.load(path)) == saved(res)
+    with opener(path, "ab") as file, pytest.raises(OptionError, match="open for appending"):
+        res.save(file)
+    with opener(path, "rb") as file:
+        assert file.read() == saved(res)
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(DataError, match="damaged"):
+        cbireg.load(path)
+
+
+def test_a_stream_needs_only_write_and_may_take_a_little_at_a_time(res):
+    class Narrow(io.RawIOBase):
+        def write(self, data):
+            return taken.write(data[:100])
+
+    taken, parts = io.BytesIO(), []
+    res.save(Narrow())
+    res.save(types.SimpleNamespace(write=parts.append))
+    assert taken.getvalue() == b"".join(parts) == saved(res)
+
+
+def test_a_fit_can_follow_a_header_of_the_users(res, tmp_path):
+    with open(tmp_path / "fit", "wb", buffering=0) as file:
+        file.write(b"header\n")
+        res.save(file)
+    with open(tmp_path / "fit", "rb") as file:
+        assert file.readline() == b"header\n" and saved(cbireg.load(file)) == saved(res)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+@pytest.mark.parametrize("by_path", [True, False])
+def test_a_fit_goes_through_a_pipe(res, tmp_path, by_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ThreadPoolExecutor(1) as pool:
+        loaded = pool.submit(cbireg.load, pipe)
+        if by_path:
+            res.save(pipe)
+        else:
+            with open(pipe, "wb") as file:
+                res.save(file)
+        assert saved(loaded.result()) == saved(res)
 
 
 def test_bad_paths(res, tmp_path):

@@ -55,7 +55,8 @@ class Results(Fitted):
         Parameters
         ----------
         path : str, path or binary file
-            Where to write. An existing file is replaced only once the new one is complete.
+            Where to write. An existing file is replaced only once the new one is complete. An
+            open file may be compressed, as by ``gzip.open(path, "wb")``, or a pipe.
         """
         self._save(path)
 

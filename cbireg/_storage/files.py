@@ -12,6 +12,7 @@ from typing import IO, Any
 from cbireg._design.caller import warn_caller
 from cbireg._storage.archive import SIGNATURE, read_archive, write_archive
 from cbireg._storage.record import from_record, to_record
+from cbireg._storage.streams import decompressed, is_appending, write_all
 from cbireg.exceptions import OptionError
 
 
@@ -23,13 +24,20 @@ def reduce(value: Any) -> tuple[Any, ...]:
 def save(value: Any, path: Any) -> None:
     """Write a value to a path or an open binary file."""
     _check_target(path, "write")
+    if hasattr(path, "write") and is_appending(path):
+        raise OptionError(
+            "The file is open for appending and is not empty, so cbireg.load could not open it: "
+            'a file holds one fit. Open it with "wb", or pickle a list to keep several fits.'
+        )
     left_out: list[str] = []
     record = to_record(value, left_out)
     for name in dict.fromkeys(left_out):
         message = f"The formula uses {name!r}, which cannot be stored and is left out of the file."
         warn_caller(UserWarning(f"{message} The loaded fit may be unable to predict for new data."))
     if hasattr(path, "write"):
-        write_archive(record, path)
+        # zipfile goes back to finish each header, which a compressed or appending file cannot.
+        write_archive(record, whole := io.BytesIO())
+        write_all(whole.getbuffer(), path)
     else:
         with _replacing(Path(path)) as file:
             write_archive(record, file)
@@ -77,7 +85,7 @@ def load(path: Any) -> Any:
     Parameters
     ----------
     path : str, path or binary file
-        What to read.
+        What to read. It may be compressed by gzip, bz2 or xz.
 
     Returns
     -------
@@ -104,10 +112,11 @@ def load(path: Any) -> Any:
     if hasattr(path, "read"):
         return _read(io.BytesIO(path.read()), "The file")
     with open(path, "rb") as file:
-        return _read(file, repr(os.fspath(path)))
+        return _read(file if file.seekable() else io.BytesIO(file.read()), repr(os.fspath(path)))
 
 
 def _read(file: IO[bytes], source: str) -> Any:
+    file = decompressed(file, source)
     start = file.read(len(SIGNATURE))
     file.seek(0)
     if start == SIGNATURE:

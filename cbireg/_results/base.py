@@ -50,7 +50,8 @@ class Results(Fitted):
     def save(self, path: Any) -> None:
         """Write the fit to a file that :func:`cbireg.load` opens, in later releases too.
 
-        The file holds the model's columns and row labels; see :doc:`/saving`.
+        The file holds the model's columns and row labels. If a function or object of yours would
+        take other data along, a warning names it; see :doc:`/saving`.
 
         Parameters
         ----------

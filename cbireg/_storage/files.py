@@ -10,10 +10,14 @@ from pathlib import Path
 from typing import IO, Any
 
 from cbireg._design.caller import warn_caller
+from cbireg._results.base import Results
 from cbireg._storage.archive import SIGNATURE, read_archive, write_archive
-from cbireg._storage.record import from_record, to_record
+from cbireg._storage.extra_data import extra_data
+from cbireg._storage.record import Writer, from_record, to_record
 from cbireg._storage.streams import decompressed, is_appending, write_all
 from cbireg.exceptions import OptionError
+
+_MOST_NAMED = 5  # pieces of data, in one warning
 
 
 def reduce(value: Any) -> tuple[Any, ...]:
@@ -21,19 +25,25 @@ def reduce(value: Any) -> tuple[Any, ...]:
     return load, (to_record(value),)
 
 
-def save(value: Any, path: Any) -> None:
-    """Write a value to a path or an open binary file."""
+def save(fit: Results, path: Any) -> None:
+    """Write a fit to a path or an open binary file."""
     _check_target(path, "write")
     if hasattr(path, "write") and is_appending(path):
         raise OptionError(
             "The file is open for appending and is not empty, so cbireg.load could not open it: "
             'a file holds one fit. Open it with "wb", or pickle a list to keep several fits.'
         )
-    left_out: list[str] = []
-    record = to_record(value, left_out)
-    for name in dict.fromkeys(left_out):
+    writer = Writer()
+    record = writer.record(fit)
+    # The warnings come first, so that nothing is written if the user has made them errors.
+    for name in dict.fromkeys(writer.left_out):
         message = f"The formula uses {name!r}, which cannot be stored and is left out of the file."
         warn_caller(UserWarning(f"{message} The loaded fit may be unable to predict for new data."))
+    for name, value in writer.kept.items():
+        _warn_of_extra_data(f"The formula's {name!r}", value, fit)
+    for name, value in fit._options.items():
+        if callable(value):
+            _warn_of_extra_data(f"The option {name!r}", value, fit)
     if hasattr(path, "write"):
         # zipfile goes back to finish each header, which a compressed or appending file cannot.
         write_archive(record, whole := io.BytesIO())
@@ -41,6 +51,16 @@ def save(value: Any, path: Any) -> None:
     else:
         with _replacing(Path(path)) as file:
             write_archive(record, file)
+
+
+def _warn_of_extra_data(subject: str, value: Any, fit: Results) -> None:
+    found = extra_data(value, len(fit._design.index))
+    if len(found) > _MOST_NAMED:
+        found[_MOST_NAMED:] = [f"and {len(found) - _MOST_NAMED} more"]
+    if found:
+        message = f"{subject} takes data into the file besides the model's: {'; '.join(found)}."
+        advice = "To keep it out, fit with a function or value that holds only what it needs."
+        warn_caller(UserWarning(f"{message} {advice}"))
 
 
 def _check_target(path: Any, method: str) -> None:

@@ -42,20 +42,27 @@ def _version() -> str:
     return str(sys.modules["cbireg"].__version__)
 
 
-class _Writer:
+class Writer:
     """Lists each object once, however many others hold it."""
 
     def __init__(self) -> None:
         self.objects: list[Any] = []
+        # What formulas take from the user's scope, by name.
+        self.kept: Fields = {}
         self.left_out: list[str] = []
         self._seen: dict[int, tuple[Any, int]] = {}  # holds each, so that its id is not reused
 
-    def encode(self, value: Any) -> Any:
+    def record(self, value: Any) -> Record:
+        """Describe a value."""
+        content = self._encode(value)
+        return {"format": FORMAT, "cbireg": _version(), "objects": self.objects, "content": content}
+
+    def _encode(self, value: Any) -> Any:
         if type(value) in _ATOMS and (type(value) is not float or math.isfinite(value)):
             return value
         if type(value) is list:
             as_they_are = set(map(type, value)) <= _ATOMS - {float}  # quick, for many labels
-            return value[:] if as_they_are else list(map(self.encode, value))
+            return value[:] if as_they_are else list(map(self._encode, value))
         if id(value) not in self._seen:
             self.objects.append(self._describe(value))
             self._seen[id(value)] = value, len(self.objects) - 1
@@ -67,15 +74,16 @@ class _Writer:
         if isinstance(value, Inputs):
             value = replace(value, others=self._storable(value.others))
         name, fields = _split(value)
-        return {"kind": name, "fields": {key: self.encode(part) for key, part in fields.items()}}
+        return {"kind": name, "fields": {key: self._encode(part) for key, part in fields.items()}}
 
     def _storable(self, names: Fields) -> Fields:
         """Leave out what a formula uses but nothing can store. `predict` then names it."""
         kept = {}
         for name, value in names.items():
             with contextlib.suppress(DataError):
-                self.encode(value)
+                self._encode(value)
                 kept[name] = value
+        self.kept |= kept
         self.left_out += [name for name in names if name not in kept]
         return kept
 
@@ -89,13 +97,9 @@ def _split(value: Any) -> tuple[str, Fields]:
     return split_foreign(value)
 
 
-def to_record(value: Any, left_out: list[str] | None = None) -> Record:
-    """Describe a value, and add to ``left_out`` the names in a formula that could not be."""
-    writer = _Writer()
-    content = writer.encode(value)
-    if left_out is not None:
-        left_out += writer.left_out
-    return {"format": FORMAT, "cbireg": _version(), "objects": writer.objects, "content": content}
+def to_record(value: Any) -> Record:
+    """Describe a value."""
+    return Writer().record(value)
 
 
 def check_format(record: Record, source: str) -> None:

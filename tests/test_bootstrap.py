@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import THREE, linear, quietly
+from support import THREE, least_squares, linear, matrix, quietly
 
 from cbireg import FitWarning, cbi, methods
 
@@ -34,6 +34,18 @@ def test_groups_give_the_clustered_errors(refit, reps):
         reps, groups="g", refit=refit, progress=False
     )
     np.testing.assert_allclose(boot.bse, expected, rtol=0.15)
+
+
+def test_with_few_groups_the_errors_are_near_those_of_the_jackknife():
+    """A group that holds much of the leverage pulls the fit, and its residuals are too small."""
+    g, ratios = np.arange(400) // 20, []
+    for seed in range(8):
+        data = linear(20, seed).loc[g].reset_index(drop=True) + 0.1 * linear(400, seed + 100)
+        x, y = matrix(data), data["y"]
+        left_out = [least_squares(x[g != one], y[g != one]) for one in range(20)]
+        boot = methods.ols(THREE, data).bootstrap(500, groups=g, progress=False)
+        ratios.append(boot.bse / np.sqrt(19 * np.var(left_out, axis=0)))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.09)
 
 
 def test_the_draws_depend_on_the_seed_and_not_on_workers_or_row_order():

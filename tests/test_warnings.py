@@ -78,6 +78,15 @@ def test_noisy_levels_are_named(method):
     assert "as large for g = d as for a" in said("y ~ g", data, method)
 
 
+def test_among_many_like_levels_the_widest_is_not_named():
+    """Of 150 levels with one law of errors, some two are far apart by chance."""
+    for seed in range(8):
+        rng, rows = np.random.default_rng(seed), np.arange(2250)
+        x = rng.normal(size=2250)
+        y = x + rng.standard_t(6, 2250) + 20 * (rows % 23 == 0)
+        assert "differs by level" not in said("y ~ x + C(g)", {"x": x, "y": y, "g": rows // 15})
+
+
 def test_one_of_several_responses_is_named():
     data = along_x(lambda x, e: x + np.exp(e))
     data["w"] = np.random.default_rng(1).normal(size=400)

@@ -98,6 +98,15 @@ def test_a_code_just_beyond_the_ages_is_named(code):
     assert res.rival.params["age"] == pytest.approx(0.03, abs=0.004)
 
 
+def test_a_far_value_that_shows_in_the_response_is_seldom_taken_for_a_code():
+    doubted = 0
+    for seed in range(20):
+        data = ages(seed, slope=0)
+        res = fit("y ~ age", data.assign(y=data["y"] + 0.05 * data["age"]))
+        doubted += res.rival is not None or not res.weights[CODES].all()
+    assert doubted <= 8
+
+
 def test_rejected_codes_are_no_long_tail():
     for seed in range(20):
         res = without_codes(fit("y ~ age", ages(seed, n=400, coded=60)), 60)

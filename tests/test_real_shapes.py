@@ -98,6 +98,18 @@ def test_of_two_groups_that_exclude_each_other_the_likelier_is_kept():
     assert weights[:10].mean() < 0.1 and weights[10:14].mean() > 0.8
 
 
+def test_of_two_distant_pairs_the_one_that_the_fit_can_check_is_kept():
+    """The farther pair is on the line of the near rows, but so far out that any value would be."""
+    right = 0
+    for rng in rngs(30):
+        x, errors = rng.normal(size=(2, 104))
+        x[:4] += [100, 100, 2000, 2000]
+        errors[4:] -= np.polyval(np.polyfit(x[4:], errors[4:], 1), x[4:])
+        errors[2:] += 0.15 * x[2:]  # the slope of the near rows is 1.5 standard errors too steep
+        right += fit("y ~ x", {"x": x, "y": x + errors}).outliers.tolist() == [2, 3]
+    assert right >= 15
+
+
 def pools(x, y):
     """Return the rows that each pool leaves out."""
     problem = standardize(

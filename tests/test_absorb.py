@@ -267,3 +267,19 @@ def test_a_formula_with_many_levels_is_still_its_own_model(formula):
     np.testing.assert_allclose(res.params, peer.params, atol=1e-5)
     assert res.clusters.index.equals(data.index) and len(res.cluster_history.final.main) > 400
     assert str(pickle.loads(pickle.dumps(res)).summary()) == str(res.summary())
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_formula_with_many_levels_agrees_with_the_truth_and_with_plain_columns(seed):
+    data = panel(70, 12, seed, share=0.05)
+    res, oracle = cbi(DUMMIES, data), smf.ols(DUMMIES, data[~data["bad"]]).fit()
+    assert res.outliers.tolist() == data.index[data["bad"]].tolist()
+    assert (np.abs(res.params[SLOPES] - [2, -1]) < 4 * oracle.bse[SLOPES]).all()
+    assert (np.abs(res.params - oracle.params) < oracle.bse).all()
+    assert res.scale == pytest.approx(np.sqrt(oracle.scale), rel=0.04)
+    # A matrix names no factor, so none is absorbed on the way.
+    columns = smf.ols(DUMMIES, data).data.orig_exog
+    plain = CBI(data["y"], columns).fit()
+    assert res.outliers.equals(plain.outliers)
+    assert (np.abs(res.params - plain.params) < 0.1 * oracle.bse).all()
+    np.testing.assert_allclose(res.weights, plain.weights, atol=0.05)

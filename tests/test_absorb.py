@@ -283,3 +283,16 @@ def test_a_formula_with_many_levels_agrees_with_the_truth_and_with_plain_columns
     assert res.outliers.equals(plain.outliers)
     assert (np.abs(res.params - plain.params) < 0.1 * oracle.bse).all()
     np.testing.assert_allclose(res.weights, plain.weights, atol=0.05)
+
+
+def test_a_refused_group_stays_out_of_a_formula_with_many_levels():
+    """Its residuals are small enough for weight, so only the verdict keeps it out."""
+    firm, bad, right = np.arange(1400) // 20, np.arange(1400) % 10 == 0, 0
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x, errors = rng.normal(size=(2, 1400)) * np.where(bad, 0.2, 1) + np.outer([15, 3.5], bad)
+        y = 2 * x + rng.normal(0, 5, 70)[firm] + errors
+        with quietly():
+            res = cbi("y ~ x + C(firm)", {"y": y, "x": x, "firm": firm})
+        right += res.weights[bad].mean() < 0.05 and abs(res.params["x"] - 2) < 0.11
+    assert right >= 5

@@ -199,6 +199,7 @@ def test_every_class_of_ours_in_a_stored_object_has_a_kind():
         for cls in CLASSES.values()
         if is_dataclass(cls)
         for h in typing.get_type_hints(cls).values()
+        if typing.get_origin(h) is not typing.ClassVar
     ]
     held = {cls for hint in hints for cls in classes(hint) if is_dataclass(cls)}
     exported = [getattr(methods, name) for name in methods.__all__]

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 from support import EVERY, SEVERAL, least_squares, linear, quietly
 
-from cbireg import CBI, DataError, FitWarning, OptionError, cbi, diagnostics, methods
+from cbireg import CBI, DataError, FitWarning, OptionError, cbi, diagnostics, load, methods
 from cbireg._design.formula import formula_design
 from cbireg.methods import ols
 
@@ -48,7 +48,7 @@ def fill(values):
 
 
 def patch(values):
-    return np.where(values == values, values, -1)
+    return np.where(pd.notna(values), values, -1)
 
 
 def hinge(values):
@@ -82,6 +82,11 @@ def cube(values):
         ("hinge(spouse)", lambda s: (s - 30).clip(0).fillna(0)),
         ("I(spouse != spouse)", lambda s: s.isna()),
         ("pd.isna(Q('spouse'))", lambda s: s.isna()),
+        ("spouse.add(x1, fill_value=0)", lambda s: s.fillna(0) + linear(N)["x1"]),
+        ("np.nansum([spouse, x1], axis=0)", lambda s: s.fillna(0) + linear(N)["x1"]),
+        ("I([0 if pd.isna(v) else v for v in spouse])", lambda s: s.fillna(0)),
+        ("spouse.map(lambda v: 0 if np.isnan(v) else v)", lambda s: s.fillna(0)),
+        ("I((married == 0) | (spouse > 40))", lambda s: ~(s <= 40)),
     ],
 )
 @pytest.mark.parametrize("dtype", [float, "Float64", object])
@@ -114,11 +119,19 @@ def test_rows_stay_if_the_missing_value_does_not_matter(data, term, expected, dt
         ("np.where(h.astype('string') == 'u', 1, 0)", "h"),
         ("spouse.to_numpy().astype(int)", "spouse"),
         ("h.isin(['u'])", "h"),
+        ("h.map(lambda text: ord(text[0]))", "h"),
+        ("I([text[0] == 'u' for text in h])", "h"),
+        ("np.fmax(spouse, 40)", "spouse"),
+        ("I(list(map(over_forty, spouse)))", "spouse"),
+        ("np.column_stack([x1, spouse > 40])", "spouse"),
+        ("I((spouse > 40).fillna(False))", "spouse"),
+        ("spouse.between(limits[0], limits[1])", "spouse"),
         ("h.str.startswith('u')", "h"),
         ("h.astype('category').isin(['u'])", "h"),
     ],
 )
 def test_rows_go_if_a_missing_value_would_pass_for_another(data, term, source):
+    limits = (30, 50)  # noqa: F841
     res = ols(f"y ~ {term}", data)
     pd.testing.assert_series_equal(
         res.params, ols(f"y ~ {term}", data.dropna(subset=source)).params
@@ -126,6 +139,88 @@ def test_rows_go_if_a_missing_value_would_pass_for_another(data, term, source):
     assert res.dropped.equals(data.index[data[source].isna()])
     assert res.predict(data).isna().equals(data[source].isna())
     assert res.predict(data.loc[res.dropped[:1]]).isna().all()
+
+
+def test_the_code_runs_once_on_the_real_rows(data):
+    seen = []
+
+    def watched(values):
+        seen.append(values.copy())
+        return values**2
+
+    data["total"] = data["y"]
+    columns = ["total", "spouse", "k"]
+    res = ols("watched(total) ~ . + center(watched(spouse)) + watched(k)", data[columns])
+    res.predict(data[columns])
+    for name, values in zip(columns, seen, strict=False):
+        np.testing.assert_array_equal(values, data[name])
+    assert len(seen) == 3 + 2
+
+
+def test_a_generator_advances(data):
+    rng, twin = np.random.default_rng(0), np.random.default_rng(0)  # noqa: F841
+    for _ in range(3):
+        shuffled = ols("y ~ rng.permutation(married)", data).model.exog[:, 1]
+        np.testing.assert_array_equal(shuffled, twin.permutation(data["married"]))
+
+
+def test_a_function_of_integers_keeps_its_own_values(data):
+    wanted = pd.util.hash_array(data["k"].to_numpy()) % 7
+    np.testing.assert_array_equal(column("I(pd.util.hash_array(k.values) % 7)", data), wanted)
+
+
+@pytest.mark.parametrize("gap", [None, np.nan])
+def test_a_method_that_is_told_what_a_missing_value_means(data, gap):
+    res = ols("y ~ h.str.contains('u', na=False)", data)
+    np.testing.assert_array_equal(res.model.exog[:, 1], data["h"] == "u")
+    assert res.predict(pd.DataFrame({"h": [gap]})).item() == res.params.iloc[0]
+
+
+@pytest.mark.parametrize("dtype", [object, float, "string"])
+@pytest.mark.parametrize("term", ["h.isin(['u'])", "h.str.startswith('u')", "I(h == 'u')"])
+def test_one_missing_value_of_any_type_predicts_nan(data, term, dtype):
+    new = pd.DataFrame({"h": pd.Series([None], dtype=dtype)})
+    assert ols(f"y ~ {term}", data).predict(new).isna().all()
+
+
+def test_a_summary_or_a_lag_does_not_need_the_row_s_own_value(data):
+    assert not len(
+        ols("y ~ I(x1 - spouse.mean()) + spouse.groupby(k).transform('mean')", data).dropped
+    )
+    assert ols("y ~ spouse.shift(1)", data).dropped.tolist() == [0, *range(1, N, 2)]
+
+
+def test_a_function_may_write_to_its_argument(data):
+    def spoil(values):
+        values[:] = values**2
+        return values
+
+    before = data.copy()
+    np.testing.assert_array_equal(ols("y ~ spoil(x1) + I(x1)", data).model.exog[:, 2], before["x1"])
+    pd.testing.assert_frame_equal(data, before)
+
+
+def test_a_column_does_not_hide_a_contrast(data):
+    assert ols("y ~ C(g, Sum)", data.assign(Sum=1.5)).params.index[1] == "C(g, Sum)[S.a]"
+
+
+@pytest.mark.parametrize("term", ["d.x1", "d['x1']", "center(d.x1)", "cube(d.x1)"])
+def test_a_frame_in_the_formula_gives_and_stores_only_its_named_column(data, term, tmp_path):
+    d = data.assign(salary=987654.0)
+    res = ols(f"y ~ {term}", data)
+    assert res.nobs == N  # though other columns of d have missing values
+    res.save(tmp_path / "fit")
+    assert np.float64(987654).tobytes() not in (tmp_path / "fit").read_bytes()
+    np.testing.assert_allclose(load(tmp_path / "fit").predict({"d": d}), res.fittedvalues)
+
+
+def test_a_whole_frame_that_a_transform_learns_from_is_named(data, tmp_path):
+    def first(frame):
+        return frame["x1"]
+
+    d = data[["x1", "x2"]]  # noqa: F841
+    with pytest.warns(UserWarning, match="'d' takes data .* columns x1, x2"):
+        ols("y ~ center(first(d))", data).save(tmp_path / "fit")
 
 
 def test_a_missing_condition_drops_only_its_own_row(data):

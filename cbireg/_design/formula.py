@@ -7,7 +7,9 @@ import numpy as np
 from cbireg._design.caller import caller_scope
 from cbireg._design.coding import Values, code_terms, multiply_out
 from cbireg._design.design import Design, check_width
-from cbireg._design.factors import Evaluator
+from cbireg._design.expression import Expression
+from cbireg._design.factors import evaluate
+from cbireg._design.names import Names
 from cbireg._design.recipe import Recipe
 from cbireg._design.selection import Selection
 from cbireg._design.syntax import expand_dot, has_dot, parse, respell
@@ -31,16 +33,14 @@ def formula_design(
         raise DataError(f'formula must be text such as "y ~ x", not a {type(formula).__name__}.')
     selection = Selection.of(Table.of(data), subset, absorb, **weights)
     table, whole = selection.table, subset is None and not len(selection.weightless)
-    evaluator = Evaluator(
-        table, caller_scope(), None if whole else selection.positions, fitting=True
-    )
-    formula = _written_out(respell(formula), evaluator, selection)
+    names = Names(table, caller_scope(), None if whole else selection.positions, fitting=True)
+    formula, values = _formula_and_responses(respell(formula), names, selection)
     parsed = parse(formula)
     codes = list(dict.fromkeys(code for term in parsed.terms for code in term))
     for code in set(parsed.responses) & set(codes):
         raise DataError(f"{code!r} is both a response and a regressor.")
-    values = {code: evaluator.evaluate(code, "any") for code in codes}
-    values |= {code: evaluator.evaluate(code, "response") for code in parsed.responses}
+    expressions = {code: Expression(code, names, {}) for code in codes}
+    values = {code: evaluate(expressions[code], "any") for code in codes} | values
 
     kept = selection.complete({code: factor.missing for code, factor in values.items()}, missing)
     rows = selection.fields(kept)
@@ -51,7 +51,7 @@ def formula_design(
             check_finite(factor.values, [code] * factor.values.shape[1], index)
     responses = {code: values.pop(code).values for code in parsed.responses}
 
-    doubts = [*parsed.slips, *evaluator.doubts, *selection.doubts]
+    doubts = [*parsed.slips, *names.doubts, *selection.doubts]
     coding = code_terms(parsed.terms, values, doubts, absorbing=bool(selection.absorbed))
     factors = {c: v.without_unused() for c, v in values.items() if isinstance(v, Levels)}
     regressors: Values = values | factors
@@ -59,9 +59,9 @@ def formula_design(
     if any(len(block) > 1 for block in coding.blocks):
         check_finite(exog, coding.names, index)
     # A spline basis is like a factor: bounded, and zero in most rows.
-    discrete = {code for code in codes if code in factors or evaluator.traces[code].spline}
+    discrete = {code for code in codes if code in factors or expressions[code].spline}
     by_block = np.array([any(c in discrete for c, _ in block) for block in coding.blocks], bool)
-    columns = evaluator.inputs.columns
+    columns = names.inputs.columns
     return Design(
         exog=exog,
         endog=np.hstack(list(responses.values())),
@@ -69,7 +69,7 @@ def formula_design(
         endog_names=[name for c, y in responses.items() for name in _column_names(c, y.shape[1])],
         categorical=by_block.repeat(coding.widths),
         factors=factors,
-        recipe=Recipe.of(coding, regressors, evaluator, np.flatnonzero(kept)),
+        recipe=Recipe.of(coding, regressors, expressions, names.inputs, np.flatnonzero(kept)),
         formula=formula,
         single_precision=any(is_single(columns.get(code)) for code in responses),
         variables=[name for name in columns if name in table.names],
@@ -79,17 +79,17 @@ def formula_design(
     ).resolve(collinear)
 
 
-def _written_out(formula: str, evaluator: Evaluator, selection: Selection) -> str:
-    """Replace a dot by the columns that serve as no response, weight or absorbed factor."""
+def _formula_and_responses(formula: str, names: Names, selection: Selection) -> tuple[str, Values]:
+    """Write out a dot as the columns that serve as no response, weight or absorbed factor."""
+    responses = parse(formula.partition("~")[0] + "~ 1" if has_dot(formula) else formula).responses
+    values = {code: evaluate(Expression(code, names, {}), "response") for code in responses}
     if not has_dot(formula):
-        return formula
-    for code in parse(formula.partition("~")[0] + "~ 1").responses:
-        evaluator.evaluate(code, "response")
-    taken = {*evaluator.inputs.columns, *selection.weights.names.values()}
+        return formula, values
+    taken = {*names.inputs.columns, *selection.weights.names.values()}
     taken.update(column for ids in selection.absorbed.values() for column in ids.columns)
     others = [name for name in selection.table.names if name not in taken]
     check_width(len(others), ".")
-    return expand_dot(formula, others)
+    return expand_dot(formula, others), values
 
 
 def _column_names(code: str, count: int) -> list[str]:

@@ -1,5 +1,6 @@
 """Build a fitted formula's columns from new data."""
 
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,10 +10,12 @@ import pandas as pd
 
 from cbireg._core.types import Array, Rows
 from cbireg._design.coding import Block, Coding, Values, multiply_out
-from cbireg._design.factors import Evaluator, Inputs, Trace, take
-from cbireg._design.guards import gaps_in, same
+from cbireg._design.expression import Expression
+from cbireg._design.factors import evaluate
+from cbireg._design.missing import is_nan
+from cbireg._design.names import Inputs, Names, take
 from cbireg._design.table import Table
-from cbireg._design.values import Levels, check_finite
+from cbireg._design.values import Levels, Numbers, check_finite
 from cbireg.exceptions import DataError
 
 
@@ -37,21 +40,28 @@ class Recipe:
     examples: list[Example] = field(default_factory=list)
 
     @classmethod
-    def of(cls, coding: Coding, values: Values, evaluator: Evaluator, rows: Rows) -> "Recipe":
-        """Record a fit's factors, whose ``values`` are for those ``rows`` of the evaluator."""
-        traces, inputs = evaluator.traces, evaluator.inputs
-        transformed = tuple(code for code in values if traces[code].transforms)
-        learnt = {n: inputs.columns[n].copy() for c in transformed for n in traces[c].columns}
-        examples = []
-        for code in (code for code in values if traces[code].foreign):
-            columns = {name: inputs.columns[name] for name in traces[code].columns}
-            first = values[code].values.reshape(len(rows), -1)[:, 0]
-            filled = [int(gaps_in(column)[rows].argmax()) for column in columns.values()]
-            for row in {int(first.argmin()), int(first.argmax()), *filled}:
-                at = rows[[row]]
-                alone = Inputs({n: take(c, at) for n, c in columns.items()}, {}, inputs.index[at])
-                examples.append(Example(code, alone, values[code].take(np.array([row])).cells()))
-        return cls(
+    def of(
+        cls,
+        coding: Coding,
+        values: Values,
+        factors: dict[str, Expression],
+        inputs: Inputs,
+        rows: Rows,
+    ) -> "Recipe":
+        """Record a fit's factors, whose ``values`` are for those ``rows`` of the inputs."""
+        transformed = tuple(code for code, factor in factors.items() if factor.transforms)
+        learnt = {
+            name: _named_part(inputs.columns[name], " ".join(transformed))
+            for code in transformed
+            for name in factors[code].columns
+        }
+        examples = [
+            example
+            for code, factor in factors.items()
+            if factor.foreign
+            for example in _examples(factor, values[code], rows)
+        ]
+        recipe = cls(
             coding.blocks,
             {code: getattr(factor, "levels", None) for code, factor in values.items()},
             Inputs(learnt, inputs.others, inputs.index if learnt else inputs.index[:0]),
@@ -59,13 +69,14 @@ class Recipe:
             transformed,
             examples,
         )
+        vars(recipe)["_learnt"] = {code: factors[code].transforms for code in transformed}
+        return recipe
 
     def __call__(self, data: Any) -> tuple[Array, pd.Index]:
         """Return the model columns, NaN in rows with a missing value, and the labels."""
         table = Table.of(data)
-        evaluator = Evaluator(table, self.training.others, fitting=False)
-        n = len(table.index)
-        values = {code: self._evaluate(evaluator, code) for code in self.levels} if n else {}
+        n, learnt = len(table.index), self._learnt
+        values = {c: self._evaluate(table, c, learnt.get(c, {})) for c in self.levels} if n else {}
         kept = ~np.any([np.zeros(n, dtype=bool), *(v.missing for v in values.values())], axis=0)
         index = table.index[kept]
         for code, factor in values.items():
@@ -78,33 +89,57 @@ class Recipe:
         exog[kept] = multiply_out(self.blocks, values, len(index), self.width)
         return exog, table.index
 
-    def _evaluate(
-        self, evaluator: Evaluator, code: str, learnt: dict[str, Trace] | None = None
-    ) -> Any:
-        kind = "numbers" if self.levels[code] is None else "levels"
-        return evaluator.evaluate(
-            code, kind, (self._learnt if learnt is None else learnt).get(code)
-        )
+    def _evaluate(self, data: Table | Inputs, code: str, transforms: dict[int, Any]) -> Any:
+        if isinstance(data, Inputs):
+            data = Table(data.columns, list(data.columns), data.index)
+        factor = Expression(code, Names(data, self.training.others, fitting=False), transforms)
+        return evaluate(factor, "numbers" if self.levels[code] is None else "levels")
 
     @cached_property
-    def _learnt(self) -> dict[str, Trace]:
-        """What the transforms learnt, which patsy does not let be stored."""
-        evaluator = Evaluator.on(self.training, self.training.others)
-        for code in self.transformed:
-            self._evaluate(evaluator, code, {})
-        return evaluator.traces
+    def _learnt(self) -> dict[str, dict[int, Any]]:
+        """What the transforms learnt. patsy does not let that be stored, so they learn it again."""
+        learnt: dict[str, dict[int, Any]] = {code: {} for code in self.transformed}
+        for code, transforms in learnt.items():
+            self._evaluate(self.training, code, transforms)
+        return learnt
 
     def unstable(self) -> list[str]:
         """Return the factors that do not give a fitted row, by itself, its fitted value."""
-        found = []
-        for example in self.examples:
-            try:
-                evaluator = Evaluator.on(example.inputs, self.training.others)
-                agrees = same(example.value, self._evaluate(evaluator, example.code).cells()).all()
-            except DataError:
-                agrees = np.False_
-            found += [example.code] * (not agrees and example.code not in found)
-        return found
+        return list(dict.fromkeys(each.code for each in self.examples if not self._repeats(each)))
+
+    def _repeats(self, example: Example) -> bool:
+        try:
+            learnt = self._learnt.get(example.code, {})
+            cells = self._evaluate(example.inputs, example.code, learnt).cells()
+        except DataError:
+            return False
+        if cells.dtype == object or cells.shape != example.value.shape:
+            return np.array_equal(cells, example.value)
+        return np.allclose(cells, example.value, rtol=1e-9, atol=0)
 
     def __deepcopy__(self, memo: Any) -> "Recipe":
         return self  # it never changes, and may hold a module, which cannot be copied
+
+
+def _examples(factor: Expression, values: Numbers | Levels, rows: Rows) -> list[Example]:
+    """Return the rows of a factor's least and greatest value, and one with each input missing."""
+    inputs = factor.names.inputs
+    columns = {name: inputs.columns[name] for name in factor.columns}
+    if any(isinstance(column, pd.DataFrame) for column in columns.values()):
+        return []  # a row of the user's frame would hold more than the model's data
+    first = values.values.reshape(len(rows), -1)[:, 0]
+    filled = [int(is_nan(column, len(column))[rows].argmax()) for column in columns.values()]
+    examples = []
+    for row in {int(first.argmin()), int(first.argmax()), *filled}:
+        at = rows[[row]]
+        alone = Inputs({name: take(c, at) for name, c in columns.items()}, {}, inputs.index[at])
+        examples.append(Example(factor.code, alone, values.take(np.array([row])).cells()))
+    return examples
+
+
+def _named_part(column: Any, code: str) -> Any:
+    """Return a copy of an input; of a frame, only of the columns that the code names, if any."""
+    if not isinstance(column, pd.DataFrame):
+        return column.copy()
+    named = [name for name in column if re.search(rf"""[.'"]{re.escape(str(name))}(?!\w)""", code)]
+    return column[named].copy() if named else column.copy()

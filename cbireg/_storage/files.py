@@ -9,7 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import pandas as pd
+
 from cbireg._design.caller import warn_caller
+from cbireg._design.recipe import Recipe
 from cbireg._results.base import Results
 from cbireg._storage.archive import SIGNATURE, read_archive, write_archive
 from cbireg._storage.extra_data import extra_data
@@ -41,6 +44,12 @@ def save(fit: Results, path: Any) -> None:
         warn_caller(UserWarning(f"{message} The loaded fit may be unable to predict for new data."))
     for name, value in writer.kept.items():
         _warn_of_extra_data(f"The formula's {name!r}", value, fit)
+    recipe = fit._design.recipe
+    for name, frame in recipe.training.columns.items() if isinstance(recipe, Recipe) else ():
+        if isinstance(frame, pd.DataFrame) and not all(
+            str(c) in str(fit.model.formula) for c in frame
+        ):
+            _warn_of_extra_data(f"The formula's {name!r}", frame, fit)
     for name, value in fit._options.items():
         if callable(value):
             _warn_of_extra_data(f"The option {name!r}", value, fit)

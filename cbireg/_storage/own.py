@@ -21,7 +21,7 @@ from cbireg._core.cases import CaseWeights
 from cbireg._design.aliases import Aliases
 from cbireg._design.arrays import Columns
 from cbireg._design.design import Design
-from cbireg._design.factors import Inputs
+from cbireg._design.names import Inputs
 from cbireg._design.recipe import Example, Recipe
 from cbireg._design.table import Table as DataTable
 from cbireg._design.values import Levels

@@ -1,0 +1,92 @@
+"""What the names in a formula stand for: columns, then the user's variables, then built-ins."""
+
+import builtins
+import contextlib
+import copy
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbireg._core.types import Mask, Rows
+from cbireg._design.functions import FUNCTIONS
+from cbireg._design.missing import has_rows
+from cbireg._design.options import suggestion
+from cbireg._design.syntax import advice
+from cbireg._design.table import Table
+from cbireg.exceptions import DataError
+
+_BUILT_IN = vars(builtins) | FUNCTIONS
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The values of the names in a formula, for some rows."""
+
+    columns: dict[Any, Any]  # one value per row
+    others: dict[str, Any]  # the user's functions and constants
+    index: pd.Index
+
+
+class Names:
+    """Looks names up, and keeps what it finds in ``inputs``."""
+
+    def __init__(
+        self, table: Table, scope: Mapping[str, Any], rows: Rows | None = None, *, fitting: bool
+    ) -> None:
+        self.table, self.scope, self.rows, self.fitting = table, scope, rows, fitting
+        self.index = table.index if rows is None else table.index[rows]
+        self.inputs = Inputs({}, {}, self.index)
+        self.doubts: list[str] = []
+
+    def find(self, name: Any, called: bool, code: str) -> tuple[Any, Any]:
+        """Return a name's value, and its key in ``inputs.columns`` if it has one value per row.
+
+        A function is not hidden by a column or a number of the same name.
+        """
+        if called and name == "Q":
+            return lambda quoted: self.find(quoted, False, code)[0], None
+        if called and (name in ("C", "I") or not callable(self.scope.get(name))):
+            if name not in _BUILT_IN:
+                known = [*FUNCTIONS, *(f"np.{each}" for each in np.__all__)]
+                hint = advice(code) or suggestion(name, known)
+                raise DataError(f"The formula calls {name}(), which is not defined.{hint}")
+            return _BUILT_IN[name], None
+        if not called and name in self.table.names:
+            return self._column(name), name
+        if name in self.scope:
+            if self.fitting and has_rows(self.scope[name], len(self.table.index)):
+                return self._column(name), name
+            return self._other(name), None
+        if name in _BUILT_IN:
+            return _BUILT_IN[name], None
+        for column in self.table.names:  # Python reads a micro sign in code as a mu
+            if unicodedata.normalize("NFKC", str(column)) == name:
+                return self._column(column), column
+        raise DataError(self.table.no_column(name) + advice(code))
+
+    def _column(self, name: Any) -> Any:
+        table, columns = self.table, self.inputs.columns
+        if name not in columns:
+            if name in table.names:
+                values = table.column(name, self.doubts)
+            else:
+                values = table.align(name, self.scope[name], self.doubts)
+            columns[name] = values if self.rows is None else take(values, self.rows)
+        return columns[name]
+
+    def _other(self, name: str) -> Any:
+        """Return the user's own object, so that a generator advances, and keep a copy of it."""
+        if self.fitting and name not in self.inputs.others:
+            self.inputs.others[name] = self.scope[name]
+            with contextlib.suppress(Exception):  # a module, say, cannot be copied
+                self.inputs.others[name] = copy.deepcopy(self.scope[name])
+        return self.scope[name]
+
+
+def take(values: Any, rows: Rows | Mask) -> Any:
+    """Return a copy of some rows of a column or a matrix."""
+    return values.iloc[rows].copy() if hasattr(values, "iloc") else values[rows]

@@ -18,6 +18,8 @@ ROWS_PER_COLUMN = 12
 FAR_ROWS, WILDEST_ROWS = 90, 10
 # Clusters are judged on this many rows, and on the larger number where that cannot check them.
 JUDGING_ROWS, MOST_JUDGING_ROWS = 1000, 50_000
+# A sample that is drawn in proportion to case weights has at least this many rows, if there are.
+FEWEST_SAMPLED = 60
 # Frequency weights are written out as about this many rows at most, which no sample above exceeds.
 MOST_COPIES = 50_000
 

@@ -171,7 +171,8 @@ class Problem:
     def _chances(self, count: int) -> Array | float:
         """Return each row's chance to be in a sample of no more rows than the weights are worth."""
         if self.case_weights is not None:
-            worth = max(effective_size(self.case_weights), constants.ROWS_PER_COLUMN * self.p)
+            fewest = max(constants.FEWEST_SAMPLED, constants.ROWS_PER_COLUMN * self.p)
+            worth = max(effective_size(self.case_weights), fewest)
             if (count := min(count, round(worth))) < self.n:
                 return inclusion_chances(self.case_weights, count)
         return min(count / self.n, 1)

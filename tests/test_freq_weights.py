@@ -125,6 +125,19 @@ def test_counts_in_the_millions(method):
         assert res.outliers.tolist() == list(range(12))
 
 
+@pytest.mark.parametrize("absorb", [None, "firm"])
+def test_a_smaller_model_is_tested_as_on_the_repeated_rows(absorb):
+    data, tests = tallied(bad=0), []
+    for rows, counts in ((data, "k"), (repeated(data), None)):
+        fits = (methods.ols(f, rows, freq_weights=counts, absorb=absorb) for f in (THREE, "y ~ x1"))
+        tests.append(next(fits).compare_f_test(next(fits)))
+    np.testing.assert_allclose(*tests)
+    with pytest.raises(DataError, match="same weights"):
+        methods.ols(THREE, data, freq_weights=data["k"] + 1).compare_f_test(
+            methods.ols("y ~ 1", data)
+        )
+
+
 def test_a_majority_is_one_of_observations():
     data = linear(100, seed=1)
     data.loc[:59, "y"] += 20

@@ -25,6 +25,7 @@ DESIGNS = {
     "clusters": {"groups": "cluster"},
     "both": {"groups": "psu", "strata": "stratum"},
     "domain": {"groups": "psu", "strata": "stratum"},
+    "domain_of_rows": {"strata": "stratum"},
 }
 
 
@@ -51,7 +52,7 @@ def test_least_squares_is_svyglm(name):
             "y ~ x",
             data,
             sampling_weights="pw",
-            subset=data["domain"] if name == "domain" else None,
+            subset=data["domain"] if name.startswith("domain") else None,
             cov_type=keywords and "cluster",
             cov_kwds=keywords,
         )
@@ -173,6 +174,23 @@ def test_a_few_heavy_rows_warn(method):
 def test_the_bootstrap_agrees_with_the_sandwich(refit):
     res = methods.m(THREE, sampled(bad=0), sampling_weights="pw")
     np.testing.assert_allclose(res.bootstrap(200, refit=refit, progress=False).bse, res.bse, 0.2)
+
+
+def test_the_bootstrap_numbers_its_groups_within_strata():
+    data = sampled(bad=0).assign(psu=lambda d: d["firm"] // 4)
+    design = {"cov_type": "cluster", "cov_kwds": {"groups": "psu", "strata": "region"}}
+    res = methods.m(THREE, data, sampling_weights="pw", **design)
+    first, second = (res.bootstrap(9, groups=name, progress=False) for name in ("psu", "firm"))
+    pd.testing.assert_frame_equal(first.draws, second.draws)
+
+
+def test_a_design_with_no_degrees_of_freedom_warns():
+    design = {"cov_type": "cluster", "cov_kwds": {"groups": "firm", "strata": "pair"}}
+    data = sampled(bad=0).assign(pair=lambda d: d["firm"] // 2, k=np.arange(200) % 23)
+    with pytest.warns(FitWarning, match="more coefficients than the design has degrees"):
+        assert (
+            methods.ols("y ~ C(k)", data, sampling_weights="pw", **design).df_resid_inference == 1
+        )
 
 
 def test_the_test_against_least_squares_is_against_the_weighted_one():

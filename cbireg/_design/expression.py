@@ -128,7 +128,7 @@ class Expression:
         else:
             root, path = node.func.value, [name]
             if isinstance(root, ast.Attribute) and root.attr in ("str", "cat", "dt"):
-                root, path = root.value, [root.attr, name]
+                path, root = [root.attr, name], root.value
             function, owners = partial(_call_method, path), [self.run(root)]
             if owners[0].missing is None:  # a module, say
                 function, owners = reduce(getattr, path, owners[0].data), []

@@ -32,6 +32,7 @@ from cbireg._inference.covariance import count_groups, few_groups
 from cbireg._inference.estimate import Estimate, estimating_equations
 from cbireg._inference.parallel import repeat, uses_workers
 from cbireg._inference.refits import Refit, Refitter
+from cbireg._inference.survey import DesignBased
 from cbireg._storable import Storable
 from cbireg.exceptions import DataError, FitWarning
 
@@ -203,8 +204,9 @@ def _signs(rng: np.random.Generator, count: int) -> Array:
 
 def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows | None:
     """Return the group of each of the problem's rows, or None if they are independent."""
+    survey = estimate.estimator if isinstance(estimate.estimator, DesignBased) else None
     if groups is None:
-        if estimate.cov_type in CORRELATED:
+        if estimate.cov_type in CORRELATED and (survey is None or survey.units is not None):
             warn_caller(
                 FitWarning(
                     f"The fit has cov_type={estimate.cov_type!r}, but this bootstrap takes the "
@@ -213,7 +215,10 @@ def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows | None
             )
         return None
     ids, order = design.one_factor(groups, "groups"), design.problem.order
-    codes = pd.factorize(ids.levels.values[order])[0]  # so that the row order changes no draw
+    codes = ids.levels.values
+    if survey is not None:  # its units are numbered within strata
+        codes = codes * len(survey.sizes) + survey.strata
+    codes = pd.factorize(codes[order])[0]  # so that the row order changes no draw
     few = few_groups(count_groups(estimate.weights[order], codes))
     for doubt in (*map(FitWarning, ids.doubts), *few):
         warn_caller(doubt)

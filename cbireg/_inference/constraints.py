@@ -57,7 +57,7 @@ def level_contrasts(design: Design, term: str, labels: Any) -> tuple[list[str], 
 def nested_constraints(design: Design, smaller: Design) -> Array:
     """Return R for "the smaller model holds", however either model is coded."""
     _check_same_data(design, smaller)
-    problem, inner = (within(d.raw_problem, np.ones(len(d.index))) for d in (design, smaller))
+    problem, inner = (within(d.raw_problem, np.ones(d.raw_problem.n)) for d in (design, smaller))
     # Without a constant a problem's columns are not centred, so each spans its own model.
     spanned = coefs_within(problem.x, inner.user_rows(inner.x)[problem.order].T)
     if spanned is None or inner.p >= problem.p:
@@ -86,7 +86,7 @@ def _check_same_data(design: Design, smaller: Design) -> None:
         np.ones(len(d.index)) if d.weights is None else d.weights / np.median(d.weights)
         for d in (design, smaller)
     )
-    if not np.allclose(ours, theirs, rtol=1e-10, atol=0):
+    if not np.allclose([ours, design.cases], [theirs, smaller.cases], rtol=1e-10, atol=0):
         raise DataError("The fits must have the same weights.")
 
 

@@ -9,6 +9,12 @@ from cbireg._core.meat import Meat
 from cbireg._core.types import Array, Rows
 from cbireg._inference.covariance import Sandwich, few_groups, saturated
 from cbireg._inference.equations import Equations
+from cbireg.exceptions import FitWarning
+
+_NO_DF = (
+    "The model has more coefficients than the design has degrees of freedom, so the tests use 1. "
+    "Fit fewer terms."
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class DesignBased:
         meat = (totals.T * self._factors[home] / copies) @ totals
         meat -= (sums.T * self._factors / self.sizes) @ sums
         root, doubts = equations.root(meat), saturated(equations, meat)
-        count = self.sizes.sum() if self.units is None else self.units.max() + 1
+        count = np.sum(copies * np.ones(len(units))) if self.units is None else self.units.max() + 1
         if self.units is not None:
             doubts += few_groups(int(count))
         words = f"the design-based sandwich{self.words}"
@@ -53,7 +59,9 @@ class DesignBased:
             return Sandwich(root, words, None, doubts)
         # Absorbed effects count as an intercept, unless the rows themselves are the units.
         absorbed = equations.absorbed if self.units is None else min(equations.absorbed, 1)
-        df = max(int(count) - len(self.sizes) - (equations.x.shape[1] + absorbed) + 1, 1)
+        df = round(count) - len(self.sizes) - (equations.x.shape[1] + absorbed) + 1
+        if df < 1:
+            df, doubts = 1, (*doubts, FitWarning(_NO_DF))
         if robust:
             df = round(min(df, _satterthwaite_df(np.square(totals).sum(axis=1), copies, count)))
         return Sandwich(root, f"{words}, on {df:,} df", df, doubts)

@@ -33,9 +33,10 @@ def survey_design(
         ids = design.one_factor(groups, "groups")
         units, cells = pd.factorize(codes * len(ids.levels.levels) + ids.levels.values)
         sizes = np.bincount(cells // len(ids.levels.levels)).astype(float)
-        sizes = np.maximum(sizes, _units_sampled(design, groups, strata, layers))
         parts.insert(0, f"{counted(len(cells), 'cluster')} of {ids.name or 'rows'}")
         doubts = ids.doubts
+    if groups is not None or (strata is not None and design.nobs == n):
+        sizes = np.maximum(sizes, _units_sampled(design, groups, strata, layers))
     if sizes.min() < 2:
         raise DataError(_lonely(layers, sizes, "row" if groups is None else "cluster"))
     words = f" with {' in '.join(parts)}" if parts else ""
@@ -43,16 +44,17 @@ def survey_design(
 
 
 def _units_sampled(design: Design, groups: Any, strata: Any, layers: Ids) -> Array | float:
-    """Count each stratum's clusters in the whole table, if the options cover it.
+    """Count each stratum's units in the whole table, if the options cover it.
 
-    That a subset has no row in some cluster is part of its sampling error.
+    That a subset has no row of some unit is part of its sampling error.
     """
     table = design.table
     everything = np.arange(len(table.index))
     if len(design.index) < len(everything):
         with suppress(DataError):  # as for values of the rows used alone
-            units = read_ids(table, groups, "groups", everything)[0].levels.values
-            homes = np.zeros(len(units), dtype=int)
+            units, homes = everything, np.zeros(len(everything), dtype=int)
+            if groups is not None:
+                units = read_ids(table, groups, "groups", everything)[0].levels.values
             if strata is not None:
                 whole = read_ids(table, strata, "strata", everything)[0].levels
                 homes = np.append(layers.levels.levels.get_indexer(whole.levels), -1)[whole.values]

@@ -86,7 +86,7 @@ class Verdicts:
 
     def full(self, initial: Clustering | None) -> list[Table | str]:
         """Return the table of every cluster, as the dissertation lays it out."""
-        each, sampled = np.arange(len(self.activated)), self.clustered < self.fit._row_count
+        each, sampled = np.arange(len(self.activated)), self.clustered < self.fit.nobs
 
         def line(name: str, chosen: Mask, dffits2: str) -> list[str]:
             active = self.activated[chosen]

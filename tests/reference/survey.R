@@ -15,7 +15,8 @@ designs <- list(
   strata = svydesign(~1, strata = ~stratum, weights = ~pw, data = data),
   clusters = svydesign(~cluster, weights = ~pw, data = data),
   both = both,
-  domain = subset(both, domain)
+  domain = subset(both, domain),
+  domain_of_rows = subset(svydesign(~1, strata = ~stratum, weights = ~pw, data = data), domain)
 )
 fits <- lapply(designs, function(design) {
   table <- summary(svyglm(y ~ x, design))$coefficients

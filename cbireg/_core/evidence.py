@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from cbireg._core import constants
+from cbireg._core.cases import median
 from cbireg._core.irls import Fits
 from cbireg._core.linalg import has_three_values, leverages
 from cbireg._core.problem import Problem
@@ -39,13 +40,13 @@ def log_likelihood(scaled: Array) -> Array:
     outlying = np.abs(scaled) >= constants.OUTLYING
     counts = outlying.sum(axis=1, keepdims=True)
 
-    def median(values: Array) -> Array:
+    def outliers_median(values: Array) -> Array:
         ranked = np.sort(np.where(outlying, values, 2 * constants.FARTHEST))
-        return np.take_along_axis(ranked, counts // 2, axis=1)
+        return ranked[np.arange(len(ranked))[:, None], counts // 2]
 
-    offsets = np.abs(scaled - median(scaled))
+    offsets = np.abs(scaled - outliers_median(scaled))
     least, by_chance = constants.OUTLIER_SPREAD
-    spread = np.maximum(median(offsets), least + by_chance / np.maximum(counts, 1))
+    spread = np.maximum(outliers_median(offsets), least + by_chance / np.maximum(counts, 1))
     outliers = spread / np.pi / (spread * spread + offsets * offsets)
     df, share = constants.ERROR_DF, counts / scaled.shape[1]
     errors = (1 + scaled**2 / df) ** (-(df + 1) / 2) / (np.sqrt(df) * special.beta(0.5, df / 2))
@@ -75,7 +76,7 @@ def trend_statistic(scaled: Array, change: Array, p: int) -> Array:
     k rows carry the change, and neither a few rows nor unequal variances can make it large.
     """
     c = change - change.mean(axis=-1, keepdims=True)
-    q = np.clip(scaled - np.median(scaled, axis=-1, keepdims=True), -HUBER_TUNING, HUBER_TUNING)
+    q = np.clip(scaled - median(scaled)[..., None], -HUBER_TUNING, HUBER_TUNING)
     q -= q.mean(axis=-1, keepdims=True)
     cross = np.vecdot(q, c)
     usual = np.maximum(np.vecdot(c, c) * np.vecdot(q, q) - cross**2, 0) / max(c.shape[-1] - p, 1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from cbireg._core import constants
 from cbireg._core.candidates import refine
+from cbireg._core.cases import median
 from cbireg._core.codes import find_codes
 from cbireg._core.evidence import is_tight, is_treatment, needed_evidence, scores, trend_statistic
 from cbireg._core.irls import Fits
@@ -92,7 +93,7 @@ class GroupTester:
         kept, kept_without = fit.weights[0] > 0, without.weights[0] > 0
         members, others = kept & group.rows, kept & ~group.rows
         offsets, nobody = without.sizes[0, members], np.zeros(problem.n, dtype=bool)
-        outlying = np.median(np.abs(offsets)) > BISQUARE_TUNING
+        outlying = median(np.abs(offsets)) > BISQUARE_TUNING
         if (
             not (outlying or remote)
             or is_treatment(problem, ~members)
@@ -142,4 +143,4 @@ def _alike(without: Fits, members: Mask) -> Mask:
     """Mark the rows as far off a fit as most members are. A sound row may share their gap."""
     scaled = without.sizes[0]
     spread = max(float(mad(scaled[members])), 1)
-    return np.abs(scaled - np.median(scaled[members])) <= BISQUARE_TUNING * spread
+    return np.abs(scaled - median(scaled[members])) <= BISQUARE_TUNING * spread

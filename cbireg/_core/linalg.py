@@ -59,9 +59,10 @@ def grams(x: Array, weights: Array) -> Array:
 def equilibrate(matrices: Array) -> tuple[Array, Array]:
     """Scale cross-product matrices to a unit diagonal; return them and the factors."""
     factors = 1 / np.sqrt(matrices.diagonal(0, -2, -1) + _TINY)
-    unit = matrices * factors[..., :, None]
+    p = factors.shape[-1]
+    unit = np.multiply(matrices, factors[..., :, None], order="C")
     unit *= factors[..., None, :]
-    np.einsum("...ii->...i", unit)[...] = 1 + RIDGE * unit.shape[-1]
+    unit.reshape(*unit.shape[:-2], p * p)[..., :: p + 1] = 1 + RIDGE * p
     return unit, factors
 
 
@@ -73,6 +74,8 @@ def inverse(matrices: Array) -> Array:
 
 def times(stack: Array, matrix: Array) -> Array:
     """Return ``stack @ matrix`` as one product; NumPy would loop over the stack."""
+    if len(stack) == 1:
+        return stack @ matrix
     return (stack.reshape(-1, stack.shape[-1]) @ matrix).reshape(*stack.shape[:-1], -1)
 
 
@@ -160,10 +163,10 @@ def square_distances(points: Array, rows: Mask) -> Array:
 def missing_rank(x: Array, rows: Mask) -> Mask:
     """Mark the other rows that say something of a coefficient that ``x[rows]`` leaves open."""
     unit, factors = equilibrate(gram(x, rows))
-    values, vectors = np.linalg.eigh(unit)
     absent = factors > 1e90
-    if values[0] >= 1e-10 and not absent.any():
+    if np.linalg.eigvalsh(unit)[0] >= 1e-10 and not absent.any():
         return np.zeros(len(x), dtype=bool)
+    values, vectors = np.linalg.eigh(unit)
     factors[absent] = 1.0
     undetermined = vectors[:, (values < 1e-10) | (np.abs(vectors[absent]).sum(axis=0) > 1e-8)]
     reach = square_norms(x, undetermined * factors[:, None])

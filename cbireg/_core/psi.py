@@ -12,31 +12,31 @@ BISQUARE_TUNING = 4.685  # 95% efficiency at the normal
 HUBER_TUNING = 1.345
 
 
-def _taper(u: Array, c: float) -> Array:
+def taper(u: Array, c: Array | float) -> Array:
     """Return max(0, 1 - (u / c)^2)."""
-    taper = u / c
-    taper *= taper
-    np.subtract(1, taper, out=taper)
-    return np.maximum(taper, 0, out=taper)
+    t = u / c
+    t *= t
+    np.subtract(1, t, out=t)
+    return np.maximum(t, 0, out=t)
 
 
 def bisquare_weight(u: Array, c: float = BISQUARE_TUNING) -> Array:
     """Return psi(u) / u."""
-    taper = _taper(u, c)
-    taper *= taper
-    return taper
+    t = taper(u, c)
+    t *= t
+    return t
 
 
 def bisquare_slope(u: Array, c: float = BISQUARE_TUNING) -> Array:
     """Return psi'(u)."""
-    taper = _taper(u, c)
-    return taper * (5 * taper - 4)
+    t = taper(u, c)
+    return t * (5 * t - 4)
 
 
 def bisquare_loss(u: Array, c: float) -> Array:
     """Return rho(u), rising from 0 to 1."""
-    taper = _taper(u, c)
-    return 1 - taper * taper * taper
+    t = taper(u, c)
+    return 1 - t * t * t
 
 
 def far_rows(sizes: Array, weights: Array) -> Mask:

@@ -16,8 +16,9 @@ def regression_quantiles(
     x: Array, y: Array, starts: Array, levels: Array | float, prior: Array, h: int
 ) -> Array:
     """Fit a stack of quantiles, each with its own level, prior weights or response."""
+    below = 1 - levels
     rule = Weighting(
-        lambda u: np.where(u > 0, levels, 1 - levels) / np.maximum(np.abs(u), _ROUNDED_CORNER),
+        lambda u: np.where(u > 0, levels, below) / np.maximum(np.abs(u), _ROUNDED_CORNER),
         prior=prior,
         rescale=lambda resid, _: least_scale(resid, h),
     )

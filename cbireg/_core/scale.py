@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 from cbireg._core import constants
 from cbireg._core.cases import median, order_statistic
-from cbireg._core.psi import bisquare_loss, bisquare_weight
+from cbireg._core.psi import bisquare_weight, taper
 from cbireg._core.types import Array, Mask
 
 MAD_FACTOR = 1.482602218505602
@@ -70,10 +70,12 @@ def m_scale(
         first = order_statistic(sizes, 1 - target, shares[:, 0])
     scale = np.maximum(first * (2.2 / c), FLOOR)
     for _ in range(steps):
-        u = np.minimum(sizes / scale, c)
-        excess = bisquare_loss(u, c) @ shares - target
-        slope = 6 / c**2 * ((u * u * bisquare_weight(u, c)) @ shares)
-        change = np.clip(excess / (slope + 1e-12), -0.5, 0.5)
+        # With t = 1 - (u / c)², rho is 1 - t³, and its derivative in log u is 6 (t² - t³).
+        t = taper(sizes, c * scale)
+        squares = t * t
+        cubes = (squares * t) @ shares
+        excess, slope = 1 - target - cubes, 6 * (squares @ shares - cubes)
+        change = np.minimum(np.maximum(excess / (slope + 1e-12), -0.5), 0.5)
         scale = np.maximum(scale * np.exp(change), FLOOR)
         if np.abs(change).max() < 1e-6:
             break

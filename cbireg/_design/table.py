@@ -37,7 +37,7 @@ class Table:
         if isinstance(data, Mapping):
             return cls._of_mapping(data)
         if isinstance(data, pd.DataFrame):  # first, as a column may have any attribute's name
-            return cls(data, list(data.columns), data.index)
+            return cls(data, data.columns.tolist(), data.index)
         if isinstance(data, pd.Series):
             return cls.of(data.to_frame().T.infer_objects())
         if isinstance(data, np.ndarray) and data.dtype.names:

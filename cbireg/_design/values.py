@@ -151,6 +151,8 @@ def _floats(column: pd.Series) -> Array:
 
 def as_numbers(name: str, values: Any, role: str) -> Numbers:
     """Return the values as numbers, counting True as 1."""
+    if _is_float_column(values):
+        return Numbers(values.to_numpy()[:, None])
     if isinstance(values, pd.DataFrame):
         columns = [as_numbers(f"{label}", column, role).values for label, column in values.items()]
         return Numbers(np.hstack(columns) if columns else np.empty((len(values), 0)))
@@ -203,7 +205,7 @@ def whole_series(values: Any) -> pd.Series:
 
 def classify(name: str, values: Any) -> Numbers | Levels:
     """Read a regressor that the user did not wrap in ``C()``."""
-    if np.ndim(values) == 2:
+    if _is_float_column(values) or np.ndim(values) == 2:
         return as_numbers(name, values, "The regressor")
     column = plain(_series(name, values))
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -223,6 +225,10 @@ def _series(name: str, values: Any) -> pd.Series:
     if np.ndim(values) != 1:
         raise DataError(f"{name!r} must give one value per row, not {type(values).__name__}.")
     return values if isinstance(values, pd.Series) else whole_series(values)
+
+
+def _is_float_column(values: Any) -> bool:
+    return isinstance(values, pd.Series) and values.dtype == FLOAT
 
 
 def _is_real(column: pd.Series) -> bool:

@@ -36,7 +36,7 @@ def log_likelihood(scaled: Array) -> Array:
     e is the share beyond 3.5, whose median and median deviation the Cauchy takes. So rows that are
     rejected together cost less than scattered ones, which settles a level that is mostly bad.
     """
-    scaled = np.clip(scaled, -constants.FARTHEST, constants.FARTHEST)
+    scaled = scaled.clip(-constants.FARTHEST, constants.FARTHEST)
     outlying = np.abs(scaled) >= constants.OUTLYING
     counts = outlying.sum(axis=1, keepdims=True)
 

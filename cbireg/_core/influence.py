@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cbireg._core.linalg import gram, inverse_root, make_estimable, wls
+from cbireg._core.linalg import gram, inverse_root, log_determinant, make_estimable, wls
 from cbireg._core.types import Array, Rows
 
 MEASURES = ("cooks_d", "andrews_pregibon", "welsch_q2", "dffits", "cov_ratio")
@@ -17,7 +17,7 @@ class Deletions:
         self.x, self.y = x, y = x * np.sqrt(self.cases)[:, None], y * np.sqrt(self.cases)
         self.coefs = wls(x, y, everything)
         self.squares = np.square(y - x @ self.coefs).sum()
-        self.logdet = inverse_root(gram(x, everything))[1]
+        self.logdet = log_determinant(inverse_root(gram(x, everything)))
 
     def measures(self, rows: Rows) -> Array:
         """Return the `MEASURES`, or NaN if the other rows cannot fit the model."""
@@ -28,7 +28,8 @@ class Deletions:
         if n - m <= p or make_estimable(x, kept, np.zeros(len(x)))[rows].any():
             return np.full(len(MEASURES), np.nan)
         coefs = wls(x, y, kept)
-        root, logdet = inverse_root(gram(x, kept))
+        root = inverse_root(gram(x, kept))
+        logdet = log_determinant(root)
         resid = y - x @ coefs
         squares = np.square(resid[kept]).sum()
         moved = np.square(x @ (coefs - self.coefs)).sum()

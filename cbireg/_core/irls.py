@@ -12,6 +12,7 @@ from cbireg._core.types import Array
 
 _LONGEST_CYCLE = 12
 _FAST_CONTRACTION = 0.4
+_ROUNDING_STEP = 0.1  # standard errors: no larger step is put down to rounding
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,9 @@ def irls(
         pi = fits.pi if rule.relever is None else rule.relever(fits.weights[0])
         before, last = fits, size
         fits, resid = _weigh(x, y, fits.coefs + step, fits.scale, pi, rule)
-        drift = 0.0 if rule.rescale is None else np.abs(fits.scale / before.scale - 1).max()
+        drift = 0.0
+        if rule.rescale is not None and size <= max(tol, _ROUNDING_STEP):  # or it cannot matter
+            drift = np.abs(fits.scale / before.scale - 1).max()
         if rule.relever is not None:
             drift = max(drift, np.abs(pi - before.pi).max())
         if max(size, drift) <= tol or _at_rounding_level(step, fits.coefs, size, drift):
@@ -163,12 +166,15 @@ def _weigh(
 
 def _step(score: Array, solver: Callable[[Array], Array], scale: Array) -> tuple[Array, float]:
     step = solver(score)
-    return step, float(np.abs(np.einsum("sqp,sqp->s", step, score) / scale[:, 0] ** 2).max()) ** 0.5
+    squares = np.vecdot(step.reshape(len(step), -1), score.reshape(len(step), -1))
+    return step, float(np.abs(squares / np.square(scale[:, 0])).max()) ** 0.5
 
 
 def _at_rounding_level(step: Array, coefs: Array, size: float, drift: float) -> bool:
     """Tell whether noise, tiny beside the signal, is all that keeps the fit moving."""
-    return max(size, drift) < 0.1 and np.abs(step).max() <= 1e-14 * np.abs(coefs).max() > 0
+    return (
+        max(size, drift) < _ROUNDING_STEP and np.abs(step).max() <= 1e-14 * np.abs(coefs).max() > 0
+    )
 
 
 def _cycle(recent: deque[Fits], fits: Fits, step: Array) -> list[Fits]:

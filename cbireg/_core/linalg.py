@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from cbireg._core.types import Array, Mask
 
@@ -15,6 +16,8 @@ _TINY = 1e-200
 _CACHE_CELLS = 1 << 17
 _OUTER_CELLS = 1 << 22
 _SPARSE_COLUMNS, _SPARSE_SHARE = 128, 0.08
+_SMALL = 32  # columns
+_SINGULAR = 1e-10  # an eigenvalue, at a unit diagonal
 
 
 def blocks(count: int, width: int, cells: int = _CACHE_CELLS) -> Iterator[slice]:
@@ -38,7 +41,7 @@ def gram(x: Array, weights: Array) -> Array:
     if (thin := _if_sparse(x)) is not None:
         return ((thin.T * weights) @ thin).toarray()
     if n * p <= _CACHE_CELLS:
-        return (x.T * weights) @ x
+        return (x.T * weights).dot(x)
     total = np.zeros((p, p))
     for rows in blocks(n, min(p, 64)):
         total += (x[rows].T * weights[rows]) @ x[rows]
@@ -48,6 +51,8 @@ def gram(x: Array, weights: Array) -> Array:
 def grams(x: Array, weights: Array) -> Array:
     """Return X'WX for each row of ``weights``."""
     n, p = x.shape
+    if len(weights) == 1:
+        return gram(x, weights[0])[None]
     if len(weights) > 2 * p and n * p * p <= _OUTER_CELLS:
         outer = (x.T[:, None, :] * x.T[None, :, :]).reshape(p * p, n)
         return (weights @ outer.T).reshape(-1, p, p)
@@ -66,26 +71,44 @@ def equilibrate(matrices: Array) -> tuple[Array, Array]:
     return unit, factors
 
 
+def _small_inverse_root(matrices: Array) -> Array | None:
+    """Return the `inverse_root` of one small matrix, or None for any other stack.
+
+    Cholesky's factor needs no `equilibrate`. That, and calling LAPACK without NumPy's checks, take
+    4% off a fit to 100 rows.
+    """
+    p = matrices.shape[-1]
+    if matrices.size != p * p or not 0 < p <= _SMALL:
+        return None
+    ridged = matrices.flatten()
+    ridged[:: p + 1] = ridged[:: p + 1] * (1 + RIDGE * p) + _TINY
+    upper, failed = lapack.dpotrf(ridged.reshape(p, p))
+    return None if failed else lapack.dtrtri(upper)[0].reshape(matrices.shape)
+
+
 def inverse(matrices: Array) -> Array:
     """Invert cross-product matrices, singular ones included."""
+    if (root := _small_inverse_root(matrices)) is not None:
+        return root @ root.mT
     unit, factors = equilibrate(matrices)
     return np.linalg.inv(unit) * factors[..., :, None] * factors[..., None, :]
 
 
 def times(stack: Array, matrix: Array) -> Array:
     """Return ``stack @ matrix`` as one product; NumPy would loop over the stack."""
-    if len(stack) == 1:
-        return stack @ matrix
-    return (stack.reshape(-1, stack.shape[-1]) @ matrix).reshape(*stack.shape[:-1], -1)
+    return stack.reshape(-1, stack.shape[-1]).dot(matrix).reshape(*stack.shape[:-1], -1)
 
 
 def wls_stack(x: Array, y: Array, weights: Array) -> Array:
     """Fit one weighted least squares regression per row of ``weights``."""
-    unit, factors = equilibrate(grams(x, weights))
     if len(y) == 1 and len(weights) > x.shape[1]:
         score = (weights @ (x * y.T))[:, None, :]
     else:
         score = times(weights[:, None, :] * y, x)
+    cross = grams(x, weights)
+    if (root := _small_inverse_root(cross)) is not None:
+        return score @ root @ root.mT
+    unit, factors = equilibrate(cross)
     factors = factors[:, None, :]
     return np.linalg.solve(unit, (score * factors).swapaxes(1, 2)).swapaxes(1, 2) * factors
 
@@ -132,15 +155,21 @@ def triangle(matrix: Array) -> Array:
 
 def leverages(x: Array, weights: Array, rows: Array | None = None) -> Array:
     """Return x'(X'WX)^-1 x for each row, or for other ``rows``; huge where W says nothing."""
-    return square_norms(x if rows is None else rows, inverse_root(gram(x, weights))[0])
+    return square_norms(x if rows is None else rows, inverse_root(gram(x, weights)))
 
 
-def inverse_root(matrices: Array) -> tuple[Array, Array]:
-    """Return R with RR' the inverse of each matrix, and each log determinant."""
+def inverse_root(matrices: Array) -> Array:
+    """Return the upper triangular R for which RR' is the inverse of each matrix."""
+    if (root := _small_inverse_root(matrices)) is not None:
+        return root
     unit, factors = equilibrate(matrices)
-    lower = np.linalg.cholesky(unit)
-    logdet = 2 * np.log(np.diagonal(lower, axis1=-2, axis2=-1) / factors).sum(axis=-1)
-    return np.linalg.inv(lower).swapaxes(-1, -2) * factors[..., :, None], logdet
+    # No row of a triangle is swapped on this side, so the diagonal keeps all its digits.
+    return np.linalg.inv(np.linalg.cholesky(unit).mT) * factors[..., :, None]
+
+
+def log_determinant(roots: Array) -> Array:
+    """Return the log determinant of each matrix, given its `inverse_root`."""
+    return -2 * np.log(roots.diagonal(0, -2, -1)).sum(axis=-1)
 
 
 def moments(points: Array, rows: Mask) -> tuple[Array, Array]:
@@ -162,13 +191,18 @@ def square_distances(points: Array, rows: Mask) -> Array:
 
 def missing_rank(x: Array, rows: Mask) -> Mask:
     """Mark the other rows that say something of a coefficient that ``x[rows]`` leaves open."""
-    unit, factors = equilibrate(gram(x, rows))
-    absent = factors > 1e90
-    if np.linalg.eigvalsh(unit)[0] >= 1e-10 and not absent.any():
+    cross = gram(x, rows)
+    diagonal, root = cross.diagonal(), _small_inverse_root(cross)
+    # The sum of the variance inflation factors is at least one over the least eigenvalue.
+    if root is not None and diagonal.all() and diagonal @ np.vecdot(root, root) < 1 / _SINGULAR:
         return np.zeros(len(x), dtype=bool)
+    unit, factors = equilibrate(cross)
     values, vectors = np.linalg.eigh(unit)
+    absent = factors > 1e90
+    if values[0] >= _SINGULAR and not absent.any():
+        return np.zeros(len(x), dtype=bool)
     factors[absent] = 1.0
-    undetermined = vectors[:, (values < 1e-10) | (np.abs(vectors[absent]).sum(axis=0) > 1e-8)]
+    undetermined = vectors[:, (values < _SINGULAR) | (np.abs(vectors[absent]).sum(axis=0) > 1e-8)]
     reach = square_norms(x, undetermined * factors[:, None])
     return ~rows & (reach > 1e-8 * np.square(x) @ np.square(factors))
 

@@ -46,7 +46,7 @@ class Moves:
 
     def __init__(self, problem: Problem, fit: Fits) -> None:
         self._problem, self._fit, self._weights = problem, fit, fit.weights[0] * problem.cases
-        self._root = inverse_root(gram(problem.x, self._weights))[0]
+        self._root = inverse_root(gram(problem.x, self._weights))
         self._total = self._weights.sum()
 
     def without(self, rows: Mask | Rows) -> Move:

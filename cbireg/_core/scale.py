@@ -69,7 +69,7 @@ def m_scale(
         shares = cases[:, None] / cases.sum()
         first = order_statistic(sizes, 1 - target, shares[:, 0])
     scale = np.maximum(first * (2.2 / c), FLOOR)
-    for _ in range(steps):
+    for step in range(steps):
         # With t = 1 - (u / c)², rho is 1 - t³, and its derivative in log u is 6 (t² - t³).
         t = taper(sizes, c * scale)
         squares = t * t
@@ -77,7 +77,7 @@ def m_scale(
         excess, slope = 1 - target - cubes, 6 * (squares @ shares - cubes)
         change = np.minimum(np.maximum(excess / (slope + 1e-12), -0.5), 0.5)
         scale = np.maximum(scale * np.exp(change), FLOOR)
-        if np.abs(change).max() < 1e-6:
+        if step >= _NEAR_STEPS and np.abs(change).max() < 1e-6:
             break
     return scale[..., 0]
 

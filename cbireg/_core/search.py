@@ -13,7 +13,7 @@ from math import comb
 
 import numpy as np
 
-from cbireg._core.linalg import blocks, inverse_root, times, wls_stack
+from cbireg._core.linalg import blocks, inverse_root, log_determinant, times, wls_stack
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.scale import m_scale
 from cbireg._core.types import Array, Rows
@@ -38,7 +38,7 @@ def trimmed(share: float, *, volume: bool = False) -> Criterion:
     def criterion(squares: Array) -> tuple[Array, Array]:
         h = max(1, round(share * squares.shape[1]))
         smallest = np.partition(squares, h - 1, axis=1)[:, :h]
-        objective = smallest[:, -1] if volume else smallest.mean(axis=1)
+        objective = smallest[:, -1] if volume else smallest.sum(axis=1) / h
         return objective, (squares <= smallest[:, -1:]).astype(float)
 
     return criterion
@@ -194,7 +194,7 @@ def _open(x: Array, y: Array, criterion: Criterion, effort: Effort, size: int) -
     kept = []
     for part in blocks(len(subsets), max(n * len(y), p * p), _STACK_CELLS):
         weights = np.zeros((len(subsets[part]), n))
-        np.put_along_axis(weights, subsets[part], 1.0, axis=1)
+        weights[np.arange(len(weights))[:, None], subsets[part]] = 1
         found = refit(x, y, weights, criterion)
         for _ in range(effort.steps):
             found = refit(x, y, found.weights, criterion)
@@ -210,8 +210,8 @@ def refit(x: Array, y: Array, weights: Array, criterion: Criterion) -> Candidate
     if q > 1:
         resid = y - times(coefs, x.T)
         cross = (resid * weights[:, None, :]) @ resid.swapaxes(1, 2)
-        roots, logdet = inverse_root(cross + ROUNDING**2 * np.eye(q))
-        roots *= np.exp(logdet / (2 * q))[:, None, None]
+        roots = inverse_root(cross + ROUNDING**2 * np.eye(q))
+        roots *= np.exp(log_determinant(roots) / (2 * q))[:, None, None]
     return _score(x, y, coefs, roots, criterion)
 
 

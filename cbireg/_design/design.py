@@ -158,7 +158,7 @@ class Design:
                 problem = standardize(
                     self.exog, self.endog, self.categorical, self.weights, self.case_weights
                 )
-            return replace(problem, single_precision=self.single_precision)
+            return replace(problem, single_precision=True) if self.single_precision else problem
         except RedundantColumnsError as error:
             names, (column, combination) = self.exog_names, min(error.combinations.items())
             reason = describe(names[column], combination, names, [*self.absorbed])

@@ -148,6 +148,7 @@ def _idle_operators(formula: str, outline: str, description: patsy.ModelDesc) ->
         yield f'The "|" in the formula is read as "or"; inside I() it is not doubted.{advice("|")}'
 
 
+@lru_cache(maxsize=64)
 def _outline(formula: str) -> str:
     """Blank out the Python code, so that only the formula's own operators are left in place."""
     text = re.sub(_QUOTED, lambda match: "_" * len(match[0]), formula)

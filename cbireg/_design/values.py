@@ -123,7 +123,8 @@ def check_finite(values: Array, names: list[str], index: pd.Index) -> None:
 
 def is_single(column: Any) -> bool:
     """Tell whether a column is stored as 32-bit floats."""
-    return str(getattr(column, "dtype", "")).lower() in ("float32", "float[pyarrow]")
+    dtype = getattr(column, "dtype", FLOAT)
+    return dtype is not FLOAT and str(dtype).lower() in ("float32", "float[pyarrow]")
 
 
 def plain(column: Any) -> Any:

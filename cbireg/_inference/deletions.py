@@ -92,7 +92,7 @@ def _influence(design: Design, estimate: Estimate, units: Rows) -> Array:
     problem = design.problem
     weights = estimate.weights[problem.order] * problem.cases
     kept = np.flatnonzero(weights > 0)
-    white = problem.x[kept] @ inverse_root(gram(problem.x, weights))[0]
+    white = problem.x[kept] @ inverse_root(gram(problem.x, weights))
     absorbed = absorbed_variances(problem, FOR_SUMS)[kept]
     hat = np.minimum(weights[kept] * (np.vecdot(white, white) + absorbed), 1 - 1e-8)
     resid = problem.y[:, kept] - problem_coefs(problem, estimate.params) @ problem.x[kept].T

@@ -21,7 +21,7 @@ _LEAST_SLOPE = 0.1  # of the mean; a redescending psi' can sum to nothing within
 
 def cross_inverse_root(cross: Array) -> Array:
     """Return a root of the inverse of X'WX, large but finite where W says nothing."""
-    return inverse_root(cross + np.diag(_LEAST_INFORMATION * (np.diag(cross) == 0)))[0]
+    return inverse_root(cross + np.diag(_LEAST_INFORMATION * (np.diag(cross) == 0)))
 
 
 def bisquare_slopes(weights: Array) -> Array:

@@ -161,13 +161,15 @@ def _is_bend(resid: _Residuals, sign: int, end: Rows, inward: Array, tries: int)
     count, total, n = len(sizes), int(off.sum()), len(off)
     if count < max(_FEWEST_FAR, _LOPSIDED * (int(resid.far[end].sum()) - count), total / 10):
         return False
+    rest = inward[inward > inward[end[-1]]]
+    if (
+        rest.min() - inward[end[-1]] > (rest.max() - rest.min()) / 2
+    ):  # leverage points, behind a gap
+        return False
     third = max(count // 3, 2)
     ramp = sizes[:third].sum() > _RAMP * sizes[-third:].sum() and _adjoins(sizes)
     leaning = np.count_nonzero((outward[end] > _SHOULDER) & ~off[end])
     if not (ramp or leaning >= max(_FEWEST_FAR, count / 5) or _curves(outward, inward, resid.far)):
-        return False
-    rest = np.delete(inward, end)
-    if rest.min() - inward[end[-1]] > np.ptp(rest) / 2:  # leverage points, behind a gap
         return False
     chance = log_choose(total, count) + log_choose(n - total, len(end) - count)
     return bool(tries * np.exp(chance - log_choose(n, len(end))) < 10 * _LEVEL)

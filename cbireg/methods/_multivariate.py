@@ -104,7 +104,7 @@ def _unit_rows(resid_root: Array) -> Array:
 def whitening(resid_root: Array | float) -> Array:
     """Return the matrix that gives residuals of this covariance root unit variance."""
     root = np.atleast_2d(resid_root)
-    return inverse_root(root @ root.T + ROUNDING**2 * np.eye(len(root)))[0].T
+    return inverse_root(root @ root.T + ROUNDING**2 * np.eye(len(root))).T
 
 
 def residual_distances(resid: Array, resid_root: Array | float) -> Array:

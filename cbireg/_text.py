@@ -56,7 +56,7 @@ def to_error(value: float, error: float, digits: int = 3) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Return a count with its noun, such as ``1 row`` or ``1,200 rows``."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def figure(value: float, digits: int = 3) -> str:

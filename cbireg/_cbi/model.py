@@ -83,7 +83,8 @@ class CBI(Model):
         settings = replace(
             choose_settings(variant, n, p, delta, chosen, scatter), efficiency=efficiency
         )
-        doubts = (_low_tuning(settings.tuning, n),) * (published and settings.tuning < _LOW_TUNING)
+        is_low = published and settings.tuning < _LOW_TUNING
+        doubts = (_low_tuning(settings.tuning, n),) if is_low else ()
         results, trace = self._run(settings, choice, doubts)
         if published or not results.scale:
             return results

@@ -229,7 +229,9 @@ class Comparison(Storable):
         known = {_term_name(term): [place] for place, term in enumerate(index)}
         known |= {name: np.flatnonzero(names == name).tolist() for name in names}
         for fit in self._results.values():
-            for term, columns in fit._design.terms.items() if isinstance(fit, Results) else ():
+            if not isinstance(fit, Results):
+                continue
+            for term, columns in fit._design.terms.items():
                 own = names.isin([fit._design.exog_names[column] for column in columns])
                 known.setdefault(term, np.flatnonzero(own).tolist())
         several = pd.api.types.is_list_like(terms) and not (
@@ -257,7 +259,7 @@ def _name_fits(fits: Sequence[Any]) -> dict[str, Any]:
     models = [getattr(fit, "model", fit) for fit in fits]
     names = [getattr(model, "_name", type(model).__name__) for model in models]
     return {
-        name + f" ({place})" * (names.count(name) > 1): fit
+        (f"{name} ({place})" if names.count(name) > 1 else name): fit
         for place, (name, fit) in enumerate(zip(names, fits, strict=True), start=1)
     }
 
@@ -359,7 +361,9 @@ def compare(
     outcomes = {name: attempt(entry, design, data) for name, entry in lineup.items()}
     doubts: dict[tuple[type[Warning], str], list[str]] = {}
     for name, outcome in outcomes.items():
-        for doubt in outcome._estimate.doubts if isinstance(outcome, Results) else ():
+        if not isinstance(outcome, Results):
+            continue
+        for doubt in outcome._estimate.doubts:
             doubts.setdefault((type(doubt), str(doubt)), []).append(name)
     for (kind, message), names in doubts.items():
         warn_caller(kind(f"{', '.join(names)}: {message}"))

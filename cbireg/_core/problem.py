@@ -104,7 +104,7 @@ class Problem:
     @property
     def h(self) -> int:
         """The size of a half sample."""
-        return half_size(self.n, self.p + len(self.y) * (len(self.y) > 1))
+        return half_size(self.n, self.p if len(self.y) == 1 else self.p + len(self.y))
 
     @property
     def has_levels(self) -> bool:

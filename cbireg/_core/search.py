@@ -135,7 +135,7 @@ def subset_search(
     (n, p), q = x.shape, len(y)
     first = max(_FIRST_ROWS, 5 * (p + q))
     count = n if n <= 2 * first or size is not None else first
-    size = size or min(p + q * (q > 1), n)
+    size = size or min(p if q == 1 else p + q, n)
 
     def sample(count: int) -> Rows | slice:
         if count >= n:

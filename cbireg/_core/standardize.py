@@ -227,8 +227,8 @@ def _rotation(x: Array, offsets: Array) -> Array | None:
     if not x.shape[1] or (factored := _triangle_if_collinear(x)) is None:
         return None
     upper, factors, total = factored
-    for column, *_ in _dependent_columns(upper, offsets, 0.0):
-        raise CollinearColumnsError(column)
+    if dependent := next(_dependent_columns(upper, offsets, 0.0), None):
+        raise CollinearColumnsError(dependent[0])
     return factors[:, None] * np.linalg.inv(upper) * np.sqrt(total)
 
 

@@ -29,8 +29,9 @@ class Columns:
         if self.named and is_table(data):
             table = Table.of(data)
             given = {str(name): name for name in table.names}
-            for name in (name for name in self.names if name not in given):
-                raise DataError(f"exog has no column {name!r}.")
+            for name in self.names:
+                if name not in given:
+                    raise DataError(f"exog has no column {name!r}.")
             data = pd.DataFrame({name: table.column(given[name]) for name in self.names})
         exog, _, index = _read("exog", data)
         if exog.shape[1] != width:
@@ -66,17 +67,18 @@ def array_design(
         raise DataError("endog and exog have different row labels.")
     index = next((i for i in (y_index, x_index) if i is not None), pd.RangeIndex(len(y)))
     names = x_names or _default_names(x)
-    for name in {name for name in names if names.count(name) > 1}:
-        raise DataError(f"exog has {names.count(name)} columns named {name!r}.")
+    for name in names:
+        if names.count(name) > 1:
+            raise DataError(f"exog has {names.count(name)} columns named {name!r}.")
     y_names = y_names or (["y"] if y.shape[1] == 1 else [f"y{j + 1}" for j in range(y.shape[1])])
     table = Table(None, [], index, labelled=x_index is not None or y_index is not None)
     selection = Selection.of(table, None, absorb, **weights)
     if len(selection.weightless):
         x, y = x[selection.positions], y[selection.positions]
-    gaps = dict(zip(y_names, np.isnan(y).T, strict=True))
-    for name, gap in zip(names, np.isnan(x).T, strict=True):
-        gaps[name] = gap | gaps.get(name, False)
-    kept = selection.complete(gaps, missing)
+    absent = dict(zip(y_names, np.isnan(y).T, strict=True))
+    for name, is_nan in zip(names, np.isnan(x).T, strict=True):
+        absent[name] = is_nan | absent.get(name, False)
+    kept = selection.complete(absent, missing)
     x, y, rows = x[kept], y[kept], selection.fields(kept)
     check_finite(y, y_names, rows["index"])
     check_finite(x, names, rows["index"])
@@ -113,6 +115,7 @@ def _read(role: str, data: Any) -> tuple[Array, list[str] | None, pd.Index | Non
 def _default_names(x: Array) -> list[str]:
     """Name the columns as statsmodels does: const, x1, x2, ..."""
     names = [f"x{column + 1}" for column in range(x.shape[1])]
-    for column in np.flatnonzero((x == x[:1]).all(axis=0))[:1]:
-        names.insert(column, "const")
+    constant = (x == x[:1]).all(axis=0)
+    if constant.any():
+        names.insert(int(constant.argmax()), "const")
     return names[: x.shape[1]]

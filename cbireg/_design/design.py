@@ -25,6 +25,7 @@ from cbireg._design.options import check_choice, first_few, suggestion
 from cbireg._design.table import Table, is_table
 from cbireg._design.values import Levels, item
 from cbireg._design.weights import check_weights, read_weights
+from cbireg._text import counted
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 MAX_COLUMNS = 500
@@ -243,7 +244,9 @@ class Design:
         """Cut hypotheses on ``exog_names + aliased`` (last axis) to ``exog_names``, or refuse."""
         kept, aliased = np.split(matrix, [len(self.exog_names)], axis=-1)
         if self.aliases:
-            for *_, which in np.argwhere(self.aliases.excess(kept, aliased) > 0)[:1]:
+            broken = np.argwhere(self.aliases.excess(kept, aliased) > 0)
+            if len(broken):
+                which = broken[0, -1]
                 raise OptionError(
                     "The hypothesis is not estimable, because in the data "
                     f"{self.aliases.explain(which, self.exog_names)}."
@@ -287,7 +290,8 @@ class Design:
             exog, aliased = exog[:, ~self.aliases.columns], exog[:, self.aliases.columns]
             excess = self.aliases.excess(exog, aliased, self.aliases.offsets(levels))
             beyond = excess > self.aliases.slack
-            for row, which in np.argwhere(beyond)[:1]:
+            if beyond.any():
+                row, which = np.argwhere(beyond)[0]
                 raise DataError(
                     f"The prediction for row {item(index, row)!r} is not estimable: in the fitted "
                     f"data {self.aliases.explain(which, self.exog_names)}, but not in this row."
@@ -348,8 +352,8 @@ class Design:
                 return frame.iloc[rows].set_axis(self.index)
         if not by_label:
             raise DataError(f"data has {len(frame)} rows, not {len(self.table.index)} as fitted.")
-        for row in np.flatnonzero(~self.index.isin(table.index))[:1]:
-            raise DataError(f"data has no row {item(self.index, row)!r}, which the fit used.")
+        if len(absent := self.index[~self.index.isin(table.index)]):
+            raise DataError(f"data has no row {item(absent, 0)!r}, which the fit used.")
         if not (table.index.is_unique and self.table.index.is_unique):
             raise DataError("Row labels repeat, so data must have the fitted rows in their order.")
         return frame.reindex(self.index)
@@ -358,10 +362,10 @@ class Design:
         """Refuse a design with fewer than ``least`` rows."""
         n, p, q = self.nobs, self.exog.shape[1], self.endog.shape[1]
         if n < least:
-            model = f"{p} coefficient{'s' * (p > 1)}" + f" and {q} responses" * (q > 1)
-            lost = f" after dropping {len(self.dropped)} with missing values" * len(
-                self.dropped[:1]
-            )
+            model = counted(p, "coefficient") + (f" and {q} responses" if q > 1 else "")
+            lost = ""
+            if len(self.dropped):
+                lost = f" after dropping {len(self.dropped)} with missing values"
             raise DataError(
                 f"{method} needs at least {least} rows for {model}, but has {n}{lost}.{reason}"
                 + self._widest_factor()

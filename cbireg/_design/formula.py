@@ -37,8 +37,9 @@ def formula_design(
     formula, values = _formula_and_responses(respell(formula), names, selection)
     parsed = parse(formula)
     codes = list(dict.fromkeys(code for term in parsed.terms for code in term))
-    for code in set(parsed.responses) & set(codes):
-        raise DataError(f"{code!r} is both a response and a regressor.")
+    for code in parsed.responses:
+        if code in codes:
+            raise DataError(f"{code!r} is both a response and a regressor.")
     expressions = {code: Expression(code, names, {}) for code in codes}
     values = {code: evaluate(expressions[code], "any") for code in codes} | values
 

@@ -54,7 +54,8 @@ def suggestion(word: object, known: Iterable[object]) -> str:
 
 def first_few(names: Sequence[str], most: int) -> str:
     """List at most ``most`` names for a message, and count the rest."""
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    listed = ", ".join(names[:most])
+    return f"{listed} and {len(names) - most:,} more" if len(names) > most else listed
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str], also: str = "") -> str:

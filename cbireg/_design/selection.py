@@ -47,23 +47,23 @@ class Selection:
         """The reasons to doubt the absorbed factors' levels."""
         return [doubt for ids in self.absorbed.values() for doubt in ids.doubts]
 
-    def complete(self, gaps: Mapping[str, Mask], missing: str) -> Mask:
+    def complete(self, absent: Mapping[str, Mask], missing: str) -> Mask:
         """Mark the rows in which nothing is missing. There must be some."""
         check_choice("missing", missing, ("drop", "raise"))
         n = len(self.index)
-        found = [*gaps.items(), *((name, f.levels.missing) for name, f in self.absorbed.items())]
+        found = [*absent.items(), *((name, f.levels.missing) for name, f in self.absorbed.items())]
         complete = np.ones(n, dtype=bool)
-        for name, gap in found:
-            if missing == "raise" and gap.any():
+        for name, rows in found:
+            if missing == "raise" and rows.any():
                 raise DataError(
-                    f"{name!r} is missing in {gap.sum()} of {n} rows, first in row "
-                    f'{item(self.index, int(gap.argmax()))!r}. Pass missing="drop" to leave such '
+                    f"{name!r} is missing in {rows.sum()} of {n} rows, first in row "
+                    f'{item(self.index, int(rows.argmax()))!r}. Pass missing="drop" to leave such '
                     "rows out."
                 )
-            complete &= ~gap
+            complete &= ~rows
         if not complete.any():
-            name, gap = max(found, key=lambda pair: pair[1].sum())
-            raise DataError(f"No row is complete: {name!r} is missing in {gap.sum()} of {n} rows.")
+            name, rows = max(found, key=lambda pair: pair[1].sum())
+            raise DataError(f"No row is complete: {name!r} is missing in {rows.sum()} of {n} rows.")
         return complete
 
     def fields(self, kept: Mask) -> dict[str, Any]:

@@ -104,13 +104,13 @@ def parse(formula: str) -> Formula:
     except (patsy.PatsyError, SyntaxError, AssertionError, RecursionError) as error:
         hint = advice(formula) or "".join(f" {slip}" for slip in _powers(formula, outline))
         raise DataError(
-            f"Cannot read the formula: {error}" + f"\n{hint[1:]}" * bool(hint)
+            f"Cannot read the formula: {error}" + (f"\n{hint[1:]}" if hint else "")
         ) from None
     left = description.lhs_termlist
     if not left or any(len(term.factors) != 1 for term in left):
         raise DataError(
             f'The formula {formula!r} needs a response before the "~".'
-            + " Put arithmetic inside I()." * bool(left)
+            + (" Put arithmetic inside I()." if left else "")
         )
     if not description.rhs_termlist:
         raise DataError(f"The formula {formula!r} has no terms to fit.")
@@ -145,7 +145,7 @@ def _idle_operators(formula: str, outline: str, description: patsy.ModelDesc) ->
     if re.search(r"-\s*\d.*~", outline):
         yield 'A number is not subtracted from the response. Write it inside I(), as in "I(y - 1)".'
     if "|" in outline:
-        yield f'The "|" in the formula is read as "or"; inside I() it is not doubted.{advice("|")}'
+        yield f'The "|" in the formula is read as "or"; inside I() there is no such warning.{advice("|")}'
 
 
 @lru_cache(maxsize=64)

@@ -114,7 +114,7 @@ class Table:
             return series.iloc[rows].set_axis(index)
         if len(series) == len(index):
             return series.copy().set_axis(index)
-        used = f", of which {len(index)} are used" * (len(index) != len(self.index))
+        used = f", of which {len(index)} are used" if len(index) != len(self.index) else ""
         raise DataError(f"{option} has {len(series)} values for {len(self.index)} rows{used}.")
 
     def _named(self, name: Any, option: str) -> Any:

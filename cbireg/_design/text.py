@@ -10,6 +10,7 @@ import pandas as pd
 
 from cbireg._design.options import first_few
 from cbireg._design.values import EXACT_INTEGERS, FLOAT, Levels, example, is_single
+from cbireg._text import counted
 from cbireg.exceptions import DataError
 
 _NUMBER = r"\s*[(<>~']?\s*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?"
@@ -36,7 +37,7 @@ _FEW_CODES, _ROWS_PER_CODE, _MANY_LEVELS = 10, 5, 20
 def check_text(name: str, factor: Levels, index: pd.Index) -> list[str]:
     """Refuse levels that are really numbers, and return a doubt if they are dates."""
     texts = [str(level) for level in factor.levels[:: max(1, len(factor.levels) // 1000)]]
-    dummies = f"{len(factor.levels) - 1} dummy column" + "s" * (len(factor.levels) != 2)
+    dummies = counted(len(factor.levels) - 1, "dummy column")
     if dates := _most_match(_DATE, texts):
         return [
             f"{name!r} is text but looks like dates or times, such as {dates[0]!r}, and gives "

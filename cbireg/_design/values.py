@@ -90,7 +90,9 @@ class Levels:
         position = {level: code for code, level in enumerate(levels)}
         lookup = np.array([*(position.get(level, -1) for level in self.levels), -1])
         codes = lookup[self.values]
-        for row in np.flatnonzero((codes < 0) & ~self.missing)[:1]:
+        unknown = (codes < 0) & ~self.missing
+        if unknown.any():
+            row = int(unknown.argmax())
             known = first_few([repr(level) for level in levels.tolist()], 10)
             level = item(self.levels, self.values[row])
             hint = suggestion(level, levels[:1000]) if isinstance(level, str) else ""

@@ -121,7 +121,7 @@ def _linear_draw(
         meat -= equations.cross(noise * weights * effect_variances(nested, weights, FOR_SUMS))
         meat += gram(common @ equations.whitener, noise * weights)
     hidden = equations.root(meat, steady=True)
-    unit = problem.y_map.spread[0] * bool(estimate.resid_root.any())
+    unit = problem.y_map.spread[0] if estimate.resid_root.any() else 0.0
     shifts, hidden = (problem.user_directions(rows).T * unit for rows in (shifts, hidden.T))
     return _LinearDraw(estimate.params[0], np.ascontiguousarray(shifts), hidden)
 

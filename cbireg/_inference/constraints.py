@@ -61,7 +61,7 @@ def nested_constraints(design: Design, smaller: Design) -> Array:
     # Without a constant a problem's columns are not centred, so each spans its own model.
     spanned = coefs_within(problem.x, inner.user_rows(inner.x)[problem.order].T)
     if spanned is None or inner.p >= problem.p:
-        hint = " Call compare_f_test on the larger fit." * (inner.p > problem.p)
+        hint = " Call compare_f_test on the larger fit." if inner.p > problem.p else ""
         raise OptionError(
             f"The model with {first_few(smaller.exog_names, 6)} is no restriction of the one "
             f"with {first_few(design.exog_names, 6)}.{hint}"
@@ -148,5 +148,5 @@ def _read_constraint(design: Design, hypothesis: Any, prefixes: list[str]) -> tu
             + (suggestion(word[0], [*names, *design.terms]) if word else "")
         ) from None
     matrix = constraint.coefs.reshape(len(constraint.coefs), len(prefixes), -1)
-    matrix = np.pad(matrix, ((0, 0), (0, 0), (0, len(design.aliased) * (not in_words))))
+    matrix = np.pad(matrix, ((0, 0), (0, 0), (0, 0 if in_words else len(design.aliased))))
     return design.estimable(matrix).reshape(len(matrix), -1), constraint.constants[:, 0]

@@ -204,4 +204,4 @@ def few_groups(count: int) -> tuple[FitWarning, ...]:
         f"There are only {count} clusters. With fewer than {_FEW_CLUSTERS}, clustered standard "
         "errors are unreliable, and usually too small."
     )
-    return (FitWarning(message),) * (count < _FEW_CLUSTERS)
+    return (FitWarning(message),) if count < _FEW_CLUSTERS else ()

@@ -120,7 +120,7 @@ def _emptied_levels(design: Design, rejected: Mask) -> list[FitWarning]:
         f"Every row is rejected in {' and in '.join(lost)}. Such an effect is only a median of "
         "rows that disagree; the slopes do not depend on it."
     )
-    return [FitWarning(message)] * bool(lost)
+    return [FitWarning(message)] if lost else []
 
 
 def _lost_terms(design: Design, weights: Array) -> list[FitWarning]:

@@ -18,8 +18,10 @@ def conditions(design: Design, term: str, tested: list[str]) -> dict[str, str]:
 
     A term's coefficients hold where the columns of the interactions that contain it are 0.
     """
+    if not design.formula:
+        return {}
     own, found = set(split_outside_brackets(term, ":")), {}
-    for larger, columns in design.terms.items() if design.formula else ():
+    for larger, columns in design.terms.items():
         parts = split_outside_brackets(larger, ":")
         if larger in tested or not own < set(parts):
             continue

@@ -22,8 +22,8 @@ def one_series(
     periods, doubts = np.argsort(sequence), []
     lags = _read_lags(design, "HAC", maxlags, kernel, periods)
     correction = "hac" if check_flag("use_correction", use_correction) else None
-    for name, factor in design.absorbed.items() if lags else ():
-        if np.mean(np.diff(factor.values[sequence]) != 0) > 0.5:
+    for name, factor in design.absorbed.items():
+        if lags and np.mean(np.diff(factor.values[sequence]) != 0) > 0.5:
             doubts = [
                 "cov_type='HAC' takes the rows, in their order, for one time series, but most "
                 f"neighbours lie in different levels of {name}. For a panel, use 'hac-panel', "

@@ -67,7 +67,7 @@ def find_symptoms(design: Design, solution: Solution) -> Iterator[str]:
         far = rejected & (np.abs(scaled) > _FAR)
         name, refused = design.endog_names[which], rejected & ~far & smooth
         one = _Residuals(name, rows, scaled, fitted[which], far, refused, problem.z.shape[1])
-        prefix = f"{one.name}: " * (len(scales) > 1)
+        prefix = f"{one.name}: " if len(scales) > 1 else ""
         for message in (_long_tail(one), _lost_end(design, one), _unequal_spread(design, one)):
             if message:
                 yield prefix + message
@@ -168,8 +168,8 @@ def _is_bend(resid: _Residuals, sign: int, end: Rows, inward: Array, tries: int)
         return False
     third = max(count // 3, 2)
     ramp = sizes[:third].sum() > _RAMP * sizes[-third:].sum() and _adjoins(sizes)
-    leaning = np.count_nonzero((outward[end] > _SHOULDER) & ~off[end])
-    if not (ramp or leaning >= max(_FEWEST_FAR, count / 5) or _curves(outward, inward, resid.far)):
+    shoulder = np.count_nonzero((outward[end] > _SHOULDER) & ~off[end])
+    if not (ramp or shoulder >= max(_FEWEST_FAR, count / 5) or _curves(outward, inward, resid.far)):
         return False
     chance = log_choose(total, count) + log_choose(n - total, len(end) - count)
     return bool(tries * np.exp(chance - log_choose(n, len(end))) < 10 * _LEVEL)
@@ -204,18 +204,19 @@ def _unequal_spread(design: Design, resid: _Residuals) -> str | None:
     found = _spread_by_level(design, resid) or _spread_by_fit(resid)
     if not found:
         return None
-    other = "other " * (design.problem.root_weights is not None)
+    other = "" if design.problem.root_weights is None else "other "
+    log = f", or a log of {resid.name}" if found.startswith("grows") else ""
     return (
         f"The spread of the errors {found}. Noisy rows can then pass for outliers. Try {other}"
-        "weights= in inverse proportion to the variance"
-        + f", or a log of {resid.name}" * found.startswith("grows")
-        + "."
+        f"weights= in inverse proportion to the variance{log}."
     )
 
 
 def _spread_by_level(design: Design, resid: _Residuals) -> str | None:
+    if not design.problem.has_levels:
+        return None
     found = []
-    for name, factor in design.groups().items() if design.problem.has_levels else ():
+    for name, factor in design.groups().items():
         if contrast := _spread_contrast(resid, factor.values[resid.rows]):
             found.append((*contrast, name, factor.levels))
     if not found:

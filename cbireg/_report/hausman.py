@@ -47,7 +47,8 @@ class HausmanTest(Storable):
         root, moves = difference_root(design, estimate, plain)
         difference = estimate.params[0] - plain.params
         same = not (estimate.weights < 1).any()  # then all that differs is rounding
-        difference, root = difference * (not same), root * (not same)
+        if same:
+            difference, root = np.zeros_like(difference), np.zeros_like(root)
         errors, self._df_denom = np.linalg.norm(root, axis=1), fit.df_resid_inference
         ratios = np.where(errors > 0, difference / errors, np.nan)
         columns = {

@@ -36,7 +36,8 @@ def assemble(results: Fitted, alpha: float, layout: Layout) -> Summary:
     if design.case_weights is not None:
         counts.append(_size_with_weights(design))
     for reason, rows in (("missing", design.dropped), ("weight 0", design.weightless)):
-        counts += [(f"Rows dropped ({reason})", f"{len(rows):,}")] * bool(len(rows))
+        if len(rows):
+            counts.append((f"Rows dropped ({reason})", f"{len(rows):,}"))
     counts += [("Residual df", degrees(results.df_resid))]
     counts += [("Converged", "yes" if results.converged else "no")]
     parts = [

@@ -62,8 +62,8 @@ class Table(SimpleTable):
         # needs more room than a number does.
         styles = [
             f"text-align:{_SIDES[side]};padding:0.2em 0.6em"
-            + ";padding-left:2em" * (before + side == "rl")
-            + ";white-space:pre" * (side == "r")
+            + (";padding-left:2em" if before + side == "rl" else "")
+            + (";white-space:pre" if side == "r" else "")
             for before, side in pairwise("l" + self.align)
         ]
 
@@ -212,7 +212,9 @@ def _as_text(cell: str) -> str:
 
 
 def _paragraph(text: str) -> str:
-    bar = ' style="border-left:4px solid #D55E00;padding-left:0.6em"' * text.startswith("Warning")
+    bar = ""
+    if text.startswith("Warning"):
+        bar = ' style="border-left:4px solid #D55E00;padding-left:0.6em"'
     return f"<p{bar}>{_escape_html(text)}</p>"
 
 

@@ -44,12 +44,8 @@ def save(fit: Results, path: Any) -> None:
         warn_caller(UserWarning(f"{message} The loaded fit may be unable to predict for new data."))
     for name, value in writer.kept.items():
         _warn_of_extra_data(f"The formula's {name!r}", value, fit)
-    recipe = fit._design.recipe
-    for name, frame in recipe.training.columns.items() if isinstance(recipe, Recipe) else ():
-        if isinstance(frame, pd.DataFrame) and not all(
-            str(c) in str(fit.model.formula) for c in frame
-        ):
-            _warn_of_extra_data(f"The formula's {name!r}", frame, fit)
+    for name, frame in _whole_frames(fit).items():
+        _warn_of_extra_data(f"The formula's {name!r}", frame, fit)
     for name, value in fit._options.items():
         if callable(value):
             _warn_of_extra_data(f"The option {name!r}", value, fit)
@@ -60,6 +56,18 @@ def save(fit: Results, path: Any) -> None:
     else:
         with _replacing(Path(path)) as file:
             write_archive(record, file)
+
+
+def _whole_frames(fit: Results) -> dict[str, pd.DataFrame]:
+    """Return each frame that a transform learnt from, unless the formula names its columns."""
+    recipe, formula = fit._design.recipe, str(fit.model.formula)
+    if not isinstance(recipe, Recipe):
+        return {}
+    return {
+        name: frame
+        for name, frame in recipe.training.columns.items()
+        if isinstance(frame, pd.DataFrame) and any(str(column) not in formula for column in frame)
+    }
 
 
 def _warn_of_extra_data(subject: str, value: Any, fit: Results) -> None:

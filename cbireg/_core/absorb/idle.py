@@ -33,8 +33,9 @@ def idle_levels(panel: Panel, *, noisy: bool) -> Idle:
     level aside can leave another idle, so the search is repeated.
     """
     codes, n = panel.effects.codes, len(panel.exog)
-    idle, dormant, count = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool), -1
-    while count < (count := int(idle.sum())):
+    idle, dormant = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
+    while True:
+        count = idle.sum()
         for levels in codes:
             rows = np.flatnonzero(~idle)
             for column in panel.exog.T:
@@ -43,7 +44,8 @@ def idle_levels(panel: Panel, *, noisy: bool) -> Idle:
             one_cell = np.all([is_constant(other[rows], levels[rows]) for other in codes], axis=0)
             idle[rows[same_y | (one_cell & noisy)]] = True
             dormant[rows[same_y & ~one_cell]] = True
-    return Idle(idle, dormant)
+        if idle.sum() == count:
+            return Idle(idle, dormant)
 
 
 def informative_problem(panel: Panel) -> tuple[Problem, Idle] | None:

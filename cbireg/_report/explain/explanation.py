@@ -49,7 +49,7 @@ class Explanation(Storable):
         records, accounts = [], []
         for number, group in enumerate(groups, start=1):
             rules = find_traits(group, columns, kept, level)
-            traits = [group.slip] * bool(group.slip)
+            traits = [group.slip] if group.slip else []
             traits += [describe(rule, group.rows, kept) for rule in rules]
             members, resid = index[group.rows], distances[group.rows]
             records.append(
@@ -127,7 +127,7 @@ class Explanation(Storable):
             .head(_MOST_NAMED)
             .itertuples()
         ]
-        more = f" and {count - len(names):,} more" * (count > len(names))
+        more = f" and {count - len(names):,} more" if count > len(names) else ""
         heading = f"Kept, but heavily downweighted: {counted(count, 'row')}"
         return Bullets(heading, [*traits, f"Weight and residual: {', '.join(names)}{more}"])
 
@@ -140,7 +140,7 @@ def _account(
     lines = [*traits] or [f"Nothing found that sets {'them' if several else 'it'} apart."]
     if advice:
         lines.append(advice)
-    lines.append(f"Row{'s' * several}: {row_list(members, WIDTH - 10)}")
+    lines.append(f"{'Rows' if several else 'Row'}: {row_list(members, WIDTH - 10)}")
     place = _place(fit, group.rows, resid)
     size = counted(len(members), "row") + weight_share(fit, group.rows)
     return Bullets(f"Group {number}: {size}, {place}", lines)
@@ -222,7 +222,7 @@ def _moves_table(fit: Fitted, moved: pd.DataFrame) -> list[Part]:
         cells = [cell + mark for cell, mark in zip(cells, marks, strict=True)]
         rows.append([name if isinstance(name, str) else ": ".join(name), *cells])
     heading = ["If a group were kept", "coef", "std err", *(f"with {n} " for n in moved)]
-    notes = ["* A move of over two standard errors."] * bool((np.abs(shifts) > 2).any())
+    notes = ["* A move of over two standard errors."] if (np.abs(shifts) > 2).any() else []
     if len(shown) < len(moved):
         notes.append(f"These {len(shown)} of {len(moved)} move most; params_if_kept has all.")
     return [Table(heading, rows, "l" + "r" * (len(heading) - 1)), *notes]

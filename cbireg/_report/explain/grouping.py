@@ -1,4 +1,4 @@
-"""Gather the rejected rows into a few groups, each with one story.
+"""Gather the rejected rows into a few groups, each with one cause.
 
 Slips of units come first. Then the strongest rule takes the rejected rows that it covers, and
 the search goes on among the rest. What no rule covers is parted by side, leverage and distance.
@@ -18,7 +18,7 @@ from cbireg._report.explain.slips import find_slips
 LEVEL = 0.02  # of naming a column by chance: once in forming the groups, once in describing them
 _MOST_RULES, _MOST_LEFTOVERS = 5, 4
 _LEAST_SHARE = 0.02  # of the rejected rows, for a rule that leaves most of its own rows kept
-_APART = 2.5  # distances in this ratio tell different stories
+_APART = 2.5  # distances in this ratio suggest different causes
 _MOST_OF_CLUSTER = 0.75
 _BEYOND = 0.1  # of the kept rows' range
 
@@ -99,14 +99,14 @@ def _next_rule(
         found += [(rule, sides, cases, controls) for rule in rules[:1]]
     if not found:
         return None
-    if len({rule.column for rule, *_ in found}) > 1:  # then each side has a story of its own
+    if len({rule.column for rule, *_ in found}) > 1:  # then each side has a cause of its own
         found = [one for one in found if len(one[1]) == 1]
     rule, sides, cases, controls = max(found, key=lambda one: strength(one[0]))
     return _alike_levels(sharpen(rule, cases, controls), cases, distances), sides, tried[sides]
 
 
 def _alike_levels(rule: Rule, cases: Mask, distances: Array) -> Rule:
-    """Keep the levels that lie about as far off as the first; the others have their own story."""
+    """Keep the levels that lie about as far off as the first; the others have their own cause."""
     if len(rule.levels) < 2:
         return rule
     column, rows = rule.column, cases & rule.covers()

@@ -72,7 +72,7 @@ def describe(rule: Rule, rows: Mask, kept: Mask) -> str:
     """Say which values the rows have, and how the others compare."""
     column, covered = rule.column, rule.covers()
     inside, share = rows & covered, float(covered[kept].mean())
-    part = f" in {percent(inside.sum() / rows.sum())} of them" * bool((rows & ~covered).any())
+    part = f" in {percent(inside.sum() / rows.sum())} of them" if (rows & ~covered).any() else ""
     others = f"shared by {percent(share) if share else 'none'} of the others"
     if rule.levels:
         return f"{column.name} {_levels(rule)}{part}, {others}"
@@ -98,7 +98,8 @@ def _levels(rule: Rule) -> str:
     show = label if rule.column.numbers is None else partial(rule.column.show, exact=True)
     levels = [level for level in rule.levels if level is not None]
     names = [*map(show, levels if rule.column.numbers is None else sorted(levels))]
-    names += ["missing"] * (len(levels) < len(rule.levels))
+    if len(levels) < len(rule.levels):
+        names.append("missing")
     if 1 < len(names) <= _MOST_LEVELS:
         return f"= {', '.join(names[:-1])} or {names[-1]}"
     return f"= {first_few(names, _MOST_LEVELS)}"
@@ -107,7 +108,7 @@ def _levels(rule: Rule) -> str:
 def advise(
     fit: Fitted, group: Group, traits: list[Rule], columns: list[Column], *, two_sided: bool
 ) -> str:
-    """Return the next step that the group's story suggests, if the data bear it out."""
+    """Return the next step that the group's traits suggest, if the data bear it out."""
     if group.slip:
         return "Check the unit or the decimal point of these values."
     if not traits:

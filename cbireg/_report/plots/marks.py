@@ -93,7 +93,7 @@ class Marks:
 
     def handles(self) -> list[Artist]:
         """Return the legend entries."""
-        kept = f"kept{', as density' * self.is_large} ({len(self.kept):,})"
+        kept = f"kept{', as density' if self.is_large else ''} ({len(self.kept):,})"
         handles: list[Artist] = [key(kept, style.MAIN, "s" if self.is_large else "o")]
         if len(self.low):
             handles.append(key(f"with weight < {LOW_WEIGHT} ({len(self.low):,})", style.DARK))

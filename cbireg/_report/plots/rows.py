@@ -77,7 +77,7 @@ def _outlier_map(ax: Axes, results: Fitted, _: int) -> Placed:
     low, high = min(y.min(), -1.2 * up) if q == 1 else 0, max(y.max(), 1.4 * up)
     style.compress(ax, "y", 1.6 * up, low, high, headroom=0.12)
     _name_regions(ax, -up if q == 1 else 0)
-    ax.set(xlabel="Robust distance" + " (no continuous regressor)" * (not width), ylabel=kind)
+    ax.set(xlabel="Robust distance" + ("" if width else " (no continuous regressor)"), ylabel=kind)
     ax.set_title("Outlier map")
     leverage = np.flatnonzero((x > 1.5 * across) & ~results._estimate.rejected)
     return Placed(ax, x, y, [], leverage[: 0 if len(leverage) > _MOST_LEVERAGE_NAMED else None])

@@ -75,7 +75,7 @@ def view(values: Array, kept: Mask, also: Any = ()) -> tuple[Array, tuple[float,
 
 def off_scale(wild: Mask) -> str:
     """Return a title's note on the rows that `view` moved."""
-    return f"\n({np.count_nonzero(wild):,} off scale, at the edge)" * bool(wild.any())
+    return f"\n({np.count_nonzero(wild):,} off scale, at the edge)" if wild.any() else ""
 
 
 def legend(ax: Axes, handles: Sequence[Artist]) -> None:

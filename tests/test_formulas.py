@@ -508,7 +508,7 @@ def test_labels_in_another_order(data):
 
 
 @pytest.mark.parametrize("method", [*EVERY, diagnostics.forward_search, diagnostics.k_clusters])
-def test_every_method_passes_doubts_on(data, method):
+def test_every_method_passes_warnings_on(data, method):
     with pytest.warns(FitWarning, match=r"I\(x1\*\*2\)"):
         res = method("y ~ x1 + x1**2 + x2 + x3", data)
     assert method not in EVERY or "I(x1**2)" in str(res.summary())

@@ -84,8 +84,8 @@ class CBI(Model):
             choose_settings(variant, n, p, delta, chosen, scatter), efficiency=efficiency
         )
         is_low = published and settings.tuning < _LOW_TUNING
-        doubts = (_low_tuning(settings.tuning, n),) if is_low else ()
-        results, trace = self._run(settings, choice, doubts)
+        warnings = (_low_tuning(settings.tuning, n),) if is_low else ()
+        results, trace = self._run(settings, choice, warnings)
         if published or not results.scale:
             return results
         rivalry = find_rival(results, trace, settings, lambda other: self._run(other, choice)[0])
@@ -94,7 +94,7 @@ class CBI(Model):
         return results
 
     def _run(
-        self, settings: Settings, choice: CovChoice, doubts: tuple[FitWarning, ...] = ()
+        self, settings: Settings, choice: CovChoice, warnings: tuple[FitWarning, ...] = ()
     ) -> tuple[CBIResults, Trace]:
         """Make one fit, with no search for its rival."""
         plain = settings.variant == "published" or settings.scatter is not None
@@ -105,7 +105,7 @@ class CBI(Model):
             trace = run_wide(self._design, narrow, settings)
         model, fit = self._settled(trace.activation.fit, settings.weight)
         trace = replace(trace, activation=replace(trace.activation, fit=fit))
-        return CBIResults(model, trace, settings, choice, doubts), trace
+        return CBIResults(model, trace, settings, choice, warnings), trace
 
     def _check_published_size(self, n: int, p: int) -> None:
         reason = (

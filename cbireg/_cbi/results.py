@@ -54,14 +54,14 @@ class CBIResults(ClusteredResults, RegressionResults):
         trace: Trace,
         settings: Settings,
         choice: CovChoice,
-        doubts: tuple[FitWarning, ...],
+        warnings: tuple[FitWarning, ...],
     ) -> None:
         problem = model._design.problem
         solution, variances = infer(problem, trace, settings)
         setup = f"The {settings.variant} variant."
         if settings.efficiency is not None:
             setup = f"{setup[:-1]}, tuned{efficiency_clause(settings.efficiency)}."
-        super().__init__(model, replace(solution, doubts=doubts), setup, choice)
+        super().__init__(model, replace(solution, warnings=warnings), setup, choice)
         self._record_clusters(trace.labels, trace.activation, trace.h)
         self._record_barred(trace, settings)
         spread = error_unit(problem)[0]
@@ -96,7 +96,7 @@ class CBIResults(ClusteredResults, RegressionResults):
         self._rival, self._rival_changes = rival, rivalry.changed
         rival._set_aside = np.arange(0) if rivalry.left_out is None else rivalry.left_out
         for fit, warning in ((self, rivalry.warning()), (rival, rivalry.rival_warning())):
-            fit._estimate = replace(fit._estimate, doubts=(warning, *fit._estimate.doubts))
+            fit._estimate = replace(fit._estimate, warnings=(warning, *fit._estimate.warnings))
 
     def _remember(self, options: dict[str, Any]) -> None:
         super()._remember(options)

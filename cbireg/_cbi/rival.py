@@ -125,15 +125,15 @@ def _without_each(
     for rows in distinct.values():
         members = np.flatnonzero(np.isin(problem.order, rows[kept[rows]], kind="table"))
         move = moves.without(members)
-        dubious = (coded and move.remote) or is_tight(final.sizes[0, members])
+        suspect = (coded and move.remote) or is_tight(final.sizes[0, members])
         proposal = _Proposal(
-            replace(settings, without=rows), dubious or move.unchecked, move.remote
+            replace(settings, without=rows), suspect or move.unchecked, move.remote
         )
         shifts, errors = moves.by_coefficient(move)
         if not proposal.matters(_LINEAR_SHORTFALL * shifts, errors):
             continue
-        # Only in place of a dubious group may rejected rows come to determine a coefficient.
-        others = ~proposal.settings.left_out(problem) & (dubious | (final.weights[0] > 0))
+        # Only in place of a suspect group may rejected rows come to determine a coefficient.
+        others = ~proposal.settings.left_out(problem) & (suspect | (final.weights[0] > 0))
         if others.sum() >= problem.parameters + 2 and is_estimable(problem, others):
             found.append(((shifts + 2 * errors).max(), proposal))
     return [proposal for _, proposal in sorted(found, key=lambda pair: -pair[0])]

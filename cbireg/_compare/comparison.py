@@ -149,11 +149,11 @@ class Comparison(Storable):
                 sandwiches.setdefault(column.cov_words, []).append(name)
         parts += [f"{', '.join(names)}: {words}." for words, names in sandwiches.items()]
         parts += [f"{name} failed: {why}" for name, why in self._failures.items()]
-        doubted: dict[str, list[str]] = {}
+        warned: dict[str, list[str]] = {}
         for name, column in self._columns.items():
             for message in column.warnings:
-                doubted.setdefault(message, []).append(name)
-        parts += [f"Warning ({', '.join(names)}): {message}" for message, names in doubted.items()]
+                warned.setdefault(message, []).append(name)
+        parts += [f"Warning ({', '.join(names)}): {message}" for message, names in warned.items()]
         return Summary(self._title, parts)
 
     def _setup_rows(self) -> list[list[str]]:
@@ -359,12 +359,12 @@ def compare(
         table = DataTable.of(data)
         data = table.frame().iloc[table.select(subset)]
     outcomes = {name: attempt(entry, design, data) for name, entry in lineup.items()}
-    doubts: dict[tuple[type[Warning], str], list[str]] = {}
+    warnings: dict[tuple[type[Warning], str], list[str]] = {}
     for name, outcome in outcomes.items():
         if not isinstance(outcome, Results):
             continue
-        for doubt in outcome._estimate.doubts:
-            doubts.setdefault((type(doubt), str(doubt)), []).append(name)
-    for (kind, message), names in doubts.items():
+        for warning in outcome._estimate.warnings:
+            warnings.setdefault((type(warning), str(warning)), []).append(name)
+    for (kind, message), names in warnings.items():
         warn_caller(kind(f"{', '.join(names)}: {message}"))
     return Comparison(outcomes, f"Comparison of methods: {formula}", design_notes(design))

@@ -62,8 +62,8 @@ def relabel(tree: Tree, x: Array, trusted: Mask | None, cost: Array) -> Tree:
     if trusted is not None and (trusted & (labels == 0)).any():
         # A row far out in x can look like its neighbours whether or not it agrees with
         # them, and would be activated unjudged along with them.
-        doubted = np.flatnonzero((labels == 0) & ~trusted)
-        labels[doubted] = labels.max() + 1 + np.arange(len(doubted))
+        untrusted = np.flatnonzero((labels == 0) & ~trusted)
+        labels[untrusted] = labels.max() + 1 + np.arange(len(untrusted))
         labels = 2 * labels + ~trusted
         cost = np.where(trusted, cost, cost + cost[trusted].max())
     return Tree(tree.linkage, tree.cut, labels).with_main(make_estimable(x, labels == 0, cost))

@@ -8,7 +8,7 @@ tolerances, which only trade time for digits, stand beside the code that they st
 
 # The linkage merges a sample, since it is quadratic, and the start searches one at first.
 SAMPLE_ROWS = 500
-# While its choice is in doubt, the start is made again on a sample this many times as large, up
+# While the choice is close, the start is made again on a sample this many times as large, up
 # to this many rows or cells.
 SAMPLE_GROWTH, MOST_SAMPLE_ROWS, MOST_SAMPLE_CELLS = 8, 32_000, 500_000
 # A fit needs about this many rows for each column, and for each rare level.
@@ -91,7 +91,7 @@ TREATMENT_SHARE = 0.25
 CLUSTER_EVIDENCE = 3.0
 # A row that the start trusts has been judged, and may move its fitted value this times 2 sigma.
 TRUSTED_LEEWAY = 2.0
-# A value this many times as far out as the next is a code, and gets no benefit of the doubt.
+# A value this many times as far out as the next is a code, and is left out with no test.
 WILD = 3000.0
 # Where the variance of prediction is above this many sigma², an error of 15 sigma would pass.
 UNCHECKED = 25.0
@@ -102,7 +102,7 @@ UNCHECKED = 25.0
 # a statistic is below the second times what was needed. Dropping 1% of the rows can undo either.
 CLOSE_CALL = (0.3, 1.2)
 # On a sample, a call within these margins is made again on more rows.
-DOUBTFUL_CALL = (4.0, 2.0)
+CLOSE_ON_SAMPLE = (4.0, 2.0)
 # A rival moves some coefficient by this many standard errors. If it only leaves out a group, the
 # move must also be this many of its own, or every sound remote group would give one.
 RIVAL_MOVE, RIVAL_OWN_MOVE = 3.0, 1.85

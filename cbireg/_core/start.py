@@ -45,7 +45,7 @@ def robust_start(problem: Problem) -> Start:
     count = sample_size(problem.p)
     most = min(constants.MOST_SAMPLE_ROWS, constants.MOST_SAMPLE_CELLS // problem.p)
     while 2 * count < problem.n and count < most:
-        start = _start_on(problem, problem.sample(count), constants.DOUBTFUL_CALL)
+        start = _start_on(problem, problem.sample(count), constants.CLOSE_ON_SAMPLE)
         if not (start.runners_up or start.influential):
             return start
         count = min(count * constants.SAMPLE_GROWTH, most)

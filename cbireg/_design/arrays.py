@@ -92,7 +92,7 @@ def array_design(
         recipe=Columns(names, x_names is not None),
         single_precision=is_single(endog),
         terms={name: [column] for column, name in enumerate(names)},
-        doubts=tuple(map(FitWarning, selection.doubts)),
+        warnings=tuple(map(FitWarning, selection.warnings)),
         **rows,
     ).resolve(collinear)
 

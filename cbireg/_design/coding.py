@@ -33,14 +33,14 @@ class Coding:
 
 
 def code_terms(
-    terms: tuple[tuple[str, ...], ...], values: Values, doubts: list[str], *, absorbing: bool
+    terms: tuple[tuple[str, ...], ...], values: Values, warnings: list[str], *, absorbing: bool
 ) -> Coding:
     """Code the terms on the levels in use. Absorbed effects take the intercept's place."""
     if all(isinstance(values[code], Numbers) for term in terms for code in term):
         widths = tuple((code, values[code].values.shape[1]) for term in terms for code in term)
         found = _code_numbers(terms, widths, absorbing)
         return replace(found, names=[*found.names], terms=dict(found.terms))
-    return _code(terms, values, doubts, absorbing)
+    return _code(terms, values, warnings, absorbing)
 
 
 @lru_cache(maxsize=64)
@@ -53,19 +53,19 @@ def _code_numbers(
 
 
 def _code(
-    terms: tuple[tuple[str, ...], ...], values: Values, doubts: list[str], absorbing: bool
+    terms: tuple[tuple[str, ...], ...], values: Values, warnings: list[str], absorbing: bool
 ) -> Coding:
     template: dict[str, Any] = {}  # a one-row stand-in for the data
     fewest = {}
     for code in dict.fromkeys(code for term in terms for code in term):
         if isinstance(factor := values[code], Levels):
             levels = factor.levels[factor.used].tolist()
-            template[code] = patsy.builtins.C([], _contrast(code, factor, doubts), levels)
+            template[code] = patsy.builtins.C([], _contrast(code, factor, warnings), levels)
             fewest[code] = max(len(levels) - 1, 1)
         else:
             template[code], fewest[code] = factor.values[:1], factor.values.shape[1]
     sizes = {":".join(term): prod(fewest[code] for code in term) for term in terms}
-    check_width(sum(sizes.values()), max(sizes, key=sizes.__getitem__), doubts)
+    check_width(sum(sizes.values()), max(sizes, key=sizes.__getitem__), warnings)
     terms = ((), *filter(None, terms)) if absorbing else terms
     termlist = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in terms]
     try:
@@ -79,11 +79,11 @@ def _code(
         for term, span in list(info.term_name_slices.items())[skip:]
     }
     if spans:
-        check_width(len(info.column_names), max(spans, key=lambda t: len(spans[t])), doubts)
+        check_width(len(info.column_names), max(spans, key=lambda t: len(spans[t])), warnings)
     for code in (term for term in spans if term in values and not spans[term]):
         if isinstance(factor := values[code], Levels) and factor.used.sum() == 1:
             level = item(factor.levels, factor.values[0])
-            doubts.append(f"{code!r} is {level!r} in every row used, so it has no coefficient.")
+            warnings.append(f"{code!r} is {level!r} in every row used, so it has no coefficient.")
     subterms = [subterm for coding in info.term_codings.values() for subterm in coding][skip:]
     blocks: list[Block] = []
     for subterm in subterms:
@@ -98,7 +98,7 @@ def _exact(matrix: Array) -> Array:
     return matrix * (np.abs(matrix) > 1e-14 * np.abs(matrix).max(axis=0))
 
 
-def _contrast(code: str, factor: Levels, doubts: list[str]) -> Any:
+def _contrast(code: str, factor: Levels, warnings: list[str]) -> Any:
     """Restate for the levels in use a contrast that was written for all the levels."""
     contrast, used, levels = factor.contrast, factor.used, factor.levels.tolist()
     if used.all() or contrast is None:
@@ -114,7 +114,7 @@ def _contrast(code: str, factor: Levels, doubts: list[str]) -> Any:
         fault = f"The reference level of {code!r} is {levels[position]!r}, which no row used has."
         if named:
             raise DataError(fault)
-        doubts.append(f"{fault} Its position was counted among the other levels; name a level.")
+        warnings.append(f"{fault} Its position was counted among the other levels; name a level.")
     elif isinstance(contrast, patsy.Poly) and np.shape(contrast.scores) == used.shape:
         return patsy.Poly(np.asarray(contrast.scores)[used])
     elif np.shape(matrix := getattr(contrast, "matrix", contrast))[:1] == used.shape:

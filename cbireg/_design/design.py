@@ -75,7 +75,7 @@ class Design:
     misnamed: list[str] = field(default_factory=list)  # those that differ from their column
     level_fit: LevelFit | None = None
     aliases: Aliases | None = None
-    doubts: tuple[FitWarning, ...] = ()  # about the formula or the frame
+    warnings: tuple[FitWarning, ...] = ()  # about the formula or the frame
 
     def __post_init__(self) -> None:
         self.exog.flags.writeable = self.endog.flags.writeable = False
@@ -176,7 +176,7 @@ class Design:
                 f"The terms are collinear: {reason}, so its coefficient cannot be estimated. "
                 "Remove a term or merge levels"
                 + (', or pass collinear="drop" to leave such columns out.' if found else ".")
-                + _sentences(self.doubts)
+                + _sentences(self.warnings)
             ) from None
 
     def resolve(self, collinear: str) -> "Design":
@@ -375,7 +375,7 @@ class Design:
         """Name a factor that has about a level for every other row, as an identifier has."""
         for name, factor in self.factors.items():
             if 2 * len(factor.levels) >= max(len(self.index), 6):
-                return _sentences(self.doubts) or (
+                return _sentences(self.warnings) or (
                     f" {name!r} has {len(factor.levels)} levels: drop it, or merge them."
                 )
         return ""
@@ -421,16 +421,16 @@ def _table_of(data: Any, index: pd.Index, *, named: bool) -> Table:
     return Table.of(data) if named or is_table(data) else Table({}, [], index, False)
 
 
-def check_width(count: int, widest: str, doubts: Iterable[object] = ()) -> None:
+def check_width(count: int, widest: str, warnings: Iterable[object] = ()) -> None:
     """Refuse a model with more columns than the package supports."""
     if count > MAX_COLUMNS:
         raise DataError(
             f"The model would have at least {count:,} columns, and the limit is {MAX_COLUMNS}. "
             f"The widest term is {widest!r}: drop it, merge its levels, or fit a factor "
-            f"without dummies by naming its column in absorb=.{_sentences(doubts)}"
+            f"without dummies by naming its column in absorb=.{_sentences(warnings)}"
         )
 
 
-def _sentences(doubts: Iterable[object]) -> str:
-    """Add to an error the doubts that may explain it."""
-    return "".join(f" {doubt}" for doubt in doubts)
+def _sentences(warnings: Iterable[object]) -> str:
+    """Add to an error the warnings that may explain it."""
+    return "".join(f" {warning}" for warning in warnings)

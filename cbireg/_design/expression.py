@@ -101,7 +101,7 @@ class Expression:
         """Apply an operator, and catch those that do not mean in Python what they do in R."""
         sides = [self._operand(operand) for operand in operands]
         if function is operator.add and all(getattr(s, "dtype", None) == np.bool_ for s in sides):
-            self.names.doubts.append(
+            self.names.warnings.append(
                 f'In {self.code!r}, the sum of True and True is True, not 2. Write "1 * a + b" '
                 'to count, or "a | b" for either.'
             )

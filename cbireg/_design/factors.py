@@ -12,7 +12,7 @@ from cbireg._design.missing import Value
 from cbireg._design.names import Inputs  # noqa: F401 - where the pickles of 0.1.0 look for it
 from cbireg._design.syntax import advice
 from cbireg._design.table import Table
-from cbireg._design.text import check_text, level_doubts
+from cbireg._design.text import check_text, level_warnings
 from cbireg._design.values import Levels, Numbers, as_levels, as_numbers, classify, example
 from cbireg.exceptions import CBIRegError, DataError
 
@@ -58,11 +58,11 @@ def _text_among(factor: Expression) -> str:
 
 
 def _interpret(factor: Expression, raw: Any, kind: str) -> Numbers | Levels:
-    code, index, doubts = factor.code, factor.names.index, factor.names.doubts
+    code, index, warnings = factor.code, factor.names.index, factor.names.warnings
     marked = is_factor(raw)
     data = raw.data if marked else raw
     if isinstance(data, pd.Series | pd.DataFrame) and len(data) == len(index):
-        data = Table(None, [], index).align(code, data, doubts, computed=True)
+        data = Table(None, [], index).align(code, data, warnings, computed=True)
     if kind in ("response", "numbers"):
         role = "The response" if kind == "response" else "The column"
         if marked:
@@ -75,6 +75,6 @@ def _interpret(factor: Expression, raw: Any, kind: str) -> Numbers | Levels:
         if marked and raw.levels is not None:
             return values.recode(code, pd.Index(list(raw.levels)), index)
         if not marked and getattr(data, "dtype", None) != "category":
-            doubts += check_text(code, values, index)
-        doubts += level_doubts(code, values, data)
+            warnings += check_text(code, values, index)
+        warnings += level_warnings(code, values, data)
     return values

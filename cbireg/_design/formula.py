@@ -52,8 +52,8 @@ def formula_design(
             check_finite(factor.values, [code] * factor.values.shape[1], index)
     responses = {code: values.pop(code).values for code in parsed.responses}
 
-    doubts = [*parsed.slips, *names.doubts, *selection.doubts]
-    coding = code_terms(parsed.terms, values, doubts, absorbing=bool(selection.absorbed))
+    warnings = [*parsed.slips, *names.warnings, *selection.warnings]
+    coding = code_terms(parsed.terms, values, warnings, absorbing=bool(selection.absorbed))
     factors = {c: v.without_unused() for c, v in values.items() if isinstance(v, Levels)}
     regressors: Values = values | factors
     exog = multiply_out(coding.blocks, regressors, len(index), len(coding.names))
@@ -75,7 +75,7 @@ def formula_design(
         single_precision=any(is_single(columns.get(code)) for code in responses),
         variables=[name for name in columns if name in table.names],
         terms=coding.terms,
-        doubts=tuple(map(FitWarning, dict.fromkeys(doubts))),
+        warnings=tuple(map(FitWarning, dict.fromkeys(warnings))),
         **rows,
     ).resolve(collinear)
 

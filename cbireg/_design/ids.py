@@ -9,7 +9,7 @@ import pandas as pd
 
 from cbireg._core.types import Rows
 from cbireg._design.table import Table, is_table
-from cbireg._design.text import level_doubts
+from cbireg._design.text import level_warnings
 from cbireg._design.values import OBJECT, Levels, as_levels, interacted_names
 from cbireg.exceptions import OptionError
 
@@ -20,7 +20,7 @@ class Ids:
 
     name: str | None
     levels: Levels
-    doubts: list[str]
+    warnings: list[str]
     columns: list[Any]  # those of the table that it is made of
     ordered: bool = False  # whether it came as an ordered categorical
     misnamed: bool = False  # whether it has the name of a column, but other values
@@ -43,7 +43,7 @@ def read_factor(table: Table, value: Any, option: str, rows: Rows, name: Any = N
         if len(parts) == 1:
             return replace(parts[0], name=name, columns=columns)
         levels = _interacted([part.levels for part in parts])
-        return Ids(name, levels, [doubt for part in parts for doubt in part.doubts], columns)
+        return Ids(name, levels, [warning for part in parts for warning in part.warnings], columns)
     name = getattr(value, "name", None) if name is None else name
     values = table.per_row(value, option, rows)
     if name is None or name == "":  # polars calls a nameless column ""
@@ -58,7 +58,7 @@ def read_factor(table: Table, value: Any, option: str, rows: Rows, name: Any = N
 def _read(name: str, values: pd.Series) -> Ids:
     levels = as_levels(name, values)
     ordered = bool(getattr(values.dtype, "ordered", False))
-    return Ids(name, levels, level_doubts(name, levels, values), [], ordered)
+    return Ids(name, levels, level_warnings(name, levels, values), [], ordered)
 
 
 def _same(first: Levels, second: Levels) -> bool:

@@ -40,7 +40,7 @@ class Names:
         self.table, self.scope, self.rows, self.fitting = table, scope, rows, fitting
         self.index = table.index if rows is None else table.index[rows]
         self.inputs = Inputs({}, {}, self.index)
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
 
     def find(self, name: Any, called: bool, code: str) -> tuple[Any, Any]:
         """Return a name's value, and its key in ``inputs.columns`` if it has one value per row.
@@ -72,9 +72,9 @@ class Names:
         table, columns = self.table, self.inputs.columns
         if name not in columns:
             if name in table.names:
-                values = table.column(name, self.doubts)
+                values = table.column(name, self.warnings)
             else:
-                values = table.align(name, self.scope[name], self.doubts)
+                values = table.align(name, self.scope[name], self.warnings)
             columns[name] = values if self.rows is None else take(values, self.rows)
         return columns[name]
 

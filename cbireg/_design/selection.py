@@ -43,9 +43,9 @@ class Selection:
         return cls(table, rows[used], index[used], weights.take(used), index[~used], absorbed)
 
     @property
-    def doubts(self) -> list[str]:
-        """The reasons to doubt the absorbed factors' levels."""
-        return [doubt for ids in self.absorbed.values() for doubt in ids.doubts]
+    def warnings(self) -> list[str]:
+        """The warnings about the absorbed factors' levels."""
+        return [warning for ids in self.absorbed.values() for warning in ids.warnings]
 
     def complete(self, absent: Mapping[str, Mask], missing: str) -> Mask:
         """Mark the rows in which nothing is missing. There must be some."""

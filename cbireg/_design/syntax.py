@@ -145,7 +145,7 @@ def _idle_operators(formula: str, outline: str, description: patsy.ModelDesc) ->
     if re.search(r"-\s*\d.*~", outline):
         yield 'A number is not subtracted from the response. Write it inside I(), as in "I(y - 1)".'
     if "|" in outline:
-        yield f'The "|" in the formula is read as "or"; inside I() there is no such warning.{advice("|")}'
+        yield f'The "|" in the formula is read as "or"; I() says that you mean it.{advice("|")}'
 
 
 @lru_cache(maxsize=64)

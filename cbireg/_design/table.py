@@ -131,7 +131,7 @@ class Table:
             )
         raise DataError(f"Cannot read {option}. {self.no_column(name)}")
 
-    def column(self, name: Any, doubts: list[str] | None = None) -> Any:
+    def column(self, name: Any, warnings: list[str] | None = None) -> Any:
         """Return a column as a Series on the table's index, or as a matrix."""
         if self.names.count(name) > 1:
             raise DataError(f"The data have {self.names.count(name)} columns named {name!r}.")
@@ -142,7 +142,7 @@ class Table:
             values = values * len(self.index)
         if len(values) != len(self.index):
             raise DataError(f"Column {name!r} has {len(values)} rows, not {len(self.index)}.")
-        return self.align(name, values, doubts)
+        return self.align(name, values, warnings)
 
     def frame(self) -> pd.DataFrame:
         """Return the whole table as a pandas frame."""
@@ -151,9 +151,9 @@ class Table:
         return pd.DataFrame({name: self.column(name) for name in self.names})
 
     def align(
-        self, name: Any, values: Any, doubts: list[str] | None = None, *, computed: bool = False
+        self, name: Any, values: Any, warnings: list[str] | None = None, *, computed: bool = False
     ) -> Any:
-        """Put one value per row on the table's index, and add to ``doubts`` if that is a guess.
+        """Put one value per row on the table's index, and add to ``warnings`` if that is a guess.
 
         What was ``computed`` from the table's columns is in their order, unless its labels
         are theirs in another.
@@ -169,8 +169,8 @@ class Table:
         by_label = shuffled and not (computed and counts)
         if not (by_label or counts or computed):
             raise DataError(f"{name!r} has other row labels than the data.")
-        if doubts is not None and (shuffled or not computed):
-            doubts.append(
+        if warnings is not None and (shuffled or not computed):
+            warnings.append(
                 f"The row labels of {name!r} are not the data's, in the data's order. Its values "
                 f"were matched by {'label' if by_label else 'position'}. Use .reindex(data.index) "
                 "to match them by label, or .to_numpy() to match them by position."

@@ -35,7 +35,7 @@ _FEW_CODES, _ROWS_PER_CODE, _MANY_LEVELS = 10, 5, 20
 
 
 def check_text(name: str, factor: Levels, index: pd.Index) -> list[str]:
-    """Refuse levels that are really numbers, and return a doubt if they are dates."""
+    """Refuse levels that are really numbers, and return a warning if they are dates."""
     texts = [str(level) for level in factor.levels[:: max(1, len(factor.levels) // 1000)]]
     dummies = counted(len(factor.levels) - 1, "dummy column")
     if dates := _most_match(_DATE, texts):
@@ -79,13 +79,13 @@ def _most_match(pattern: re.Pattern[str], texts: list[str]) -> list[str]:
     return matches if 2 * len(matches) > len(texts) else []
 
 
-def level_doubts(name: str, factor: Levels, values: Any) -> list[str]:
+def level_warnings(name: str, factor: Levels, values: Any) -> list[str]:
     """Return the reasons to think that the levels made of ``values`` are split or merged."""
     return _look_alikes(name, factor) + _rounded(name, factor, values)
 
 
 def _rounded(name: str, factor: Levels, values: Any) -> list[str]:
-    """Return a doubt about floats that are too large to hold every whole number."""
+    """Return a warning about floats that are too large to hold every whole number."""
     if factor.levels.inferred_type != "floating":
         return []
     largest = float(np.abs(factor.levels.to_numpy(FLOAT)).max())
@@ -98,26 +98,26 @@ def _rounded(name: str, factor: Levels, values: Any) -> list[str]:
 
 
 def _look_alikes(name: str, factor: Levels) -> list[str]:
-    """Return doubts about levels that differ only in their spelling, or that mean no value."""
+    """Return warnings about levels that differ only in their spelling, or that mean no value."""
     if factor.levels.inferred_type not in ("string", "mixed", "mixed-integer"):
         return []
     spellings = defaultdict(list)
     for level in factor.levels[factor.used].tolist():
         text = unicodedata.normalize("NFKC", str(level)).translate(_INVISIBLE | _SAME_MARKS)
         spellings[" ".join(text.casefold().split())].append(level)
-    doubts = []
+    warnings = []
     if blanks := [repr(level) for text in _BLANKS for level in spellings.pop(text, [])]:
-        doubts.append(
+        warnings.append(
             f"{name!r} has {first_few(blanks, 4)} as a level. If that stands for a missing value, "
             "replace it with NaN."
         )
     if groups := [_spell_out(levels) for levels in spellings.values() if len(levels) > 1]:
-        doubts.append(
+        warnings.append(
             f"{name!r} has levels that differ only in case, spaces or the form of a character: "
             f"{first_few(groups, 5)}. Each is fitted as a level of its own. If they are one, "
             "spell them alike; if not, list the levels in C(..., levels=[...])."
         )
-    return doubts
+    return warnings
 
 
 def _spell_out(levels: list[object]) -> str:

@@ -1,1 +1,1 @@
-"""Models, and the numbers of a fit: estimates, covariances, tests and doubts."""
+"""Models, and the numbers of a fit: estimates, covariances, tests and warnings."""

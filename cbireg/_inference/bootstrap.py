@@ -220,8 +220,8 @@ def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows | None
         codes = codes * len(survey.sizes) + survey.strata
     codes = pd.factorize(codes[order])[0]  # so that the row order changes no draw
     few = few_groups(count_groups(estimate.weights[order], codes))
-    for doubt in (*map(FitWarning, ids.doubts), *few):
-        warn_caller(doubt)
+    for warning in (*map(FitWarning, ids.warnings), *few):
+        warn_caller(warning)
     return codes
 
 

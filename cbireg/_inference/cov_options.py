@@ -44,7 +44,7 @@ class CovChoice:
     name: str = "nonrobust"
     own: tuple[str, ...] = ()  # the method's own formulas; a `Solution` is given in the first
     estimator: Estimator | None = None  # unless it is one of those
-    doubts: tuple[FitWarning, ...] = ()  # about its keywords
+    warnings: tuple[FitWarning, ...] = ()  # about its keywords
 
     @property
     def words(self) -> str:
@@ -79,8 +79,8 @@ def choose_covariance(
         return CovChoice(name, own)
     if name in CORRELATED:
         readers: list[Any] = [_clustered, one_series, within_units, summed_over_units]
-        estimator, doubts = readers[CORRELATED.index(name)](design, **keywords)
-        return CovChoice(name, own, estimator, tuple(map(FitWarning, doubts)))
+        estimator, warnings = readers[CORRELATED.index(name)](design, **keywords)
+        return CovChoice(name, own, estimator, tuple(map(FitWarning, warnings)))
     return CovChoice(name, own, Adaptive() if name == "adaptive" else Heteroskedastic(int(name[2])))
 
 
@@ -119,4 +119,4 @@ def _clustered(
     if not all(names) or len(set(names)) < len(names):
         names = ["groups"] if len(ways) == 1 else ["groups[0]", "groups[1]"]
     codes = {str(name): way.levels.values for name, way in zip(names, ways, strict=True)}
-    return Clustered(codes, **flags), [doubt for way in ways for doubt in way.doubts]
+    return Clustered(codes, **flags), [warning for way in ways for warning in way.warnings]

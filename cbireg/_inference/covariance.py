@@ -32,7 +32,7 @@ class Sandwich:
     root: Array
     words: str
     df: float | None = None  # of the tests, if it is not the fit's
-    doubts: tuple[FitWarning, ...] = ()
+    warnings: tuple[FitWarning, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,8 @@ class Heteroskedastic:
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
         root = equations.root(equations.cross(self._squares(equations)))
-        doubts = probed_leverages(equations.effects, f"HC{self.kind}") if self.kind > 1 else ()
-        return Sandwich(root, f"the HC{self.kind} sandwich", None, doubts)
+        warnings = probed_leverages(equations.effects, f"HC{self.kind}") if self.kind > 1 else ()
+        return Sandwich(root, f"the HC{self.kind} sandwich", None, warnings)
 
     def meats(self, equations: Equations) -> list[Meat]:
         """Return the covariance of the scores."""
@@ -114,17 +114,17 @@ class Clustered:
         )
         values, axes = equations.spectrum(np.asarray(meat))
         fewest = min(counts.values())
-        doubts = few_groups(fewest)
+        warnings = few_groups(fewest)
         null = _NULL * max(values[-1], equations.mean_square)
         if values[0] < -null:
-            doubts += (FitWarning(_NEGATIVE),)
-        doubts += saturated(equations, np.asarray(meat))
+            warnings += (FitWarning(_NEGATIVE),)
+        warnings += saturated(equations, np.asarray(meat))
         words = " and ".join(f"{name} ({count:,} groups)" for name, count in counts.items())
         words = f"the sandwich clustered by {words}"
         root = axes * np.sqrt(np.where(values > null, values, 0))
         if not self.df_correction:
-            return Sandwich(root, words, None, doubts)
-        return Sandwich(root, f"{words}, on {fewest - 1:,} df", fewest - 1, doubts)
+            return Sandwich(root, words, None, warnings)
+        return Sandwich(root, f"{words}, on {fewest - 1:,} df", fewest - 1, warnings)
 
     def meats(self, equations: Equations) -> list[Meat]:
         """Return the parts of the covariance of the scores."""

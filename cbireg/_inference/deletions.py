@@ -76,8 +76,8 @@ def _read_units(design: Design, groups: Any) -> tuple[Rows, pd.Index]:
     if groups is None:
         return np.arange(len(design.index)), design.index
     ids = design.one_factor(groups, "groups")
-    for doubt in ids.doubts:
-        warn_caller(FitWarning(doubt))
+    for warning in ids.warnings:
+        warn_caller(FitWarning(warning))
     codes, by_first_row = pd.factorize(ids.levels.values)
     if len(by_first_row) < 2:
         raise DataError("groups has one value, so leaving it out leaves no rows.")

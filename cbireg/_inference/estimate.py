@@ -1,4 +1,4 @@
-"""A solution in the user's units and row order, with every reason to doubt it."""
+"""A solution in the user's units and row order, with its warnings."""
 
 from dataclasses import dataclass, field, replace
 
@@ -10,8 +10,8 @@ from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
 from cbireg._inference.cov_options import CovChoice, Estimator
 from cbireg._inference.covariance import Sandwich
-from cbireg._inference.doubts import find_doubts
 from cbireg._inference.equations import Equations, bisquare_slopes
+from cbireg._inference.fit_warnings import find_warnings
 from cbireg._inference.hypotheses import wald_statistic
 from cbireg._inference.solution import Formula, Solution
 from cbireg._inference.units import constant_coefs, error_unit, problem_coefs, problem_directions
@@ -36,18 +36,18 @@ class Estimate:
     error_squares: Array  # weighted sums of squares, per response
     total_squares: Array
     converged: bool
-    doubts: tuple[FitWarning, ...]
+    warnings: tuple[FitWarning, ...]
     slopes: Array | None = None
     formulas: dict[str, Formula] = field(default_factory=dict)  # none without equations
     cov_type: str = "nonrobust"
     cov_words: str = ""  # the covariance, for the summary
     cov_df: float | None = None  # of the tests, if it is not df_resid
-    cov_doubts: int = 0  # how many of the last doubts are about the covariance
+    cov_warnings: int = 0  # how many of the last warnings are about the covariance
     estimator: Estimator | None = None  # of the sandwich, for those of predictions and differences
 
 
 def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Estimate:
-    """Translate a solution, give it the chosen covariance, and look for reasons to doubt it."""
+    """Translate a solution, give it the chosen covariance, and find its warnings."""
     problem = design.problem
     unit = error_unit(problem)
     solution = _check_precision(design, solution)
@@ -74,7 +74,7 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
         error_squares=np.square(resid) @ weights * unit**2,
         total_squares=np.square(_centred(problem, weights, level)) @ weights * unit**2,
         converged=solution.failure is None,
-        doubts=find_doubts(design, solution, rejected),
+        warnings=find_warnings(design, solution, rejected),
         slopes=None if solution.slopes is None else problem.user_rows(solution.slopes, 1),
         formulas={name: others.get(name, own) for name in choice.own},
     )
@@ -157,20 +157,20 @@ def _covary(
         found = choice.estimator.estimate(_equations(problem, solution, resid))
         formula = replace(formula, root=found.root / error)
     chosen = _in_user_units(problem, formula)
-    others = estimate.doubts[: len(estimate.doubts) - estimate.cov_doubts]
-    # A factor that is both absorbed and clustered by is doubted once.
-    new = tuple(d for d in choice.doubts + found.doubts if str(d) not in map(str, others))
+    others = estimate.warnings[: len(estimate.warnings) - estimate.cov_warnings]
+    # A factor that is both absorbed and clustered by is warned of once.
+    new = tuple(d for d in choice.warnings + found.warnings if str(d) not in map(str, others))
     return replace(
         estimate,
         root=chosen.root,
         error_root=np.asarray(chosen.error_root),
         df_resid=chosen.df_resid,
         fvalue=_overall_f(solution.coefs[0], found.root, level),
-        doubts=others + new,
+        warnings=others + new,
         cov_type=choice.name,
         cov_words=found.words,
         cov_df=found.df,
-        cov_doubts=len(new),
+        cov_warnings=len(new),
         estimator=choice.estimator,
     )
 

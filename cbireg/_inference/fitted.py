@@ -61,9 +61,9 @@ class Fitted(Quantities):
         choice = choose_covariance(self._design, cov_type, kwds, tuple(self._estimate.formulas))
         with np.errstate(all="ignore"):
             results = self._with_covariance(choice)
-        doubts, count = results._estimate.doubts, results._estimate.cov_doubts
-        for doubt in doubts[len(doubts) - count :]:
-            warn_caller(doubt)
+        warnings, count = results._estimate.warnings, results._estimate.cov_warnings
+        for warning in warnings[len(warnings) - count :]:
+            warn_caller(warning)
         return results
 
     def _with_covariance(self, choice: CovChoice) -> Self:
@@ -261,8 +261,8 @@ class Fitted(Quantities):
         """Test every row for being an outlier, allowing for the number of rows.
 
         Each row is compared with least squares on the other regular rows: those kept, and those
-        rejected that this test cannot convict at 5%. It assumes normal errors whose variances
-        follow the prior weights.
+        rejected that are not significant in this test at 5%. It assumes normal errors whose
+        variances follow the prior weights.
 
         Parameters
         ----------
@@ -295,8 +295,8 @@ class Fitted(Quantities):
         if estimate.resid_root.any():
             with np.errstate(all="ignore"):
                 sizes, pvalues = deletion_tests(self._design, estimate.rejected)
-            for doubt in probed_leverages(problem.effects, "outlier_test"):
-                warn_caller(doubt)
+            for warning in probed_leverages(problem.effects, "outlier_test"):
+                warn_caller(warning)
         else:
             sizes, pvalues = self._standardized()[0], 1.0 - estimate.rejected
         raised = hypotheses.adjusted(pvalues, method, check_share("alpha", alpha))[1]

@@ -176,8 +176,8 @@ def fit_method(fit: Callable[Concatenate[_M, _P], _R]) -> Callable[Concatenate[_
         with np.errstate(all="ignore"):
             results: Any = fit(model, *args, **options)
         results._remember(options)
-        for doubt in results._estimate.doubts:
-            warn_caller(doubt)
+        for warning in results._estimate.warnings:
+            warn_caller(warning)
         return results
 
     return known_options(wrapped)

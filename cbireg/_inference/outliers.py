@@ -2,7 +2,7 @@
 
 Robust residuals over a robust scale have no known distribution in a small sample, while
 deleted least squares residuals have an exact one. So the robust fit only proposes the rows to
-set aside, and those of them that the test cannot convict return to the others.
+set aside, and those of them that are not significant return to the others.
 """
 
 import numpy as np

@@ -114,5 +114,5 @@ def _warn_of_limits(estimate: Estimate, equations: Equations) -> None:
     if isinstance(estimator, Clustered | DesignBased) and estimator.nested(equations):
         warn_caller(FitWarning(_NESTED))
     if estimate.cov_type in ("HC2", "HC3"):
-        for doubt in probed_leverages(equations.effects, estimate.cov_type):
-            warn_caller(doubt)
+        for warning in probed_leverages(equations.effects, estimate.cov_type):
+            warn_caller(warning)

@@ -263,8 +263,8 @@ class Quantities(Storable):
 
     @property
     def warnings(self) -> list[str]:
-        """The reasons to doubt this fit, as they were issued when it was made."""
-        return [str(doubt) for doubt in self._estimate.doubts]
+        """The warnings about this fit, as they were issued when it was made."""
+        return [str(warning) for warning in self._estimate.warnings]
 
     @known_options
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

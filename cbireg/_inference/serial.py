@@ -38,14 +38,14 @@ class Autocorrelated:
         lags = counted(self.maxlags, "lag")
         if self.kind == "HAC":
             return Sandwich(root, f"the HAC sandwich with {lags}")
-        count, doubts = self._count(equations), tuple[FitWarning, ...]()
+        count, warnings = self._count(equations), tuple[FitWarning, ...]()
         words = f"the HAC sandwich with {lags} within {self.name} ({count:,} groups)"
         if self.kind == "hac-groupsum":
             words = f"the Driscoll-Kraay sandwich with {lags} of {self.name} ({count:,} periods)"
-            doubts = _few_periods(count)
+            warnings = _few_periods(count)
         if not self.df_correction:
-            return Sandwich(root, words, None, doubts)
-        return Sandwich(root, f"{words}, on {count - 1:,} df", count - 1, doubts)
+            return Sandwich(root, words, None, warnings)
+        return Sandwich(root, f"{words}, on {count - 1:,} df", count - 1, warnings)
 
     def meats(self, equations: Equations) -> list[Meat]:
         """Lay the units end to end, so far apart that no lag reaches from one to the next."""

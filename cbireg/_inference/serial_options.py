@@ -17,39 +17,39 @@ from cbireg.exceptions import DataError, OptionError
 def one_series(
     design: Design, maxlags: Any = None, use_correction: Any = False, kernel: Any = "bartlett"
 ) -> tuple[Autocorrelated, list[str]]:
-    """Read the keywords of "HAC"; return the estimator and any doubts."""
+    """Read the keywords of "HAC"; return the estimator and any warnings."""
     sequence = np.argsort(design.positions, kind="stable")
-    periods, doubts = np.argsort(sequence), []
+    periods, warnings = np.argsort(sequence), []
     lags = _read_lags(design, "HAC", maxlags, kernel, periods)
     correction = "hac" if check_flag("use_correction", use_correction) else None
     for name, factor in design.absorbed.items():
         if lags and np.mean(np.diff(factor.values[sequence]) != 0) > 0.5:
-            doubts = [
+            warnings = [
                 "cov_type='HAC' takes the rows, in their order, for one time series, but most "
                 f"neighbours lie in different levels of {name}. For a panel, use 'hac-panel', "
                 "'hac-groupsum' or 'cluster'."
             ]
             break
-    return Autocorrelated("HAC", np.zeros_like(periods), periods, lags, correction), doubts
+    return Autocorrelated("HAC", np.zeros_like(periods), periods, lags, correction), warnings
 
 
 def within_units(
     design: Design, groups: Any = None, time: Any = None, use_correction: Any = "hac", **others: Any
 ) -> tuple[Autocorrelated, list[str]]:
-    """Read the keywords of "hac-panel"; return the estimator and any doubts."""
+    """Read the keywords of "hac-panel"; return the estimator and any warnings."""
     if groups is None:
         raise OptionError(
             """cov_type='hac-panel' needs cov_kwds={"groups": ..., "time": ..., "maxlags": k}."""
         )
     ids = design.one_factor(groups, "groups")
-    units, doubts = ids.levels.values, ids.doubts
+    units, warnings = ids.levels.values, ids.warnings
     if time is None:  # as in statsmodels, each unit's rows are then in order
         sequence = np.argsort(design.positions, kind="stable")
         periods = np.empty_like(units)
         periods[sequence] = pd.Series(units[sequence]).groupby(units[sequence]).cumcount()
     else:
         periods, _, more = _read_time(design, time)
-        doubts = doubts + more
+        warnings = warnings + more
     repeated = pd.Series(units * (periods.max() + 1) + periods).duplicated().to_numpy()
     if repeated.any():
         row = int(repeated.argmax())
@@ -59,18 +59,18 @@ def within_units(
             "each; with several, use 'cluster'."
         )
     name = ids.name or "groups"
-    return _panel(design, "hac-panel", units, periods, name, use_correction, **others), doubts
+    return _panel(design, "hac-panel", units, periods, name, use_correction, **others), warnings
 
 
 def summed_over_units(
     design: Design, time: Any = None, use_correction: Any = "cluster", **others: Any
 ) -> tuple[Autocorrelated, list[str]]:
-    """Read the keywords of "hac-groupsum"; return the estimator and any doubts."""
+    """Read the keywords of "hac-groupsum"; return the estimator and any warnings."""
     if time is None:
         raise OptionError("""cov_type='hac-groupsum' needs cov_kwds={"time": ..., "maxlags": k}.""")
-    periods, name, doubts = _read_time(design, time)
+    periods, name, warnings = _read_time(design, time)
     units = np.zeros_like(periods)
-    return _panel(design, "hac-groupsum", units, periods, name, use_correction, **others), doubts
+    return _panel(design, "hac-groupsum", units, periods, name, use_correction, **others), warnings
 
 
 def _panel(
@@ -97,11 +97,11 @@ def _panel(
 
 
 def _read_time(design: Design, time: Any) -> tuple[Rows, str, list[str]]:
-    """Return each row's place among the distinct times, their name, and any doubts."""
+    """Return each row's place among the distinct times, their name, and any warnings."""
     ids = design.one_factor(time, "time")
     if not ids.ordered:
         check_time_order(ids.name or "time", ids.levels)
-    return ids.levels.values, ids.name or "time", ids.doubts
+    return ids.levels.values, ids.name or "time", ids.warnings
 
 
 def _read_lags(design: Design, kind: str, maxlags: Any, kernel: Any, periods: Rows) -> int:

@@ -41,7 +41,7 @@ class Solution:
     root: Array
     df_resid: float
     failure: str | None = None  # why IRLS did not converge
-    doubts: tuple[FitWarning, ...] = ()
+    warnings: tuple[FitWarning, ...] = ()
     anova_weights: Array | None = None  # if they differ from the weights
     slopes: Array | None = None
     other_formulas: dict[str, Formula] = field(default_factory=dict)  # by cov_type
@@ -110,7 +110,7 @@ def cross_root(resid: Array) -> Array:
 
 
 def exact_solution(problem: Problem, exact: ExactFit) -> Solution:
-    """Describe an exact fit: no scale, and no doubt about the coefficients."""
+    """Describe an exact fit: its scale and standard errors are 0."""
     kept, zero = exact.on_plane, np.zeros((len(problem.y),) * 2)
     root, df = information_root(problem.x, kept * problem.cases), _spare_rows(problem, kept)
     return Solution(exact.coefs, kept.astype(float), ~kept, zero, zero, root, df)

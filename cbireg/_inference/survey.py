@@ -50,21 +50,21 @@ class DesignBased:
         sums = np.column_stack([np.bincount(home, column, len(self.sizes)) for column in totals.T])
         meat = (totals.T * self._factors[home] / copies) @ totals
         meat -= (sums.T * self._factors / self.sizes) @ sums
-        root, doubts = equations.root(meat), saturated(equations, meat)
+        root, warnings = equations.root(meat), saturated(equations, meat)
         count = np.sum(copies * np.ones(len(units))) if self.units is None else self.units.max() + 1
         if self.units is not None:
-            doubts += few_groups(int(count))
+            warnings += few_groups(int(count))
         words = f"the design-based sandwich{self.words}"
         if not self.df_correction:
-            return Sandwich(root, words, None, doubts)
+            return Sandwich(root, words, None, warnings)
         # Absorbed effects count as an intercept, unless the rows themselves are the units.
         absorbed = equations.absorbed if self.units is None else min(equations.absorbed, 1)
         df = round(count) - len(self.sizes) - (equations.x.shape[1] + absorbed) + 1
         if df < 1:
-            df, doubts = 1, (*doubts, FitWarning(_NO_DF))
+            df, warnings = 1, (*warnings, FitWarning(_NO_DF))
         if robust:
             df = round(min(df, _satterthwaite_df(np.square(totals).sum(axis=1), copies, count)))
-        return Sandwich(root, f"{words}, on {df:,} df", df, doubts)
+        return Sandwich(root, f"{words}, on {df:,} df", df, warnings)
 
     def meats(self, equations: Equations) -> list[Meat]:
         """Return the parts of the covariance of the scores."""

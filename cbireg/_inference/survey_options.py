@@ -19,8 +19,8 @@ from cbireg.exceptions import DataError
 def survey_design(
     design: Design, groups: Any = None, strata: Any = None, **flags: bool
 ) -> tuple[DesignBased, list[str]]:
-    """Read a design; return its estimator and any doubts. Units are numbered within strata."""
-    n, parts, doubts = len(design.index), [], []
+    """Read a design; return its estimator and any warnings. Units are numbered within strata."""
+    n, parts, warnings = len(design.index), [], []
     layers = Ids(None, Levels(np.zeros(n, dtype=int), pd.Index([0])), [], [])
     if strata is not None:
         layers = design.one_factor(strata, "strata")
@@ -34,13 +34,13 @@ def survey_design(
         units, cells = pd.factorize(codes * len(ids.levels.levels) + ids.levels.values)
         sizes = np.bincount(cells // len(ids.levels.levels)).astype(float)
         parts.insert(0, f"{counted(len(cells), 'cluster')} of {ids.name or 'rows'}")
-        doubts = ids.doubts
+        warnings = ids.warnings
     if groups is not None or (strata is not None and design.nobs == n):
         sizes = np.maximum(sizes, _units_sampled(design, groups, strata, layers))
     if sizes.min() < 2:
         raise DataError(_lonely(layers, sizes, "row" if groups is None else "cluster"))
     words = f" with {' in '.join(parts)}" if parts else ""
-    return DesignBased(units, codes, sizes, words, **flags), doubts + layers.doubts
+    return DesignBased(units, codes, sizes, words, **flags), warnings + layers.warnings
 
 
 def _units_sampled(design: Design, groups: Any, strata: Any, layers: Ids) -> Array | float:

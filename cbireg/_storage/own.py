@@ -1,7 +1,7 @@
 """The kinds for cbireg's own classes: the one place where a stored name meets a class.
 
 A class may move or be renamed freely. Its fields are stored under their own names, so a new one
-needs a default, and to rename or remove one is to change the format.
+needs a default, a renamed one an entry in `_STORED_NAMES`, and to remove one changes the format.
 """
 
 from collections.abc import Callable
@@ -95,6 +95,11 @@ CLASSES: dict[str, type] = {
     "summary": Summary,
     "bullets": Bullets,
 }
+# The fields that have been renamed since they were first stored, with their names in a record.
+_STORED_NAMES: dict[type, dict[str, str]] = {
+    Design: {"warnings": "doubts"},
+    Estimate: {"warnings": "doubts", "cov_warnings": "cov_doubts"},
+}
 _WARNINGS = {
     "fit warning": exceptions.FitWarning,
     "convergence warning": exceptions.ConvergenceWarning,
@@ -110,7 +115,8 @@ def _cached_names(cls: type) -> set[str]:
 def split_own(value: Any) -> Fields:
     """Return an object's attributes, less those that it can work out again."""
     cached = _cached_names(type(value))  # type: ignore[arg-type]
-    state = {name: part for name, part in vars(value).items() if name not in cached}
+    stored = _STORED_NAMES.get(type(value), {})
+    state = {stored.get(name, name): v for name, v in vars(value).items() if name not in cached}
     if isinstance(value, DataTable):  # a stored fit must not carry the columns it does not use
         state |= {"source": None, "names": []}
     if isinstance(value, CBIResults):  # keeps the algorithm's working state out of the format
@@ -121,6 +127,8 @@ def split_own(value: Any) -> Fields:
 
 def build_own(cls: type, /, **state: Any) -> Any:
     """Make an object from its attributes, without fitting anything."""
+    names = {stored: name for name, stored in _STORED_NAMES.get(cls, {}).items()}
+    state = {names.get(stored, stored): part for stored, part in state.items()}
     if is_dataclass(cls):
         return cls(**state)
     value: Any = object.__new__(cls)

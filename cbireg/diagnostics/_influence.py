@@ -24,8 +24,8 @@ def diagnostic_design(
     if len(design.endog_names) > 1:
         raise DataError(f"{name} takes one response, not {', '.join(design.endog_names)}.")
     design.require_rows(name, len(design.exog_names) + 2)
-    for doubt in design.doubts:
-        warn_caller(doubt)
+    for warning in design.warnings:
+        warn_caller(warning)
     return design
 
 

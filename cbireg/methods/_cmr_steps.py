@@ -141,7 +141,7 @@ def _grow(problem: Problem, subset: Mask, apart: Mask, start: Array) -> tuple[Ma
 
 
 def _uncontradicted(problem: Problem, near: Mask, coefs: Array, resid_root: Array) -> Mask:
-    """Return the rows left out that are remote in x, unless the near rows speak against them."""
+    """Return the rows left out that are remote in x, unless the near rows contradict them."""
     x, white = problem.x, whitening(resid_root)
     remote = ~within_range(x, x[near]) & credible_rows(x, problem.y, near)
     if not remote.any() or is_treatment(problem, ~remote):

@@ -48,7 +48,7 @@ class MultivariateResults(Results):
         problem = model._design.problem
         root = np.atleast_2d(solution.resid_root)
         if len(root) > 1 and error_rank(root) < len(root):
-            solution = replace(solution, doubts=(ExactFitWarning(singular_reason(model, root)),))
+            solution = replace(solution, warnings=(ExactFitWarning(singular_reason(model, root)),))
         super().__init__(model, solution, setup)
         sizes = residual_distances(problem.y - solution.coefs @ problem.x.T, root)
         self._resid_distances = problem.user_rows(sizes)

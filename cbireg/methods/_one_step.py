@@ -55,7 +55,7 @@ def mallows_weights(problem: Problem) -> Array:
 def _safe_step(
     problem: Problem, psi: Psi, form: Form, sizes: Array, pi: Array
 ) -> tuple[Array, str, tuple[FitWarning, ...]]:
-    """Return the step in sigmas, which one it is, and any doubt about it.
+    """Return the step in sigmas, which one it is, and any warning about it.
 
     The textbook step divides by slopes, which few rows may carry in some direction, and then
     overshoots. A reweighted step always descends. Neither heeds the rows of small pi, so each
@@ -84,13 +84,13 @@ def _safe_step(
     if spread(reweighted) <= bound:
         return reweighted, "one reweighted step", ()
     halved = (reweighted / 2**k for k in range(1, _MOST_HALVINGS))
-    doubt = FitWarning(
+    warning = FitWarning(
         "The step from LTS was cut short, because it fitted most rows far worse. "
         f"{np.count_nonzero(pi < 0.5)} of {problem.n} rows have little say in it, as leverage "
         "points. Compare with mm or cbi."
     )
     short = next((move for move in halved if spread(move) <= bound), np.zeros(problem.p))
-    return short, "a shortened step", (doubt,)
+    return short, "a shortened step", (warning,)
 
 
 def fit_one_step(
@@ -104,7 +104,7 @@ def fit_one_step(
     x, n, p = problem.x, problem.n, problem.p
     start, scale = lts_start(problem)
     pi = mallows_weights(problem)
-    step, words, doubts = _safe_step(problem, psi, form, start.resid / scale, pi)
+    step, words, warnings = _safe_step(problem, psi, form, start.resid / scale, pi)
     coefs = start.coefs + scale * step
 
     sizes = (problem.y - coefs @ x.T)[0] / scale
@@ -117,6 +117,6 @@ def fit_one_step(
     root = equations.root(equations.cross(np.square(scores)))
     rejected = np.abs(sizes) > BISQUARE_TUNING
     solution = Solution(
-        coefs, weights, rejected, scale, scale, root, n - p, doubts=doubts, slopes=slopes
+        coefs, weights, rejected, scale, scale, root, n - p, warnings=warnings, slopes=slopes
     )
     return RegressionResults(model, solution, f"{psi.name}, {words} from LTS.", choice)

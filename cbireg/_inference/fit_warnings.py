@@ -1,4 +1,4 @@
-"""Every reason to doubt a fit."""
+"""The warnings that a fit deserves."""
 
 import numpy as np
 
@@ -18,10 +18,10 @@ _HEAVY, _MOST_HEAVY_ROWS = 0.4, 20  # a share of the sampling weight, and the mo
 _MOST_NAMED, _ROWS_WIDTH = 5, 40
 
 
-def find_doubts(design: Design, solution: Solution, rejected: Mask) -> tuple[FitWarning, ...]:
+def find_warnings(design: Design, solution: Solution, rejected: Mask) -> tuple[FitWarning, ...]:
     """Return the warnings that a solution deserves. ``rejected`` is in the user's row order."""
     n, count = design.nobs, round(np.sum(rejected * design.counts))
-    given = (*design.doubts, *_heavy_rows(design))
+    given = (*design.warnings, *_heavy_rows(design))
     scales = np.abs(np.atleast_2d(solution.resid_root)).sum(axis=1)
     if not scales.any():
         rows = f"{n - count} of {n} rows" if count else f"all {n} rows"
@@ -30,28 +30,28 @@ def find_doubts(design: Design, solution: Solution, rejected: Mask) -> tuple[Fit
             f"Exact fit: {rows} lie on the fitted model, so the scale and standard errors are 0."
         )
         return (*given, ExactFitWarning(message + others))
-    doubts = [*given, *solution.doubts]
+    warnings = [*given, *solution.warnings]
     if solution.failure:
-        doubts.append(ConvergenceWarning(f"{solution.failure}."))
+        warnings.append(ConvergenceWarning(f"{solution.failure}."))
     problem = design.problem  # the rows that the slopes rest on
     share = problem.total(solution.rejected) / problem.nobs
     if share > _NEAR_BREAKDOWN or (share > _MANY and _are_outliers(design, solution)):
-        doubts.append(_many_rejected(share, problem.nobs, design.sampled))
-    doubts += map(FitWarning, find_symptoms(design, solution))
+        warnings.append(_many_rejected(share, problem.nobs, design.sampled))
+    warnings += map(FitWarning, find_symptoms(design, solution))
     if count:
-        doubts += _emptied_levels(design, rejected)
-        doubts += _lost_levels(design, rejected) or _lost_terms(design, solution.weights)
-    return tuple(doubts)
+        warnings += _emptied_levels(design, rejected)
+        warnings += _lost_levels(design, rejected) or _lost_terms(design, solution.weights)
+    return tuple(warnings)
 
 
 def _are_outliers(design: Design, solution: Solution) -> bool:
     """Tell whether the many rejections say something of the data.
 
-    A method that trims, or one whose tuning is already in doubt, sheds that many rows from a
+    A method that trims, or one whose tuning has a warning already, sheds that many rows from a
     small clean sample. For those, only the rows that lie far off count.
     """
     problem = design.problem
-    if not (solution.doubts or solution.trims):
+    if not (solution.warnings or solution.trims):
         return True
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1, keepdims=True)
     far = np.abs(problem.y - solution.coefs @ problem.x.T) > BISQUARE_TUNING * scales

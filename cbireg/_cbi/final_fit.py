@@ -48,7 +48,7 @@ def _fit_estimable(
         if is_estimable(problem, kept):
             break
         # A level whose rows all disagree has lost them all: pass through its nearest one.
-        needed = estimable_rows(problem, kept, np.abs(fit.sizes[0]))
+        needed = estimable_rows(problem, kept, np.abs(fit.scaled[0]))
         usable = usable | needed
         weights = np.where(kept, fit.weights[0], needed)
         start = least_squares(problem, problem.y, weights, fit.coefs[0])[None]

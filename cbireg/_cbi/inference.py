@@ -27,14 +27,14 @@ def infer(
     fit, p, c = trace.activation.fit, problem.parameters, settings.tuning
     if not fit.scale.any():
         return exact_solution(problem, ExactFit(fit.coefs[0], fit.weights[0] > 0)), (0.0, 0.0)
-    weights, sizes, scale = fit.weights[0], fit.sizes[0], float(fit.scale[0, 0])
+    weights, scaled, scale = fit.weights[0], fit.scaled[0], float(fit.scale[0, 0])
     if settings.variant == "refined":
-        scores, slopes = weights * sizes, bisquare_slope(sizes, c) * (weights > 0)
+        scores, slopes = weights * scaled, bisquare_slope(scaled, c) * (weights > 0)
     else:
-        resid = sizes * fit.pi * scale
+        resid = scaled * fit.pi * scale
         scale = float(mad(resid))
-        sizes = resid / (fit.pi * scale)
-        scores, slopes = bisquare_weight(sizes, c) * sizes, bisquare_slope(sizes, c)
+        scaled = resid / (fit.pi * scale)
+        scores, slopes = bisquare_weight(scaled, c) * scaled, bisquare_slope(scaled, c)
     counts = {"v2": problem.nobs, "vw2": problem.total(weights)}
     variances = {}
     for name, count in counts.items():

@@ -95,6 +95,6 @@ def _restart(
     coefs = wls(x, y, initial.main, sampling.coefs)
     scale = near_scale((y - coefs @ x.T)[0], sampling.h, work.p)
     fit = irls(x, y, coefs[None], scale, replace(rule, prior=initial.trusted), tol=_TRIAL_TOL)
-    sizes, far = np.abs(fit.sizes[0]), sampling.far.copy()
-    far[sampling.rows] = ~make_estimable(x, rule.weight(sizes) > 0, sizes)
+    abs_scaled, far = np.abs(fit.scaled[0]), sampling.far.copy()
+    far[sampling.rows] = ~make_estimable(x, rule.weight(abs_scaled) > 0, abs_scaled)
     return initial, replace(sampling, coefs=fit.coefs[0], scale=scale, far=far)

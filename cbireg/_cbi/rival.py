@@ -125,7 +125,7 @@ def _without_each(
     for rows in distinct.values():
         members = np.flatnonzero(np.isin(problem.order, rows[kept[rows]], kind="table"))
         move = moves.without(members)
-        suspect = (coded and move.remote) or is_tight(final.sizes[0, members])
+        suspect = (coded and move.remote) or is_tight(final.scaled[0, members])
         proposal = _Proposal(
             replace(settings, without=rows), suspect or move.unchecked, move.remote
         )

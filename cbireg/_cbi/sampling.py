@@ -36,8 +36,8 @@ def choose_rows(problem: Problem, start: Start, left_out: Mask) -> Sampling:
     far[start.rows] = ~start.trusted
     if unseen.any():
         beyond = unseen & _out_of_range(problem, start.rows[start.trusted])
-        sizes = np.abs(problem.y - start.coefs @ problem.x.T)[0] / start.scale
-        far |= beyond | (unseen & (sizes >= BISQUARE_TUNING))
+        abs_scaled = np.abs(problem.y - start.coefs @ problem.x.T)[0] / start.scale
+        far |= beyond | (unseen & (abs_scaled >= BISQUARE_TUNING))
         groups = [*_whole_groups(problem, start, unseen), np.flatnonzero(beyond)]
     size = sample_size(problem.p)
     sample = start.rows[problem.take(start.rows).without_case_weights().sample(size)]
@@ -62,8 +62,8 @@ def _out_of_range(problem: Problem, known: Rows) -> Mask:
     distances = anchors.square_distances(problem.z)
     beyond = distances > distances[known].max()
     for column in np.flatnonzero(problem.graded):
-        sizes = np.abs(problem.d[:, column])
-        beyond |= sizes > sizes[known].max()
+        magnitudes = np.abs(problem.d[:, column])
+        beyond |= magnitudes > magnitudes[known].max()
     return beyond
 
 

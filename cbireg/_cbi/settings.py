@@ -25,9 +25,9 @@ class Settings:
     without: Rows | None = None
     runner_up: int | None = None
 
-    def weight(self, sizes: Array) -> Array:
+    def weight(self, scaled: Array) -> Array:
         """Return the bisquare weights of scaled residuals."""
-        return bisquare_weight(sizes, self.tuning)
+        return bisquare_weight(scaled, self.tuning)
 
     def left_out(self, problem: Problem) -> Mask:
         """Mark the rows of a problem that this run leaves out."""

@@ -51,23 +51,27 @@ def cross_validate(fits: Mapping[str, Any], n_jobs: int, progress: bool) -> pd.D
     held = [folds.held_out(fold) for fold in range(folds.count)]
     rows = np.concatenate([np.flatnonzero(counts) for counts in held])
     counts = np.concatenate([counts[counts > 0] for counts in held])
-    sizes = np.abs(np.array(list(resid.values()))) * _common_roots(results)[rows]
-    known, unit = _predicted_by_all(sizes), error_unit(design.raw_problem).item()
-    rows, counts, sizes = rows[known], counts[known], np.minimum(sizes[:, known] / unit, _FAR)
+    abs_resid = np.abs(np.array(list(resid.values()))) * _common_roots(results)[rows]
+    known, unit = _predicted_by_all(abs_resid), error_unit(design.raw_problem).item()
+    rows, counts, abs_resid = (
+        rows[known],
+        counts[known],
+        np.minimum(abs_resid[:, known] / unit, _FAR),
+    )
     cases = design.cases[rows] if design.sampled else counts
     units = None if folds.units is None else folds.units[rows]
-    figures = unit * _errors(sizes, cases, counts, units)
+    figures = unit * _errors(abs_resid, cases, counts, units)
     return pd.DataFrame(figures, list(resid), ["error", "difference", "std_err"])
 
 
-def _errors(sizes: Array, cases: Array, counts: Array, units: Rows | None) -> Array:
+def _errors(abs_resid: Array, cases: Array, counts: Array, units: Rows | None) -> Array:
     """Return s sqrt(mean(rho(r / s)) / E[rho]) for each fit, with s the least of their scales.
 
     Two errors differ by a known multiple of the mean difference in rho, row by row, whose standard
     error is that of a mean over rows or groups.
     """
-    scale = _reweighted_scales(sizes, cases).min()
-    squares = bisquare_loss(sizes / scale, _TUNING) / expected_loss(_TUNING)
+    scale = _reweighted_scales(abs_resid, cases).min()
+    squares = bisquare_loss(abs_resid / scale, _TUNING) / expected_loss(_TUNING)
     shares = cases / cases.sum()
     errors = np.sqrt(squares @ shares)
     best = errors.argmin()
@@ -83,13 +87,13 @@ def _errors(sizes: Array, cases: Array, counts: Array, units: Rows | None) -> Ar
     return scale * np.column_stack([errors, errors - errors[best], spread])
 
 
-def _reweighted_scales(sizes: Array, cases: Array) -> Array:
+def _reweighted_scales(abs_resid: Array, cases: Array) -> Array:
     """Return the root mean square within 2.5 S-scales, made consistent at the normal.
 
     Outliers inflate the S-scale itself, and so would blunt the loss.
     """
-    near = sizes <= _NEAR * m_scale(sizes, s_tuning(1), 0.5, cases=cases)[:, None]
-    variances = (np.square(sizes) * near) @ cases / (near @ cases)
+    near = abs_resid <= _NEAR * m_scale(abs_resid, s_tuning(1), 0.5, cases=cases)[:, None]
+    variances = (np.square(abs_resid) * near) @ cases / (near @ cases)
     return np.maximum(np.sqrt(variances / trimmed_variance(math.erf(_NEAR / 2**0.5))), FLOOR)
 
 
@@ -171,8 +175,8 @@ def _common_roots(fits: list[Results]) -> Array:
     return np.ones(len(first))
 
 
-def _predicted_by_all(sizes: Array) -> Mask:
-    known = ~np.isnan(sizes.sum(axis=0))
+def _predicted_by_all(abs_resid: Array) -> Mask:
+    known = ~np.isnan(abs_resid.sum(axis=0))
     reason = "each is alone in a level, or has levels that the other folds do not connect"
     if not known.any():
         raise DataError(f"No held-out row can be predicted: {reason}.")

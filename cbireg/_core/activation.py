@@ -70,8 +70,8 @@ class _Round:
     def __init__(self, trials: Trials, state: Activation, uncertainty: Array) -> None:
         self.trials, self.base, self.inside = trials, state.fit, state.inside
         self.resid = trials.y - state.fit.coefs[0] @ trials.x.T
-        self.sizes = np.linalg.norm(self.resid, axis=0) / trials.scale / trials.rule.pi
-        self.entry_weights = trials.rule.weight(self.sizes / np.sqrt(1 + uncertainty))
+        self.scaled = np.linalg.norm(self.resid, axis=0) / trials.scale / trials.rule.pi
+        self.entry_weights = trials.rule.weight(self.scaled / np.sqrt(1 + uncertainty))
         # At delta = 4, a row may move its fitted value by 2 sigma or by 3 standard errors.
         levels = special.erf(np.array([2, constants.CLUSTER_EVIDENCE]) / np.sqrt(2))
         two, three = (chi2_quantile(level, len(trials.y)) for level in levels)
@@ -166,7 +166,7 @@ def _next_round(
     )
     if not passed.any():
         return state
-    near = passed & (waiting @ (trials.rule.weight(round_.sizes) > 0))
+    near = passed & (waiting @ (trials.rule.weight(round_.scaled) > 0))
     # Two distant clusters may each fit the trend and contradict each other. The best is
     # the one that the fit made likeliest: near it, where it predicts well.
     vagueness = np.log1p(waiting @ round_.vagueness / np.maximum(waiting.sum(axis=1), 1))

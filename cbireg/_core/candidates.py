@@ -8,7 +8,7 @@ from cbireg._core.linalg import wls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.quantiles import regression_quantiles, within_levels
-from cbireg._core.scale import least_scale, median_size, near_rescale, s_tuning, scale_to_gap
+from cbireg._core.scale import least_scale, mad_about_zero, near_rescale, s_tuning, scale_to_gap
 from cbireg._core.search import (
     Effort,
     central_hints,
@@ -40,7 +40,7 @@ def candidate_fits(problem: Problem, pools: Mask) -> Fits:
     prior = np.concatenate([prior, pools[[-1, -1, 0]]])
     resid = y - starts[:, 0] @ x.T
     narrow = scale_to_gap(np.where(prior, resid, 1e100)[:-2], bulk.h, p)
-    wide = [median_size(resid[which, prior[which]], p - 1)[None] for which in (-2, -1)]
+    wide = [mad_about_zero(resid[which, prior[which]], p - 1)[None] for which in (-2, -1)]
     return refine(problem, starts, np.concatenate([narrow, wide]), prior)
 
 

@@ -20,7 +20,7 @@ def scores(problem: Problem, fits: Fits, rows: Mask | slice = slice(None)) -> Ar
 
         free_rows * log(sigma) - log_likelihood(u) + 12 m s⁴ + 3 log(S-scale)
     """
-    scaled, scales = fits.sizes[:, rows], fits.scale[:, 0]
+    scaled, scales = fits.scaled[:, rows], fits.scale[:, 0]
     rejected = (np.abs(scaled) >= BISQUARE_TUNING).mean(axis=1)
     return (
         free_rows(problem.unweigh(problem.y[0])[rows], problem.p) * np.log(scales)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._core.irls import Fits
-from cbireg._core.linalg import make_estimable, tame_weights, wls
+from cbireg._core.linalg import bounded_weights, make_estimable, wls
 from cbireg._core.problem import Problem, per_problem
 from cbireg._core.search import half_size
 from cbireg._core.start import robust_start
@@ -48,11 +48,11 @@ def exact_fit(problem: Problem) -> ExactFit | None:
     found = []
     coefs, count = start.coefs, max(int(0.9 * sample.n * needed / n), min(p + 1, sample.n))
     for _ in range(_STEPS):
-        sizes = np.abs(sample.y - coefs @ sample.x.T)[0]
-        reach = np.partition(sizes, count - 1)[count - 1]
+        abs_resid = np.abs(sample.y - coefs @ sample.x.T)[0]
+        reach = np.partition(abs_resid, count - 1)[count - 1]
         if reach > _ORDINARY * start.scale:
             break
-        coefs = wls(sample.x, sample.y, sizes <= reach, coefs)
+        coefs = wls(sample.x, sample.y, abs_resid <= reach, coefs)
     else:
         if on_plane(sample, coefs).sum() >= count:
             found.append((on_plane(problem, coefs), needed))
@@ -82,6 +82,6 @@ def _common_exact_fit(problem: Problem) -> ExactFit | None:
 def _refit(problem: Problem, rows: Mask, start: Array) -> ExactFit:
     x, y = problem.x, problem.y
     rows = make_estimable(x, rows, np.abs(y - start @ x.T)[0])
-    coefs = wls(x, y, rows * tame_weights(x))
+    coefs = wls(x, y, rows * bounded_weights(x))
     coefs[np.abs(coefs) < 1e-15] = 0  # so that a wild regressor does not magnify rounding
     return ExactFit(coefs, on_plane(problem, coefs))

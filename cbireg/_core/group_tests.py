@@ -92,7 +92,7 @@ class GroupTester:
         problem = self._problem
         kept, kept_without = fit.weights[0] > 0, without.weights[0] > 0
         members, others = kept & group.rows, kept & ~group.rows
-        offsets, nobody = without.sizes[0, members], np.zeros(problem.n, dtype=bool)
+        offsets, nobody = without.scaled[0, members], np.zeros(problem.n, dtype=bool)
         outlying = median(np.abs(offsets)) > BISQUARE_TUNING
         if (
             not (outlying or remote)
@@ -110,7 +110,7 @@ class GroupTester:
             others &= weights * leverages(problem.x, weights) < _ALONE
         prior = min(prior, constants.SURE_CORRELATION * np.sqrt(others.sum()))
         change = problem.x @ (without.coefs - fit.coefs)[0, 0]
-        against = trend_statistic(fit.sizes[0, others], change[others], problem.p)
+        against = trend_statistic(fit.scaled[0, others], change[others], problem.p)
         # A code hides a regressor, so its rows follow the others' slopes for the wrong reason.
         in_favour = 0.0 if group.coded else float(trend_statistic(offsets, -change[members], 1))
         needed = needed_evidence(prior, in_favour, problem.n, kept.mean() - kept_without.mean())
@@ -126,7 +126,7 @@ class GroupTester:
             return constants.TIGHT_EVIDENCE
         if group.coded:
             return constants.CODE_EVIDENCE
-        if any(is_tight((f.sizes * f.scale / without.scale)[0, members]) for f in (fit, without)):
+        if any(is_tight((f.scaled * f.scale / without.scale)[0, members]) for f in (fit, without)):
             return constants.TIGHT_EVIDENCE
         return constants.GROUP_EVIDENCE
 
@@ -141,6 +141,6 @@ class GroupTester:
 
 def _alike(without: Fits, members: Mask) -> Mask:
     """Mark the rows as far off a fit as most members are. A sound row may share their gap."""
-    scaled = without.sizes[0]
+    scaled = without.scaled[0]
     spread = max(float(mad(scaled[members])), 1)
     return np.abs(scaled - median(scaled[members])) <= BISQUARE_TUNING * spread

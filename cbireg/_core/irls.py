@@ -39,14 +39,14 @@ class Fits:
     coefs: Array  # (s, q, p)
     weights: Array  # (s, n)
     scale: Array  # (s, 1)
-    sizes: Array  # (s, n): r / (pi * scale)
+    scaled: Array  # (s, n): the residuals r / (pi * scale)
     pi: Array | float
     failure: str | None = None  # why the iteration did not converge
 
     def take(self, which: int) -> "Fits":
         """Return one of the fits, as a stack of one."""
         one = slice(which, which + 1)
-        parts = self.coefs[one], self.weights[one], self.scale[one], self.sizes[one]
+        parts = self.coefs[one], self.weights[one], self.scale[one], self.scaled[one]
         return Fits(*parts, self.pi, self.failure)
 
 
@@ -155,13 +155,13 @@ def _weigh(
     length = resid[:, 0] if resid.shape[1] == 1 else np.linalg.norm(resid, axis=1)
     if rule.rescale is not None:
         scale = rule.rescale(length, scale)
-    sizes = length / scale
+    scaled = length / scale
     if isinstance(pi, np.ndarray) or pi != 1:
-        sizes /= pi
-    weights = rule.weight(sizes)
+        scaled /= pi
+    weights = rule.weight(scaled)
     if rule.prior is not None:
         weights = weights * rule.prior
-    return Fits(coefs, weights, scale, sizes, pi), resid
+    return Fits(coefs, weights, scale, scaled, pi), resid
 
 
 def _step(score: Array, solver: Callable[[Array], Array], scale: Array) -> tuple[Array, float]:
@@ -192,4 +192,4 @@ def _best_of_cycle(x: Columns, y: Array, cycle: list[Fits], rule: Weighting) -> 
         replace(_weigh(x, y, fit.coefs, cause.scale, cause.pi, fixed)[0], weights=cause.weights)
         for cause, fit in zip(cycle, [*cycle[1:], cycle[0]], strict=True)
     ]
-    return min(solutions, key=lambda fit: loss(fit.sizes).sum())
+    return min(solutions, key=lambda fit: loss(fit.scaled).sum())

@@ -122,7 +122,7 @@ def wls(x: Array, y: Array, weights: Array, start: Array | None = None) -> Array
     return coefs
 
 
-def tame_weights(x: Array) -> Array:
+def bounded_weights(x: Array) -> Array:
     """Return weights under which a wild row counts no more than an ordinary one."""
     return 1 / (x.shape[1] + np.einsum("ij,ij->i", x, x))
 

@@ -53,7 +53,7 @@ class Moves:
         """Return the move that leaving out some rows would make."""
         problem, weights = self._problem, self._weights[rows]
         white = problem.x[rows] @ self._root
-        columns = np.column_stack([white, self._fit.sizes[0, rows]])
+        columns = np.column_stack([white, self._fit.scaled[0, rows]])
         lost = (columns.T * weights) @ columns + self._lost_with_effects(rows, columns)
         left, axes = np.linalg.eigh(np.eye(problem.p) - lost[:-1, :-1])
         left = np.maximum(left, _LEAST_LEFT)

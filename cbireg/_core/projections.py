@@ -55,8 +55,8 @@ def separate(problem: Problem, keep: int) -> tuple[Mask, Mask]:
                     pools[-1][rows] = left
         # A wild row flattens all else in the whitening. Other groups hide little, and to go on
         # would only peel the rest.
-        sizes = np.abs(np.vstack([part.x.T, part.y])).max(axis=0)
-        if sizes.max() <= constants.FLATTENING * sizes[left].max():
+        magnitudes = np.abs(np.vstack([part.x.T, part.y])).max(axis=0)
+        if magnitudes.max() <= constants.FLATTENING * magnitudes[left].max():
             break
     return np.array(pools[:2] + pools[2:][-1:]), np.array(groups, bool).reshape(-1, problem.n)
 
@@ -138,9 +138,9 @@ def _beyond_gaps(scores: Array, width: int, keep: int) -> list[Mask]:
     """Grow each projection from its median; return the rows beyond its first wide gap."""
     n = scores.shape[1]
     offsets = scores - np.partition(scores, n // 2, axis=1)[:, n // 2, None]
-    sizes = np.abs(offsets)
+    abs_offsets = np.abs(offsets)
     each = np.arange(len(scores))
-    ranked = offsets[each[:, None], np.argsort(sizes, axis=1)]
+    ranked = offsets[each[:, None], np.argsort(abs_offsets, axis=1)]
     counts = np.arange(keep, n)
     mean = np.cumsum(ranked, axis=1)[:, keep - 1 : -1] / counts
     variance = np.cumsum(ranked * ranked, axis=1)[:, keep - 1 : -1] / counts - mean * mean
@@ -154,5 +154,5 @@ def _beyond_gaps(scores: Array, width: int, keep: int) -> list[Mask]:
     if not len(found := np.flatnonzero(gaps.any(axis=1))):
         return []
     stops = keep + gaps[found].argmax(axis=1)
-    groups = sizes[found] >= np.abs(ranked[found, stops])[:, None]
+    groups = abs_offsets[found] >= np.abs(ranked[found, stops])[:, None]
     return list({group.tobytes(): group for group in groups}.values())

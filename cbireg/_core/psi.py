@@ -39,6 +39,6 @@ def bisquare_loss(u: Array, c: float) -> Array:
     return 1 - t * t * t
 
 
-def far_rows(sizes: Array, weights: Array) -> Mask:
+def far_rows(scaled: Array, weights: Array) -> Mask:
     """Mark the outliers of a psi that never gives weight 0: those that bisquare would reject."""
-    return (np.abs(sizes) > BISQUARE_TUNING) & (weights < 0.5)
+    return (np.abs(scaled) > BISQUARE_TUNING) & (weights < 0.5)

@@ -24,10 +24,10 @@ def chi2_quantile(level: float, df: float) -> float:
 
 def mad(resid: Array, cases: Array | None = None) -> Array:
     """Return 1.483 median(|r - median(r)|), along the last axis."""
-    return median_size(resid - median(resid, cases)[..., None], cases=cases)
+    return mad_about_zero(resid - median(resid, cases)[..., None], cases=cases)
 
 
-def median_size(resid: Array, skip: int = 0, cases: Array | None = None) -> Array:
+def mad_about_zero(resid: Array, skip: int = 0, cases: Array | None = None) -> Array:
     """Return 1.483 median(|r|) without the ``skip`` smallest, along the last axis."""
     return np.maximum(MAD_FACTOR * median(np.abs(resid), cases, skip), FLOOR)
 
@@ -58,20 +58,20 @@ def s_tuning(q: int, breakdown: float = 0.5) -> float:
 
 
 def m_scale(
-    sizes: Array, c: float, target: float, steps: int = 60, cases: Array | None = None
+    abs_resid: Array, c: float, target: float, steps: int = 60, cases: Array | None = None
 ) -> Array:
     """Solve mean(rho(size / s)) = target for each row of ``sizes``, by Newton in log s."""
-    n = sizes.shape[-1]
+    n = abs_resid.shape[-1]
     if cases is None:
         middle = min(int(n * (1 - target)), n - 1)
-        first, shares = np.partition(sizes, middle)[..., middle, None], np.full((n, 1), 1 / n)
+        first, shares = np.partition(abs_resid, middle)[..., middle, None], np.full((n, 1), 1 / n)
     else:
         shares = cases[:, None] / cases.sum()
-        first = order_statistic(sizes, 1 - target, shares[:, 0])
+        first = order_statistic(abs_resid, 1 - target, shares[:, 0])
     scale = np.maximum(first * (2.2 / c), FLOOR)
     for step in range(steps):
         # With t = 1 - (u / c)², rho is 1 - t³, and its derivative in log u is 6 (t² - t³).
-        t = taper(sizes, c * scale)
+        t = taper(abs_resid, c * scale)
         squares = t * t
         cubes = (squares * t) @ shares
         excess, slope = 1 - target - cubes, 6 * (squares @ shares - cubes)
@@ -156,18 +156,18 @@ def error_scale(resid: Array, near: float, p: float, usable: Mask, cases: Array 
     return float(scale[0]) * widening(resid / scale, p, cases)
 
 
-def widening(sizes: Array, p: float, cases: Array | None = None) -> float:
+def widening(scaled: Array, p: float, cases: Array | None = None) -> float:
     """Return how many times long tails raise the root mean square of scaled residuals.
 
     Only what thins out steadily, and on both sides, is a tail: a group of outliers does neither.
     The limit is the S-scale of all rows, which MM would use.
     """
     edges = np.array(constants.TAIL_EDGES)
-    bins = np.searchsorted(edges, np.abs(sizes)) + (len(edges) + 1) * (sizes > 0)
+    bins = np.searchsorted(edges, np.abs(scaled)) + (len(edges) + 1) * (scaled > 0)
     counts = np.bincount(bins, cases, 2 * len(edges) + 2).reshape(2, -1)
     tails = np.minimum.accumulate(counts[:, 1:-1], axis=1) @ np.square(edges[1:])
     normal = special.ndtr(-edges[0]) * edges[1] ** 2
     excess = 2 * (tails.min() / max(counts[:, 0].sum(), 1) - normal)
     if excess <= 0:
         return 1.0
-    return float(np.clip(rough_s_scale(sizes, p, cases), 1, np.sqrt(1 + excess)))
+    return float(np.clip(rough_s_scale(scaled, p, cases), 1, np.sqrt(1 + excess)))

@@ -48,9 +48,9 @@ def smooth(c: float, target: float, steps: int = 60) -> Criterion:
     """Score by the squared bisquare M-scale of the distances."""
 
     def criterion(squares: Array) -> tuple[Array, Array]:
-        sizes = np.sqrt(squares)
-        scale = m_scale(sizes, c, target, steps)
-        return scale**2, bisquare_weight(sizes / scale[:, None], c)
+        abs_resid = np.sqrt(squares)
+        scale = m_scale(abs_resid, c, target, steps)
+        return scale**2, bisquare_weight(abs_resid / scale[:, None], c)
 
     return criterion
 

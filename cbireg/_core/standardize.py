@@ -13,10 +13,10 @@ import numpy as np
 from cbireg._core.cases import CaseWeights
 from cbireg._core.linalg import (
     blocks,
+    bounded_weights,
     equilibrate,
     gram,
     square_norms,
-    tame_weights,
     triangle,
     whitener,
 )
@@ -209,11 +209,14 @@ def locate(
         centre = sample[:, count // 2].copy()
     if constant is not None:
         centre[constant] = 0
-    sizes = np.sort(np.abs(sample - centre[:, None]), axis=1)
-    rounding = 1e-14 * sizes[:, reach] + 1e-15 * np.abs(centre)
-    zeros = (sizes <= rounding[:, None]).sum(axis=1)
+    abs_deviations = np.sort(np.abs(sample - centre[:, None]), axis=1)
+    rounding = 1e-14 * abs_deviations[:, reach] + 1e-15 * np.abs(centre)
+    zeros = (abs_deviations <= rounding[:, None]).sum(axis=1)
     # The lower quartile of the nonzero deviations is not moved by a few wild codes.
-    spread = 2 * sizes[np.arange(len(table)), np.minimum(zeros + (count - zeros) // 4, count - 1)]
+    spread = (
+        2
+        * abs_deviations[np.arange(len(table)), np.minimum(zeros + (count - zeros) // 4, count - 1)]
+    )
     for column in np.flatnonzero(zeros == count):
         deviations = np.abs(table[column] - centre[column])
         spread[column] = np.median(deviations[deviations > 0]) if deviations.any() else 1.0
@@ -235,7 +238,7 @@ def _rotation(x: Array, offsets: Array) -> Array | None:
 def _triangle_if_collinear(x: Array) -> tuple[Array, Array, float] | None:
     """Return R of the QR of nearly collinear columns, their factors, and the rows' weight."""
     p = x.shape[1]
-    shrink = tame_weights(x)
+    shrink = bounded_weights(x)
     cross = gram(x, shrink)
     unit, factors = equilibrate(cross)
     if np.diag(cross).all() and np.linalg.eigvalsh(unit)[0] > _ROTATE_BELOW:

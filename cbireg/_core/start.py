@@ -65,10 +65,10 @@ def _start_on(problem: Problem, rows: Rows, margins: tuple[float, float]) -> Sta
 
     def as_start(choice: Choice) -> Start:
         fit = choice.fit
-        coefs, weights, sizes = fit.coefs[0], fit.weights[0], np.abs(fit.sizes[0])
+        coefs, weights, abs_scaled = fit.coefs[0], fit.weights[0], np.abs(fit.scaled[0])
         # A separated group that came back has passed no test yet, so activation gives it one.
         sure = (weights > 0) & ~(choice.regained & separated)
-        trusted = make_estimable(sample.x, sure, sizes + separated * sizes.max())
+        trusted = make_estimable(sample.x, sure, abs_scaled + separated * abs_scaled.max())
         if (trusted & (weights == 0)).any():
             coefs = wls(sample.x, sample.y, np.where(weights > 0, weights, trusted), coefs)
         return Start(

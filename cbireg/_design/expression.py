@@ -245,9 +245,9 @@ class Expression:
     def _check_not_swamped(self, before: Any, after: Any, index: pd.Index) -> None:
         """Refuse a transform whose mean a wild code has taken so far that the rest is lost."""
         low, high = np.quantile(after, [0.25, 0.75], method="nearest")
-        sizes = np.abs(before - np.median(before))
-        if high - low < _LOST * abs(high) and sizes.max() * _LOST > np.median(sizes) > 0:
-            name, row = self.columns[0], int(sizes.argmax())
+        deviations = np.abs(before - np.median(before))
+        if high - low < _LOST * abs(high) and deviations.max() * _LOST > np.median(deviations) > 0:
+            name, row = self.columns[0], int(deviations.argmax())
             raise DataError(
                 f"{name!r} is {before[row]:g} in row {item(index, row)!r}, which swamps the "
                 f"other rows in {self.code!r}. Use {name} untransformed, or correct the value."

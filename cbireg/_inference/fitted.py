@@ -294,13 +294,13 @@ class Fitted(Quantities):
             raise OptionError(f"labels has {len(labels)} values for {self._row_count} rows used.")
         if estimate.resid_root.any():
             with np.errstate(all="ignore"):
-                sizes, pvalues = deletion_tests(self._design, estimate.rejected)
+                student, pvalues = deletion_tests(self._design, estimate.rejected)
             for warning in probed_leverages(problem.effects, "outlier_test"):
                 warn_caller(warning)
         else:
-            sizes, pvalues = self._standardized()[0], 1.0 - estimate.rejected
+            student, pvalues = self._standardized()[0], 1.0 - estimate.rejected
         raised = hypotheses.adjusted(pvalues, method, check_share("alpha", alpha))[1]
-        columns = {"student_resid": sizes, "unadj_p": pvalues, f"{method}(p)": raised}
+        columns = {"student_resid": student, "unadj_p": pvalues, f"{method}(p)": raised}
         table = pd.DataFrame(columns, self._design.index if labels is None else pd.Index(labels))
         if order:
             table = table.sort_values("student_resid", key=np.abs, ascending=False, kind="stable")

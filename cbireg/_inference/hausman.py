@@ -56,8 +56,8 @@ def difference_root(design: Design, estimate: Estimate, plain: LeastSquares) -> 
     estimator = fit_estimator(estimate)
     if estimator is None:  # one variance: every row has the same mean square of its difference
         unit = _moves(problem, pattern, np.sqrt(pattern.weights))
-        sizes = np.square(each / np.linalg.norm(unit, axis=0)).sum() / problem.p
-        return triangle(unit).T * np.sqrt(sizes * problem.nobs / pattern.df), each
+        mean_square = np.square(each / np.linalg.norm(unit, axis=0)).sum() / problem.p
+        return triangle(unit).T * np.sqrt(mean_square * problem.nobs / pattern.df), each
     if isinstance(estimator, Adaptive):  # HC0, but for the variance that absorbed effects take
         meats = [Meat.diagonal(pattern.squares * problem.nobs / (problem.nobs - problem.absorbed))]
     else:

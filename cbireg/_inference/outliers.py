@@ -36,10 +36,10 @@ def deletion_tests(design: Design, rejected: Mask) -> Array:
 def _tests(problem: Problem, rejected: Mask) -> tuple[Array, Array]:
     regular = ~rejected
     while True:
-        sizes, pvalues = _against(problem, regular)
+        student, pvalues = _against(problem, regular)
         cleared = ~regular & ~(pvalues <= _LEVEL / problem.nobs)
         if not cleared.any():
-            return sizes, pvalues
+            return student, pvalues
         regular = regular | cleared
 
 

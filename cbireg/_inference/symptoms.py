@@ -157,8 +157,8 @@ def _is_bend(resid: _Residuals, sign: int, end: Rows, inward: Array, tries: int)
     """Tell whether the rows at this end leave the fit gradually, and not by chance."""
     outward = sign * resid.scaled
     off = resid.far & (outward > 0)
-    sizes = outward[end[off[end]]]  # outermost first
-    count, total, n = len(sizes), int(off.sum()), len(off)
+    abs_scaled = outward[end[off[end]]]  # outermost first
+    count, total, n = len(abs_scaled), int(off.sum()), len(off)
     if count < max(_FEWEST_FAR, _LOPSIDED * (int(resid.far[end].sum()) - count), total / 10):
         return False
     rest = inward[inward > inward[end[-1]]]
@@ -167,7 +167,7 @@ def _is_bend(resid: _Residuals, sign: int, end: Rows, inward: Array, tries: int)
     ):  # leverage points, behind a gap
         return False
     third = max(count // 3, 2)
-    ramp = sizes[:third].sum() > _RAMP * sizes[-third:].sum() and _adjoins(sizes)
+    ramp = abs_scaled[:third].sum() > _RAMP * abs_scaled[-third:].sum() and _adjoins(abs_scaled)
     shoulder = np.count_nonzero((outward[end] > _SHOULDER) & ~off[end])
     if not (ramp or shoulder >= max(_FEWEST_FAR, count / 5) or _curves(outward, inward, resid.far)):
         return False
@@ -187,11 +187,11 @@ def _curves(outward: Array, inward: Array, far: Mask) -> bool:
     return bool(terms.sum() > -special.ndtri(_LEVEL) * np.linalg.norm(terms))
 
 
-def _adjoins(sizes: Array) -> bool:
+def _adjoins(abs_scaled: Array) -> bool:
     """Tell whether far rows start at the cutoff, or within two of their own steps of the fit."""
-    half = len(sizes) // 2
-    step = (np.sort(sizes)[half] - sizes.min()) / half
-    return bool(sizes.min() < max(_RAMP * _FAR, 2 * step))
+    half = len(abs_scaled) // 2
+    step = (np.sort(abs_scaled)[half] - abs_scaled.min()) / half
+    return bool(abs_scaled.min() < max(_RAMP * _FAR, 2 * step))
 
 
 def log_choose(n: Any, k: Any) -> Array:
@@ -255,7 +255,7 @@ def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
 
     Errors in proportion to the fit must be likelier than equal errors with outliers.
     """
-    sizes, far, n = np.abs(resid.scaled), resid.far, len(resid.far)
+    abs_scaled, far, n = np.abs(resid.scaled), resid.far, len(resid.far)
     count = np.count_nonzero(far)
     if count < max(2, _LEAST_SHARE * n):
         return None
@@ -263,18 +263,20 @@ def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
     if high.min() <= 0 or high.mean() < _FAR * np.abs(low).mean():  # too mild to cost rows
         return None
     if abs(np.sign(resid.scaled[far]).mean()) > _ONE_SIDE and (
-        count > 2 * _FEWEST_FAR or not _adjoins(sizes[far])
+        count > 2 * _FEWEST_FAR or not _adjoins(abs_scaled[far])
     ):
         return None
-    rate = np.sqrt(np.mean((sizes / resid.fitted)[ends == 1] ** 2))
+    rate = np.sqrt(np.mean((abs_scaled / resid.fitted)[ends == 1] ** 2))
     # Near zero, the fit's own error outweighs the rows'.
-    spreads = np.maximum(rate * resid.fitted, np.sqrt(np.mean(sizes[ends == 0] ** 2)))
-    proportional = -np.sum(np.log(spreads) + ((sizes / spreads) ** 2 - 1) / 2 + _NORMAL_ENTROPY)
-    equal = -(n - count) * (np.log(np.mean(sizes[~far] ** 2)) / 2 + _NORMAL_ENTROPY)
-    outliers = -np.log(_E_FOLDS * sizes[far]).sum() - log_choose(n, count)
+    spreads = np.maximum(rate * resid.fitted, np.sqrt(np.mean(abs_scaled[ends == 0] ** 2)))
+    proportional = -np.sum(
+        np.log(spreads) + ((abs_scaled / spreads) ** 2 - 1) / 2 + _NORMAL_ENTROPY
+    )
+    equal = -(n - count) * (np.log(np.mean(abs_scaled[~far] ** 2)) / 2 + _NORMAL_ENTROPY)
+    outliers = -np.log(_E_FOLDS * abs_scaled[far]).sum() - log_choose(n, count)
     if not proportional > equal + outliers:
         return None
-    ratio = np.sqrt(np.mean(sizes[ends == 1] ** 2) / np.mean(sizes[ends == 0] ** 2))
+    ratio = np.sqrt(np.mean(abs_scaled[ends == 1] ** 2) / np.mean(abs_scaled[ends == 0] ** 2))
     return (float(ratio), 1, 0) if _COSTLY_SPREAD[0] < ratio < _EXACT_RATIO else None
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cbireg._core.linalg import tame_weights, wls
+from cbireg._core.linalg import bounded_weights, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
 
@@ -35,6 +35,6 @@ def constant_coefs(problem: Problem) -> Array | None:
 
 def coefs_within(x: Array, columns: Array) -> Array | None:
     """Return the coefficients that make ``columns`` (rows last) of ``x``, if there are any."""
-    typical = tame_weights(x)
+    typical = bounded_weights(x)
     coefs = wls(x, columns, typical)
     return coefs if (np.abs(columns - coefs @ x.T) * np.sqrt(typical)).max() < 1e-9 else None

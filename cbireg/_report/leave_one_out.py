@@ -109,11 +109,11 @@ class LeaveOneOut(Storable):
 
     def _largest_moves(self) -> Table:
         moves = self.moves.to_numpy()
-        sizes = np.nan_to_num(np.abs(moves), nan=-1)
+        abs_moves = np.nan_to_num(np.abs(moves), nan=-1)
         lines = []
-        for row in np.argsort(-sizes.max(axis=1), kind="stable")[:_MOST_LINES]:
-            column = int(sizes[row].argmax())
-            if sizes[row, column] >= 0:
+        for row in np.argsort(-abs_moves.max(axis=1), kind="stable")[:_MOST_LINES]:
+            column = int(abs_moves[row].argmax())
+            if abs_moves[row, column] >= 0:
                 name, error = self._params.columns[column], self._errors.iloc[column]
                 values = self._whole.iloc[column], self._params.iloc[row, column]
                 move = moves[row, column]

@@ -40,13 +40,13 @@ class Table(SimpleTable):
     def lines(self, width: int = 0) -> list[str]:
         """Return the lines of text, spread out to ``width`` where they are narrower."""
         rows = [self.heading, *self.body] if self.heading else self.body
-        sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        gaps = max(len(sizes) - 1, 1)
-        gap = min(max((width - sum(sizes)) // gaps, 2), 6)
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        gaps = max(len(widths) - 1, 1)
+        gap = min(max((width - sum(widths)) // gaps, 2), 6)
         lines = [
             (" " * gap).join(
                 cell.ljust(size) if side == "l" else cell.rjust(size)
-                for cell, size, side in zip(row, sizes, self.align, strict=True)
+                for cell, size, side in zip(row, widths, self.align, strict=True)
             )
             for row in rows
         ]

@@ -115,14 +115,14 @@ def forward_search(
             scale = max(
                 consistency * np.sqrt(found.objective[0]), problem.resolution(coefs)[0] * 1e3
             )
-            sizes = np.sign(problem.y - coefs @ problem.x.T)[0] * np.sqrt(squares[0]) / scale
+            scaled = np.sign(problem.y - coefs @ problem.x.T)[0] * np.sqrt(squares[0]) / scale
             hat = np.where(inside[0] > 0, leverages(problem.x, inside[0]), 0)
-            residuals.append(problem.user_rows(sizes / np.sqrt(np.maximum(1 - hat, 1e-3))))
+            residuals.append(problem.user_rows(scaled / np.sqrt(np.maximum(1 - hat, 1e-3))))
             params.append(problem.user_coefs(coefs)[0])
-    sizes = pd.Index(_sizes(n, p), name="subset size")
+    scaled = pd.Index(_sizes(n, p), name="subset size")
     return ForwardSearch(
-        pd.DataFrame(np.array(residuals), sizes, design.index),
-        pd.DataFrame(np.array(params), sizes, design.exog_names),
+        pd.DataFrame(np.array(residuals), scaled, design.index),
+        pd.DataFrame(np.array(params), scaled, design.exog_names),
         h,
     )
 

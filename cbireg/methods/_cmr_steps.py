@@ -68,21 +68,21 @@ def run_cmr(problem: Problem, h: int, delta: float) -> CMRTrace:
     near, coefs, resid_root = _grow(sample, subset, apart, base)
     if (remote := _uncontradicted(sample, near, coefs, resid_root)).any():
         near, coefs, resid_root = _grow(sample, near | remote, apart & ~remote, coefs)
-    sizes = residual_distances(problem.y - coefs @ problem.x.T, resid_root)
-    far = _weight(sizes, len(coefs)) == 0
+    distances = residual_distances(problem.y - coefs @ problem.x.T, resid_root)
+    far = _weight(distances, len(coefs)) == 0
     rows = add_far_rows(searched, far)
     work, trusted = problem.take(rows), np.isin(rows, searched[near])
-    tree = relabel(grow_tree(sizes[rows, None], h, trusted), work.x, trusted, sizes[rows])
+    tree = relabel(grow_tree(distances[rows, None], h, trusted), work.x, trusted, distances[rows])
     # Steps 4-5: weights that fall with the distance outside the main cluster, and its fit.
     main = tree.labels == 0
-    pi = np.where(sizes <= sizes[rows][main].max(), _FULL_WEIGHT, 1.0)
+    pi = np.where(distances <= distances[rows][main].max(), _FULL_WEIGHT, 1.0)
     white = whitening(resid_root)
     trials = _trials(work, white, pi[rows], tol=1e-3)
     main_fit = trials.fit(main[None], (white @ coefs)[None])
     # Steps 6-7: activation by DFFITS², singly and jointly.
     activation = activate_in_rounds(trials, tree.labels, main_fit, delta, trusted)
     start = np.linalg.solve(white, activation.fit.coefs[0])
-    extension = Extension(rows, tree.labels, lambda some: sizes[some, None])
+    extension = Extension(rows, tree.labels, lambda some: distances[some, None])
     labels, activation = extension.finish(
         extension.spread(far), rows, activation, partial(_final_fit, problem, start, white, pi)
     )
@@ -148,8 +148,8 @@ def _uncontradicted(problem: Problem, near: Mask, coefs: Array, resid_root: Arra
         return remote
     with_them = wls(x, problem.y, near | remote)
     resid = white @ (problem.y - with_them @ x.T)[:, near]
-    sizes = resid / np.sqrt(np.mean(resid * resid, axis=1, keepdims=True) + ROUNDING**2)
-    trends = trend_statistic(sizes, white @ (coefs - with_them) @ x[near].T, problem.p)
+    scaled = resid / np.sqrt(np.mean(resid * resid, axis=1, keepdims=True) + ROUNDING**2)
+    trends = trend_statistic(scaled, white @ (coefs - with_them) @ x[near].T, problem.p)
     needed = needed_evidence(constants.CMR_EVIDENCE, 0, problem.n, remote.mean())
     # As rare for the responses together as ``needed`` is for one.
     tail = special.erfc(needed / np.sqrt(2))
@@ -157,9 +157,9 @@ def _uncontradicted(problem: Problem, near: Mask, coefs: Array, resid_root: Arra
     return remote & (np.square(np.maximum(trends, 0)).sum() <= cutoff)
 
 
-def _weight(sizes: Array, q: int) -> Array:
+def _weight(distances: Array, q: int) -> Array:
     """Return min(1, cutoff / d²), or zero for a distance that normal errors hardly reach."""
-    squares, cutoff = np.square(sizes), chi2_quantile(CUTOFF_LEVEL, q)
+    squares, cutoff = np.square(distances), chi2_quantile(CUTOFF_LEVEL, q)
     return cutoff / np.maximum(squares, cutoff) * (squares <= chi2_quantile(_REJECT_LEVEL, q))
 
 
@@ -193,9 +193,11 @@ def _describe(problem: Problem, fit: Fits) -> Solution:
 def _describe_exact(problem: Problem, searched: Rows, exact: ExactFit) -> CMRTrace:
     """Cluster the rows off an exact fit by their distance from it."""
     far = ~exact.on_plane
-    sizes = np.linalg.norm(problem.y - exact.coefs @ problem.x.T, axis=0) * far
+    distances = np.linalg.norm(problem.y - exact.coefs @ problem.x.T, axis=0) * far
     rows = add_far_rows(searched, far)
-    tree = grow_tree(sizes[rows, None], int((~far[rows]).sum()), ~far[rows]).with_main(~far[rows])
-    labels = Extension(rows, tree.labels, lambda some: sizes[some, None]).spread(far)
+    tree = grow_tree(distances[rows, None], int((~far[rows]).sum()), ~far[rows]).with_main(
+        ~far[rows]
+    )
+    labels = Extension(rows, tree.labels, lambda some: distances[some, None]).spread(far)
     activation = Activation.untried(labels, exact.as_fit())
     return CMRTrace(rows, tree, labels, activation, exact_solution(problem, exact))

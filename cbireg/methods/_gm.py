@@ -17,7 +17,7 @@ from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import gram, triangle
 from cbireg._core.problem import Problem
 from cbireg._core.psi import HUBER_TUNING, far_rows
-from cbireg._core.scale import mad, median_size
+from cbireg._core.scale import mad, mad_about_zero
 from cbireg._core.types import Array
 from cbireg._design.options import check_choice, check_count, check_flag, check_positive
 from cbireg._inference.cov_options import CovChoice, choose_covariance
@@ -166,7 +166,9 @@ def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array
         skip += rank(problem.effects, np.ones(problem.n, dtype=bool))
     cases = problem.case_weights
     measure = (
-        partial(mad, cases=cases) if name == "mad" else partial(median_size, skip=skip, cases=cases)
+        partial(mad, cases=cases)
+        if name == "mad"
+        else partial(mad_about_zero, skip=skip, cases=cases)
     )
     if problem.effects is None:
         return measure, _SCALES[name]
@@ -175,9 +177,9 @@ def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array
 
 def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:
     x, n, p, cases = problem.x, problem.nobs, problem.parameters, problem.cases
-    weights, sizes, scale = fit.weights[0], fit.sizes[0], float(fit.scale[0, 0])
-    scaled = sizes * fit.pi
-    scores, slopes = weights * scaled, psi.slope(sizes)
+    weights, judged, scale = fit.weights[0], fit.scaled[0], float(fit.scale[0, 0])
+    scaled = judged * fit.pi
+    scores, slopes = weights * scaled, psi.slope(judged)
     variance = birch_variance(problem, scale, scores, slopes, n)
     if bounded:
         wiens = Formula(sandwich_root(gram(x, slopes), x, scores), scale, n - p)

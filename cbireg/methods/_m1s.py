@@ -40,17 +40,17 @@ class M1S(Model):
         return fit_one_step(self, choose_psi(psi, tuning), Form(_terms, _loss), cov_type, cov_kwds)
 
 
-def _terms(problem: Problem, psi: Psi, sizes: Array, pi: Array) -> tuple[Array, Array]:
+def _terms(problem: Problem, psi: Psi, scaled: Array, pi: Array) -> tuple[Array, Array]:
     """Return each row's weight in the score, and in the matrix of slopes."""
-    weights = pi * psi.weight(sizes)
+    weights = pi * psi.weight(scaled)
     # Leverage points without weight would claim information that they do not give.
-    counted = pi * make_estimable(problem.x, weights > 0, np.abs(sizes))
-    mean_slope = max(float(counted @ psi.slope(sizes) / counted.sum()), 1 / problem.n)
+    counted = pi * make_estimable(problem.x, weights > 0, np.abs(scaled))
+    mean_slope = max(float(counted @ psi.slope(scaled) / counted.sum()), 1 / problem.n)
     return weights, counted * mean_slope
 
 
-def _loss(psi: Psi, sizes: Array, pi: Array) -> Array:
-    return pi * psi.loss(sizes)
+def _loss(psi: Psi, scaled: Array, pi: Array) -> Array:
+    return pi * psi.loss(scaled)
 
 
 @known_options

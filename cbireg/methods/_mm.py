@@ -65,9 +65,9 @@ class MM(Model):
         model, fit = self._settled(fit, rule.weight)
         problem = model._design.problem
         x, n, p = problem.x, problem.nobs, problem.parameters
-        weights, sizes = fit.weights[0], fit.sizes[0]
-        count, slopes = problem.total(weights), bisquare_slope(sizes, c)
-        variance = birch_variance(problem, scale, weights * sizes, slopes, count)
+        weights, scaled = fit.weights[0], fit.scaled[0]
+        count, slopes = problem.total(weights), bisquare_slope(scaled, c)
+        variance = birch_variance(problem, scale, weights * scaled, slopes, count)
         root = information_root(x, weights * problem.cases)
         solution = Solution(
             fit.coefs[0], weights, weights == 0, scale, np.sqrt(variance), root, n - p, fit.failure

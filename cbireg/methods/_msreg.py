@@ -54,10 +54,10 @@ class MSReg(Model):
         if q > 1 and error_rank(resid_root) < q:
             reason = singular_reason(self, resid_root)
             raise DataError(f"{reason} MSreg has no solution then: drop a response.")
-        sizes = residual_distances(problem.y - coefs @ problem.x.T, resid_root)
-        rejected = (weights == 0) & (sizes**2 > chi2_quantile(LEVEL, q))
+        distances = residual_distances(problem.y - coefs @ problem.x.T, resid_root)
+        rejected = (weights == 0) & (distances**2 > chi2_quantile(LEVEL, q))
         solution = weighted_solution(
-            problem, coefs, resid_root, weights, bisquare_slope(sizes, c), rejected
+            problem, coefs, resid_root, weights, bisquare_slope(distances, c), rejected
         )
         return MultivariateResults(self, solution, f"Bisquare rho with {breakdown:.0%} breakdown.")
 

@@ -50,8 +50,8 @@ class MultivariateResults(Results):
         if len(root) > 1 and error_rank(root) < len(root):
             solution = replace(solution, warnings=(ExactFitWarning(singular_reason(model, root)),))
         super().__init__(model, solution, setup)
-        sizes = residual_distances(problem.y - solution.coefs @ problem.x.T, root)
-        self._resid_distances = problem.user_rows(sizes)
+        distances = residual_distances(problem.y - solution.coefs @ problem.x.T, root)
+        self._resid_distances = problem.user_rows(distances)
 
     def _scaled_residuals(self) -> Array:
         return (
@@ -150,5 +150,5 @@ def weighted_solution(
 
 
 def _within_cutoff(problem: Problem, coefs: Array, resid_root: Array | float) -> Mask:
-    sizes = residual_distances(problem.y - coefs @ problem.x.T, resid_root)
-    return make_estimable(problem.x, sizes**2 <= chi2_quantile(LEVEL, len(coefs)), sizes)
+    distances = residual_distances(problem.y - coefs @ problem.x.T, resid_root)
+    return make_estimable(problem.x, distances**2 <= chi2_quantile(LEVEL, len(coefs)), distances)

@@ -10,7 +10,7 @@ from cbireg._core.exact import exact_fit
 from cbireg._core.linalg import gram, inverse, leverages
 from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING, bisquare_weight
-from cbireg._core.scale import chi2_quantile, median_size
+from cbireg._core.scale import chi2_quantile, mad_about_zero
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array
 from cbireg._inference.cov_options import choose_covariance
@@ -42,7 +42,7 @@ def lts_start(problem: Problem) -> tuple[TrimmedFit, float]:
     fit = trimmed_fit(problem, problem.h)
     # Each discrete column zeroes one residual, whatever the errors are.
     skip = max(problem.d.shape[1] - 1, 0)
-    return fit, (1 + 5 / (problem.n - problem.p)) * float(median_size(fit.resid, skip))
+    return fit, (1 + 5 / (problem.n - problem.p)) * float(mad_about_zero(fit.resid, skip))
 
 
 def mallows_weights(problem: Problem) -> Array:
@@ -53,7 +53,7 @@ def mallows_weights(problem: Problem) -> Array:
 
 
 def _safe_step(
-    problem: Problem, psi: Psi, form: Form, sizes: Array, pi: Array
+    problem: Problem, psi: Psi, form: Form, scaled: Array, pi: Array
 ) -> tuple[Array, str, tuple[FitWarning, ...]]:
     """Return the step in sigmas, which one it is, and any warning about it.
 
@@ -64,19 +64,19 @@ def _safe_step(
     x = problem.x
 
     def step(weights: Array, slopes: Array) -> Array:
-        return (weights * sizes) @ x @ inverse(gram(x, slopes))
+        return (weights * scaled) @ x @ inverse(gram(x, slopes))
 
     def gain(move: Array) -> float:
-        return float((form.loss(psi, sizes, pi) - form.loss(psi, sizes - x @ move, pi)).sum())
+        return float((form.loss(psi, scaled, pi) - form.loss(psi, scaled - x @ move, pi)).sum())
 
     def spread(move: Array) -> float:
-        return float(median_size(sizes - x @ move, problem.p - 1))
+        return float(mad_about_zero(scaled - x @ move, problem.p - 1))
 
-    weights, slopes = form.terms(problem, psi, sizes, pi)
+    weights, slopes = form.terms(problem, psi, scaled, pi)
     textbook, reweighted, plain = (
         step(weights, slopes),
         step(weights, weights),
-        bisquare_weight(sizes),
+        bisquare_weight(scaled),
     )
     bound = _MOST_SPREAD * max(spread(step(plain, plain)), spread(np.zeros(problem.p)))
     if gain(textbook) >= _LEAST_GAIN * gain(reweighted) and spread(textbook) <= bound:
@@ -107,15 +107,15 @@ def fit_one_step(
     step, words, warnings = _safe_step(problem, psi, form, start.resid / scale, pi)
     coefs = start.coefs + scale * step
 
-    sizes = (problem.y - coefs @ x.T)[0] / scale
-    weights, slopes = form.terms(problem, psi, sizes, pi)
+    scaled = (problem.y - coefs @ x.T)[0] / scale
+    weights, slopes = form.terms(problem, psi, scaled, pi)
     # A row that the fit follows closely, as in a rare level, hides part of its error.
     hidden = np.minimum(slopes * leverages(x, slopes), 1) * (weights > 0)
     typical = form.terms(problem, psi, np.ones(n), pi)[0]
-    scores = np.hypot(weights * sizes, np.sqrt(hidden) * typical)
+    scores = np.hypot(weights * scaled, np.sqrt(hidden) * typical)
     equations = Equations(x, weights, scores, slopes, 1.0)
     root = equations.root(equations.cross(np.square(scores)))
-    rejected = np.abs(sizes) > BISQUARE_TUNING
+    rejected = np.abs(scaled) > BISQUARE_TUNING
     solution = Solution(
         coefs, weights, rejected, scale, scale, root, n - p, warnings=warnings, slopes=slopes
     )

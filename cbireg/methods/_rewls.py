@@ -44,19 +44,21 @@ class REWLS(Model):
         if (exact := exact_fit(problem)) is not None:
             return RegressionResults(self, exact_solution(problem, exact), choice=choice)
         start, scale = lts_start(problem)
-        sizes = np.abs(start.resid) / scale
-        kept = make_estimable(problem.x, _adaptive_cut(sizes, cutoff) | start.subset, sizes)
+        abs_scaled = np.abs(start.resid) / scale
+        kept = make_estimable(
+            problem.x, _adaptive_cut(abs_scaled, cutoff) | start.subset, abs_scaled
+        )
         coefs = wls(problem.x, problem.y, kept, start.coefs)
         setup = "Least squares on the rows kept."
         return RegressionResults(self, least_squares_solution(problem, coefs, kept), setup, choice)
 
 
-def _adaptive_cut(sizes: Array, cutoff: float) -> Mask:
+def _adaptive_cut(abs_scaled: Array, cutoff: float) -> Mask:
     """Keep all but as many rows as the tail beyond ``cutoff`` has in excess of the normal's."""
-    n, ranked = len(sizes), np.sort(sizes)
+    n, ranked = len(abs_scaled), np.sort(abs_scaled)
     excess = n * special.erf(ranked / np.sqrt(2)) - np.arange(n)
     removed = int(excess[ranked >= cutoff].max(initial=0) + 0.5)
-    return sizes <= ranked[n - 1 - removed]
+    return abs_scaled <= ranked[n - 1 - removed]
 
 
 @known_options

@@ -40,16 +40,16 @@ class S1S(Model):
         return fit_one_step(self, choose_psi(psi, tuning), Form(_terms, _loss), cov_type, cov_kwds)
 
 
-def _terms(problem: Problem, psi: Psi, sizes: Array, pi: Array) -> tuple[Array, Array]:
+def _terms(problem: Problem, psi: Psi, scaled: Array, pi: Array) -> tuple[Array, Array]:
     """Return each row's weight in the score, and in the matrix of slopes."""
     # A level whose rows are all in the tails would have no slope to step along.
-    slopes = np.maximum(psi.slope(sizes / pi), 0)
-    slopes[make_estimable(problem.x, slopes > 0, np.abs(sizes)) & (slopes == 0)] = 1
-    return psi.weight(sizes / pi), slopes
+    slopes = np.maximum(psi.slope(scaled / pi), 0)
+    slopes[make_estimable(problem.x, slopes > 0, np.abs(scaled)) & (slopes == 0)] = 1
+    return psi.weight(scaled / pi), slopes
 
 
-def _loss(psi: Psi, sizes: Array, pi: Array) -> Array:
-    return pi * pi * psi.loss(sizes / pi)
+def _loss(psi: Psi, scaled: Array, pi: Array) -> Array:
+    return pi * pi * psi.loss(scaled / pi)
 
 
 @known_options

@@ -89,7 +89,7 @@ def fit_levels(
         weights[idle.rows] = np.where(idle.dormant[idle.rows], 1, last.weights[0])
         outliers = idle.rows & (weights == 0)
         if weight(np.array([_REMOTE]))[0]:
-            outliers[idle.rows] = far_rows(last.sizes[0], weights[idle.rows])
+            outliers[idle.rows] = far_rows(last.scaled[0], weights[idle.rows])
     by_factor = dict(zip(names, _centred(panel.effects, effects), strict=True))
     return LevelFit(params, weights, by_factor, resid, idle, outliers)
 

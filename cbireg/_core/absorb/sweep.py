@@ -67,14 +67,14 @@ def sweep(effects: Effects, columns: Array, regressors: int = 0) -> Swept:
         parts, left = equations.project(columns, refinements=1)
         spreads = np.maximum(np.median(np.abs(left[:, sample]), axis=1), floors)
         for column in np.flatnonzero(is_regressor & ~stepwise & (spreads <= floors)):
-            sizes = np.abs(left[column])
-            if len(real := sizes[sizes > _STEP * floors[column]]):
+            magnitudes = np.abs(left[column])
+            if len(real := magnitudes[magnitudes > _STEP * floors[column]]):
                 stepwise[column] = True
                 spreads[column] = floors[column] = 2 * np.quantile(real, 0.25)
         if last is not None and _mean_move(left, last, spreads) < _SETTLED:
             break
-        sizes = np.einsum("ij,ij,i->j", left, left, spreads**-2.0 / len(left))
-        weights, last = prior / (1 + prior * sizes), left
+        mean_squares = np.einsum("ij,ij,i->j", left, left, spreads**-2.0 / len(left))
+        weights, last = prior / (1 + prior * mean_squares), left
     if (spreads <= floors).any():  # so little may be left that the solver's error would show
         more, left = equations.project(left, refinements=1)
         parts += more

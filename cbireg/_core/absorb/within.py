@@ -13,10 +13,10 @@ from cbireg._core.absorb.columns import inner_columns
 from cbireg._core.absorb.leverage import Precision, effect_variances, rank
 from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.linalg import (
+    bounded_weights,
     gram,
     make_estimable,
     missing_rank,
-    tame_weights,
     whitener,
 )
 from cbireg._core.problem import Problem, per_problem
@@ -56,7 +56,7 @@ def is_estimable(problem: Problem, rows: Mask) -> bool:
     for some in (rows & first_levels, rows):
         equations = NormalEquations(effects.take(some), np.ones(np.count_nonzero(some)))
         inner = inner_columns(equations, problem.x[some])[1].T
-        if whitener(gram(inner, tame_weights(inner))).shape[1] == problem.p:
+        if whitener(gram(inner, bounded_weights(inner))).shape[1] == problem.p:
             return True
     return False
 

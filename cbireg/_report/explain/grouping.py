@@ -169,12 +169,12 @@ def _leftovers(
         table = np.zeros((clusters.max() + 1, len(excess)))
         np.add.at(table, (clusters[rows], kinds), 1)
         kinds = np.where(clusters[rows] > 0, table.argmax(axis=1)[clusters[rows]], kinds)
-    sizes, above = np.abs(distances[rows]), distances[rows] > 0
-    order = np.lexsort((sizes, kinds, above))
-    gaps = (sizes[order][1:] > _APART * sizes[order][:-1]) & (kinds[order][1:] == 0)
+    abs_scaled, above = np.abs(distances[rows]), distances[rows] > 0
+    order = np.lexsort((abs_scaled, kinds, above))
+    gaps = (abs_scaled[order][1:] > _APART * abs_scaled[order][:-1]) & (kinds[order][1:] == 0)
     parts = np.split(order, 1 + np.flatnonzero(np.diff((2 * kinds + above)[order]) | gaps))
     if len(parts) > _MOST_LEFTOVERS:  # the farthest keep their own groups
-        parts.sort(key=lambda part: -np.median(sizes[part]))
+        parts.sort(key=lambda part: -np.median(abs_scaled[part]))
         rest = np.concatenate(parts[_MOST_LEFTOVERS - 2 :])
         parts = [*parts[: _MOST_LEFTOVERS - 2], rest[above[rest]], rest[~above[rest]]]
     masks = [np.bincount(rows[part], minlength=len(left)) > 0 for part in parts if len(part)]

@@ -44,13 +44,13 @@ def find_slips(
         rows = rows & left
         if evidence[rows].sum() < _LEAST_EVIDENCE:
             continue
-        sizes = scaled[rows]
+        in_sigma = scaled[rows]
         # On a log scale a slip is a shift, and in noisy data any shift is near some decade.
-        if np.median(sigma[rows]) / np.sqrt(len(sizes)) > _SHARP * decade:
+        if np.median(sigma[rows]) / np.sqrt(len(in_sigma)) > _SHARP * decade:
             continue
-        around = left & (np.abs(scaled / np.median(sizes) - 1) < 0.5)
-        as_shift = -len(sizes) * (np.log(2 * np.pi * max(sizes.var(), 1)) + 1) / 2
-        if density[rows].sum() < as_shift - _LEAST_EVIDENCE - np.sqrt(len(sizes)):
+        around = left & (np.abs(scaled / np.median(in_sigma) - 1) < 0.5)
+        as_shift = -len(in_sigma) * (np.log(2 * np.pi * max(in_sigma.var(), 1)) + 1) / 2
+        if density[rows].sum() < as_shift - _LEAST_EVIDENCE - np.sqrt(len(in_sigma)):
             continue
         if np.count_nonzero(rows & around) < _LEAST_SHARE * np.count_nonzero(around):
             continue

@@ -150,11 +150,11 @@ def _limit(column: Column, rows: Mask) -> str:
     return "floor" if (values[rows] == np.nanmin(values)).all() else ""
 
 
-def _is_noisier(sizes: Array, rows: Mask) -> bool:
+def _is_noisier(abs_scaled: Array, rows: Mask) -> bool:
     """Tell whether the middle half of these rows' residuals is far wider than the others'."""
     if rows.all():
         return False
-    theirs, others = (np.ptp(np.quantile(sizes[some], [0.25, 0.75])) for some in (rows, ~rows))
+    theirs, others = (np.ptp(np.quantile(abs_scaled[some], [0.25, 0.75])) for some in (rows, ~rows))
     return bool(theirs > _NOISIER * others)
 
 

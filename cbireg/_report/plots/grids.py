@@ -19,8 +19,8 @@ _SHADES = ["white", style.PALETTE[5], style.PALETTE[6]]
 def stalactite(residuals: pd.DataFrame, ax: Axes | None) -> Figure:
     """Shade each row's residual at each stage. Of many rows, show a sample."""
     figure, ax = style.axes(ax, (8.5, 4.4))
-    sizes = residuals.abs().to_numpy()
-    grades = (sizes > _NEAR).astype(np.int8) + (sizes > _FAR)
+    abs_scaled = residuals.abs().to_numpy()
+    grades = (abs_scaled > _NEAR).astype(np.int8) + (abs_scaled > _FAR)
     total = grades.shape[1]
     worst = np.argsort(-grades.sum(axis=0), kind="stable")[:_WORST_COLUMNS]
     shown = np.union1d(spread_rows(total, _MOST_COLUMNS), worst)

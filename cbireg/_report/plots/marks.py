@@ -76,8 +76,8 @@ class Marks:
             if coloured:
                 self.names = ["other rejected", *(f"cluster {c} rejected" for c in coloured)]
                 self.colours = [style.OTHER, *coloured.values()]
-        sizes = np.abs(results._scaled_residuals()[self.rejected])
-        self.named = np.append(self.rejected[np.argsort(-sizes, kind="stable")], self.low)
+        abs_scaled = np.abs(results._scaled_residuals()[self.rejected])
+        self.named = np.append(self.rejected[np.argsort(-abs_scaled, kind="stable")], self.low)
 
     def _by_group(self, explanation: Explanation) -> None:
         groups = explanation._positions if isinstance(explanation, Explanation) else None

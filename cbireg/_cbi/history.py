@@ -13,7 +13,7 @@ from cbireg._core.linalg import moments
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Rows
 from cbireg._design.design import Design
-from cbireg._inference.clustering import Clustering, by_first_row, user_linkage
+from cbireg._inference.dendrogram import Clustering, by_first_row, user_linkage
 from cbireg._storable import Storable
 
 

@@ -9,7 +9,7 @@ from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_slope, bisquare_weight
 from cbireg._core.scale import mad
 from cbireg._inference.solution import (
-    Formula,
+    Covariance,
     Solution,
     birch_variance,
     exact_solution,
@@ -51,6 +51,6 @@ def infer(
         root=root,
         df_resid=max(counts["vw2"] - p, 1),
         failure=fit.failure,
-        other_formulas={"v2": Formula(root, np.sqrt(variances["v2"]), max(problem.nobs - p, 1))},
+        other_formulas={"v2": Covariance(root, np.sqrt(variances["v2"]), max(problem.nobs - p, 1))},
     )
     return solution, (variances["v2"], variances["vw2"])

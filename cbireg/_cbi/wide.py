@@ -18,7 +18,7 @@ from cbireg._core.irls import Weighting
 from cbireg._core.linalg import wls
 from cbireg._core.types import Array
 from cbireg._design.design import Design
-from cbireg._inference.clustering import by_first_row
+from cbireg._inference.dendrogram import by_first_row
 
 _MANY_LEVELS = 64
 

@@ -13,7 +13,7 @@ from cbireg._compare.lineup import ABSORBING, attempt, read_lineup, with_covaria
 from cbireg._design.caller import warn_caller
 from cbireg._design.formula import formula_design
 from cbireg._design.options import check_choice, check_flag, known_options
-from cbireg._design.table import Table as DataTable
+from cbireg._design.table import DataTable
 from cbireg._inference.cov_options import choose_covariance
 from cbireg._report.names import row_names
 from cbireg._report.plots import drawing

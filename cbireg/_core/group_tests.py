@@ -21,7 +21,7 @@ _ALONE = 0.95  # a hat value
 
 
 @dataclass(frozen=True)
-class Group:
+class SeparatedGroup:
     """Rows that stand apart from the others."""
 
     rows: Mask
@@ -45,11 +45,11 @@ class GroupTester:
         self._problem, self._candidates = problem, candidates
         self._pools, self._core = pools, pools[-1]
         codes = find_codes(problem.regressors, problem.unweigh(problem.y[0]))
-        found = [Group(code.rows, coded=True) for code in codes]
-        found += map(Group, [*separated[: constants.MOST_GROUPS], ~self._core])
+        found = [SeparatedGroup(code.rows, coded=True) for code in codes]
+        found += map(SeparatedGroup, [*separated[: constants.MOST_GROUPS], ~self._core])
         # The rows that alone determine some coefficient have nothing to be tested against.
         self.groups = [
-            Group(group.rows & ~missing_rank(problem.x, ~group.rows), group.coded)
+            SeparatedGroup(group.rows & ~missing_rank(problem.x, ~group.rows), group.coded)
             for group in found
             if group.rows.any()
         ]
@@ -62,9 +62,9 @@ class GroupTester:
             for group, remote in self._influential(fit)
         ]
 
-    def _influential(self, fit: Fits) -> list[tuple[Group, bool]]:
+    def _influential(self, fit: Fits) -> list[tuple[SeparatedGroup, bool]]:
         """Return each such group once, and whether it is remote."""
-        kept, distinct = fit.weights[0] > 0, dict[bytes, Group]()
+        kept, distinct = fit.weights[0] > 0, dict[bytes, SeparatedGroup]()
         for group in self.groups:
             if (kept & group.rows).any() and np.sum(kept & ~group.rows) > self._problem.p + 1:
                 distinct.setdefault((kept & group.rows).tobytes(), group)
@@ -84,7 +84,7 @@ class GroupTester:
         refits = refine(problem, coefs, scales, pool[None])
         return refits.take(int(scores(problem, refits, pool).argmin()))
 
-    def _test(self, fit: Fits, without: Fits, group: Group, remote: bool) -> GroupTest:
+    def _test(self, fit: Fits, without: Fits, group: SeparatedGroup, remote: bool) -> GroupTest:
         """Ask whether the other rows' residuals follow the change that dropping the group makes.
 
         Their `trend_statistic` must exceed the `needed_evidence`.
@@ -116,7 +116,7 @@ class GroupTester:
         needed = needed_evidence(prior, in_favour, problem.n, kept.mean() - kept_without.mean())
         return GroupTest(group.rows, without, float(against / needed), suspect)
 
-    def _prior(self, fit: Fits, without: Fits, group: Group) -> float:
+    def _prior(self, fit: Fits, without: Fits, group: SeparatedGroup) -> float:
         """Return how many standard errors of evidence it takes to leave out this kind of group."""
         kept = fit.weights[0] > 0
         members = kept & group.rows

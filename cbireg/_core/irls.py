@@ -50,7 +50,7 @@ class Fits:
         return Fits(*parts, self.pi, self.failure)
 
 
-class Columns(Protocol):
+class ModelMatrix(Protocol):
     """Model columns, which need not be a matrix. Arguments and results are stacks."""
 
     def fitted(self, coefs: Array) -> Array:
@@ -80,7 +80,7 @@ class _Matrix:
 class CaseWeighted:
     """Columns whose rows have case weights, scaled to mean 1 so that tolerances keep their size."""
 
-    def __init__(self, columns: Columns, cases: Array) -> None:
+    def __init__(self, columns: ModelMatrix, cases: Array) -> None:
         self._columns, self._cases = columns, cases / cases.mean()
 
     def fitted(self, coefs: Array) -> Array:
@@ -96,13 +96,13 @@ class CaseWeighted:
         return self._columns.solver(weights * self._cases)
 
 
-def as_columns(x: Array | Columns) -> Columns:
+def as_columns(x: Array | ModelMatrix) -> ModelMatrix:
     """Wrap a matrix."""
     return _Matrix(x) if isinstance(x, np.ndarray) else x
 
 
 def irls(
-    columns: Array | Columns,
+    columns: Array | ModelMatrix,
     y: Array,
     start: Array,
     scale: Array | float,
@@ -149,7 +149,7 @@ def irls(
 
 
 def _weigh(
-    x: Columns, y: Array, coefs: Array, scale: Array, pi: Array | float, rule: Weighting
+    x: ModelMatrix, y: Array, coefs: Array, scale: Array, pi: Array | float, rule: Weighting
 ) -> tuple[Fits, Array]:
     resid = y - x.fitted(coefs)
     length = resid[:, 0] if resid.shape[1] == 1 else np.linalg.norm(resid, axis=1)
@@ -185,7 +185,7 @@ def _cycle(recent: deque[Fits], fits: Fits, step: Array) -> list[Fits]:
     return []
 
 
-def _best_of_cycle(x: Columns, y: Array, cycle: list[Fits], rule: Weighting) -> Fits:
+def _best_of_cycle(x: ModelMatrix, y: Array, cycle: list[Fits], rule: Weighting) -> Fits:
     """Judge each solution by the scale and weights that produced it, one step before."""
     fixed, loss = replace(rule, rescale=None), rule.loss or np.square
     solutions = [

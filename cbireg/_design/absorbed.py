@@ -11,7 +11,7 @@ from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import determined, rank
 from cbireg._design.ids import read_factor
 from cbireg._design.selection import read_absorbed
-from cbireg._design.table import Table
+from cbireg._design.table import DataTable
 from cbireg._design.values import Levels, item
 from cbireg.exceptions import DataError, OptionError
 
@@ -38,7 +38,11 @@ def check_room(absorbed: Mapping[str, Levels], n: int, p: int) -> None:
 
 
 def new_levels(
-    absorbed: Mapping[str, Levels], misnamed: list[str], table: Table, index: pd.Index, absorb: Any
+    absorbed: Mapping[str, Levels],
+    misnamed: list[str],
+    table: DataTable,
+    index: pd.Index,
+    absorb: Any,
 ) -> Effects:
     """Return the levels of the new rows ``index``: those in ``absorb``, or else the table's."""
     rows = np.arange(len(index))

@@ -9,7 +9,7 @@ import pandas as pd
 from cbireg._core.types import Array
 from cbireg._design.design import Design, check_width
 from cbireg._design.selection import Selection
-from cbireg._design.table import Table, is_table
+from cbireg._design.table import DataTable, is_table
 from cbireg._design.values import Numbers, as_numbers, check_finite, is_single
 from cbireg.exceptions import DataError, FitWarning
 
@@ -27,7 +27,7 @@ class Columns:
         if not is_table(data) and np.ndim(data) == 1 and width > 1:
             data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None]
         if self.named and is_table(data):
-            table = Table.of(data)
+            table = DataTable.of(data)
             given = {str(name): name for name in table.names}
             for name in self.names:
                 if name not in given:
@@ -71,7 +71,7 @@ def array_design(
         if names.count(name) > 1:
             raise DataError(f"exog has {names.count(name)} columns named {name!r}.")
     y_names = y_names or (["y"] if y.shape[1] == 1 else [f"y{j + 1}" for j in range(y.shape[1])])
-    table = Table(None, [], index, labelled=x_index is not None or y_index is not None)
+    table = DataTable(None, [], index, labelled=x_index is not None or y_index is not None)
     selection = Selection.of(table, None, absorb, **weights)
     if len(selection.weightless):
         x, y = x[selection.positions], y[selection.positions]
@@ -104,7 +104,7 @@ def _read(role: str, data: Any) -> tuple[Array, list[str] | None, pd.Index | Non
         values = as_numbers(name, data, "The column").values
         return values, None if data.name is None else [name], data.index
     if is_table(data):
-        table = Table.of(data)
+        table = DataTable.of(data)
         values = as_numbers(role, table.frame(), "The column").values
         return values, list(map(str, table.names)), table.index if table.labelled else None
     if isinstance(data, str) or data is None:

@@ -22,7 +22,7 @@ from cbireg._design.aliases import Aliases, describe
 from cbireg._design.caller import warn_caller
 from cbireg._design.ids import Ids, read_ids
 from cbireg._design.options import check_choice, first_few, suggestion
-from cbireg._design.table import Table, is_table
+from cbireg._design.table import DataTable, is_table
 from cbireg._design.values import Levels, item
 from cbireg._design.weights import check_weights, read_weights
 from cbireg._text import counted
@@ -30,7 +30,7 @@ from cbireg.exceptions import DataError, FitWarning, OptionError
 
 MAX_COLUMNS = 500
 _ALIASED = 1e-7  # lm's tolerance, which also finds a total that was stored in single precision
-_NO_TABLE = Table(None, [], pd.RangeIndex(0))
+_NO_TABLE = DataTable(None, [], pd.RangeIndex(0))
 _UNSTABLE = (
     "The predictions may be wrong: a row's value of {!r} depends on the other rows that come with "
     "it, or on a variable that has changed since the fit. Use center() or standardize(), which "
@@ -63,7 +63,7 @@ class Design:
     recipe: NewRows
     formula: str | None = None
     single_precision: bool = False  # whether the response came as float32
-    table: Table = _NO_TABLE  # the data as given; a pickle keeps only their row labels
+    table: DataTable = _NO_TABLE  # the data as given; a pickle keeps only their row labels
     positions: Rows = field(default_factory=lambda: np.arange(0))  # of the rows, in the table
     variables: list[str] = field(default_factory=list)  # the table's columns in the formula
     terms: dict[str, list[int]] = field(default_factory=dict)  # the columns of each term
@@ -343,7 +343,7 @@ class Design:
 
     def align(self, data: Any = None) -> pd.DataFrame:
         """Return a table, by default the one fitted, on the rows used and in their order."""
-        table = self.table if data is None else Table.of(data)
+        table = self.table if data is None else DataTable.of(data)
         if table.source is None:
             raise DataError("A fit that was loaded, or made from arrays, has no table: pass data.")
         frame, by_label = table.frame(), table.labelled and self.table.labelled
@@ -416,9 +416,9 @@ class Design:
         return found
 
 
-def _table_of(data: Any, index: pd.Index, *, named: bool) -> Table:
+def _table_of(data: Any, index: pd.Index, *, named: bool) -> DataTable:
     """Wrap new data, which in the class form may be a bare matrix."""
-    return Table.of(data) if named or is_table(data) else Table({}, [], index, False)
+    return DataTable.of(data) if named or is_table(data) else DataTable({}, [], index, False)
 
 
 def check_width(count: int, widest: str, warnings: Iterable[object] = ()) -> None:

@@ -11,7 +11,7 @@ from cbireg._design.functions import is_factor
 from cbireg._design.missing import Value
 from cbireg._design.names import Inputs  # noqa: F401 - where the pickles of 0.1.0 look for it
 from cbireg._design.syntax import advice
-from cbireg._design.table import Table
+from cbireg._design.table import DataTable
 from cbireg._design.text import check_text, level_warnings
 from cbireg._design.values import Levels, Numbers, as_levels, as_numbers, classify, example
 from cbireg.exceptions import CBIRegError, DataError
@@ -62,7 +62,7 @@ def _interpret(factor: Expression, raw: Any, kind: str) -> Numbers | Levels:
     marked = is_factor(raw)
     data = raw.data if marked else raw
     if isinstance(data, pd.Series | pd.DataFrame) and len(data) == len(index):
-        data = Table(None, [], index).align(code, data, warnings, computed=True)
+        data = DataTable(None, [], index).align(code, data, warnings, computed=True)
     if kind in ("response", "numbers"):
         role = "The response" if kind == "response" else "The column"
         if marked:

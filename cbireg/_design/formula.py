@@ -13,7 +13,7 @@ from cbireg._design.names import Names
 from cbireg._design.recipe import Recipe
 from cbireg._design.selection import Selection
 from cbireg._design.syntax import expand_dot, has_dot, parse, respell
-from cbireg._design.table import Table
+from cbireg._design.table import DataTable
 from cbireg._design.values import Levels, Numbers, check_finite, is_single
 from cbireg.exceptions import DataError, FitWarning
 
@@ -31,7 +31,7 @@ def formula_design(
     """Evaluate a formula on a frame, with names from the user's scope."""
     if not isinstance(formula, str):
         raise DataError(f'formula must be text such as "y ~ x", not a {type(formula).__name__}.')
-    selection = Selection.of(Table.of(data), subset, absorb, **weights)
+    selection = Selection.of(DataTable.of(data), subset, absorb, **weights)
     table, whole = selection.table, subset is None and not len(selection.weightless)
     names = Names(table, caller_scope(), None if whole else selection.positions, fitting=True)
     formula, values = _formula_and_responses(respell(formula), names, selection)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Rows
-from cbireg._design.table import Table, is_table
+from cbireg._design.table import DataTable, is_table
 from cbireg._design.text import level_warnings
 from cbireg._design.values import OBJECT, Levels, as_levels, interacted_names
 from cbireg.exceptions import OptionError
@@ -26,7 +26,7 @@ class Ids:
     misnamed: bool = False  # whether it has the name of a column, but other values
 
 
-def read_ids(table: Table, value: Any, option: str, rows: Rows) -> list[Ids]:
+def read_ids(table: DataTable, value: Any, option: str, rows: Rows) -> list[Ids]:
     """Read one factor, a list or dict of them, a frame, or a MultiIndex with a factor per level."""
     return [
         read_factor(table, factor, option, rows, name)
@@ -34,7 +34,7 @@ def read_ids(table: Table, value: Any, option: str, rows: Rows) -> list[Ids]:
     ]
 
 
-def read_factor(table: Table, value: Any, option: str, rows: Rows, name: Any = None) -> Ids:
+def read_factor(table: DataTable, value: Any, option: str, rows: Rows, name: Any = None) -> Ids:
     """Read a value per row, the name of a column or an index level, or names as in "a:b"."""
     if not pd.api.types.is_list_like(value):
         columns = _split(table, value, option)
@@ -68,7 +68,7 @@ def _same(first: Levels, second: Levels) -> bool:
     return bool((codes[first.values] == second.values).all())
 
 
-def _split(table: Table, name: Any, option: str) -> list[Any]:
+def _split(table: DataTable, name: Any, option: str) -> list[Any]:
     """Return the columns that a name stands for."""
     if not isinstance(name, str) or table.has(name):
         return [name]
@@ -85,7 +85,7 @@ def _split(table: Table, name: Any, option: str) -> list[Any]:
     return interacted_names(name)
 
 
-def _is_name(table: Table, text: Any) -> bool:
+def _is_name(table: DataTable, text: Any) -> bool:
     return isinstance(text, str) and (
         table.has(text) or all(map(table.has, interacted_names(text)))
     )
@@ -104,12 +104,12 @@ def _interacted(parts: list[Levels]) -> Levels:
     return Levels(codes, pd.Index(list(labels), dtype=OBJECT, tupleize_cols=False))
 
 
-def _each_factor(table: Table, value: Any, n: int) -> list[tuple[Any, Any]]:
+def _each_factor(table: DataTable, value: Any, n: int) -> list[tuple[Any, Any]]:
     """Return each factor, with its name if the container gives it one."""
     if isinstance(value, pd.MultiIndex):
         return [(name, value.get_level_values(k)) for k, name in enumerate(value.names)]
     if is_table(value):
-        return [(name, value[name]) for name in Table.of(value).names]
+        return [(name, value[name]) for name in DataTable.of(value).names]
     if isinstance(value, np.ndarray) and value.ndim == 2:
         return [(None, column) for column in value.T]
     if not isinstance(value, list | tuple):

@@ -16,7 +16,7 @@ from cbireg._design.functions import FUNCTIONS
 from cbireg._design.missing import has_rows
 from cbireg._design.options import suggestion
 from cbireg._design.syntax import advice
-from cbireg._design.table import Table
+from cbireg._design.table import DataTable
 from cbireg.exceptions import DataError
 
 _BUILT_IN = vars(builtins) | FUNCTIONS
@@ -35,7 +35,7 @@ class Names:
     """Looks names up, and keeps what it finds in ``inputs``."""
 
     def __init__(
-        self, table: Table, scope: Mapping[str, Any], rows: Rows | None = None, *, fitting: bool
+        self, table: DataTable, scope: Mapping[str, Any], rows: Rows | None = None, *, fitting: bool
     ) -> None:
         self.table, self.scope, self.rows, self.fitting = table, scope, rows, fitting
         self.index = table.index if rows is None else table.index[rows]

@@ -14,7 +14,7 @@ from cbireg._design.expression import Expression
 from cbireg._design.factors import evaluate
 from cbireg._design.missing import is_nan
 from cbireg._design.names import Inputs, Names, take
-from cbireg._design.table import Table
+from cbireg._design.table import DataTable
 from cbireg._design.values import Levels, Numbers, check_finite
 from cbireg.exceptions import DataError
 
@@ -74,7 +74,7 @@ class Recipe:
 
     def __call__(self, data: Any) -> tuple[Array, pd.Index]:
         """Return the model columns, NaN in rows with a missing value, and the labels."""
-        table = Table.of(data)
+        table = DataTable.of(data)
         n, learnt = len(table.index), self._learnt
         values = {c: self._evaluate(table, c, learnt.get(c, {})) for c in self.levels} if n else {}
         kept = ~np.any([np.zeros(n, dtype=bool), *(v.missing for v in values.values())], axis=0)
@@ -89,9 +89,9 @@ class Recipe:
         exog[kept] = multiply_out(self.blocks, values, len(index), self.width)
         return exog, table.index
 
-    def _evaluate(self, data: Table | Inputs, code: str, transforms: dict[int, Any]) -> Any:
+    def _evaluate(self, data: DataTable | Inputs, code: str, transforms: dict[int, Any]) -> Any:
         if isinstance(data, Inputs):
-            data = Table(data.columns, list(data.columns), data.index)
+            data = DataTable(data.columns, list(data.columns), data.index)
         factor = Expression(code, Names(data, self.training.others, fitting=False), transforms)
         return evaluate(factor, "numbers" if self.levels[code] is None else "levels")
 

@@ -10,7 +10,7 @@ import pandas as pd
 from cbireg._core.types import Mask, Rows
 from cbireg._design.ids import Ids, read_ids
 from cbireg._design.options import check_choice
-from cbireg._design.table import Table
+from cbireg._design.table import DataTable
 from cbireg._design.values import item
 from cbireg._design.weights import RowWeights
 from cbireg.exceptions import DataError, OptionError
@@ -20,7 +20,7 @@ from cbireg.exceptions import DataError, OptionError
 class Selection:
     """The rows that ``subset`` picks, less those of weight 0."""
 
-    table: Table
+    table: DataTable
     positions: Rows
     index: pd.Index
     weights: RowWeights
@@ -28,7 +28,7 @@ class Selection:
     absorbed: dict[str, Ids]
 
     @classmethod
-    def of(cls, table: Table, subset: Any, absorb: Any, **options: Any) -> "Selection":
+    def of(cls, table: DataTable, subset: Any, absorb: Any, **options: Any) -> "Selection":
         """Read ``subset``, ``absorb``, and the ``options`` that give weights."""
         rows = np.arange(len(table.index)) if subset is None else table.select(subset)
         if not len(rows):
@@ -84,7 +84,7 @@ class Selection:
         }
 
 
-def read_absorbed(table: Table, absorb: Any, rows: Rows) -> dict[str, Ids]:
+def read_absorbed(table: DataTable, absorb: Any, rows: Rows) -> dict[str, Ids]:
     """Read the option ``absorb``, and give every factor a name of its own."""
     found: dict[str, Ids] = {}
     for place, ids in enumerate([] if absorb is None else read_ids(table, absorb, "absorb", rows)):

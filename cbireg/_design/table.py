@@ -16,7 +16,7 @@ from cbireg.exceptions import DataError, OptionError
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     """Columns are read on demand, so that those a formula does not use cannot fail."""
 
     source: Any
@@ -28,11 +28,11 @@ class Table:
         # A stored fit must not carry the columns that it does not use.
         return {**vars(self), "source": None, "names": []}
 
-    def __deepcopy__(self, memo: Any) -> "Table":
+    def __deepcopy__(self, memo: Any) -> "DataTable":
         return self
 
     @classmethod
-    def of(cls, data: Any) -> "Table":
+    def of(cls, data: Any) -> "DataTable":
         """Wrap a pandas or polars frame, an Arrow table, a dict or a structured array."""
         if isinstance(data, Mapping):
             return cls._of_mapping(data)
@@ -52,7 +52,7 @@ class Table:
         raise DataError(f"data must be a data frame or a dict of columns, not a {kind}.")
 
     @classmethod
-    def _of_mapping(cls, data: Mapping[Any, Any]) -> "Table":
+    def _of_mapping(cls, data: Mapping[Any, Any]) -> "DataTable":
         columns = {k: v if pd.api.types.is_list_like(v) else [v] for k, v in data.items()}
         labelled = [column.index for column in columns.values() if isinstance(column, pd.Series)]
         lengths = [len(column) for column in columns.values() if len(column) != 1]
@@ -60,7 +60,7 @@ class Table:
         index = labelled[0] if labelled else pd.RangeIndex(length)
         return cls(columns, list(columns), index, bool(labelled))
 
-    def snapshot(self) -> "Table":
+    def snapshot(self) -> "DataTable":
         """Return a table that later edits to the user's data do not reach."""
         if isinstance(self.source, pd.DataFrame):
             lazily = int(pd.__version__.split(".")[0]) >= 3  # pandas then copies on write

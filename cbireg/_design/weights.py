@@ -9,7 +9,7 @@ import pandas as pd
 from cbireg._core.cases import CaseWeights
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.options import first_few
-from cbireg._design.table import Table
+from cbireg._design.table import DataTable
 from cbireg._design.values import EXACT_INTEGERS, as_numbers, item
 from cbireg.exceptions import DataError, OptionError
 
@@ -24,7 +24,7 @@ class RowWeights:
     names: dict[str, Any]  # the columns of those that were given by name
 
     @classmethod
-    def read(cls, table: Table, rows: Rows, **options: Any) -> "RowWeights":
+    def read(cls, table: DataTable, rows: Rows, **options: Any) -> "RowWeights":
         """Read ``weights``, ``freq_weights`` and ``sampling_weights`` on some rows."""
         given = {option: value for option, value in options.items() if value is not None}
         if given.keys() >= {"freq_weights", "sampling_weights"}:
@@ -65,7 +65,7 @@ class RowWeights:
         return fields
 
 
-def read_weights(table: Table, weights: Any, rows: Rows, option: str = "weights") -> Array:
+def read_weights(table: DataTable, weights: Any, rows: Rows, option: str = "weights") -> Array:
     """Return the weights of some rows, as yet unchecked."""
     return as_numbers(option, table.per_row(weights, option, rows), "The option").values[:, 0]
 

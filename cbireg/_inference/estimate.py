@@ -13,7 +13,7 @@ from cbireg._inference.covariance import Sandwich
 from cbireg._inference.equations import Equations, bisquare_slopes
 from cbireg._inference.fit_warnings import find_warnings
 from cbireg._inference.hypotheses import wald_statistic
-from cbireg._inference.solution import Formula, Solution
+from cbireg._inference.solution import Covariance, Solution
 from cbireg._inference.units import constant_coefs, error_unit, problem_coefs, problem_directions
 from cbireg.exceptions import DataError, FitWarning
 
@@ -38,7 +38,7 @@ class Estimate:
     converged: bool
     warnings: tuple[FitWarning, ...]
     slopes: Array | None = None
-    formulas: dict[str, Formula] = field(default_factory=dict)  # none without equations
+    formulas: dict[str, Covariance] = field(default_factory=dict)  # none without equations
     cov_type: str = "nonrobust"
     cov_words: str = ""  # the covariance, for the summary
     cov_df: float | None = None  # of the tests, if it is not df_resid
@@ -58,7 +58,7 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
     user_weights, level_fit = problem.user_means(solution.weights), design.level_fit
     if level_fit is not None and level_fit.idle_outliers is not None:
         user_weights, rejected = level_fit.weights, rejected | level_fit.idle_outliers
-    first = Formula(solution.root, solution.error_root, solution.df_resid)
+    first = Covariance(solution.root, solution.error_root, solution.df_resid)
     own = _in_user_units(problem, first)
     others = {name: _in_user_units(problem, f) for name, f in solution.other_formulas.items()}
     estimate = Estimate(
@@ -100,14 +100,14 @@ def _user_root(problem: Problem, root: Array) -> Array:
     return problem.user_directions(root.T).T / np.sqrt(problem.unit_weight)
 
 
-def _in_user_units(problem: Problem, formula: Formula) -> Formula:
+def _in_user_units(problem: Problem, formula: Covariance) -> Covariance:
     error_root = np.atleast_2d(formula.error_root) * error_unit(problem)[:, None]
-    return Formula(_user_root(problem, formula.root), error_root, float(formula.df_resid))
+    return Covariance(_user_root(problem, formula.root), error_root, float(formula.df_resid))
 
 
-def _in_problem_units(problem: Problem, formula: Formula) -> Formula:
+def _in_problem_units(problem: Problem, formula: Covariance) -> Covariance:
     root = problem_directions(problem, formula.root.T).T * np.sqrt(problem.unit_weight)
-    return Formula(root, formula.error_root / error_unit(problem), formula.df_resid)
+    return Covariance(root, formula.error_root / error_unit(problem), formula.df_resid)
 
 
 def _first_solution(problem: Problem, estimate: Estimate) -> Solution:
@@ -149,7 +149,7 @@ def _covary(
     level: Array | None,
 ) -> Estimate:
     """Set everything that depends on the choice of covariance."""
-    first = Formula(solution.root, solution.error_root, solution.df_resid)
+    first = Covariance(solution.root, solution.error_root, solution.df_resid)
     formula = solution.other_formulas.get(choice.name, first)
     error = float(np.linalg.norm(formula.error_root))
     found = Sandwich(formula.root * error, choice.words)

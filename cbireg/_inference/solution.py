@@ -14,7 +14,7 @@ from cbireg.exceptions import FitWarning
 
 
 @dataclass(frozen=True)
-class Formula:
+class Covariance:
     """One of a method's own covariances, with its parts as in `Solution`."""
 
     root: Array
@@ -44,7 +44,7 @@ class Solution:
     warnings: tuple[FitWarning, ...] = ()
     anova_weights: Array | None = None  # if they differ from the weights
     slopes: Array | None = None
-    other_formulas: dict[str, Formula] = field(default_factory=dict)  # by cov_type
+    other_formulas: dict[str, Covariance] = field(default_factory=dict)  # by cov_type
 
     @property
     def trims(self) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._inference.clustering import Clustering
+from cbireg._inference.dendrogram import Clustering
 from cbireg._inference.fitted import Fitted
 from cbireg._report.names import row_names
 from cbireg._report.tables import Table

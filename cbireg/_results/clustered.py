@@ -9,7 +9,7 @@ import pandas as pd
 from cbireg._core.activation import Activation
 from cbireg._core.types import Mask, Rows
 from cbireg._design.options import known_options
-from cbireg._inference.clustering import Clustering, by_first_row
+from cbireg._inference.dendrogram import Clustering, by_first_row
 from cbireg._report.clusters import Verdicts
 from cbireg._report.plots import drawing
 from cbireg._report.summary import Layout

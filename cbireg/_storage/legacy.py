@@ -30,11 +30,11 @@ from cbireg._design.coding import Values, code_terms
 from cbireg._design.design import Design
 from cbireg._design.functions import FUNCTIONS
 from cbireg._design.recipe import Recipe
-from cbireg._design.table import Table as DataTable
+from cbireg._design.table import DataTable
 from cbireg._design.values import Levels, Numbers
 from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.estimate import Estimate, to_user_units
-from cbireg._inference.solution import Formula
+from cbireg._inference.solution import Covariance
 from cbireg._inference.units import error_unit, problem_coefs
 from cbireg._report.tables import Table
 from cbireg._results.base import Results
@@ -236,7 +236,7 @@ def _with_equations(state: Fields, choice: CovChoice) -> Estimate:
     """Name the stored covariance, and add what other covariances and the bootstrap need."""
     model, estimate = state["_model"], state["_estimate"]
     estimate = replace(estimate, cov_type=choice.name, cov_words=choice.words)
-    stored = Formula(estimate.root, estimate.error_root, estimate.df_resid)
+    stored = Covariance(estimate.root, estimate.error_root, estimate.df_resid)
     formulas, slopes = dict.fromkeys(choice.own, stored), None
     if isinstance(state["_options"].get("psi"), Unavailable):
         return estimate
@@ -245,7 +245,7 @@ def _with_equations(state: Fields, choice: CovChoice) -> Estimate:
     if isinstance(model, CBI):
         for name, count in {"vw2": estimate.weights.sum(), "v2": len(estimate.weights)}.items():
             df = float(max(count - len(estimate.root), 1))
-            formulas[name] = Formula(estimate.root, np.sqrt([[state[f"_{name}"]]]), df)
+            formulas[name] = Covariance(estimate.root, np.sqrt([[state[f"_{name}"]]]), df)
     elif isinstance(model, methods.M | methods.BI):
         whole = _gm_estimate(state, choice)
         formulas, slopes = whole.formulas, whole.slopes

@@ -23,14 +23,14 @@ from cbireg._design.arrays import Columns
 from cbireg._design.design import Design
 from cbireg._design.names import Inputs
 from cbireg._design.recipe import Example, Recipe
-from cbireg._design.table import Table as DataTable
+from cbireg._design.table import DataTable
 from cbireg._design.values import Levels
 from cbireg._inference.bootstrap import BootstrapResults
-from cbireg._inference.clustering import Clustering
 from cbireg._inference.covariance import Adaptive, Clustered, Heteroskedastic
+from cbireg._inference.dendrogram import Clustering
 from cbireg._inference.estimate import Estimate
 from cbireg._inference.serial import Autocorrelated
-from cbireg._inference.solution import Formula
+from cbireg._inference.solution import Covariance
 from cbireg._inference.survey import DesignBased
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.hausman import HausmanTest
@@ -64,7 +64,7 @@ CLASSES: dict[str, type] = {
     "multivariate results": methods.MultivariateResults,
     "regression results": RegressionResults,
     "estimate": Estimate,
-    "covariance": Formula,
+    "covariance": Covariance,
     "adaptive sandwich": Adaptive,
     "heteroskedastic sandwich": Heteroskedastic,
     "clustered sandwich": Clustered,

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbireg._core.scale import chi2_quantile
 from cbireg._design.options import check_choice, check_positive, known_options
-from cbireg._inference.clustering import Clustering, user_linkage
+from cbireg._inference.dendrogram import Clustering, user_linkage
 from cbireg._inference.model import Model, fit_method
 from cbireg._report.tables import Table
 from cbireg._results.clustered import ClusteredResults

@@ -23,7 +23,7 @@ from cbireg._design.options import check_choice, check_count, check_flag, check_
 from cbireg._inference.cov_options import CovChoice, choose_covariance
 from cbireg._inference.model import Model
 from cbireg._inference.solution import (
-    Formula,
+    Covariance,
     Solution,
     birch_variance,
     exact_solution,
@@ -182,12 +182,12 @@ def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:
     scores, slopes = weights * scaled, psi.slope(judged)
     variance = birch_variance(problem, scale, scores, slopes, n)
     if bounded:
-        wiens = Formula(sandwich_root(gram(x, slopes), x, scores), scale, n - p)
+        wiens = Covariance(sandwich_root(gram(x, slopes), x, scores), scale, n - p)
     else:
         mean = problem.total(slopes) / n
         correction = 1 + p / n * problem.total((slopes - mean) ** 2) / n / max(mean, 1 / n) ** 2
         root = information_root(x, np.ones(problem.n) * cases)
-        wiens = Formula(root, np.sqrt(variance) * correction, n - p)
+        wiens = Covariance(root, np.sqrt(variance) * correction, n - p)
     return Solution(
         coefs=fit.coefs[0],
         weights=weights,

@@ -15,7 +15,7 @@ from cbireg._design.caller import caller_scope, quiet
 from cbireg._design.design import Design
 from cbireg._design.formula import formula_design
 from cbireg._design.options import check_share, known_options
-from cbireg._design.table import Table
+from cbireg._design.table import DataTable
 from cbireg._inference.parallel import repeat, uses_workers
 from cbireg.exceptions import DataError, OptionError
 from cbireg.simulate._generators import (
@@ -95,7 +95,10 @@ def _draw(generator: Generator, rng: np.random.Generator) -> Sample:
 def _formula_names(generator: Generator) -> dict[str, Any]:
     """Return what the formula takes from the caller's scope, which workers cannot see."""
     sample, scope = _draw(generator, np.random.default_rng(0)), caller_scope()
-    words, columns = re.findall(r"(?<![\w.])\w+", str(sample.formula)), Table.of(sample.data).names
+    words, columns = (
+        re.findall(r"(?<![\w.])\w+", str(sample.formula)),
+        DataTable.of(sample.data).names,
+    )
     return {w: scope[w] for w in words if w in scope and (w not in columns or callable(scope[w]))}
 
 

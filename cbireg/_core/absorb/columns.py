@@ -7,7 +7,7 @@ import numpy as np
 
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.solver import NormalEquations
-from cbireg._core.irls import CaseWeighted, Columns, as_columns
+from cbireg._core.irls import CaseWeighted, ModelMatrix, as_columns
 from cbireg._core.linalg import (
     RIDGE,
     gram,
@@ -84,7 +84,7 @@ def inner_columns(equations: NormalEquations, x: Array) -> tuple[Array, Array]:
     return parts, inner
 
 
-def columns_of(problem: Problem) -> Columns:
+def columns_of(problem: Problem) -> ModelMatrix:
     """Return what `irls` fits for a problem."""
     effects, cases = problem.effects, problem.case_weights
     columns = as_columns(problem.x) if effects is None else Absorbing(problem, effects)

@@ -11,7 +11,7 @@ from cbireg._core.absorb.idle import Idle
 from cbireg._core.absorb.panel import Panel
 from cbireg._core.absorb.sweep import sweep, without_constant_levels
 from cbireg._core.absorb.within import within
-from cbireg._core.irls import CaseWeighted, Columns, Fits, Weighting, irls
+from cbireg._core.irls import CaseWeighted, Fits, ModelMatrix, Weighting, irls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import far_rows
 from cbireg._core.standardize import CLIP
@@ -117,7 +117,7 @@ def _fit_idle(
     effects = replace(plain, roots=roots)
     start = sweep(effects, target)
     zeros, tol = np.zeros((1, *start.parts.shape)), tolerance(problem)
-    dummies: Columns = Dummies(effects)
+    dummies: ModelMatrix = Dummies(effects)
     if panel.case_weights is not None:
         dummies = CaseWeighted(dummies, panel.case_weights.values[rows])
     fit = irls(dummies, start.left * roots, zeros, scale, Weighting(weight), tol=tol)

@@ -32,7 +32,7 @@ _FACTOR = re.compile(r"C\((\w+)[,)].*")
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class Variable:
     """A value for each row used. Numbers and dates also have ``numbers``, which order them."""
 
     name: str
@@ -46,7 +46,7 @@ class Column:
     in_frame: bool = True  # or else it is a part of the design, such as np.log(x)
 
     @classmethod
-    def read(cls, name: Any, role: Role, values: pd.Series, kept: Mask) -> "Column":
+    def read(cls, name: Any, role: Role, values: pd.Series, kept: Mask) -> "Variable":
         """Read a column of any type."""
         values = _as_dates(plain(values.reset_index(drop=True)))
         numbers = None
@@ -113,7 +113,7 @@ class Column:
         return float(np.ptp(np.quantile(distinct, [0.25, 0.75]))) if len(distinct) > 1 else 1.0
 
 
-def gather_columns(fit: Fitted, data: Any) -> list[Column]:
+def gather_columns(fit: Fitted, data: Any) -> list[Variable]:
     """Return the model's variables, and given the frame, its other columns and its index."""
     design, rejected = fit._design, fit._estimate.rejected
     kept, known = ~rejected, data is not None or design.table.source is not None
@@ -134,10 +134,10 @@ def gather_columns(fit: Fitted, data: Any) -> list[Column]:
         if name in variables:
             role: Role = "response" if mentions(design.endog_names, name) else "regressor"
             is_factor = name in factors and not mentions(measured, name)
-            column = Column.read(name, role, frame.iloc[:, position], kept)
+            column = Variable.read(name, role, frame.iloc[:, position], kept)
             columns.append(replace(column, is_factor=is_factor, is_term=name in measured))
         elif data is not None and name not in {column.name for column in columns}:
-            others.append(Column.read(name, "unused", frame.iloc[:, position], kept))
+            others.append(Variable.read(name, "unused", frame.iloc[:, position], kept))
     if data is not None:
         others = [column for column in others if not _counts_rows(column)]
         if not naming_factors(design):  # in a panel, a run of rows only stands for some levels
@@ -156,7 +156,7 @@ def mentions(codes: list[str], name: Any) -> bool:
     return any(re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w.(])", code) for code in codes)
 
 
-def _model_columns(design: Design, variables: list[str], kept: Mask) -> list[Column]:
+def _model_columns(design: Design, variables: list[str], kept: Mask) -> list[Variable]:
     """Return the parts of the design that no column of the frame stands for."""
     found: list[tuple[str, Role, Any]] = []
     for position, name in enumerate(design.endog_names):
@@ -168,7 +168,7 @@ def _model_columns(design: Design, variables: list[str], kept: Mask) -> list[Col
         found.append((_FACTOR.sub(r"\1", name), "regressor", factor))
     return [
         replace(
-            Column.read(name, role, _series(values), kept),
+            Variable.read(name, role, _series(values), kept),
             is_factor=isinstance(values, Levels),
             in_frame=False,
         )
@@ -183,21 +183,21 @@ def _series(values: Array | Levels) -> pd.Series:
     return pd.Series(values, copy=False)
 
 
-def _index_columns(index: pd.Index, kept: Mask) -> list[Column]:
+def _index_columns(index: pd.Index, kept: Mask) -> list[Variable]:
     """Return each level of the index, and the order of the rows if no level gives it."""
     columns = [
-        Column.read(name or "index", "index", pd.Series(index.get_level_values(level)), kept)
+        Variable.read(name or "index", "index", pd.Series(index.get_level_values(level)), kept)
         for level, name in enumerate(index.names)
     ]
     if not any(c.numbers is not None and c.values.is_monotonic_increasing for c in columns):
         places = pd.Series(np.arange(len(index)))
         columns.append(
-            Column("rows in order from", "index", places, kept, places.to_numpy(_FLOAT), index)
+            Variable("rows in order from", "index", places, kept, places.to_numpy(_FLOAT), index)
         )
     return columns
 
 
-def _counts_rows(column: Column) -> bool:
+def _counts_rows(column: Variable) -> bool:
     """Tell whether a column only numbers the rows, as the index does already."""
     return column.name in _COUNTERS and column.values.is_monotonic_increasing
 
@@ -231,7 +231,7 @@ def rank_misfit(values: Array, response: Array) -> float:
     return 1 - abs(np.nan_to_num(ranks.corr().iloc[0, 1]))
 
 
-def _can_explain(column: Column, by_response: Rows, response: Array, fitted: float) -> bool:
+def _can_explain(column: Variable, by_response: Rows, response: Array, fitted: float) -> bool:
     """Pass over a column of lists, and one that only restates the response.
 
     That is one in the response's order, or but for rounding far nearer to it than the fit is.

@@ -11,7 +11,7 @@ from cbireg._core.linalg import gram, inverse
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
-from cbireg._report.explain.columns import Column, gather_columns
+from cbireg._report.explain.columns import Variable, gather_columns
 from cbireg._report.explain.grouping import LEVEL, Group, find_groups, signed_distances
 from cbireg._report.explain.traits import advise, describe, find_traits
 from cbireg._report.names import row_names
@@ -146,7 +146,7 @@ def _account(
     return Bullets(f"Group {number}: {size}, {place}", lines)
 
 
-def _overview(fit: Fitted, groups: int, columns: list[Column], *, searched: bool) -> str:
+def _overview(fit: Fitted, groups: int, columns: list[Variable], *, searched: bool) -> str:
     count = int(fit._estimate.rejected.sum())
     if not count:
         return f"None of the {fit._row_count:,} rows is rejected, so there is nothing to explain."

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._inference.fitted import Fitted
-from cbireg._report.explain.columns import Column
+from cbireg._report.explain.columns import Variable
 from cbireg._report.explain.rules import Rule, search, sharpen, strength
 from cbireg._report.explain.slips import find_slips
 
@@ -42,7 +42,7 @@ def signed_distances(fit: Fitted) -> Array:
     return np.copysign(distances, scaled[np.abs(scaled).argmax(axis=0), np.arange(fit._row_count)])
 
 
-def find_groups(fit: Fitted, columns: list[Column], distances: Array) -> list[Group]:
+def find_groups(fit: Fitted, columns: list[Variable], distances: Array) -> list[Group]:
     """Return groups that hold each rejected row once, the largest first."""
     rejected, status = fit._estimate.rejected, fit._cluster_status()
     clusters = None if status is None else np.where(status[1][status[0]], 0, status[0])
@@ -83,7 +83,7 @@ def _slip_groups(fit: Fitted) -> list[Group]:
 
 
 def _next_rule(
-    columns: list[Column], left: Mask, kept: Mask, open_: dict[int, Mask], distances: Array
+    columns: list[Variable], left: Mask, kept: Mask, open_: dict[int, Mask], distances: Array
 ) -> tuple[Rule, tuple[int, ...], Mask] | None:
     """Return the best rule for the rows above the fit, below it, or both, and those rows."""
     above = distances > 0
@@ -147,7 +147,7 @@ def _merged(groups: list[Group], new: Group, distances: Array) -> list[Group]:
     return [*groups, new]
 
 
-def outside_range(column: Column, rows: Mask) -> Array:
+def outside_range(column: Variable, rows: Mask) -> Array:
     """Return how far the rows lie above (+) or below (-) the kept rows, in ranges; or else 0."""
     if column.role != "regressor" or column.numbers is None or not column.has_order:
         return np.zeros(np.count_nonzero(rows))
@@ -157,7 +157,7 @@ def outside_range(column: Column, rows: Mask) -> Array:
 
 
 def _leftovers(
-    left: Mask, columns: list[Column], distances: Array, clusters: Rows | None
+    left: Mask, columns: list[Variable], distances: Array, clusters: Rows | None
 ) -> list[Group]:
     """Part rows by their side, by the regressor in which they stand out, and at wide gaps."""
     rows = np.flatnonzero(left)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._inference.symptoms import log_choose
-from cbireg._report.explain.columns import Column
+from cbireg._report.explain.columns import Variable
 
 _MOST_CASES, _MOST_CONTROLS = 1500, 4500  # in the sample that picks the column
 _GRID = 30  # limits tried in pairs, before each is refined alone
@@ -28,7 +28,7 @@ _MODEL_FIRST = 0.92  # a variable of the model is preferred with this share of t
 class Rule:
     """A column's value is one of ``levels``, or if there are none, from ``low`` to ``high``."""
 
-    column: Column
+    column: Variable
     evidence: float
     levels: tuple[Any, ...] = ()  # None stands for a missing value
     low: float = -np.inf
@@ -45,7 +45,7 @@ class Rule:
         return np.asarray(found | values.isna() if len(present) < len(self.levels) else found)
 
 
-def search(columns: Sequence[Column], cases: Mask, controls: Mask, level: float) -> list[Rule]:
+def search(columns: Sequence[Variable], cases: Mask, controls: Mask, level: float) -> list[Rule]:
     """Return each column's best rule, strongest first, if chance cannot explain it.
 
     The chance of any false rule is at most ``level`` among the model's variables, and as much
@@ -86,7 +86,7 @@ def sharpen(rule: Rule, cases: Mask, controls: Mask) -> Rule:
     return Rule(rule.column, rule.evidence, low=low, high=high)
 
 
-def _best_rule(column: Column, cases: Rows, controls: Rows) -> Rule | None:
+def _best_rule(column: Variable, cases: Rows, controls: Rows) -> Rule | None:
     rules = [_best_levels(column, cases, controls)]
     # A response that is high or low only restates the residual.
     if column.numbers is not None and column.role != "response" and column.has_order:
@@ -94,7 +94,7 @@ def _best_rule(column: Column, cases: Rows, controls: Rows) -> Rule | None:
     return max(filter(None, rules), key=lambda rule: rule.evidence, default=None)
 
 
-def _best_levels(column: Column, cases: Rows, controls: Rows) -> Rule | None:
+def _best_levels(column: Variable, cases: Rows, controls: Rows) -> Rule | None:
     """Try the sets of repeated values, adding them in order of their own evidence."""
     rows = np.concatenate([cases, controls])
     values = column.values.iloc[rows] if column.numbers is None else column.numbers[rows]
@@ -147,7 +147,7 @@ class _Counts:
         return self.limits[max(place - reach, 0) : place + reach]
 
 
-def _best_ranges(column: Column, counts: _Counts) -> list[Rule]:
+def _best_ranges(column: Variable, counts: _Counts) -> list[Rule]:
     """Return the best upper tail, lower tail and inner range."""
     limits, cases = counts.limits, len(counts.cases)
     if not len(limits):

@@ -15,7 +15,7 @@ from cbireg._design.caller import quiet
 from cbireg._design.design import Design
 from cbireg._inference.fitted import Fitted
 from cbireg._inference.refits import on_rows
-from cbireg._report.explain.columns import Column, rank_misfit
+from cbireg._report.explain.columns import Variable, rank_misfit
 from cbireg._report.explain.rules import Rule
 from cbireg.exceptions import CBIRegError
 
@@ -29,7 +29,7 @@ _RESTATES = 0.1  # 1 - |Spearman's correlation|
 Term = tuple[str, Array]  # as it is written in a formula, and its columns
 
 
-def checked_term(fit: Fitted, group: Mask, traits: list[Rule], columns: list[Column]) -> str:
+def checked_term(fit: Fitted, group: Mask, traits: list[Rule], columns: list[Variable]) -> str:
     """Return the first term that brings most of a group back in a trial fit, if any does."""
     if fit._design.formula is None:
         return ""
@@ -43,7 +43,7 @@ def checked_term(fit: Fitted, group: Mask, traits: list[Rule], columns: list[Col
     return next((text for text, added in tried if _brings_back(fit, group, added)), "")
 
 
-def _follows_response(fit: Fitted, column: Column) -> bool:
+def _follows_response(fit: Fitted, column: Variable) -> bool:
     """Tell whether a column is so near the response that it is likely a part or a form of it."""
     if column.numbers is None:
         return False
@@ -51,7 +51,7 @@ def _follows_response(fit: Fitted, column: Column) -> bool:
     return rank_misfit(column.numbers[rows], fit._design.endog[rows, 0]) < _RESTATES
 
 
-def _candidates(rule: Rule, columns: list[Column]) -> Iterator[Term]:
+def _candidates(rule: Rule, columns: list[Variable]) -> Iterator[Term]:
     """Yield the terms to try, the plainest first."""
     column = rule.column
     if not _can_be_term(column):
@@ -91,12 +91,12 @@ def _candidates(rule: Rule, columns: list[Column]) -> Iterator[Term]:
             yield f"{name}:{partner}", (x * other.numbers)[:, None]
 
 
-def _measured_regressors(columns: list[Column], besides: Column) -> list[Column]:
+def _measured_regressors(columns: list[Variable], besides: Variable) -> list[Variable]:
     """Return the other numbers that are terms of the model as they stand."""
     return [c for c in columns if c.is_term and c.numbers is not None and c is not besides]
 
 
-def _can_be_term(column: Column) -> bool:
+def _can_be_term(column: Variable) -> bool:
     """Tell whether a formula can name the column, and would lose no row or learn no label by it."""
     if column.role in ("index", "response") or column.is_time or not column.in_frame:
         return False

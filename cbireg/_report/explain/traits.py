@@ -9,7 +9,7 @@ from cbireg._core import constants
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
-from cbireg._report.explain.columns import Column
+from cbireg._report.explain.columns import Variable
 from cbireg._report.explain.grouping import Group, outside_range
 from cbireg._report.explain.rules import Rule, search, sharpen
 from cbireg._report.explain.terms import checked_term
@@ -24,7 +24,7 @@ _NOISIER = 2  # the ratio of interquartile ranges
 _NINES = re.compile(r"-?9{2,}(\.9+)?|-9")
 
 
-def find_traits(group: Group, columns: list[Column], kept: Mask, level: float) -> list[Rule]:
+def find_traits(group: Group, columns: list[Variable], kept: Mask, level: float) -> list[Rule]:
     """Return the best rule, any that is as good, and those that narrow it further."""
     rows = group.rows
 
@@ -52,7 +52,7 @@ def find_traits(group: Group, columns: list[Column], kept: Mask, level: float) -
     return [*traits, *filter(unnamed, shared(rivals, kept))][:_MOST_TRAITS]
 
 
-def _beyond_range(rows: Mask, columns: list[Column]) -> list[Rule]:
+def _beyond_range(rows: Mask, columns: list[Variable]) -> list[Rule]:
     """Name a code in the response, and regressors outside the range kept. These need no test."""
     rules = []
     for column in columns:
@@ -106,7 +106,7 @@ def _levels(rule: Rule) -> str:
 
 
 def advise(
-    fit: Fitted, group: Group, traits: list[Rule], columns: list[Column], *, two_sided: bool
+    fit: Fitted, group: Group, traits: list[Rule], columns: list[Variable], *, two_sided: bool
 ) -> str:
     """Return the next step that the group's traits suggest, if the data bear it out."""
     if group.slip:
@@ -131,7 +131,7 @@ def advise(
     return ""
 
 
-def _is_arbitrary(fit: Fitted, column: Column, rows: Mask) -> bool:
+def _is_arbitrary(fit: Fitted, column: Variable, rows: Mask) -> bool:
     """Tell a code from a true far value, such as a dose, which shows in the response."""
     assert column.numbers is not None
     if column.role != "regressor" or _NINES.fullmatch(f"{column.numbers[rows][0]:.12g}"):
@@ -141,7 +141,7 @@ def _is_arbitrary(fit: Fitted, column: Column, rows: Mask) -> bool:
     return bool(low <= np.median(response[rows]) <= high)
 
 
-def _limit(column: Column, rows: Mask) -> str:
+def _limit(column: Variable, rows: Mask) -> str:
     """Say whether the rows hold the response's least value or its greatest."""
     if (values := column.numbers) is None:
         return ""
@@ -158,7 +158,7 @@ def _is_noisier(abs_scaled: Array, rows: Mask) -> bool:
     return bool(theirs > _NOISIER * others)
 
 
-def _is_far_out(column: Column, rows: Mask, kept: Mask) -> bool:
+def _is_far_out(column: Variable, rows: Mask, kept: Mask) -> bool:
     if column.numbers is None or not column.has_order:
         return False
     low, high = np.nanquantile(column.numbers[kept], [0.25, 0.75])
@@ -168,7 +168,7 @@ def _is_far_out(column: Column, rows: Mask, kept: Mask) -> bool:
     return bool(far and as_far <= rows.sum() / 2)
 
 
-def _code(column: Column, rows: Mask) -> str:
+def _code(column: Variable, rows: Mask) -> str:
     """Return the rows' one value, if it is all nines or repeats outside the others' range."""
     if column.numbers is None or column.is_time or column.role == "index" or column.is_factor:
         return ""

@@ -4,17 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cbireg._core import constants
 from cbireg._core.linalg import moments, square_norms, whitener
 from cbireg._core.scale import chi2_quantile
 from cbireg._core.types import Array, Mask
-
-_LEVEL = 0.975
 
 
 def anchor_points(mean: Array, cov: Array) -> Array:
     """Return the centre and the two ends of each axis of the 97.5% ellipsoid."""
     values, vectors = np.linalg.eigh(cov)
-    lengths = np.sqrt(np.maximum(values[::-1], 0) * chi2_quantile(_LEVEL, len(mean)))
+    lengths = np.sqrt(
+        np.maximum(values[::-1], 0) * chi2_quantile(constants.ANCHOR_LEVEL, len(mean))
+    )
     axes = (vectors[:, ::-1] * lengths).T
     ends = np.stack([mean - axes, mean + axes], axis=1).reshape(-1, len(mean))
     return np.concatenate([mean[None], ends])
@@ -43,9 +44,12 @@ class Anchors:
         return square_norms(z, self.root, self.mean)
 
     def shifts(self, z: Array, resid: Array) -> Array:
-        """Return how far adding each row moves the anchors' fit: level, whitened slopes."""
+        """Return how far adding each row moves the anchors' fit: its level, and whitened slopes.
+
+        That is A^-1 x r / (1 + x'A^-1 x), for the row's x and residual r, and the anchors' X'X = A.
+        """
         width = len(self.mean) + 1
-        count, stretch = 2 * width + 1, 2 * chi2_quantile(_LEVEL, width)
+        count, stretch = 2 * width + 1, 2 * chi2_quantile(constants.ANCHOR_LEVEL, width)
         shifts = np.empty((1 + self.root.shape[1], len(z)))
         shifts[1:] = self.root.T @ (z - self.mean).T
         leverage = 1 / count + np.einsum("ij,ij->j", shifts[1:], shifts[1:]) / stretch

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cbireg._core import constants
 from cbireg._core.absorb.columns import columns_of, least_squares, residuals, tolerance
 from cbireg._core.absorb.panel import EXACT
 from cbireg._core.absorb.within import estimable_rows, is_estimable
@@ -14,7 +15,6 @@ from cbireg._core.types import Array, Mask
 
 _TOL = 1e-7  # in standard errors, at 1,000 rows
 _MOST_PASSES = 12
-_SHRUNK = 0.75
 
 
 def final_fit(
@@ -32,7 +32,7 @@ def final_fit(
         scale = scale if problem.effects is None else max(scale, EXACT)
         fit = _fit_estimable(problem, rule, start, scale, usable)
         # No search for an exact fit is made beside effects. Near one, the scale keeps falling.
-        if problem.effects is None or scale > _SHRUNK * near:
+        if problem.effects is None or scale > constants.FALLING_SCALE * near:
             break
         start, near = fit.coefs, scale
     return fit

@@ -4,6 +4,7 @@ import numpy as np
 
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
+from cbireg._core import constants
 from cbireg._core.exact import ExactFit
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_slope, bisquare_weight
@@ -15,9 +16,6 @@ from cbireg._inference.solution import (
     exact_solution,
     information_root,
 )
-
-# Estimating the scale and the weights costs about this many degrees of freedom more.
-_SMALL_SAMPLE = 2.0
 
 
 def infer(
@@ -40,7 +38,7 @@ def infer(
     for name, count in counts.items():
         variances[name] = birch_variance(problem, scale, scores, slopes, count)
         if settings.variant == "refined":
-            variances[name] *= 1 + _SMALL_SAMPLE / max(count - p, 1)
+            variances[name] *= 1 + constants.SMALL_SAMPLE_DF / max(count - p, 1)
     root = information_root(problem.x, weights * problem.cases)
     solution = Solution(
         coefs=fit.coefs[0],

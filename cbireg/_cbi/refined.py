@@ -29,9 +29,12 @@ def run_refined(
     start: Start,
     last_fit: Callable[[Weighting, Array, float, Mask], Fits],
 ) -> Trace:
-    """Cluster the rows around a robust start, judge the clusters, and fit those that pass."""
+    """Cluster the rows around a robust start, judge the clusters, and fit those that pass.
+
+    ``last_fit(rule, coefs, scale, usable)`` is `final_fit`, with any absorbed effects.
+    """
     rule = Weighting(settings.weight)
-    # Steps 1-3: the start, and the rows that it trusts.
+    # Steps 1-3 made the start. For a rival, one that nearly won takes its place.
     if settings.runner_up is not None:
         start = start.runners_up[settings.runner_up]
     left_out = settings.left_out(problem)
@@ -51,8 +54,8 @@ def run_refined(
     judges, main = problem.take(rows), labels[rows] == 0
     x, y = judges.x, judges.y
     scale = sampling.scale * widening((y - sampling.coefs @ x.T)[0] / sampling.scale, problem.p)
-    leeway = np.where(sampling.far[rows], 1, constants.TRUSTED_LEEWAY)
-    trials = Trials(x, y, scale, rule, _TRIAL_TOL, leeway)
+    allowed_shift = np.where(sampling.far[rows], 1, constants.TRUSTED_SHIFT)
+    trials = Trials(x, y, scale, rule, _TRIAL_TOL, allowed_shift)
     main_ols = wls(x, y, main, sampling.coefs)
     main_bi = trials.fit(main[None], main_ols[None])
     # Step 6: activation of the minor clusters.

@@ -25,8 +25,6 @@ from cbireg._inference.estimate import with_covariance
 from cbireg._report.rival import Rivalry
 from cbireg.exceptions import DataError
 
-_LINEAR_SHORTFALL = 1.3  # a refit can move this much more than one step predicts
-
 
 @dataclass(frozen=True)
 class _Proposal:
@@ -68,7 +66,7 @@ def find_rival(
             problem.total(one._estimate.rejected[problem.order]) / problem.nobs
             for one in (fit, rival)
         ]
-        if shares[0] <= constants.MOST_RIVAL_SHARE < shares[1]:
+        if shares[0] <= constants.NEAR_BREAKDOWN < shares[1]:
             continue
         unit = _default_errors(fit)
         moves = np.abs(rival._estimate.params - fit._estimate.params)[0] / unit
@@ -130,7 +128,7 @@ def _without_each(
             replace(settings, without=rows), suspect or move.unchecked, move.remote
         )
         shifts, errors = moves.by_coefficient(move)
-        if not proposal.matters(_LINEAR_SHORTFALL * shifts, errors):
+        if not proposal.matters(constants.LINEAR_SHORTFALL * shifts, errors):
             continue
         # Only in place of a suspect group may rejected rows come to determine a coefficient.
         others = ~proposal.settings.left_out(problem) & (suspect | (final.weights[0] > 0))

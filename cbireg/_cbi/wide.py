@@ -13,6 +13,7 @@ from cbireg._cbi.final_fit import final_fit
 from cbireg._cbi.history import describe_passes
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
+from cbireg._core import constants
 from cbireg._core.absorb.panel import EXACT
 from cbireg._core.irls import Weighting
 from cbireg._core.linalg import wls
@@ -20,13 +21,11 @@ from cbireg._core.types import Array
 from cbireg._design.design import Design
 from cbireg._inference.dendrogram import by_first_row
 
-_MANY_LEVELS = 64
-
 
 def without_dummies(design: Design) -> Design | None:
     """Return the same model with its widest factor absorbed, if that has many levels."""
     sizes = {name: len(f.levels) for name, f in design.factors.items() if name in design.terms}
-    if design.absorbed or design.aliases or max(sizes.values(), default=0) < _MANY_LEVELS:
+    if design.absorbed or design.aliases or max(sizes.values(), default=0) < constants.MANY_LEVELS:
         return None
     name = max(sizes, key=sizes.__getitem__)
     dummies = design.terms[name] + design.terms.get("Intercept", [])

@@ -1,4 +1,7 @@
-"""Activation of minor clusters by DFFITS², shared by CBI and CMR."""
+"""Activation: the minor clusters that move the fit little are added to the main one.
+
+CBI and CMR share it. `activate_once` is the papers' rule, and `activate_in_rounds` the default's.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -19,19 +22,19 @@ _STACK_CELLS = 1 << 21
 class Activation:
     """The verdict on each cluster, by label (0 is the main one), and the resulting fit."""
 
-    dffits2: Array
-    candidate: Mask
-    activated: Mask
+    dffits2: Array  # 0 for a cluster that lies too far off to get any weight
+    candidate: Mask  # whether it passed its own trial
+    activated: Mask  # whether it is in the fit
     joint_dffits2: float
-    inside: Mask  # the rows that the fit may use
+    inside: Mask  # by row: those that the fit may use
     fit: Fits
 
     @classmethod
     def untried(cls, labels: Rows, main_fit: Fits) -> "Activation":
         """Return the state in which only the main cluster is active."""
         is_main = np.arange(labels.max() + 1) == 0
-        nothing = np.zeros(len(is_main))
-        return cls(nothing, nothing > 0, is_main, np.nan, labels == 0, main_fit)
+        dffits2, candidate = np.zeros(len(is_main)), np.zeros(len(is_main), dtype=bool)
+        return cls(dffits2, candidate, is_main, np.nan, labels == 0, main_fit)
 
     def joined(self, clusters: Mask, rows: Mask, dffits2: float, fit: Fits) -> "Activation":
         """Return the state after a round. The joint DFFITS² is that of the largest round."""
@@ -56,7 +59,7 @@ class Trials:
     scale: float
     rule: Weighting
     tol: float
-    leeway: Array | float = 1.0  # by row: a factor on the 2 sigma that it may move its fit
+    allowed_shift: Array | float = 1.0  # by row: the k of DFFITS², as in `_Round`
 
     def fit(self, rows: Mask, starts: Array) -> Fits:
         """Fit each row of the stack of masks ``rows``."""
@@ -65,44 +68,63 @@ class Trials:
 
 
 class _Round:
-    """Trials against one base fit, whose variance at each row is ``uncertainty`` sigma²."""
+    """Trials of clusters against one base fit, whose variance of prediction at a row is v sigma².
 
-    def __init__(self, trials: Trials, state: Activation, uncertainty: Array) -> None:
+    For a trial fit's weights w and changes d in the fitted values::
+
+        DFFITS² = sum over all rows of w d² / (sigma² * sum over the added rows of (k² + 2.25 v))
+
+    So at delta = 4, a cluster may move its own fitted values by 2k sigma or by 3 standard errors.
+    The papers have k = 1 and v = 0. With several responses, 2.25 is the like ratio of chi-squares.
+    """
+
+    def __init__(self, trials: Trials, state: Activation, v: Array) -> None:
         self.trials, self.base, self.inside = trials, state.fit, state.inside
         self.resid = trials.y - state.fit.coefs[0] @ trials.x.T
         self.scaled = np.linalg.norm(self.resid, axis=0) / trials.scale / trials.rule.pi
-        self.entry_weights = trials.rule.weight(self.scaled / np.sqrt(1 + uncertainty))
-        # At delta = 4, a row may move its fitted value by 2 sigma or by 3 standard errors.
+        # A trial starts from the weights of the studentized residuals.
+        self.entry_weights = trials.rule.weight(self.scaled / np.sqrt(1 + v))
         levels = special.erf(np.array([2, constants.CLUSTER_EVIDENCE]) / np.sqrt(2))
-        two, three = (chi2_quantile(level, len(trials.y)) for level in levels)
-        self.vagueness = uncertainty * three / two
-        self.allowance = trials.leeway**2 + self.vagueness
+        at_two, at_three = (chi2_quantile(level, len(trials.y)) for level in levels)
+        self.prediction_term = v * at_three / at_two
+        self.denominator_terms = trials.allowed_shift**2 + self.prediction_term
 
-    def admit(self, added: Mask, company: Mask | bool = False) -> tuple[Fits, Array, Mask]:
-        """Fit each stack of added rows; return the fits, DFFITS², and if a row got weight.
+    def trial_fits(self, added: Mask, may_follow: Mask | bool = False) -> tuple[Fits, Array, Mask]:
+        """Fit each stack of added rows; return the fits, DFFITS², and if an added row got weight.
 
-        Rows of the ``company`` count too, if the fit moves near enough to give them weight.
+        The rows that ``may_follow`` are added too, if the fit comes near enough to weigh them.
         """
         trials, base = self.trials, self.base
         step = wls_stack(trials.x, self.resid, base.weights + added * self.entry_weights)
-        fits = trials.fit(self.inside | added | company, base.coefs + step)
-        moves = np.square(times(fits.coefs - base.coefs, trials.x.T)).sum(axis=1)
-        allowed = (added | (company & (fits.weights > 0))) @ self.allowance * trials.scale**2
+        fits = trials.fit(self.inside | added | may_follow, base.coefs + step)
+        squared_changes = np.square(times(fits.coefs - base.coefs, trials.x.T)).sum(axis=1)
+        entered = added | (may_follow & (fits.weights > 0))
+        denominators = entered @ self.denominator_terms * trials.scale**2
         used = (added * fits.weights).sum(axis=1) > 0
-        return fits, np.where(used, (fits.weights * moves).sum(axis=1) / allowed, 0.0), used
+        dffits2 = (fits.weights * squared_changes).sum(axis=1) / denominators
+        return fits, np.where(used, dffits2, 0.0), used
 
     def judge(
-        self, clusters: Mask, delta: float, company: Mask | bool = False
+        self, clusters: Mask, delta: float, may_follow: Mask | bool = False
     ) -> tuple[Array, Mask]:
-        """Give each cluster a trial; return its DFFITS², and whether it is a candidate."""
+        """Give each cluster a trial; return its DFFITS², and whether that is within ``delta``."""
         dffits2, passed = np.zeros(len(clusters)), np.zeros(len(clusters), dtype=bool)
         tried = np.flatnonzero(clusters @ (self.entry_weights > 0))  # the others move nothing
         cells = max(self.trials.y.size, self.trials.x.shape[1] ** 2)
         for block in blocks(len(tried), cells, _STACK_CELLS):
             some = tried[block]
-            _, dffits2[some], used = self.admit(clusters[some], company)
+            _, dffits2[some], used = self.trial_fits(clusters[some], may_follow)
             passed[some] = used & (dffits2[some] <= delta)
         return dffits2, passed
+
+    def deviances(self, clusters: Mask, dffits2: Array) -> Array:
+        """Return 2.25 DFFITS² + log(1 + mean(2.25 v)) for each cluster.
+
+        That is about -2 log of its likelihood under the base fit. It is least for a cluster that
+        lies near the fit, where the fit predicts well.
+        """
+        mean_terms = clusters @ self.prediction_term / np.maximum(clusters.sum(axis=1), 1)
+        return np.asarray(dffits2 * constants.CLUSTER_EVIDENCE**2 / 4 + np.log1p(mean_terms))
 
 
 def activate_once(trials: Trials, labels: Rows, main_fit: Fits, delta: float) -> Activation:
@@ -114,7 +136,7 @@ def activate_once(trials: Trials, labels: Rows, main_fit: Fits, delta: float) ->
     state = replace(state, dffits2=dffits2, candidate=passed)
     if not passed.any():
         return state
-    fit, joint, used = round_.admit((passed @ minor)[None])
+    fit, joint, used = round_.trial_fits((passed @ minor)[None])
     if used[0] and joint[0] <= delta:
         return state.joined(passed, passed @ minor, float(joint[0]), fit)
     return replace(state, joint_dffits2=float(joint[0]))
@@ -132,49 +154,50 @@ def activate_in_rounds(
 
     The ``barred`` rows get no trial.
     """
-    members = labels == np.arange(labels.max() + 1)[:, None]
+    members = labels == np.arange(labels.max() + 1)[:, None]  # (clusters, rows)
     if barred is not None:
         members &= ~barred
     credible = credible_rows(trials.x, trials.y, trusted)
     state = Activation.untried(labels, main_fit)
     state = _next_round(trials, members & trusted, state, delta, trusted, credible)
-    while (
-        after := _next_round(trials, members, state, delta, trusted, credible)
-    ).fit is not state.fit:
-        state = after
-    return after
+    while True:
+        before = state.fit
+        state = _next_round(trials, members, state, delta, trusted, credible)
+        if state.fit is before:
+            return state
 
 
 def _next_round(
     trials: Trials, members: Mask, state: Activation, delta: float, trusted: Mask, credible: Mask
 ) -> Activation:
-    """Let in the candidates that lie near the fit, or failing that, the best one alone."""
+    """Let in the candidates that lie near the fit, or failing that, the likeliest one alone.
+
+    A row that is not ``credible`` gets no allowance for the variance of its prediction.
+    """
     waiting = members & ~state.inside
     if not waiting.any():
         return state
-    leverage = leverages(trials.x, state.fit.weights[0])
-    round_ = _Round(trials, state, np.where(credible, leverage, 0))
-    fresh = waiting.any(axis=1) & ~state.activated  # an active cluster keeps its first verdict
+    variances = leverages(trials.x, state.fit.weights[0])
+    round_ = _Round(trials, state, np.where(credible, variances, 0))
+    undecided = waiting.any(axis=1) & ~state.activated  # an active cluster keeps its first verdict
     waiting &= round_.entry_weights > 0
     # A remote group may lie in several clusters, and the nearest would let the others in by steps.
-    company = members.any(axis=0) & ~state.inside & ~trusted
-    dffits2, passed = round_.judge(waiting, delta, company)
+    untrusted = members.any(axis=0) & ~state.inside & ~trusted
+    dffits2, passed = round_.judge(waiting, delta, may_follow=untrusted)
     state = replace(
         state,
-        dffits2=np.where(fresh, dffits2, state.dffits2),
-        candidate=np.where(fresh, passed, state.candidate),
+        dffits2=np.where(undecided, dffits2, state.dffits2),
+        candidate=np.where(undecided, passed, state.candidate),
     )
     if not passed.any():
         return state
     near = passed & (waiting @ (trials.rule.weight(round_.scaled) > 0))
-    # Two distant clusters may each fit the trend and contradict each other. The best is
-    # the one that the fit made likeliest: near it, where it predicts well.
-    vagueness = np.log1p(waiting @ round_.vagueness / np.maximum(waiting.sum(axis=1), 1))
-    surprise = dffits2 * constants.CLUSTER_EVIDENCE**2 / 4 + vagueness
-    best = np.arange(len(members)) == np.argmin(np.where(passed, surprise, np.inf))
-    for entering in (near, best) if near.any() else (best,):
-        rows = entering @ waiting
-        fit, joint, used = round_.admit(rows[None])
+    if near.any():
+        fit, joint, used = round_.trial_fits((near @ waiting)[None])
         if used[0] and joint[0] <= delta:
-            break
-    return state.joined(entering, rows, float(joint[0]), fit)
+            return state.joined(near, near @ waiting, float(joint[0]), fit)
+    # Two distant clusters may each fit the trend and contradict each other.
+    deviances = np.where(passed, round_.deviances(waiting, dffits2), np.inf)
+    best = np.arange(len(members)) == deviances.argmin()
+    fit, joint, _ = round_.trial_fits((best @ waiting)[None])
+    return state.joined(best, best @ waiting, float(joint[0]), fit)

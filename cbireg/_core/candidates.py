@@ -23,25 +23,30 @@ from cbireg._core.types import Array, Mask
 
 # Candidates need only be told apart; the final fit supplies the digits.
 _TOL, _S_STEPS, _BISQUARE_STEPS = 0.1, 1, 12
+_OUT_OF_REACH = 1e100  # the residual of a row outside the pool
 
 
 def candidate_fits(problem: Problem, pools: Mask) -> Fits:
-    """Return bisquare fits from several starts, each to one of the nested ``pools`` of rows."""
+    """Return bisquare fits from several starts, each to one of the nested ``pools`` of rows.
+
+    There are three regression quantiles of each pool and an S-estimate of the smallest, each of
+    which begins with the scale of its nearest rows. Two more begin with a wide scale, as MM does:
+    that S-estimate again, and the median regression of the largest pool.
+    """
     x, y, p = problem.x, problem.y, problem.p
-    bulk = problem.take(np.flatnonzero(pools[-1]))
-    count = len(constants.QUANTILES)
-    levels, prior = np.tile(constants.QUANTILES, len(pools))[:, None], np.repeat(pools, count, 0)
+    core, count = problem.take(np.flatnonzero(pools[-1])), len(constants.QUANTILES)
+    levels, rows = np.tile(constants.QUANTILES, len(pools))[:, None], np.repeat(pools, count, 0)
     first = np.tile(wls(x, y, pools[-1]), (len(levels), 1, 1))
-    quantiles = regression_quantiles(x, y, first, levels, prior, problem.h)
+    quantiles = regression_quantiles(x, y, first, levels, rows, problem.h)
     inner = within_levels(problem)[:, pools[-1]] if problem.has_levels else None
-    s_estimate = _s_estimate(bulk, quantiles[-count:], inner)
-    # Each begins with the scale of its nearest rows. The last two begin wide, as MM does.
+    s_estimate = _s_estimate(core, quantiles[-count:], inner)
+
     starts = np.concatenate([quantiles, s_estimate, s_estimate, quantiles[:1]])
-    prior = np.concatenate([prior, pools[[-1, -1, 0]]])
+    rows = np.concatenate([rows, pools[[-1, -1, 0]]])  # the pool of each start
     resid = y - starts[:, 0] @ x.T
-    narrow = scale_to_gap(np.where(prior, resid, 1e100)[:-2], bulk.h, p)
-    wide = [mad_about_zero(resid[which, prior[which]], p - 1)[None] for which in (-2, -1)]
-    return refine(problem, starts, np.concatenate([narrow, wide]), prior)
+    narrow = scale_to_gap(np.where(rows, resid, _OUT_OF_REACH)[:-2], core.h, p)
+    wide = [mad_about_zero(resid[which, rows[which]], p - 1)[None] for which in (-2, -1)]
+    return refine(problem, starts, np.concatenate([narrow, wide]), rows)
 
 
 def refine(problem: Problem, starts: Array, scales: Array, pools: Mask) -> Fits:
@@ -67,7 +72,10 @@ def _s_estimate(problem: Problem, quantiles: Array, inner: Array | None) -> Arra
     criterion = trimmed(problem.h / n)
     nearest = criterion(np.square(problem.y - quantiles[:, 0] @ x.T))[1]
     hints = np.concatenate([central_hints(n, problem.h), nearest])
-    effort = Effort(min(20 * searched.shape[1] + 20, 200), steps=1, finalists=8, last_steps=3)
+    per_column, most = constants.S_SUBSETS
+    effort = Effort(
+        min(per_column * (searched.shape[1] + 1), most), steps=1, finalists=8, last_steps=3
+    )
     found = subset_search(searched, target, criterion, effort, hints=hints)
     criterion = smooth(s_tuning(1), 0.5 * (n - p) / n, steps=2)
     # Smooth weights reach every level, which the trimmed half need not.

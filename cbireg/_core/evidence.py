@@ -19,6 +19,9 @@ def scores(problem: Problem, fits: Fits, rows: Mask | slice = slice(None)) -> Ar
     With u the residuals over the fit's scale sigma, and s the share of them that it rejects::
 
         free_rows * log(sigma) - log_likelihood(u) + 12 m s⁴ + 3 log(S-scale)
+
+    The first two terms are a negative log likelihood. The others guard against a narrow fit to
+    part of the rows; see `constants.REJECTION_COST` and `constants.S_SCALE_ROWS`.
     """
     scaled, scales = fits.scaled[:, rows], fits.scale[:, 0]
     rejected = (np.abs(scaled) >= BISQUARE_TUNING).mean(axis=1)
@@ -83,14 +86,14 @@ def trend_statistic(scaled: Array, change: Array, p: int) -> Array:
     return cross / np.sqrt((np.vecdot(q * c, q * c) + usual) / 2 + 1e-300)
 
 
-def needed_evidence(prior: float, in_favour: float, n: int, share: float) -> float:
+def needed_evidence(threshold: float, in_favour: float, n: int, share: float) -> float:
     """Return the z that it takes to leave out a group: sqrt(prior² + g² + n s² / 2).
 
     g is the `trend_statistic` of the group's own rows ``in_favour`` of the fit, if it is positive,
     and s the ``share`` of the n rows that would be lost.
     """
     for_size = constants.GROUP_COST * n * max(share, 0) ** 2
-    return float(np.sqrt(prior**2 + max(in_favour, 0) ** 2 + for_size))
+    return float(np.sqrt(threshold**2 + max(in_favour, 0) ** 2 + for_size))
 
 
 def is_tight(scaled: Array) -> bool:
@@ -124,13 +127,15 @@ def within_range(x: Array, known: Array) -> Mask:
 def credible_rows(x: Array, y: Array, ordinary: Mask) -> Mask:
     """Mark all rows but those with a code in x: a value far beyond the next, and y not so.
 
-    Even if the other rows cannot fix the slope, a true value so far out would show in y.
+    Even if the other rows cannot fix the slope, a true value so far out would show in y. With e the
+    last max(|x|) before a jump of 3,000 times, a row is credible if its own is at most 3,000 e r,
+    where r is its |y| over the largest ordinary one, and at least 1.
     """
     lengths = np.abs(x).max(axis=1)
     tail = np.sort(lengths[lengths >= lengths[ordinary].max()])
-    edges = tail[:-1][tail[1:] > constants.WILD * tail[:-1]]
+    edges = tail[:-1][tail[1:] > constants.EXTREME * tail[:-1]]
     if not len(edges):
         return np.ones(len(x), dtype=bool)
     heights = np.abs(y).max(axis=0)
-    excuse = np.clip(heights / max(heights[ordinary].max(), FLOOR), 1, constants.WILD)
-    return lengths <= constants.WILD * edges[0] * excuse
+    response_ratio = np.clip(heights / max(heights[ordinary].max(), FLOOR), 1, constants.EXTREME)
+    return lengths <= constants.EXTREME * edges[0] * response_ratio

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cbireg._core import constants
 from cbireg._core.irls import Fits
 from cbireg._core.linalg import bounded_weights, make_estimable, wls
 from cbireg._core.problem import Problem, per_problem
 from cbireg._core.search import half_size
-from cbireg._core.start import robust_start
+from cbireg._core.start import Start, robust_start
 from cbireg._core.types import Array, Mask
 
 _STEPS = 3
-_ORDINARY = 0.45  # scales; about half of normal errors are within 0.6
 
 
 @dataclass(frozen=True)
@@ -45,17 +45,10 @@ def exact_fit(problem: Problem) -> ExactFit | None:
     sample = problem.take(start.rows)
     # Any p rows fit exactly, so a bare majority is evidence only when it is well above p.
     needed = min(half_size(n, p), max(n // 2, 2 * p) + 1)
-    found = []
-    coefs, count = start.coefs, max(int(0.9 * sample.n * needed / n), min(p + 1, sample.n))
-    for _ in range(_STEPS):
-        abs_resid = np.abs(sample.y - coefs @ sample.x.T)[0]
-        reach = np.partition(abs_resid, count - 1)[count - 1]
-        if reach > _ORDINARY * start.scale:
-            break
-        coefs = wls(sample.x, sample.y, abs_resid <= reach, coefs)
-    else:
-        if on_plane(sample, coefs).sum() >= count:
-            found.append((on_plane(problem, coefs), needed))
+    found = []  # sets of rows that may lie on a plane, each with the number that it must reach
+    if (coefs := _plane_near(start, sample, needed / n)) is not None:
+        found.append((on_plane(problem, coefs), needed))
+    # A response with one value in most rows lies on a flat plane.
     middle = np.partition(sample.unweigh(sample.y[0]), sample.n // 2)[sample.n // 2]
     tied = np.abs(problem.unweigh(problem.y[0]) - middle) <= 1e-15 * abs(middle)
     found.append((tied, n // 2 + 1))
@@ -66,6 +59,19 @@ def exact_fit(problem: Problem) -> ExactFit | None:
     fits = [_refit(problem, rows, start.coefs) for rows, least in found if count_of(rows) >= least]
     fits = [fit for fit in fits if count_of(fit.on_plane) > n // 2]
     return max(fits, key=lambda fit: count_of(fit.on_plane), default=None)
+
+
+def _plane_near(start: Start, sample: Problem, share: float) -> Array | None:
+    """Refit the rows nearest the start; return the plane if about this share then lies on it."""
+    count = max(int(constants.EXACT_FIT_SHARE * sample.n * share), min(sample.p + 1, sample.n))
+    coefs = start.coefs
+    for _ in range(_STEPS):
+        abs_resid = np.abs(sample.y - coefs @ sample.x.T)[0]
+        reach = np.partition(abs_resid, count - 1)[count - 1]
+        if reach > constants.EXACT_FIT_RESIDUAL * start.scale:
+            return None
+        coefs = wls(sample.x, sample.y, abs_resid <= reach, coefs)
+    return coefs if on_plane(sample, coefs).sum() >= count else None
 
 
 def _common_exact_fit(problem: Problem) -> ExactFit | None:

@@ -20,9 +20,9 @@ def add_far_rows(sample: Rows, far: Mask) -> Rows:
     others = far.copy()
     others[sample] = False
     pool = np.flatnonzero(others)
-    # Rows are sorted by outlyingness, so the last are the wildest.
-    spread, wildest = spread_rows(len(pool), constants.FAR_ROWS), constants.WILDEST_ROWS
-    return np.union1d(sample, np.append(pool[spread], pool[-wildest:]))
+    # Rows are sorted by outlyingness, so the last are the farthest.
+    spread, farthest = spread_rows(len(pool), constants.FAR_ROWS), constants.FARTHEST_ROWS
+    return np.union1d(sample, np.append(pool[spread], pool[-farthest:]))
 
 
 @dataclass(frozen=True)

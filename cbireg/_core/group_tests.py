@@ -17,8 +17,6 @@ from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.scale import mad
 from cbireg._core.types import Mask
 
-_ALONE = 0.95  # a hat value
-
 
 @dataclass(frozen=True)
 class SeparatedGroup:
@@ -39,7 +37,11 @@ class GroupTest:
 
 
 class GroupTester:
-    """Tests the groups of one problem. The ``candidates`` are starts for the fits without them."""
+    """Tests the groups of one problem. The ``candidates`` are starts for the fits without them.
+
+    The groups are each code, the separated groups that pull hardest, and all of those as one. The
+    core is the smallest pool: the rows in no separated group.
+    """
 
     def __init__(self, problem: Problem, candidates: Fits, pools: Mask, separated: Mask) -> None:
         self._problem, self._candidates = problem, candidates
@@ -63,7 +65,7 @@ class GroupTester:
         ]
 
     def _influential(self, fit: Fits) -> list[tuple[SeparatedGroup, bool]]:
-        """Return each such group once, and whether it is remote."""
+        """Return each influential group that the fit keeps, once, and whether it is remote."""
         kept, distinct = fit.weights[0] > 0, dict[bytes, SeparatedGroup]()
         for group in self.groups:
             if (kept & group.rows).any() and np.sum(kept & ~group.rows) > self._problem.p + 1:
@@ -87,7 +89,9 @@ class GroupTester:
     def _test(self, fit: Fits, without: Fits, group: SeparatedGroup, remote: bool) -> GroupTest:
         """Ask whether the other rows' residuals follow the change that dropping the group makes.
 
-        Their `trend_statistic` must exceed the `needed_evidence`.
+        If they do, the group was pulling the fit away from them. Their `trend_statistic` must
+        exceed the `needed_evidence`. A group passes untested if the other rows' fit is near it, if
+        it is a treatment, or if it alone determines a coefficient.
         """
         problem = self._problem
         kept, kept_without = fit.weights[0] > 0, without.weights[0] > 0
@@ -100,23 +104,23 @@ class GroupTester:
             or (missing_rank(problem.x, kept_without) & members).any()
         ):
             return GroupTest(group.rows, without, 0.0, nobody)
-        prior, suspect = self._prior(fit, without, group), nobody
-        if prior < constants.GROUP_EVIDENCE:
+        threshold, suspect = self._threshold(fit, without, group), nobody
+        if threshold < constants.GROUP_EVIDENCE:
             suspect = group.rows if group.coded else group.rows & _alike(without, members)
             # Ordinary rows that the fit rejects for a suspect group's sake are evidence too.
             others |= kept_without & self._core & ~group.rows
         # A row that alone fixes a coefficient has no residual, and its change would swamp the rest.
         for weights in (fit.weights[0], without.weights[0]):
-            others &= weights * leverages(problem.x, weights) < _ALONE
-        prior = min(prior, constants.SURE_CORRELATION * np.sqrt(others.sum()))
+            others &= weights * leverages(problem.x, weights) < constants.MOST_HAT_VALUE
+        threshold = min(threshold, constants.SURE_CORRELATION * np.sqrt(others.sum()))
         change = problem.x @ (without.coefs - fit.coefs)[0, 0]
         against = trend_statistic(fit.scaled[0, others], change[others], problem.p)
         # A code hides a regressor, so its rows follow the others' slopes for the wrong reason.
         in_favour = 0.0 if group.coded else float(trend_statistic(offsets, -change[members], 1))
-        needed = needed_evidence(prior, in_favour, problem.n, kept.mean() - kept_without.mean())
+        needed = needed_evidence(threshold, in_favour, problem.n, kept.mean() - kept_without.mean())
         return GroupTest(group.rows, without, float(against / needed), suspect)
 
-    def _prior(self, fit: Fits, without: Fits, group: SeparatedGroup) -> float:
+    def _threshold(self, fit: Fits, without: Fits, group: SeparatedGroup) -> float:
         """Return how many standard errors of evidence it takes to leave out this kind of group."""
         kept = fit.weights[0] > 0
         members = kept & group.rows

@@ -23,7 +23,6 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask
 
 _SPLIT_STEPS, _MOST_SKEW_STEPS = 5, 100
-_CLIP = 2.0
 
 
 def nested_pools(problem: Problem, keep: int) -> Mask:
@@ -66,6 +65,9 @@ def _without_each_group(problem: Problem, inner: Array | None, keep: int) -> Mas
 
     Levels that differ in the regressors hide a group within them, so the rows are also seen
     ``inner``, within levels. There a level that is mostly bad shows its good rows as the group.
+
+    The pull of a group of g rows is log(S1 / S0) / sqrt(g), where S1 and S0 are the other rows'
+    sums of squared residuals from least squares with the group and without it.
     """
     x, y = problem.x, problem.y
     resid = y if inner is None else y - wls(x, y, np.ones(problem.n)) @ x.T
@@ -96,12 +98,15 @@ def _groups(columns: Array, keep: int) -> list[Mask]:
 
 
 def _pursue(white: Array) -> Array:
-    """Return, a row for each, the projections in which two-means splits the rows."""
+    """Run two-means on whitened rows from many starts; return the projections that it ends on.
+
+    A start is one cluster's centre and size. The result has a row for each start.
+    """
     n = len(white)
     rows = white[spread_rows(n, constants.DIRECTIONS)]
     # In many dimensions a tight group holds the shortest rows, and a small one the longest.
     sums = np.cumsum(white[np.argsort(np.einsum("ij,ij->i", white, white))], axis=0)
-    sizes = np.maximum(n // np.array([[20], [8], [4]]), 1)
+    sizes = np.maximum(n // np.array(constants.START_FRACTIONS)[:, None], 1)
     shortest, longest = sums[sizes[:, 0] - 1] / sizes, -sums[n - sizes[:, 0] - 1] / sizes
     # A group of a quarter of the rows lies sqrt(3) from the mean.
     skewed = np.sqrt(3) * _most_skewed(white, rows)
@@ -124,8 +129,13 @@ def _most_skewed(white: Array, directions: Array) -> Array:
     """
     for _ in range(min(white.shape[1] + 1, _MOST_SKEW_STEPS)):
         directions = _unit(directions)
-        scores = np.minimum(np.maximum(directions @ white.T, -_CLIP), _CLIP)
-        slope = 2 * np.vecdot(scores, (squares := scores * scores) < _CLIP**2)[:, None]
+        scores = np.minimum(
+            np.maximum(directions @ white.T, -constants.SKEWNESS_CLIP), constants.SKEWNESS_CLIP
+        )
+        slope = (
+            2
+            * np.vecdot(scores, (squares := scores * scores) < constants.SKEWNESS_CLIP**2)[:, None]
+        )
         directions = squares @ white - slope * directions
     return _unit(directions)
 
@@ -135,7 +145,13 @@ def _unit(vectors: Array) -> Array:
 
 
 def _beyond_gaps(scores: Array, width: int, keep: int) -> list[Mask]:
-    """Grow each projection from its median; return the rows beyond its first wide gap."""
+    """Take each projection's rows outward from its median; return those beyond the first wide gap.
+
+    Let the m >= ``keep`` inner rows have standard deviation s, and let the next row lie d s from
+    their mean, in k = ``width`` dimensions. It must lie 1.5 s farther out than the last, and have::
+
+        (d - sqrt(k / (n - m))) / (1 + 3 k / (m - k)) > 4
+    """
     n = scores.shape[1]
     offsets = scores - np.partition(scores, n // 2, axis=1)[:, n // 2, None]
     abs_offsets = np.abs(offsets)

@@ -2,14 +2,13 @@
 
 import numpy as np
 
+from cbireg._core import constants
 from cbireg._core.irls import Weighting, irls
 from cbireg._core.problem import Problem, per_problem
 from cbireg._core.scale import least_scale
 from cbireg._core.types import Array
 
 _TOL, _STEPS = 0.1, 8
-_ROUNDED_CORNER = 0.5  # of the loss, in thirds of the median absolute residual
-_ORDINARY = 3.0  # spreads; a discrete column beyond this gives its row less weight
 
 
 def regression_quantiles(
@@ -18,7 +17,7 @@ def regression_quantiles(
     """Fit a stack of quantiles, each with its own level, prior weights or response."""
     below = 1 - levels
     rule = Weighting(
-        lambda u: np.where(u > 0, levels, below) / np.maximum(np.abs(u), _ROUNDED_CORNER),
+        lambda u: np.where(u > 0, levels, below) / np.maximum(np.abs(u), constants.QUANTILE_CORNER),
         prior=prior,
         rescale=lambda resid, _: least_scale(resid, h),
     )
@@ -33,7 +32,7 @@ def within_levels(problem: Problem) -> Array:
     and no precision weights.
     """
     d, columns = problem.d, np.concatenate([problem.z.T, problem.unweigh(problem.y)])
-    prior = np.maximum(np.abs(d).max(axis=1) / _ORDINARY, 1) ** -2.0
+    prior = np.maximum(np.abs(d).max(axis=1) / constants.ORDINARY_DISCRETE, 1) ** -2.0
     starts = np.zeros((len(columns), 1, d.shape[1]))
     coefs = regression_quantiles(d, columns[:, None], starts, 0.5, prior, problem.h)
     return columns - coefs[:, 0] @ d.T

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbireg._core import constants
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import FOR_ROWS, rank
 from cbireg._core.meat import Meat
@@ -11,7 +12,6 @@ from cbireg._core.types import Array, Rows
 from cbireg._inference.equations import Equations
 from cbireg.exceptions import DataError, FitWarning
 
-_SHORTFALL_TRUSTED = 0.6  # see Adaptive
 ALONE = 1e-8  # 1 - h below this is lost to rounding
 _NULL = 1e-12  # of the largest eigenvalue
 _FEW_CLUSTERS = 20
@@ -39,9 +39,14 @@ class Sandwich:
 class Adaptive:
     """The covariance for one error variance, corrected toward the sandwich.
 
-    Along each axis that the two share, a larger sandwich is taken whole. A smaller one is
-    trusted only in part: where few rows decide a coefficient it is often small by chance, and
-    that is what makes sandwich intervals cover too little.
+    With scores e, hat values h and the mean square v_w²::
+
+        V = v_w² (X'WX)^-1
+        S = B sum((e² + v_w² h psi'²) x x') B,  with B = (X'psi'X)^-1
+        variance = s + 0.4 max(v - s, 0)  along each axis that diagonalizes both S and V
+
+    So a larger sandwich is taken whole, and a smaller one only in part. Where few rows decide a
+    coefficient it is often small by chance, which makes sandwich intervals cover too little.
     """
 
     def estimate(self, equations: Equations) -> Sandwich:
@@ -62,7 +67,7 @@ class Adaptive:
 
 def toward_one_variance(sandwich: Array, even: Array | float) -> Array:
     """Return s + 0.4 max(v - s, 0), for a sandwich's variance s and v for equal variances."""
-    return sandwich + (1 - _SHORTFALL_TRUSTED) * np.maximum(even - sandwich, 0)
+    return sandwich + (1 - constants.SHORTFALL_TAKEN) * np.maximum(even - sandwich, 0)
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from types import EllipsisType
 
 import numpy as np
 
+from cbireg._core import constants
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import FOR_SUMS, Precision, effect_variances
 from cbireg._core.linalg import gram, inverse_root, square_norms
 from cbireg._core.types import Array, Rows
 
 _LEAST_INFORMATION = 1e-9
-_LEAST_SLOPE = 0.1  # of the mean; a redescending psi' can sum to nothing within a small level
 
 
 def cross_inverse_root(cross: Array) -> Array:
@@ -108,7 +108,7 @@ class Equations:
 
     @property
     def hidden(self) -> Array:
-        """What each squared score lacks, on average, because the fit follows its row."""
+        """v² h psi'²: what a squared score lacks, on average, because the fit follows its row."""
         return self.mean_square * self.hat * np.square(self.slopes) / self.counts
 
     @cached_property
@@ -128,7 +128,7 @@ class Equations:
     def bread(self, *, steady: bool = False) -> Array:
         """Return the inverse of the derivative of the equations, kept positive definite."""
         values, vectors = np.linalg.eigh(self.cross(self._steady_slopes if steady else self.slopes))
-        return vectors / np.maximum(values, _LEAST_SLOPE * self._mean_slope) @ vectors.T
+        return vectors / np.maximum(values, constants.LEAST_SLOPE * self._mean_slope) @ vectors.T
 
     def inverse_derivative(self) -> Array:
         """Return (X'psi'X)^-1 with steady slopes, which turns x * score into a move of the fit."""
@@ -140,7 +140,7 @@ class Equations:
         for codes in () if self.effects is None else self.effects.codes:
             wanted, found = (np.bincount(codes, each) for each in (steady, slopes))
             ratios = np.divide(wanted, found, out=np.ones(len(found)), where=found > 0)
-            slopes = slopes * np.maximum(ratios, _LEAST_SLOPE)[codes]
+            slopes = slopes * np.maximum(ratios, constants.LEAST_SLOPE)[codes]
         return slopes
 
     def cross(self, values: Array) -> Array:

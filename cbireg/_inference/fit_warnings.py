@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cbireg._core import constants
 from cbireg._core.linalg import gram, make_estimable
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask
@@ -13,7 +14,6 @@ from cbireg._inference.symptoms import find_symptoms
 from cbireg._text import counted, percent, row_list
 from cbireg.exceptions import ConvergenceWarning, ExactFitWarning, FitWarning
 
-_MANY, _NEAR_BREAKDOWN = 0.25, 0.45  # shares of the rows
 _HEAVY, _MOST_HEAVY_ROWS = 0.4, 20  # a share of the sampling weight, and the most that are a few
 _MOST_NAMED, _ROWS_WIDTH = 5, 40
 
@@ -35,7 +35,9 @@ def find_warnings(design: Design, solution: Solution, rejected: Mask) -> tuple[F
         warnings.append(ConvergenceWarning(f"{solution.failure}."))
     problem = design.problem  # the rows that the slopes rest on
     share = problem.total(solution.rejected) / problem.nobs
-    if share > _NEAR_BREAKDOWN or (share > _MANY and _are_outliers(design, solution)):
+    if share > constants.NEAR_BREAKDOWN or (
+        share > constants.MANY_REJECTED and _are_outliers(design, solution)
+    ):
         warnings.append(_many_rejected(share, problem.nobs, design.sampled))
     warnings += map(FitWarning, find_symptoms(design, solution))
     if count:
@@ -55,7 +57,9 @@ def _are_outliers(design: Design, solution: Solution) -> bool:
         return True
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1, keepdims=True)
     far = np.abs(problem.y - solution.coefs @ problem.x.T) > BISQUARE_TUNING * scales
-    return bool(problem.total(far.any(axis=0) & solution.rejected) > _MANY * problem.nobs)
+    return bool(
+        problem.total(far.any(axis=0) & solution.rejected) > constants.MANY_REJECTED * problem.nobs
+    )
 
 
 def _heavy_rows(design: Design) -> list[FitWarning]:
@@ -80,7 +84,7 @@ def _heavy_rows(design: Design) -> list[FitWarning]:
 
 def _many_rejected(share: float, n: int, sampled: bool) -> FitWarning:
     amount = "over a quarter"
-    if share > _NEAR_BREAKDOWN:
+    if share > constants.NEAR_BREAKDOWN:
         amount = f"{'past' if share > 0.5 else 'near'} the limit of one half"
     rejected = f"{round(share * n):,} of {n:,} rows are"
     if sampled:

@@ -341,8 +341,8 @@ def test_leeway_widens_the_sigmas_allowed_and_not_the_standard_errors():
     x = np.column_stack([np.ones(42), np.append(np.linspace(-1, 1, 40), [2.5, 2.5])])
     labels, y = np.arange(42) // 40, np.append(np.zeros(40), [4.0, 4.0])
     dffits2 = []
-    for leeway in (1.0, 2.0):
-        trials = Trials(x, y[None], 1.0, Weighting(bisquare_weight), 1e-6, leeway)
+    for allowed_shift in (1.0, 2.0):
+        trials = Trials(x, y[None], 1.0, Weighting(bisquare_weight), 1e-6, allowed_shift)
         main = trials.fit(labels[None] == 0, np.zeros((1, 1, 2)))
         dffits2.append(activate_in_rounds(trials, labels, main, np.inf, labels >= 0).dffits2[1])
     variance = x[-1] @ np.linalg.inv(x[:40].T @ x[:40]) @ x[-1]

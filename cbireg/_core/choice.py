@@ -18,7 +18,7 @@ class Choice:
     """A fit, with the tests of the influential groups that it keeps."""
 
     fit: Fits
-    barred: Mask  # suspect groups that were left out: activation would ask too much against them
+    barred: Mask  # the groups left out on a lowered threshold, which activation would let back in
     regained: Mask  # rows that came back once a group was left out
     tests: list[GroupTest]
 
@@ -37,17 +37,25 @@ def choose(
     for the score and for the evidence against a group.
     """
     score_margin, evidence_margin = margins
-    scored = scores(problem, candidates)
-    close = np.argsort(scored, kind="stable")
-    close = close[scored[close] <= scored[close[0]] + score_margin * np.sqrt(problem.n)]
-    distinct: list[Fits] = []
-    for fit in map(candidates.take, close if len(close) else [0]):
-        if all(differ(problem, other, fit) for other in distinct):
-            distinct.append(fit)
-    *earlier, best = _drop_contradicted(tester, distinct[0])
+    first, *close = _best_distinct(problem, candidates, score_margin)
+    *earlier, best = _drop_contradicted(tester, first)
+    # A runner-up keeps a group that was only just contradicted, or had nearly the best score.
     others = [choice for choice in reversed(earlier) if choice.strength <= evidence_margin]
-    others += [_drop_contradicted(tester, fit)[-1] for fit in distinct[1:]]
+    others += [_drop_contradicted(tester, fit)[-1] for fit in close]
     return best, [other for other in others if differ(problem, best.fit, other.fit)]
+
+
+def _best_distinct(problem: Problem, candidates: Fits, margin: float) -> list[Fits]:
+    """Return the best candidate, then those within ``margin`` sqrt(n) of it that are new fits."""
+    scored = scores(problem, candidates)
+    best, *others = np.argsort(scored, kind="stable")
+    distinct = [candidates.take(best)]
+    for place in others:
+        if scored[place] <= scored[best] + margin * np.sqrt(problem.n):
+            fit = candidates.take(place)
+            if all(differ(problem, better, fit) for better in distinct):
+                distinct.append(fit)
+    return distinct
 
 
 def _drop_contradicted(tester: GroupTester, fit: Fits) -> list[Choice]:

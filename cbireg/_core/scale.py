@@ -33,7 +33,10 @@ def mad_about_zero(resid: Array, skip: int = 0, cases: Array | None = None) -> A
 
 
 def trimmed_variance(share: float, q: int = 1) -> float:
-    """Return the variance of the central ``share`` of a q-variate standard normal."""
+    """Return the variance of the central ``share`` of a q-variate standard normal.
+
+    That is P(chi²(q + 2) <= the share's quantile of chi²(q)) / share.
+    """
     return 1.0 if share >= 1 else float(special.chdtr(q + 2, chi2_quantile(share, q))) / share
 
 
@@ -89,7 +92,10 @@ def rough_s_scale(resid: Array, p: float, cases: Array | None = None) -> Array:
 
 
 def _near_step(resid: Array, scale: Array, p: float, prior: Array | float = 1.0) -> Array:
-    """Take one step toward the weighted root mean square of the rows near the fit."""
+    """Return sqrt(sum(w r²) / (E[w u²] (sum(w) / E[w] - p))), one step toward the `near_scale`.
+
+    w is the bisquare weight of r / scale at the constant 4, and u is standard normal.
+    """
     c = constants.NEAR_TUNING
     weights = bisquare_weight(resid / scale, c)
     weights *= prior
@@ -99,7 +105,7 @@ def _near_step(resid: Array, scale: Array, p: float, prior: Array | float = 1.0)
 
 
 def least_scale(resid: Array, count: int) -> Array:
-    """Return the scale below which fewer than ``count`` rows would be near the fit."""
+    """Return a third of the ``count``-th smallest |r|: a floor that keeps so many rows near."""
     size = np.partition(np.abs(resid), count - 1)[..., count - 1 : count]
     return np.maximum(size / constants.RESIDUAL_GAP, FLOOR)
 
@@ -121,7 +127,10 @@ def near_rescale(
 
 
 def scale_to_gap(resid: Array, h: int, p: int) -> Array:
-    """Return the root mean square of the h or more smallest residuals, up to a clear gap."""
+    """Return s = sqrt(sum(r²) / (m - p)) for the m smallest residuals, up to a clear gap.
+
+    m is the least count from h on at which the next |r| exceeds 3 s (1 + 8 / (m - p)).
+    """
     squares = np.sort(resid * resid)
     df = np.maximum(np.arange(h, squares.shape[-1] + 1) - p, 1)
     variance = np.cumsum(squares, axis=-1)[..., h - 1 :] / df
@@ -160,7 +169,12 @@ def widening(scaled: Array, p: float, cases: Array | None = None) -> float:
     """Return how many times long tails raise the root mean square of scaled residuals.
 
     Only what thins out steadily, and on both sides, is a tail: a group of outliers does neither.
-    The limit is the S-scale of all rows, which MM would use.
+    So on each side the counts between the `constants.TAIL_EDGES` are cut to a falling sequence, and
+    T is the lesser side's sum of count * (outer edge)². With m rows inside the first edge::
+
+        widening = sqrt(1 + 2 (T / m - what normal errors would give))
+
+    It is at least 1, and at most the S-scale of all rows, which MM would use.
     """
     edges = np.array(constants.TAIL_EDGES)
     bins = np.searchsorted(edges, np.abs(scaled)) + (len(edges) + 1) * (scaled > 0)

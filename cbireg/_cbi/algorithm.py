@@ -53,7 +53,7 @@ def _describe_exact(problem: Problem, exact: ExactFit, *, every_row: bool) -> Tr
     rows, h = add_far_rows(searched, ~exact.on_plane), half_size(len(searched), problem.p)
     on_plane = exact.on_plane[rows]
     size = min(h, int(on_plane.sum()))
-    only = cluster_pass(problem.take(rows), size, on_plane, exact.coefs, vet=True)
+    only = cluster_pass(problem.take(rows), size, on_plane, exact.coefs, split_by_trust=True)
     only = replace(only, tree=only.tree.with_main(on_plane))
     labels = only.extension(problem, rows).spread(~exact.on_plane)
     activation = Activation.untried(labels, exact.as_fit())

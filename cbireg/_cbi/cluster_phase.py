@@ -53,11 +53,11 @@ def cluster_pass(
     start: Array,
     *,
     scatter: Scatter | None = None,
-    vet: bool = False,
+    split_by_trust: bool = False,
 ) -> Pass:
     """Cluster the rows. The metric comes from ``scatter``, or else the trusted rows.
 
-    With ``vet``, trusted rows share no cluster with the others, and distant ones are gathered.
+    With ``split_by_trust``, trusted rows share no cluster with the others; see `grow_tree`.
     """
     x, y = problem.x, problem.y
     anchors = Anchors.of(problem.z, trusted)
@@ -71,7 +71,7 @@ def cluster_pass(
     metric = whitener(moments(shifts, typical)[1])
     if not metric.size:
         metric = np.eye(shifts.shape[1])
-    known = trusted if vet else None
+    known = trusted if split_by_trust else None
     tree = relabel(grow_tree(shifts @ metric, h, known), x, known, np.abs(resid))
     return Pass(trusted, anchors, coefs, metric, tree)
 

@@ -18,23 +18,28 @@ _MOST_PASSES = 12
 
 
 def final_fit(
-    problem: Problem, parameters: int, rule: Weighting, start: Array, near: float, usable: Mask
+    problem: Problem,
+    parameters: int,
+    rule: Weighting,
+    start: Array,
+    start_scale: float,
+    usable: Mask,
 ) -> Fits:
     """Renew the scale, and fit the usable rows. The rows kept determine every slope.
 
     The count of ``parameters`` includes any absorbed effects.
     """
     if problem.case_weights is not None:  # the start saw only a sample, and no weights
-        start = _fit_estimable(problem, rule, start, near, usable).coefs
+        start = _fit_estimable(problem, rule, start, start_scale, usable).coefs
     for _ in range(_MOST_PASSES):
         resid = residuals(problem, start[0])[0]
-        scale = error_scale(resid, near, parameters, usable, problem.case_weights)
+        scale = error_scale(resid, start_scale, parameters, usable, problem.case_weights)
         scale = scale if problem.effects is None else max(scale, EXACT)
         fit = _fit_estimable(problem, rule, start, scale, usable)
         # No search for an exact fit is made beside effects. Near one, the scale keeps falling.
-        if problem.effects is None or scale > constants.FALLING_SCALE * near:
+        if problem.effects is None or scale > constants.FALLING_SCALE * start_scale:
             break
-        start, near = fit.coefs, scale
+        start, start_scale = fit.coefs, scale
     return fit
 
 

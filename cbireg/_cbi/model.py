@@ -175,10 +175,11 @@ def cbi(
     variant : {"refined", "published"}
         ``"published"`` follows the dissertation to the letter, and degrades as n grows.
     delta : float
-        The largest DFFITS² at which a minor cluster is activated.
+        The largest DFFITS² at which a minor cluster is activated. At 4, a cluster may move its own
+        fitted values by about 2 sigma; :doc:`/method` has the formula.
     tuning : float, optional
         The bisquare constant: 4.685 in the refined variant, and 4.685 sqrt(2pn) / (n - 2p) in
-        the published one.
+        the published one. It shapes the trial fits and the final one, but not the start.
     efficiency : float, optional
         The efficiency at normal errors, such as 0.85, as another way to give ``tuning``.
     scatter : {"mve", "mcd"} or callable, optional

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from cbireg._cbi.cluster_phase import Pass, cluster_pass, scatter_pass
-from cbireg._cbi.sampling import Sampling, choose_rows, judging_rows
 from cbireg._cbi.settings import Scatter, Settings
+from cbireg._cbi.subsample import Subsample, choose_rows, judging_rows
 from cbireg._cbi.trace import Trace
 from cbireg._core import constants
 from cbireg._core.activation import Trials, activate_in_rounds
@@ -38,46 +38,46 @@ def run_refined(
     if settings.runner_up is not None:
         start = start.runners_up[settings.runner_up]
     left_out = settings.left_out(problem)
-    sampling = choose_rows(problem, start, left_out)
-    work, initial = problem.take(sampling.rows), None
+    subsample = choose_rows(problem, start, left_out)
+    work, initial = problem.take(subsample.rows), None
     if settings.scatter is not None:
-        initial, sampling = _restart(work, sampling, settings.scatter, rule)
-        sampling = replace(sampling, far=sampling.far | left_out)
+        initial, subsample = _restart(work, subsample, settings.scatter, rule)
+        subsample = replace(subsample, far=subsample.far | left_out)
     # Step 4: anchors from the trusted rows, point-addition regressions, and clusters.
-    trusted = ~sampling.far[sampling.rows]
-    final = cluster_pass(work, sampling.h, trusted, sampling.coefs, vet=True)
-    extension = final.extension(problem, sampling.rows)
-    labels = extension.spread(sampling.far)
-    barred = left_out | _barred_rows(start, labels, sampling.far)
+    trusted = ~subsample.far[subsample.rows]
+    final = cluster_pass(work, subsample.h, trusted, subsample.coefs, split_by_trust=True)
+    extension = final.extension(problem, subsample.rows)
+    labels = extension.spread(subsample.far)
+    barred = left_out | _barred_rows(start, labels, subsample.far)
     # Step 5: the fit to the main cluster, at the start's scale widened by the tails.
-    rows = judging_rows(problem, sampling)
+    rows = judging_rows(problem, subsample)
     judges, main = problem.take(rows), labels[rows] == 0
     x, y = judges.x, judges.y
-    scale = sampling.scale * widening((y - sampling.coefs @ x.T)[0] / sampling.scale, problem.p)
-    allowed_shift = np.where(sampling.far[rows], 1, constants.TRUSTED_SHIFT)
+    scale = subsample.scale * widening((y - subsample.coefs @ x.T)[0] / subsample.scale, problem.p)
+    allowed_shift = np.where(subsample.far[rows], 1, constants.TRUSTED_SHIFT)
     trials = Trials(x, y, scale, rule, _TRIAL_TOL, allowed_shift)
-    main_ols = wls(x, y, main, sampling.coefs)
+    main_ols = wls(x, y, main, subsample.coefs)
     main_bi = trials.fit(main[None], main_ols[None])
     # Step 6: activation of the minor clusters.
     verdicts = activate_in_rounds(
-        trials, labels[rows], main_bi, settings.delta, ~sampling.far[rows], barred[rows]
+        trials, labels[rows], main_bi, settings.delta, ~subsample.far[rows], barred[rows]
     )
     # Step 7: the final fit, which renews the scale.
-    refit = partial(last_fit, rule, verdicts.fit.coefs, sampling.scale)
+    refit = partial(last_fit, rule, verdicts.fit.coefs, subsample.scale)
     labels, verdicts = extension.finish(labels, rows, verdicts, lambda some: refit(some & ~barred))
 
     return Trace(
-        sampling.rows,
-        sampling.h,
+        subsample.rows,
+        subsample.h,
         initial or final,
         final,
         labels,
         verdicts,
         [final.coefs, main_ols, main_bi.coefs[0]],
-        (sampling.scale, scale),
+        (subsample.scale, scale),
         final.anchors.square_distances(problem.z),
         barred,
-        [problem.order[group] for group in sampling.groups],
+        [problem.order[group] for group in subsample.groups],
         len(start.runners_up) if settings.scatter is None else 0,
     )
 
@@ -90,14 +90,14 @@ def _barred_rows(start: Start, labels: Rows, far: Mask) -> Mask:
 
 
 def _restart(
-    work: Problem, sampling: Sampling, scatter: Scatter, rule: Weighting
-) -> tuple[Pass, Sampling]:
+    work: Problem, subsample: Subsample, scatter: Scatter, rule: Weighting
+) -> tuple[Pass, Subsample]:
     """Replace the start by the rows near the main cluster that the user's scatter leads to."""
     x, y = work.x, work.y
-    initial = scatter_pass(work, sampling.h, sampling.coefs, scatter)
-    coefs = wls(x, y, initial.main, sampling.coefs)
-    scale = near_scale((y - coefs @ x.T)[0], sampling.h, work.p)
+    initial = scatter_pass(work, subsample.h, subsample.coefs, scatter)
+    coefs = wls(x, y, initial.main, subsample.coefs)
+    scale = near_scale((y - coefs @ x.T)[0], subsample.h, work.p)
     fit = irls(x, y, coefs[None], scale, replace(rule, prior=initial.trusted), tol=_TRIAL_TOL)
-    abs_scaled, far = np.abs(fit.scaled[0]), sampling.far.copy()
-    far[sampling.rows] = ~make_estimable(x, rule.weight(abs_scaled) > 0, abs_scaled)
-    return initial, replace(sampling, coefs=fit.coefs[0], scale=scale, far=far)
+    abs_scaled, far = np.abs(fit.scaled[0]), subsample.far.copy()
+    far[subsample.rows] = ~make_estimable(x, rule.weight(abs_scaled) > 0, abs_scaled)
+    return initial, replace(subsample, coefs=fit.coefs[0], scale=scale, far=far)

@@ -126,6 +126,7 @@ class CBIResults(ClusteredResults, RegressionResults):
     def rival(self) -> "CBIResults | None":
         """Another fit that the data support about as well and that differs, or None.
 
+        It may be the fit without a suspect group, if the intervals are then much wider.
         It is a whole fit, with the same options, and this one warns of it. To adopt it, go on
         with ``res = res.rival``. It has no rival of its own. Only the default variant looks for
         one; see :doc:`/stability`.
@@ -162,7 +163,7 @@ class CBIResults(ClusteredResults, RegressionResults):
 
     @property
     def v2(self) -> float:
-        """v², Birch's robust mean square, which counts all n rows."""
+        """v², Birch's robust mean square for all n rows; in the default, times 1 + 2 / (n - p)."""
         return self._v2
 
     @property
@@ -172,7 +173,7 @@ class CBIResults(ClusteredResults, RegressionResults):
 
     @property
     def leverage_weights(self) -> pd.Series:
-        """pi: a row's residual is judged against pi times the scale."""
+        """pi: a row's residual is judged against pi times the scale. In the default it is 1."""
         return self._by_row(self._pi, "leverage_weight")
 
     @cached_property

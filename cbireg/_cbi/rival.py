@@ -40,7 +40,7 @@ class _Proposal:
         Both are in units of the fit's standard errors.
         """
         if self.suspect:
-            return moves + 2 * errors > constants.INFLUENTIAL_REACH
+            return _reach(moves, errors) > constants.INFLUENTIAL_REACH
         return moves > constants.RIVAL_MOVE
 
     def matters(self, moves: Array, errors: Array) -> bool:
@@ -49,6 +49,11 @@ class _Proposal:
         if self.settings.without is not None and not self.suspect:
             changed &= moves > constants.RIVAL_OWN_MOVE * errors
         return bool(changed.any())
+
+
+def _reach(moves: Array, errors: Array) -> Array:
+    """Return how far from the fit a rival's 95% intervals end, in the fit's standard errors."""
+    return moves + constants.HALF_WIDTH * errors
 
 
 def find_rival(
@@ -73,7 +78,7 @@ def find_rival(
         errors = _default_errors(rival) / unit
         if proposal.matters(moves, errors):
             changed = np.flatnonzero(proposal.changed(moves, errors))
-            changed = changed[np.argsort(-(moves + 2 * errors)[changed], kind="stable")]
+            changed = changed[np.argsort(-_reach(moves, errors)[changed], kind="stable")]
             left_out, remote = proposal.settings.without, proposal.remote
             return Rivalry(fit, rival, changed, moves, errors, left_out, remote, codes)
     return None
@@ -112,7 +117,10 @@ def _proposals(
 def _without_each(
     fit: CBIResults, trace: Trace, settings: Settings, groups: list[Rows], coded: bool
 ) -> list[_Proposal]:
-    """Propose to leave out each group that one step shows to matter, the most influential first."""
+    """Propose to leave out each group that one step shows to matter, the most influential first.
+
+    That screen assumes one error variance. The refit is then judged by the default covariance.
+    """
     problem, final = fit._design.problem, trace.activation.fit
     kept = problem.user_means(final.weights[0]) > 0
     distinct = {np.unique(rows[kept[rows]]).tobytes(): rows for rows in groups if kept[rows].any()}
@@ -123,15 +131,15 @@ def _without_each(
     for rows in distinct.values():
         members = np.flatnonzero(np.isin(problem.order, rows[kept[rows]], kind="table"))
         move = moves.without(members)
-        suspect = (coded and move.remote) or is_tight(final.scaled[0, members])
+        code_or_tight = (coded and move.remote) or is_tight(final.scaled[0, members])
         proposal = _Proposal(
-            replace(settings, without=rows), suspect or move.unchecked, move.remote
+            replace(settings, without=rows), code_or_tight or move.unchecked, move.remote
         )
         shifts, errors = moves.by_coefficient(move)
         if not proposal.matters(constants.LINEAR_SHORTFALL * shifts, errors):
             continue
-        # Only in place of a suspect group may rejected rows come to determine a coefficient.
-        others = ~proposal.settings.left_out(problem) & (suspect | (final.weights[0] > 0))
+        # Only in place of such a group may rejected rows come to determine a coefficient.
+        others = ~proposal.settings.left_out(problem) & (code_or_tight | (final.weights[0] > 0))
         if others.sum() >= problem.parameters + 2 and is_estimable(problem, others):
-            found.append(((shifts + 2 * errors).max(), proposal))
+            found.append((_reach(shifts, errors).max(), proposal))
     return [proposal for _, proposal in sorted(found, key=lambda pair: -pair[0])]

@@ -16,6 +16,7 @@ from cbireg._core.scale import chi2_quantile
 from cbireg._core.types import Array, Mask, Rows
 
 _STACK_CELLS = 1 << 21
+_SIGMAS = 2  # the root of the papers' delta
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Activation:
         is_main = np.arange(labels.max() + 1) == 0
         dffits2, candidate = np.zeros(len(is_main)), np.zeros(len(is_main), dtype=bool)
         return cls(dffits2, candidate, is_main, np.nan, labels == 0, main_fit)
+
+    @property
+    def unrefused(self) -> Mask:
+        """The clusters that are active, or that moved nothing in their trial."""
+        return self.activated | (self.dffits2 == 0)
 
     def joined(self, clusters: Mask, rows: Mask, dffits2: float, fit: Fits) -> "Activation":
         """Return the state after a round. The joint DFFITS² is that of the largest round."""
@@ -84,7 +90,7 @@ class _Round:
         self.scaled = np.linalg.norm(self.resid, axis=0) / trials.scale / trials.rule.pi
         # A trial starts from the weights of the studentized residuals.
         self.entry_weights = trials.rule.weight(self.scaled / np.sqrt(1 + v))
-        levels = special.erf(np.array([2, constants.CLUSTER_EVIDENCE]) / np.sqrt(2))
+        levels = special.erf(np.array([_SIGMAS, constants.CLUSTER_EVIDENCE]) / np.sqrt(2))
         at_two, at_three = (chi2_quantile(level, len(trials.y)) for level in levels)
         self.prediction_term = v * at_three / at_two
         self.denominator_terms = trials.allowed_shift**2 + self.prediction_term
@@ -124,7 +130,9 @@ class _Round:
         lies near the fit, where the fit predicts well.
         """
         mean_terms = clusters @ self.prediction_term / np.maximum(clusters.sum(axis=1), 1)
-        return np.asarray(dffits2 * constants.CLUSTER_EVIDENCE**2 / 4 + np.log1p(mean_terms))
+        return np.asarray(
+            dffits2 * (constants.CLUSTER_EVIDENCE / _SIGMAS) ** 2 + np.log1p(mean_terms)
+        )
 
 
 def activate_once(trials: Trials, labels: Rows, main_fit: Fits, delta: float) -> Activation:
@@ -196,7 +204,8 @@ def _next_round(
         fit, joint, used = round_.trial_fits((near @ waiting)[None])
         if used[0] and joint[0] <= delta:
             return state.joined(near, near @ waiting, float(joint[0]), fit)
-    # Two distant clusters may each fit the trend and contradict each other.
+    # Two distant clusters may each fit the trend and contradict each other, so one enters. It has
+    # passed its trial; the rows that followed it there get their own in the next round.
     deviances = np.where(passed, round_.deviances(waiting, dffits2), np.inf)
     best = np.arange(len(members)) == deviances.argmin()
     fit, joint, _ = round_.trial_fits((best @ waiting)[None])

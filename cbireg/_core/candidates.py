@@ -41,12 +41,12 @@ def candidate_fits(problem: Problem, pools: Mask) -> Fits:
     inner = within_levels(problem)[:, pools[-1]] if problem.has_levels else None
     s_estimate = _s_estimate(core, quantiles[-count:], inner)
 
-    starts = np.concatenate([quantiles, s_estimate, s_estimate, quantiles[:1]])
-    rows = np.concatenate([rows, pools[[-1, -1, 0]]])  # the pool of each start
-    resid = y - starts[:, 0] @ x.T
-    narrow = scale_to_gap(np.where(rows, resid, _OUT_OF_REACH)[:-2], core.h, p)
-    wide = [mad_about_zero(resid[which, rows[which]], p - 1)[None] for which in (-2, -1)]
-    return refine(problem, starts, np.concatenate([narrow, wide]), rows)
+    narrow, rows = np.concatenate([quantiles, s_estimate]), np.concatenate([rows, pools[-1:]])
+    resid = np.where(rows, y - narrow[:, 0] @ x.T, _OUT_OF_REACH)
+    starts = list(zip(narrow, scale_to_gap(resid, core.h, p), rows, strict=True))
+    for coefs, pool in ((s_estimate[0], pools[-1]), (quantiles[0], pools[0])):
+        starts.append((coefs, mad_about_zero((y - coefs @ x.T)[:, pool], p - 1), pool))
+    return refine(problem, *map(np.array, zip(*starts, strict=True)))
 
 
 def refine(problem: Problem, starts: Array, scales: Array, pools: Mask) -> Fits:
@@ -72,10 +72,8 @@ def _s_estimate(problem: Problem, quantiles: Array, inner: Array | None) -> Arra
     criterion = trimmed(problem.h / n)
     nearest = criterion(np.square(problem.y - quantiles[:, 0] @ x.T))[1]
     hints = np.concatenate([central_hints(n, problem.h), nearest])
-    per_column, most = constants.S_SUBSETS
-    effort = Effort(
-        min(per_column * (searched.shape[1] + 1), most), steps=1, finalists=8, last_steps=3
-    )
+    subsets = constants.S_SUBSETS_PER_COLUMN * (searched.shape[1] + 1)
+    effort = Effort(min(subsets, constants.MOST_S_SUBSETS), steps=1, finalists=8, last_steps=3)
     found = subset_search(searched, target, criterion, effort, hints=hints)
     criterion = smooth(s_tuning(1), 0.5 * (n - p) / n, steps=2)
     # Smooth weights reach every level, which the trimmed half need not.

@@ -65,7 +65,7 @@ def _drop_contradicted(tester: GroupTester, fit: Fits) -> list[Choice]:
     # Two groups that exclude each other could take turns for ever.
     while stages[-1].strength > 1 and len(stages) <= constants.MOST_GROUPS:
         worst = max(stages[-1].tests, key=lambda test: test.strength)
-        barred = barred | worst.suspect
+        barred = barred | worst.to_bar
         regained = (worst.without.weights[0] > 0) & (fit.weights[0] == 0)
         stages.append(Choice(worst.without, barred, regained, tester.test(worst.without, barred)))
     return stages

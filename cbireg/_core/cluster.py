@@ -24,36 +24,46 @@ class Tree:
 
 
 def grow_tree(points: Array, h: int, trusted: Mask | None = None) -> Tree:
-    """Merge on squared distance until one cluster holds h points.
+    """Merge by complete linkage on squared distance, until one cluster holds h points.
 
     Given the ``trusted`` points, the main cluster is one of theirs, and minor clusters go on
     merging while they are closer to each other than to it: a distant group is wider than the cut.
     """
     n = len(points)
     merges = linkage(pdist(points, "sqeuclidean"), "complete")
-    sizes, h = merges[:, 3], min(h, n)
-    if trusted is not None and 2 * np.count_nonzero(~trusted) > h:  # they could make up a main one
-        counts = trusted.astype(int).tolist()
-        for left, right in merges[:, :2].astype(int).tolist():
-            counts.append(counts[left] + counts[right])
-        sizes, h = np.array(counts[n:]), min(h, counts[-1])
-    step = int(np.argmax(sizes >= h))
+    step = _main_merge(merges, min(h, n), trusted)
     cut = float(merges[step, 2])
     done = merges[:, 2] <= cut
     roots = _roots(merges, done)
     main = roots[n + step]
     if trusted is not None:
-        offsets = points - points[roots[:n] == main].mean(axis=0)
-        reach = np.full(2 * n - 1, np.inf)
-        np.minimum.at(reach, roots[:n], np.einsum("ij,ij->i", offsets, offsets))
-        reach[main] = 0
-        for later in np.flatnonzero(~done):
-            left, right, height, _ = merges[later]
-            nearest = min(reach[int(left)], reach[int(right)])
-            done[later] = height < nearest
-            reach[n + later] = nearest if done[later] else 0
-        roots = _roots(merges, done)
+        roots = _roots(merges, done | _distant_merges(points, merges, done, roots[:n], main))
     return Tree(merges, cut, compact(np.where(roots[:n] == main, 0, roots[:n] + 1)))
+
+
+def _main_merge(merges: Array, h: int, trusted: Mask | None) -> int:
+    """Return the first merge with h points; trusted ones, if the others could be most of h."""
+    if trusted is None or 2 * np.count_nonzero(~trusted) <= h:
+        return int(np.argmax(merges[:, 3] >= h))
+    counts = trusted.astype(int).tolist()
+    for left, right in merges[:, :2].astype(int).tolist():
+        counts.append(counts[left] + counts[right])
+    return int(np.argmax(np.array(counts[len(trusted) :]) >= min(h, counts[-1])))
+
+
+def _distant_merges(points: Array, merges: Array, done: Mask, roots: Rows, main: int) -> Mask:
+    """Mark the later merges whose height is below both parts' distance from the main cluster."""
+    n, distant = len(points), np.zeros(len(merges), dtype=bool)
+    offsets = points - points[roots == main].mean(axis=0)
+    distances = np.full(2 * n - 1, np.inf)  # squared, by node; 0 once it may merge no further
+    np.minimum.at(distances, roots, np.einsum("ij,ij->i", offsets, offsets))
+    distances[main] = 0
+    for later in np.flatnonzero(~done):
+        left, right, height, _ = merges[later]
+        nearest = min(distances[int(left)], distances[int(right)])
+        distant[later] = height < nearest
+        distances[n + later] = nearest if distant[later] else 0
+    return distant
 
 
 def relabel(tree: Tree, x: Array, trusted: Mask | None, cost: Array) -> Tree:

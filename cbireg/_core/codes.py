@@ -40,11 +40,12 @@ def find_codes(columns: Array, response: Array) -> list[Code]:
 
 def _beyond_a_gap(distances: Array) -> bool:
     """Tell whether a value stands apart, given the other rows' distances from it."""
-    wide, narrow, spacings = constants.CODE_GAP
     gap, spread = distances.min(), distances.std()
-    if gap > wide * spread:
+    if gap > constants.CODE_DISTANCE * spread:
         return True
-    return bool(gap > narrow * spread and gap > spacings * np.diff(np.sort(distances)).max())
+    if gap <= constants.NEAR_CODE_DISTANCE * spread:
+        return False
+    return bool(gap > constants.CODE_SPACINGS * np.diff(np.sort(distances)).max())
 
 
 def _varies(values: Array) -> bool:

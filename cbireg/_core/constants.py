@@ -48,11 +48,14 @@ CHANCE_THINNESS = 3.0
 # A group that shows only within the levels of a factor is less sure: its pull counts this much.
 WITHIN_DISCOUNT = 0.5
 # So many groups are tested one by one, those that pull hardest, and then all of them as one.
+# No more than so many are left out.
 MOST_GROUPS = 6
-# A code, such as 99 for "missing", lies over the first number of standard deviations beyond a
-# column's other values. The second is enough if the gap is also the third times their widest
-# spacing, as it is for 99 among ages but not for the highest of a few doses.
-CODE_GAP = (4.0, 1.0, 5.0)
+# A code, such as 99 for "missing", lies this many standard deviations beyond a column's others.
+CODE_DISTANCE = 4.0
+# This many are enough
+NEAR_CODE_DISTANCE = 1.0
+# if the gap is also this times their widest spacing, as for 99 among ages but not for a top dose.
+CODE_SPACINGS = 5.0
 # The median response of a code's rows is between these quantiles of the other responses.
 ORDINARY_RESPONSES = (0.05, 0.95)
 
@@ -64,8 +67,10 @@ QUANTILES = (0.5, 0.2, 0.8)
 QUANTILE_CORNER = 0.5
 # In an L1 fit on the discrete columns, a row with a value v beyond this gets weight (this / v)².
 ORDINARY_DISCRETE = 3.0
-# The S-estimate tries the first number of subsets times p + 1, but no more than the second.
-S_SUBSETS = (20, 200)
+# The S-estimate tries this many subsets for each column and the response,
+S_SUBSETS_PER_COLUMN = 20
+# and this many at most.
+MOST_S_SUBSETS = 200
 # Candidates are scored as if the errors were t on these degrees of freedom, like real ones,
 ERROR_DF = 8.0
 # and as if the residuals beyond this were Cauchy about their median.
@@ -105,15 +110,15 @@ MOST_SUSPECT_SHARE = 1 / 3
 TIGHT_SPREAD, TIGHT_LEVEL = 0.6, 0.01
 # CMR's threshold. It is lower, as a group that fails it still gets a trial in activation.
 CMR_EVIDENCE = 2.0
-# A group that the other rows' fit would not reject is tested only if it is remote: this many
-# standard deviations from them in the regressors.
+# A group that the other rows' fit would not reject is tested only if it is remote: if it is
+# small, about this many standard deviations from them in the regressors. See `Move.remote`.
 REMOTE = 9.0
-# A group is a treatment, and is not tested, if without it k regressors have just two values and
-# k times its share of the rows is above this.
+# A group with a share s of the rows is a treatment, and is not tested, if without it k regressors
+# have just two values and s min(k, 2) is above this.
 TREATMENT_SHARE = 0.25
 # A row with a larger hat value has no residual to speak of, and takes no part in the test.
 MOST_HAT_VALUE = 0.95
-# A value this many times as far out as the next is a code, and is left out with no test.
+# A value this many times as far out as the next can be no measurement, and is left out untested.
 EXTREME = 3000.0
 
 # --- Clusters and their activation ---
@@ -139,6 +144,8 @@ RIVAL_MOVE = 3.0
 # If it only leaves out a group, the move must also be this many of its own standard errors, or
 # every sound remote group would give a rival.
 RIVAL_OWN_MOVE = 1.85
+# A 95% interval reaches about this many standard errors from its estimate.
+HALF_WIDTH = 2.0
 # A group is influential if, without it, a 95% interval reaches this many standard errors from the
 # fit. That is enough for a rival if the group is a code, is tight, or is unchecked.
 INFLUENTIAL_REACH = 4.0
@@ -157,6 +164,8 @@ NEAR_BREAKDOWN = 0.45
 NEAR_TUNING = 4.0
 # The rows in each tail are counted between these edges. Normal errors hardly reach the first.
 TAIL_EDGES = (3.0, 4.5, 7.0, 10.0, 14.0)
+# A row counts as near the fit within this. No scale may leave fewer than half of the rows near.
+NEAR_RESIDUAL = 3.0
 # A residual is beyond a gap if it is this many times the root mean square of the smaller ones,
 RESIDUAL_GAP = 3.0
 # times 1 + this / df for their degrees of freedom, as a fit to few rows is too close.
@@ -166,7 +175,7 @@ FALLING_SCALE = 0.75
 
 # --- The standard errors ---
 
-# v_w² is multiplied by 1 + this / df, for the cost of estimating the scale and the weights.
+# v² and v_w² are multiplied by 1 + this / df, for the cost of estimating the scale and weights.
 SMALL_SAMPLE_DF = 2.0
 # Where the sandwich is below the covariance for one variance, this share of the shortfall is taken.
 SHORTFALL_TAKEN = 0.6

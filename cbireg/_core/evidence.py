@@ -87,7 +87,7 @@ def trend_statistic(scaled: Array, change: Array, p: int) -> Array:
 
 
 def needed_evidence(threshold: float, in_favour: float, n: int, share: float) -> float:
-    """Return the z that it takes to leave out a group: sqrt(prior² + g² + n s² / 2).
+    """Return the z that it takes to leave out a group: sqrt(threshold² + g² + n s² / 2).
 
     g is the `trend_statistic` of the group's own rows ``in_favour`` of the fit, if it is positive,
     and s the ``share`` of the n rows that would be lost.
@@ -111,7 +111,7 @@ def is_treatment(problem: Problem, rest: Mask) -> bool:
     A code in a 0/1 column looks alike, but is in few rows and one column.
     """
     share = 1 - rest.mean()
-    if 2 * share <= constants.TREATMENT_SHARE:
+    if 2 * share <= constants.TREATMENT_SHARE:  # however many regressors it holds
         return False
     columns = np.hstack([problem.z, problem.d])
     reduced = has_three_values(columns) & ~has_three_values(columns[rest])

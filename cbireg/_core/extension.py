@@ -59,7 +59,7 @@ class Extension:
         cluster that DFFITS² refused.
         """
         active = activation.activated
-        usable = (active | (activation.dffits2 == 0))[labels]
+        usable = activation.unrefused[labels]
         usable[judged] = activation.inside
         fit = refit(usable)
         misplaced = np.flatnonzero((fit.weights[0] > 0) & ~active[labels])

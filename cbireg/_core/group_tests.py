@@ -33,7 +33,7 @@ class GroupTest:
     rows: Mask  # the whole group
     without: Fits  # the fit to the other rows
     strength: float  # the statistic over what is needed: above 1, the group is contradicted
-    suspect: Mask  # the rows against which less than the usual evidence was needed
+    to_bar: Mask  # if the group has a lowered threshold, its rows that get no trial in activation
 
 
 class GroupTester:
@@ -90,35 +90,35 @@ class GroupTester:
         """Ask whether the other rows' residuals follow the change that dropping the group makes.
 
         If they do, the group was pulling the fit away from them. Their `trend_statistic` must
-        exceed the `needed_evidence`. A group passes untested if the other rows' fit is near it, if
-        it is a treatment, or if it alone determines a coefficient.
+        exceed the `needed_evidence`.
         """
         problem = self._problem
         kept, kept_without = fit.weights[0] > 0, without.weights[0] > 0
         members, others = kept & group.rows, kept & ~group.rows
-        offsets, nobody = without.scaled[0, members], np.zeros(problem.n, dtype=bool)
-        outlying = median(np.abs(offsets)) > BISQUARE_TUNING
-        if (
-            not (outlying or remote)
-            or is_treatment(problem, ~members)
-            or (missing_rank(problem.x, kept_without) & members).any()
-        ):
-            return GroupTest(group.rows, without, 0.0, nobody)
-        threshold, suspect = self._threshold(fit, without, group), nobody
+        to_bar = np.zeros(problem.n, dtype=bool)
+        if self._is_exempt(members, without, remote):
+            return GroupTest(group.rows, without, 0.0, to_bar)
+        threshold = self._threshold(fit, without, group)
         if threshold < constants.GROUP_EVIDENCE:
-            suspect = group.rows if group.coded else group.rows & _alike(without, members)
-            # Ordinary rows that the fit rejects for a suspect group's sake are evidence too.
+            to_bar = group.rows if group.coded else group.rows & _alike(without, members)
+            # Ordinary rows that the fit rejects for such a group's sake are evidence too.
             others |= kept_without & self._core & ~group.rows
-        # A row that alone fixes a coefficient has no residual, and its change would swamp the rest.
-        for weights in (fit.weights[0], without.weights[0]):
-            others &= weights * leverages(problem.x, weights) < constants.MOST_HAT_VALUE
+        others &= _has_residual(problem, fit) & _has_residual(problem, without)
         threshold = min(threshold, constants.SURE_CORRELATION * np.sqrt(others.sum()))
         change = problem.x @ (without.coefs - fit.coefs)[0, 0]
         against = trend_statistic(fit.scaled[0, others], change[others], problem.p)
-        # A code hides a regressor, so its rows follow the others' slopes for the wrong reason.
-        in_favour = 0.0 if group.coded else float(trend_statistic(offsets, -change[members], 1))
+        in_favour = 0.0  # a code hides a regressor, so its rows follow the slopes by accident
+        if not group.coded:
+            in_favour = float(trend_statistic(without.scaled[0, members], -change[members], 1))
         needed = needed_evidence(threshold, in_favour, problem.n, kept.mean() - kept_without.mean())
-        return GroupTest(group.rows, without, float(against / needed), suspect)
+        return GroupTest(group.rows, without, float(against / needed), to_bar)
+
+    def _is_exempt(self, members: Mask, without: Fits, remote: bool) -> bool:
+        """Tell whether a group is near the others' fit, a treatment, or needed by a coefficient."""
+        outlying = median(np.abs(without.scaled[0, members])) > BISQUARE_TUNING
+        if not (outlying or remote) or is_treatment(self._problem, ~members):
+            return True
+        return bool((missing_rank(self._problem.x, without.weights[0] > 0) & members).any())
 
     def _threshold(self, fit: Fits, without: Fits, group: SeparatedGroup) -> float:
         """Return how many standard errors of evidence it takes to leave out this kind of group."""
@@ -141,6 +141,11 @@ class GroupTester:
             return False
         remoteness = leverages(self._problem.x, others)
         return bool(remoteness[regained].min() > remoteness[members].max())
+
+
+def _has_residual(problem: Problem, fit: Fits) -> Mask:
+    """Mark all rows but those that alone fix a coefficient, whose change would swamp the rest."""
+    return fit.weights[0] * leverages(problem.x, fit.weights[0]) < constants.MOST_HAT_VALUE
 
 
 def _alike(without: Fits, members: Mask) -> Mask:

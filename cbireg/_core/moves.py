@@ -29,16 +29,18 @@ class Move:
 
     @property
     def remote(self) -> bool:
-        """Whether the rows are far from the others, at the distance d that would inflate so much.
+        """Whether the rows are far from the others: inflation² > 1 + 81 s (1 - s).
 
-        For a share s of the rows, inflation² = 1 + s (1 - s) d².
+        Rows with a small share s, at d standard deviations, have inflation² = 1 + s d². So that is
+        a distance of 9 for a few rows, and somewhat less for many.
         """
         return self.inflation**2 > 1 + self.share * (1 - self.share) * constants.REMOTE**2
 
     @property
     def influential(self) -> bool:
-        """Whether some 95% interval could reach far beyond the fit's own."""
-        return bool(np.linalg.norm(self.shift) + 2 * self.inflation > constants.INFLUENTIAL_REACH)
+        """Whether some 95% interval could reach far from the fit: |shift| + 2 inflation > 4."""
+        reach = np.linalg.norm(self.shift) + constants.HALF_WIDTH * self.inflation
+        return bool(reach > constants.INFLUENTIAL_REACH)
 
 
 class Moves:

@@ -129,12 +129,14 @@ def _most_skewed(white: Array, directions: Array) -> Array:
     """
     for _ in range(min(white.shape[1] + 1, _MOST_SKEW_STEPS)):
         directions = _unit(directions)
-        scores = np.minimum(
+        projections = np.minimum(
             np.maximum(directions @ white.T, -constants.SKEWNESS_CLIP), constants.SKEWNESS_CLIP
         )
         slope = (
             2
-            * np.vecdot(scores, (squares := scores * scores) < constants.SKEWNESS_CLIP**2)[:, None]
+            * np.vecdot(
+                projections, (squares := projections * projections) < constants.SKEWNESS_CLIP**2
+            )[:, None]
         )
         directions = squares @ white - slope * directions
     return _unit(directions)
@@ -144,7 +146,7 @@ def _unit(vectors: Array) -> Array:
     return vectors / np.sqrt(np.vecdot(vectors, vectors) + 1e-300)[:, None]
 
 
-def _beyond_gaps(scores: Array, width: int, keep: int) -> list[Mask]:
+def _beyond_gaps(projections: Array, width: int, keep: int) -> list[Mask]:
     """Take each projection's rows outward from its median; return those beyond the first wide gap.
 
     Let the m >= ``keep`` inner rows have standard deviation s, and let the next row lie d s from
@@ -152,10 +154,10 @@ def _beyond_gaps(scores: Array, width: int, keep: int) -> list[Mask]:
 
         (d - sqrt(k / (n - m))) / (1 + 3 k / (m - k)) > 4
     """
-    n = scores.shape[1]
-    offsets = scores - np.partition(scores, n // 2, axis=1)[:, n // 2, None]
+    n = projections.shape[1]
+    offsets = projections - np.partition(projections, n // 2, axis=1)[:, n // 2, None]
     abs_offsets = np.abs(offsets)
-    each = np.arange(len(scores))
+    each = np.arange(len(projections))
     ranked = offsets[each[:, None], np.argsort(abs_offsets, axis=1)]
     counts = np.arange(keep, n)
     mean = np.cumsum(ranked, axis=1)[:, keep - 1 : -1] / counts

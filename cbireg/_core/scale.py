@@ -63,7 +63,7 @@ def s_tuning(q: int, breakdown: float = 0.5) -> float:
 def m_scale(
     abs_resid: Array, c: float, target: float, steps: int = 60, cases: Array | None = None
 ) -> Array:
-    """Solve mean(rho(size / s)) = target for each row of ``sizes``, by Newton in log s."""
+    """Solve mean(rho(|r| / s)) = target for each row of ``abs_resid``, by Newton in log s."""
     n = abs_resid.shape[-1]
     if cases is None:
         middle = min(int(n * (1 - target)), n - 1)
@@ -71,7 +71,7 @@ def m_scale(
     else:
         shares = cases[:, None] / cases.sum()
         first = order_statistic(abs_resid, 1 - target, shares[:, 0])
-    scale = np.maximum(first * (2.2 / c), FLOOR)
+    scale = np.maximum(first * (2.2 / c), FLOOR)  # rho is a half at about c / 2.2
     for step in range(steps):
         # With t = 1 - (u / c)², rho is 1 - t³, and its derivative in log u is 6 (t² - t³).
         t = taper(abs_resid, c * scale)
@@ -107,7 +107,7 @@ def _near_step(resid: Array, scale: Array, p: float, prior: Array | float = 1.0)
 def least_scale(resid: Array, count: int) -> Array:
     """Return a third of the ``count``-th smallest |r|: a floor that keeps so many rows near."""
     size = np.partition(np.abs(resid), count - 1)[..., count - 1 : count]
-    return np.maximum(size / constants.RESIDUAL_GAP, FLOOR)
+    return np.maximum(size / constants.NEAR_RESIDUAL, FLOOR)
 
 
 def majority_scale(resid: Array, cases: Array | None, usable: Mask | slice = slice(None)) -> float:
@@ -116,7 +116,7 @@ def majority_scale(resid: Array, cases: Array | None, usable: Mask | slice = sli
     if cases is None:
         return least_scale(some, min(len(resid) // 2 + 1, len(some))).item()
     size = order_statistic(np.abs(some), round(cases.sum()) // 2 + 1, cases[usable]).item()
-    return max(size / constants.RESIDUAL_GAP, FLOOR)
+    return max(size / constants.NEAR_RESIDUAL, FLOOR)
 
 
 def near_rescale(
@@ -153,13 +153,15 @@ def near_scale(resid: Array, h: int, p: int) -> float:
     return float(scale[0])
 
 
-def error_scale(resid: Array, near: float, p: float, usable: Mask, cases: Array | None) -> float:
+def error_scale(
+    resid: Array, start_scale: float, p: float, usable: Mask, cases: Array | None
+) -> float:
     """Renew the `near_scale` on the usable rows, and apply the `widening`."""
     if cases is None:  # a sample would lose some of the heavy rows
         some = slice(None, None, -(-len(resid) // _MOST_SCALE_ROWS))
         resid, usable, p = resid[some], usable[some], p * len(resid[some]) / len(resid)
     least, prior = majority_scale(resid, cases, usable), usable if cases is None else usable * cases
-    scale = np.array([near])
+    scale = np.array([start_scale])
     for _ in range(_NEAR_STEPS):
         scale = np.maximum(_near_step(resid, scale, p, prior), least)
     return float(scale[0]) * widening(resid / scale, p, cases)

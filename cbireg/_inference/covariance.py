@@ -42,7 +42,7 @@ class Adaptive:
     With scores e, hat values h and the mean square v_w²::
 
         V = v_w² (X'WX)^-1
-        S = B sum((e² + v_w² h psi'²) x x') B,  with B = (X'psi'X)^-1
+        S = B sum((e² + v_w² h psi'²) x x') B,  with B = (X'psi'X)^-1, as in `Equations.bread`
         variance = s + 0.4 max(v - s, 0)  along each axis that diagonalizes both S and V
 
     So a larger sandwich is taken whole, and a smaller one only in part. Where few rows decide a

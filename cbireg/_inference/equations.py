@@ -108,7 +108,7 @@ class Equations:
 
     @property
     def hidden(self) -> Array:
-        """v² h psi'²: what a squared score lacks, on average, because the fit follows its row."""
+        """mean_square h psi'²: what a squared score lacks because the fit follows its row."""
         return self.mean_square * self.hat * np.square(self.slopes) / self.counts
 
     @cached_property
@@ -126,7 +126,10 @@ class Equations:
         return self.slopes + share / (1 - share) * shortfall
 
     def bread(self, *, steady: bool = False) -> Array:
-        """Return the inverse of the derivative of the equations, kept positive definite."""
+        """Return (X'psi'X)^-1, with no eigenvalue of X'psi'X below a tenth of the mean psi'.
+
+        With ``steady``, psi' is first steadied as in `_steady_slopes`.
+        """
         values, vectors = np.linalg.eigh(self.cross(self._steady_slopes if steady else self.slopes))
         return vectors / np.maximum(values, constants.LEAST_SLOPE * self._mean_slope) @ vectors.T
 

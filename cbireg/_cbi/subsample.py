@@ -16,7 +16,7 @@ from cbireg._core.types import Array, Mask, Rows
 
 
 @dataclass(frozen=True)
-class Sampling:
+class Subsample:
     """The rows to cluster, and the start as it applies to every row."""
 
     rows: Rows
@@ -27,7 +27,7 @@ class Sampling:
     groups: list[Rows]  # each separated group, and the rows beyond the range of the start's sample
 
 
-def choose_rows(problem: Problem, start: Start, left_out: Mask) -> Sampling:
+def choose_rows(problem: Problem, start: Start, left_out: Mask) -> Subsample:
     """Return the rows to cluster: all of them, or for large data a sample and some far rows."""
     groups = [start.rows[group] for group in start.groups]
     unseen = ~left_out
@@ -44,7 +44,7 @@ def choose_rows(problem: Problem, start: Start, left_out: Mask) -> Sampling:
     everything = problem.n <= size and problem.case_weights is None
     rows = np.arange(problem.n) if everything else add_far_rows(sample, far)
     h = half_size(len(sample), problem.p)
-    return Sampling(rows, h, start.coefs, start.scale, far, groups)
+    return Subsample(rows, h, start.coefs, start.scale, far, groups)
 
 
 def _whole_groups(problem: Problem, start: Start, unseen: Mask) -> list[Rows]:
@@ -67,11 +67,11 @@ def _out_of_range(problem: Problem, known: Rows) -> Mask:
     return beyond
 
 
-def judging_rows(problem: Problem, sampling: Sampling) -> Rows:
+def judging_rows(problem: Problem, subsample: Subsample) -> Rows:
     """Return the clustered rows and more: many more, if those cannot check every cluster."""
-    if len(sampling.rows) == problem.n:
-        return sampling.rows
-    variances = leverages(problem.x[sampling.rows], ~sampling.far[sampling.rows])
+    if len(subsample.rows) == problem.n:
+        return subsample.rows
+    variances = leverages(problem.x[subsample.rows], ~subsample.far[subsample.rows])
     checked = variances.max() <= constants.UNCHECKED
     count = constants.JUDGING_ROWS if checked else constants.MOST_JUDGING_ROWS
-    return np.union1d(sampling.rows, problem.sample(count))
+    return np.union1d(subsample.rows, problem.sample(count))

@@ -36,7 +36,7 @@ def column(term, data):
     return pd.Series(design.exog[:, -1], design.index)
 
 
-def doubt(formula, data):
+def warning_of(formula, data):
     with pytest.warns(FitWarning) as caught:
         ols(formula, data)
     assert len(caught) == 1 and caught[0].filename == __file__
@@ -57,6 +57,14 @@ def hinge(values):
 
 def over_forty(values):
     return values > 40
+
+
+def above_median(values):
+    return values > np.nanmedian([30, 40, np.nan, 50])
+
+
+def through_a_helper(values):
+    return 2 * fill(values)
 
 
 def cube(values):
@@ -86,6 +94,13 @@ def cube(values):
         ("np.nansum([spouse, x1], axis=0)", lambda s: s.fillna(0) + linear(N)["x1"]),
         ("I([0 if pd.isna(v) else v for v in spouse])", lambda s: s.fillna(0)),
         ("spouse.map(lambda v: 0 if np.isnan(v) else v)", lambda s: s.fillna(0)),
+        ("I((spouse > 40).fillna(False))", lambda s: s > 40),
+        ("np.logical_or(spouse.isna(), spouse > 40)", lambda s: ~(s <= 40)),
+        ("spouse.mask(other=0, cond=married == 0)", lambda s: s.fillna(0)),
+        ("spouse.to_numpy(na_value=0)", lambda s: s.fillna(0)),
+        ("through_a_helper(spouse)", lambda s: 2 * s.fillna(0)),
+        ("np.vectorize(lambda v: 0.0 if np.isnan(v) else v)(spouse)", lambda s: s.fillna(0)),
+        ("pd.concat([spouse, spouse * 0], axis=1).sum(axis=1)", lambda s: s.fillna(0)),
         ("I((married == 0) | (spouse > 40))", lambda s: ~(s <= 40)),
     ],
 )
@@ -124,7 +139,12 @@ def test_rows_stay_if_the_missing_value_does_not_matter(data, term, expected, dt
         ("np.fmax(spouse, 40)", "spouse"),
         ("I(list(map(over_forty, spouse)))", "spouse"),
         ("np.column_stack([x1, spouse > 40])", "spouse"),
-        ("I((spouse > 40).fillna(False))", "spouse"),
+        ("np.c_[x1, Q('spouse') > 40]", "spouse"),
+        ("I([value > 40 for value in Q('spouse')])", "spouse"),
+        ("np.vstack([spouse > 40, x1 > 0]).sum(axis=0)", "spouse"),
+        ("pd.DataFrame({'a': spouse > 40, 'b': x1 > 0}).sum(axis=1)", "spouse"),
+        ("above_median(spouse)", "spouse"),
+        ("I(h.astype('string[pyarrow]') == 'u')", "h"),
         ("spouse.between(limits[0], limits[1])", "spouse"),
         ("h.str.startswith('u')", "h"),
         ("h.astype('category').isin(['u'])", "h"),
@@ -188,6 +208,35 @@ def test_a_summary_or_a_lag_does_not_need_the_row_s_own_value(data):
         ols("y ~ I(x1 - spouse.mean()) + spouse.groupby(k).transform('mean')", data).dropped
     )
     assert ols("y ~ spouse.shift(1)", data).dropped.tolist() == [0, *range(1, N, 2)]
+
+
+def test_a_lag_moves_what_was_missing(data):
+    data["x1"] = data["x1"].mask(data.index == 10)
+    assert ols("y ~ I((x1 > 0).astype(float).shift(1))", data).dropped.tolist() == [0, 11]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "bs(x1, **options)",
+        "bs(x1, *options.values())",
+        "poly(spouse, 2)[:, 1]",
+        "np.c_[center(x1), center(x2)]",
+        "I(+center(x1))",
+        "patsy.center(x1)",
+    ],
+)
+def test_a_transform_remembers_wherever_it_stands(data, term):
+    options = {"df": 4}  # noqa: F841
+    res = ols(f"y ~ {term}", data)
+    for fit in (res, pickle.loads(pickle.dumps(res))):
+        np.testing.assert_allclose(fit.predict(data[1:2]), res.fittedvalues.loc[[1]])
+
+
+def test_a_lookup_as_long_as_the_new_data_is_no_column(data):
+    rates = pd.Series({"a": 1.0, "_": np.nan, "b": 2.0, "c": 5.0})  # noqa: F841
+    res = ols("y ~ g.map(rates * 2)", data)
+    np.testing.assert_allclose(res.predict(data[:4]), res.fittedvalues[:4])
 
 
 def test_a_function_may_write_to_its_argument(data):
@@ -302,7 +351,7 @@ def test_a_reference_without_rows(data):
     with pytest.raises(DataError, match=r"reference level of .* is 1, which no row"):
         ols("y ~ C(k, Treatment(1))", data)
     data["g"] = pd.Categorical(data["g"], list("_abc"))
-    assert "is '_', which no row" in doubt("y ~ C(g, Treatment(0))", data)
+    assert "is '_', which no row" in warning_of("y ~ C(g, Treatment(0))", data)
 
 
 @pytest.mark.parametrize(
@@ -320,6 +369,11 @@ def test_a_reference_without_rows(data):
         "I(big**2 / (big**2 * 10**5).sum())",
         "I(unsigned - 2000)",
         "I(small * small)",
+        "big.multiply(big)",
+        "np.power(year.astype('int32'), 3)",
+        "np.square(np.where(married, big * 10**4, 0))",
+        "np.polyval([1, 0, 0, 0], big)",
+        "I(x1 * big.max()**3)",
     ],
 )
 def test_integers_do_not_overflow(data, term):
@@ -383,11 +437,12 @@ def test_errors_say_what_to_write(data, formula, advice):
         ("y - 1 ~ x1", "I(y - 1)"),
         ("y ~ k | married", "absorb="),
         ("y ~ I((x1 > 0) + (x2 > 0))", "not 2"),
+        ("y ~ cube(np.arange(1, 61) * 10**6 + k.values)", "may have wrapped around"),
         ("y ~ x1 + I(g == 1)", "is False in every row"),
     ],
 )
-def test_likely_slips_are_doubted(data, formula, advice):
-    assert advice in doubt(formula, data)
+def test_likely_slips_are_warned_of(data, formula, advice):
+    assert advice in warning_of(formula, data)
 
 
 @pytest.mark.parametrize(
@@ -445,7 +500,7 @@ def test_poly_is_orthonormal_and_remembers_the_data(data):
 @pytest.mark.parametrize("term", ["g", "C(g)"])
 def test_levels_that_look_alike(data, levels, term):
     data["g"] = np.resize(np.array([*levels, "x", "y"], dtype=object), N)
-    message = doubt(f"y ~ {term}", data)
+    message = warning_of(f"y ~ {term}", data)
     assert all(repr(level) in message or ascii(level) in message for level in levels)
     assert "'x'" not in message
     assert len(ols("y ~ C(g, levels=[*levels, 'x', 'y'])", data).params) == len(levels) + 2
@@ -458,7 +513,7 @@ def test_levels_that_look_alike(data, levels, term):
 def test_dates_as_text(data, form):
     days = pd.date_range("2020", periods=600, freq="32D").strftime(form)
     advice = r"'day' is text but looks like dates.*to_datetime.*C\(day\)"
-    assert re.search(advice, doubt("y ~ day", data.assign(day=np.resize(days[:20], N))))
+    assert re.search(advice, warning_of("y ~ day", data.assign(day=np.resize(days[:20], N))))
     assert len(ols("y ~ C(day)", data.assign(day=np.resize(days[:20], N))).params) == 20
     for n in (N, 600):
         with pytest.raises(DataError, match=advice):

@@ -9,7 +9,7 @@ import copy
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,21 +17,22 @@ import pandas as pd
 
 from cbireg._core.types import Mask
 from cbireg._design.functions import FUNCTIONS, MARKERS, poly
-from cbireg._design.integers import without_overflow
-from cbireg._design.missing import Value, has_rows, is_nan, missing_rows
+from cbireg._design.integers import as_integers, may_have_wrapped, without_overflow
+from cbireg._design.missing import (
+    Value,
+    any_missing,
+    deals_with_missing,
+    has_rows,
+    is_nan,
+    of_choice,
+    with_nan,
+)
 from cbireg._design.names import Names, take
+from cbireg._design.operations import Operation, operation_of
 from cbireg._design.values import OBJECT, check_finite, item, plain
 from cbireg.exceptions import CBIRegError, DataError
 
 _LOST = 1e-9
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.Pow: operator.pow,
-    ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.BitXor: operator.xor,
-    ast.USub: operator.neg, ast.Invert: operator.invert,
-    ast.Eq: operator.eq, ast.NotEq: operator.ne,
-    ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
-}  # fmt: skip
 
 
 @dataclass
@@ -45,61 +46,142 @@ class Expression:
     spline: bool = False
     foreign: bool = False  # whether it ran code that might look at other rows
 
-    def run(self, node: ast.AST) -> Value:
+    def run(self, node: ast.expr, called: bool = False) -> Value:
         """Evaluate a part of the code."""
         match node:
             case ast.Constant(value):
                 return Value(value)
             case ast.Name(name):
-                return self.look_up(name)
+                return self._look_up(name, called)
             case ast.Attribute() if ast.unparse(node) in self.names.table.names:  # Sepal.Length
-                return self.look_up(ast.unparse(node))
-            case ast.Attribute(owner, name):
-                return self._attribute(self.run(owner), name)
+                return self._look_up(ast.unparse(node))
             case ast.Call(ast.Name("Q"), [name]):
-                return self.look_up(self.run(name).data)
-            case ast.Call(_, args, keywords) if not any(map(_is_unpacked, args + keywords)):
-                return self._call(node)
-            case ast.Compare(left, [_], [right]) if ast.dump(left) == ast.dump(right):
-                # "x != x" asks whether x is missing.
-                return Value(self._whole(node).data, np.zeros(len(self.names.index), dtype=bool))
-            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
-                type(op) in _OPERATORS
-            ):
-                return self._operate(_OPERATORS[type(op)], [self.run(left), self.run(right)])
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return self._operate(_OPERATORS[type(op)], [self.run(operand)])
-            case ast.Subscript(owner, key) if not isinstance(key, ast.Slice | ast.Tuple):
-                self.foreign = True
-                return self._apply(
-                    operator.getitem, [self.run(owner), self.run(key)], "__getitem__"
-                )
-            case ast.List(parts) if not any(map(_is_unpacked, parts)):
-                return self._list([self.run(part) for part in parts])
-        return self._whole(node)
+                return self._look_up(self.run(name).data)
+        operation = operation_of(node)
+        operands = [self.run(part, part in operation.called) for part in operation.operands[:1]]
+        function = operation.operator
+        if isinstance(node, ast.Call):
+            function = self._function(node, operation, operands[0])
+            if any(function is marker for marker in MARKERS.values()) and node.args:
+                return self._mark(operation, operands[0])
+        operands += [self.run(part, part in operation.called) for part in operation.operands[1:]]
+        if hasattr(function, "__patsy_stateful_transform__"):
+            return self._transform(node, operation, function, operands)
+        if isinstance(node, ast.List | ast.Tuple):
+            data = operation.apply(*map(self._operand, operands))
+            return Value(data, any_missing(operands), parts=tuple(operands))
+        if isinstance(node, ast.BinOp):
+            self._check_operator(function, [plain(operand.data) for operand in operands])
+        return self._apply(node, operation, function, operands)
 
-    def look_up(self, name: Any, called: bool = False) -> Value:
-        """Return what a name stands for."""
+    def _look_up(self, name: Any, called: bool = False) -> Value:
         data, column = self.names.find(name, called, self.code)
         if column is None:
             return Value(data)
         self.columns.append(column)
         return Value(data, is_nan(data, len(data)), is_column=True)
 
-    def _attribute(self, owner: Value, name: str) -> Value:
-        data = self._operand(owner)
-        if isinstance(data, pd.DataFrame) and name in data.columns:
-            return self._apply(operator.getitem, [owner, Value(name)], "__getitem__")
-        return Value(_attribute_of(data, name), owner.missing)
+    def _function(self, node: ast.Call, operation: Operation, first: Value) -> Any:
+        """Return what a call calls; for a method of a column, that of Series if it has one."""
+        if not operation.is_method:
+            return first.data
+        owner = first.data if first.missing is None else pd.Series
+        is_direct = getattr(node.func, "value", None) is operation.operands[0]
+        return getattr(owner, operation.words[0], None) if is_direct else None
 
-    def _list(self, parts: list[Value]) -> Value:
-        masks = [part.missing for part in parts if part.missing is not None]
-        data = [self._operand(part) for part in parts]
-        return Value(data, np.logical_or.reduce(masks) if masks else None)
+    def _operand(self, value: Value) -> Any:
+        """Return rows as a copy, since a function may write to them, and in NumPy's types."""
+        if value.missing is None or not has_rows(value.data, len(value.missing)):
+            return value.data
+        return as_integers(copy.deepcopy(plain(value.data) if value.is_column else value.data))
 
-    def _operate(self, function: Callable[..., Any], operands: list[Value]) -> Value:
-        """Apply an operator, and catch those that do not mean in Python what they do in R."""
-        sides = [self._operand(operand) for operand in operands]
+    def _mark(self, operation: Operation, marker: Value) -> Value:
+        """Call ``C`` or its like on a column as it was given, whose levels keep their type."""
+        levels, options = self.run(operation.operands[1]), operation.operands[2:]
+        if not self.names.fitting:  # new data need no contrast, which may not have been stored
+            return levels
+        # A column named Sum is no contrast.
+        others = [FUNCTIONS.get(getattr(each, "id", "")) or self.run(each).data for each in options]
+        return Value(operation.apply(marker.data, levels.data, *others), levels.missing)
+
+    def _apply(
+        self, node: ast.expr, operation: Operation, function: Any, operands: list[Value]
+    ) -> Value:
+        """Run one operation, and mark the rows in which its result is missing."""
+        n, inherited = len(self.names.index), any_missing(operands)
+        data = [self._operand(operand) for operand in operands]
+        is_operator = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
+        call = without_overflow(operation.apply, function, is_operator)
+        if inherited is None:
+            result = call(*data)
+            is_new_column = self.names.fitting and has_rows(result, n)
+            return Value(result, is_nan(result, n) if is_new_column else None)
+        self.foreign |= not (
+            is_operator or isinstance(function, np.ufunc) or function is FUNCTIONS["I"]
+        )
+        missing = self._missing_rows(node, operation, function, operands, data, inherited)
+        try:
+            result = call(*data)
+        except CBIRegError:
+            raise
+        except Exception:  # as len() does for None, and np.where for pd.NA
+            if not inherited.any():
+                raise
+            missing = inherited if not missing.any() else missing
+            result = self._on_known_rows(call, data, missing)
+        if not is_operator and may_have_wrapped(result, data):
+            self.names.warnings.append(
+                f"In {self.code!r}, a function gives integers near their limit of 9e18, so they "
+                "may have wrapped around. Convert its input with .astype(float)."
+            )
+        if isinstance(result, list) and len(result) == n:
+            result = pd.Series(result).to_numpy()
+        if isinstance(result, pd.Series) and result.dtype == OBJECT and not result.isna().all():
+            result = plain(result)
+        is_container = callable(result) or isinstance(result, tuple | dict | Iterator)
+        if is_container or isinstance(node, ast.Attribute) or n in _shape(result):
+            return Value(result, missing | is_nan(result, n))
+        if np.isscalar(result) or hasattr(type(result), "shape"):  # a summary of the rows
+            return Value(result)
+        return Value(result, np.zeros(n, dtype=bool))  # such as a grouping
+
+    def _missing_rows(
+        self,
+        node: ast.expr,
+        operation: Operation,
+        function: Any,
+        operands: list[Value],
+        data: list[Any],
+        inherited: Mask,
+    ) -> Mask:
+        """Apply the rule of `missing`, and prepare the ``data`` of an operation that is trusted."""
+        n = len(inherited)
+        if ".str" in self.code and isinstance(data[0], pd.Series) and data[0].isna().all():
+            data[0] = data[0].astype(OBJECT)  # with no value, a column cannot show that it is text
+        if not inherited.any():
+            return inherited
+        is_called = isinstance(node, ast.Call) and operands[0].missing is None
+        arguments = operands[1:] if is_called else operands
+        if operation.words[1:] == ["other", "cond"]:
+            arguments = [arguments[0], *arguments[:0:-1]]
+        if (chosen := of_choice(function, arguments, n)) is not None:
+            return chosen
+        is_self_test = (
+            isinstance(node, ast.Compare) and len({*map(ast.dump, operation.operands)}) == 1
+        )
+        if is_self_test or deals_with_missing(operation.words, [Value(function), *operands]):
+            data[:] = [with_nan(each, o.missing) for each, o in zip(data, operands, strict=True)]
+            return np.zeros(n, dtype=bool)
+        # Only some columns of a frame or a matrix may be read, and their NaN are passed on.
+        frames = [each for each in data if isinstance(each, pd.DataFrame)]
+        if isinstance(node, ast.Subscript):
+            frames.append(data[0])
+        if frames and not isinstance(node, ast.Compare):
+            return inherited & ~is_nan(frames[0], n)
+        return inherited
+
+    def _check_operator(self, function: Any, sides: list[Any]) -> None:
+        """Catch the operators that do not mean in Python what they do in R."""
         if function is operator.add and all(getattr(s, "dtype", None) == np.bool_ for s in sides):
             self.names.warnings.append(
                 f'In {self.code!r}, the sum of True and True is True, not 2. Write "1 * a + b" '
@@ -113,93 +195,6 @@ class Expression:
                 f'In {self.code!r}, "^" is Python\'s exclusive or. For a power, write '
                 f"{power if power.startswith('I(') else f'I({power})'}."
             )
-        operands = [
-            Value(without_overflow(side, self.names.index), operand.missing)
-            for side, operand in zip(sides, operands, strict=True)
-        ]
-        return self._apply(function, operands)
-
-    def _call(self, node: ast.Call) -> Value:
-        owners, name = [], getattr(node.func, "id", getattr(node.func, "attr", ""))
-        if isinstance(node.func, ast.Name):
-            function = self.look_up(name, called=True).data
-        elif not isinstance(node.func, ast.Attribute):
-            function = self.run(node.func).data
-        else:
-            root, path = node.func.value, [name]
-            if isinstance(root, ast.Attribute) and root.attr in ("str", "cat", "dt"):
-                path, root = [root.attr, name], root.value
-            function, owners = partial(_call_method, path), [self.run(root)]
-            if owners[0].missing is None:  # a module, say
-                function, owners = reduce(getattr, path, owners[0].data), []
-        keys = [str(keyword.arg) for keyword in node.keywords]
-        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
-        if function in MARKERS.values() and node.args:
-            return self._mark(function, arguments, keys)
-        if function is np.select and len(arguments) > 1 and (nested := _as_where(*arguments)):
-            return self.run(nested)
-        operands = [*owners, *map(self.run, arguments)]
-        if hasattr(function, "__patsy_stateful_transform__"):
-            return self._transform(function, operands, keys, node.col_offset)
-        self.foreign |= not (isinstance(function, np.ufunc) or function is FUNCTIONS["I"])
-        return self._apply(function, operands, name, keys)
-
-    def _mark(
-        self, marker: Callable[..., Any], arguments: list[ast.expr], keys: list[str]
-    ) -> Value:
-        """Call ``C`` or its like on a column as it was given, whose levels keep their type."""
-        levels, options = self.run(arguments[0]), arguments[1:]
-        if not self.names.fitting:  # new data need no contrast, which may not have been stored
-            return levels
-        # A column named Sum is no contrast.
-        others = [FUNCTIONS.get(getattr(each, "id", "")) or self.run(each).data for each in options]
-        return Value(_call_with(marker, keys, levels.data, *others), levels.missing)
-
-    def _whole(self, node: Any) -> Value:
-        """Run a part as it stands, such as a lambda or a comprehension."""
-        nodes = list(ast.walk(node))
-        names = [each for each in nodes if isinstance(each, ast.Name)]
-        bound = {each.arg for each in nodes if isinstance(each, ast.arg)}
-        bound |= {name.id for name in names if isinstance(name.ctx, ast.Store)}
-        called = {getattr(each.func, "id", "") for each in nodes if isinstance(each, ast.Call)}
-        free = list(dict.fromkeys(name.id for name in names if name.id not in bound))
-        operands = [self.look_up(name, name in called) for name in free]
-        code = compile(ast.Expression(node), "<formula>", "eval")
-        self.foreign |= any(operand.missing is not None for operand in operands)
-
-        def evaluate(_: Any, *values: Any) -> Any:
-            return eval(code, dict(zip(free, values, strict=True)))
-
-        return self._apply(evaluate, [Value(code), *operands])
-
-    def _apply(
-        self, function: Any, operands: list[Value], name: str = "", keys: list[str] | None = None
-    ) -> Value:
-        """Run one operation, and mark the rows in which its result is missing."""
-        call, n = partial(_call_with, function, keys or []), len(self.names.index)
-        missing = missing_rows(function, [name, *(keys or [])], operands)
-        data = [self._operand(operand) for operand in operands]
-        try:
-            result = call(*data)
-        except CBIRegError:
-            raise
-        except Exception:  # as len() does for None, and np.where for pd.NA
-            if missing is None or not missing.any():
-                raise
-            result = self._on_known_rows(call, data, missing)
-        if missing is None:
-            return Value(result, is_nan(result, n) if has_rows(result, n) else None)
-        if isinstance(result, list) and len(result) == n:
-            result = pd.Series(result).to_numpy()
-        if has_rows(result, n) or callable(result) or isinstance(result, tuple | Iterator):
-            return Value(result, missing | is_nan(result, n))
-        return Value(result)  # such as a mean, or a grouping
-
-    def _operand(self, value: Value) -> Any:
-        """Return a column as a copy, since a function may write to it, and in NumPy's types."""
-        if not value.is_column:
-            return value.data
-        return without_overflow(copy.deepcopy(plain(value.data)), self.names.index)
 
     def _on_known_rows(self, call: Callable[..., Any], data: list[Any], missing: Mask) -> Any:
         """Call without the missing rows. They get NaN, or in other types a neighbour's value."""
@@ -215,31 +210,34 @@ class Expression:
         return pd.Series(result, index) if result.ndim == 1 else result
 
     def _transform(
-        self, function: Any, operands: list[Value], keys: list[str], place: int
+        self, node: ast.expr, operation: Operation, function: Any, operands: list[Value]
     ) -> Value:
         """Run a stateful transform, such as ``center``, on the rows that are known."""
-        missing = self._list(operands).missing
+        missing = any_missing(operands)
         missing = np.zeros(len(self.names.index), dtype=bool) if missing is None else missing
-        index = self.names.index[~missing]
+        index, place = self.names.index[~missing], node.col_offset
 
-        def learn_and_apply(*data: Any) -> Any:
-            first = np.asarray(data[0]) if data else np.empty((0, 0))
+        def learn_and_apply(*args: Any, **keywords: Any) -> Any:
+            first = np.asarray(args[0]) if args else np.empty((0, 0))
             is_number = first.shape == index.shape and first.dtype.kind in "if"
             if is_number:
                 check_finite(first[:, None], [self.code], index)
             if is_new := place not in self.transforms:
                 self.transforms[place] = function.__patsy_stateful_transform__()
-                _call_with(self.transforms[place].memorize_chunk, keys, *data)
+                self.transforms[place].memorize_chunk(*args, **keywords)
                 self.transforms[place].memorize_finish()
-            result = np.asarray(_call_with(self.transforms[place].transform, keys, *data))
+            result = np.asarray(self.transforms[place].transform(*args, **keywords))
             is_spline = result.ndim == 2 and result.shape[1] > 1 and function is not poly
             self.spline |= is_spline
             if is_new and is_number and not is_spline and result.dtype.kind == "f":
                 self._check_not_swamped(first, result.reshape(len(result), -1)[:, 0], index)
             return result
 
-        data = [self._operand(operand) for operand in operands]
-        result = self._on_known_rows(learn_and_apply, data, missing)
+        callee: Any = learn_and_apply
+        if operation.is_method:  # as in patsy.center(x)
+            callee = SimpleNamespace(**{operation.words[0]: learn_and_apply})
+        data = [callee, *map(self._operand, operands[1:])]
+        result = self._on_known_rows(operation.apply, data, missing)
         return Value(result, missing | is_nan(result, len(missing)))
 
     def _check_not_swamped(self, before: Any, after: Any, index: pd.Index) -> None:
@@ -254,31 +252,5 @@ class Expression:
             )
 
 
-def _is_unpacked(node: ast.AST) -> bool:
-    return isinstance(node, ast.Starred) or (isinstance(node, ast.keyword) and node.arg is None)
-
-
-def _call_with(function: Callable[..., Any], keys: list[str], *values: Any) -> Any:
-    """Call a function, with the last values as the keywords ``keys``."""
-    split = len(values) - len(keys)
-    return function(*values[:split], **dict(zip(keys, values[split:], strict=True)))
-
-
-def _call_method(path: list[str], owner: Any, /, *args: Any, **keywords: Any) -> Any:
-    return reduce(_attribute_of, path, owner)(*args, **keywords)
-
-
-def _attribute_of(data: Any, name: str) -> Any:
-    if name == "str" and isinstance(data, pd.Series) and data.isna().all():
-        data = data.astype(OBJECT)  # with no value, a column cannot show that it is text
-    return getattr(data, name)
-
-
-def _as_where(conditions: ast.expr, choices: ast.expr, default: Any = None) -> ast.expr | None:
-    """Rewrite the arguments of ``np.select`` as nested calls of ``np.where``."""
-    if not (isinstance(conditions, ast.List) and isinstance(choices, ast.List)):
-        return None
-    nested = default or ast.Constant(0)
-    for test, choice in reversed(list(zip(conditions.elts, choices.elts, strict=True))):
-        nested = ast.Call(ast.Constant(np.where), [test, choice, nested], [])  # type: ignore[arg-type]
-    return nested
+def _shape(data: Any) -> tuple[int, ...]:
+    return data.shape if hasattr(type(data), "shape") else ()

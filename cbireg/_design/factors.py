@@ -25,7 +25,7 @@ def evaluate(factor: Expression, kind: str) -> Numbers | Levels:
         if np.ndim(data) == 0:
             raise DataError(names.table.no_column(code))
     else:
-        data, missing, _ = _run(factor)
+        data, missing = _run(factor)[:2]
     values = _interpret(factor, data, kind)
     if len(values.values) != len(names.index):
         raise DataError(f"{code!r} has {len(values.values)} rows, not {len(names.index)}.")

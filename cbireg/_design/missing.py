@@ -2,13 +2,15 @@
 
 A value is missing where it is NaN, and where it was computed from a missing value. There are two
 exceptions. A choice, such as ``np.where`` or ``&``, needs only the operands that decide the row.
-An operation that names missing values, as ``fillna`` does, is trusted with the NaN that it sees.
+An operation that deals with missing values, as ``fillna`` does, is shown them as NaN and trusted.
 """
 
+import inspect
 import operator
 import re
 from collections.abc import Iterator
-from types import CodeType
+from functools import partial
+from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,68 +19,107 @@ import pandas as pd
 from cbireg._core.types import Mask
 from cbireg._design.functions import is_factor
 
-_ABOUT_MISSING = re.compile(
-    r"(is|not)_?(na|nan|null|finite)|[bf]?fill(_?na|_value|_null)?|nan(?!$)\w*|(\w+_)?na"
-    r"|interpolate|combine_first"
+# The words that show code to deal with missing values.
+_IN_ANY_CODE = re.compile(
+    r"(is|not)_?(na|nan|null|finite)|[bf]?fill(_?na|_value)?|nan_to_num|(\w+_)?na(_\w+)?"
+    r"|interpolate|combine_first|shift"
 )
-# As a step of the formula these leave NaN in sight. A function that uses them may yet hide it.
-_MOVING = ("shift", "replace", "__getitem__")
+# These show it only as a step of the formula: a function may go on to compare what they give.
+_AS_A_STEP = re.compile(r"nan\w+|replace|case_when|groupby|rolling|expanding|ewm|index")
+_LIBRARIES = ("cbireg", "numpy", "pandas", "patsy", "scipy")
 
 
 class Value(NamedTuple):
     """What a part of a formula evaluates to."""
 
     data: Any
-    missing: Mask | None = None  # None if it has no value per row
+    missing: Mask | None = None  # None if it does not come from the rows
     is_column: bool = False  # whether it is still as the user gave it
+    parts: tuple["Value", ...] = ()  # of a list
 
 
-def missing_rows(function: Any, words: list[str], operands: list[Value]) -> Mask | None:
-    """Apply the rule to an operation. ``words`` are its own name and those of its keywords."""
+def any_missing(operands: list[Value]) -> Mask | None:
+    """Mark the rows in which some operand is missing."""
     masks = [operand.missing for operand in operands if operand.missing is not None]
-    if not masks:
-        return None
-    if (chosen := _of_choice(function, words, operands, np.zeros_like(masks[0]))) is not None:
-        return chosen
-    codes = [getattr(each, "__code__", each) for each in (function, *(o.data for o in operands))]
-    if words[0] in _MOVING or any(map(_ABOUT_MISSING.fullmatch, [*words, *_names_in(codes)])):
-        masks = [mask & ~is_nan(data, len(mask)) for data, mask, _ in operands if mask is not None]
-    return np.logical_or.reduce(masks)
+    return np.logical_or.reduce(masks) if masks else None
 
 
-def _of_choice(function: Any, words: list[str], operands: list[Value], none: Mask) -> Mask | None:
+def of_choice(function: Any, operands: list[Value], n: int) -> Mask | None:
     """Return the missing rows of a choice, or None if the operation is not one."""
-    data = [operand.data for operand in operands]
-    masks = [none if operand.missing is None else operand.missing for operand in operands]
-    tests = [_truth(each, len(none)) for each in data]
-    if function in (operator.and_, operator.or_) and all(test is not None for test in tests):
+    count, none = len(operands), np.zeros(n, dtype=bool)
+
+    def missing(value: Value) -> Mask:
+        return is_nan(value.data, n) if value.missing is None else value.missing
+
+    def holds(value: Value) -> Mask:
+        return np.where(missing(value), False, value.data).astype(bool)
+
+    def branches(tests: Any, choices: Any, rows: Mask) -> Mask:
+        for test, choice in reversed(list(zip(tests, choices, strict=True))):
+            rows = missing(test) | np.where(holds(test), missing(choice), rows)
+        return rows
+
+    if any(np.ndim(o.data) > 1 for o in operands if has_rows(o.data, n)):
+        return None
+    if function is np.where and count == 3:
+        return branches(operands[:1], operands[1:2], missing(operands[2]))
+    if function is np.select and count > 1:
+        tests, choices = (each.parts or map(Value, each.data) for each in operands[:2])
+        return branches(tests, choices, missing(operands[2]) if count > 2 else none)
+    if (
+        function in (pd.Series.where, pd.Series.mask)
+        and count == 3
+        and has_rows(operands[1].data, n)
+    ):
+        kept, other = operands[::2] if function is pd.Series.where else operands[::-2]
+        return branches(operands[1:2], [kept], missing(other))
+    if function in (operator.and_, np.logical_and, operator.or_, np.logical_or) and count == 2:
+        if not all(pd.api.types.infer_dtype(np.ravel(o.data)) == "boolean" for o in operands):
+            return None
         # As in SQL: one known False settles an "and", and one known True an "or".
-        settles = [
-            (t == (function is operator.or_)) & ~m for t, m in zip(tests, masks, strict=True)
-        ]
-        return (masks[0] | masks[1]) & ~(settles[0] | settles[1])
-    if function is np.where and len(data) == 3 and tests[0] is not None:
-        return masks[0] | np.where(tests[0], masks[1], masks[2])
-    if words[0] in ("where", "mask") and len(data) == 3 and tests[1] is not None:
-        return masks[1] | np.where(tests[1] == (words[0] == "where"), masks[0], masks[2])
+        is_or = function in (operator.or_, np.logical_or)
+        left, right = ((holds(each) == is_or) & ~missing(each) for each in operands)
+        return (missing(operands[0]) | missing(operands[1])) & ~(left | right)
     return None
 
 
-def _truth(data: Any, n: int) -> Mask | None:
-    """Return a condition as booleans, with False where it is NaN; or None if it is no condition."""
-    if getattr(data, "shape", None) != (n,):
-        return None
-    known = pd.Series(data).dropna()
-    if not known.isin([0, 1]).all():
-        return None
-    return np.where(pd.isna(data), False, data).astype(bool)
+def deals_with_missing(words: list[str], operands: list[Value]) -> bool:
+    """Tell it from an operation's name and keywords, and the code of any functions that it has."""
+    if any(map(_AS_A_STEP.fullmatch, words)):
+        return True
+    inner = (word for operand in operands for word in _words_in(operand.data, set()))
+    return any(map(_IN_ANY_CODE.fullmatch, [*words, *inner]))
 
 
-def _names_in(codes: Any) -> Iterator[str]:
-    """Yield the names that the user's functions mention."""
-    for code in codes:
-        if isinstance(code, CodeType):
-            yield from (*code.co_names, *_names_in(code.co_consts))
+def _words_in(code: Any, seen: set[int]) -> Iterator[str]:
+    """Yield the names in a function of the user's, and in those of theirs that it calls."""
+    if id(code) in seen:
+        return
+    seen.add(id(code))
+    inner: list[Any] = []
+    if isinstance(code, CodeType):
+        yield from code.co_names
+        inner += code.co_consts
+    elif isinstance(code, partial | np.vectorize):
+        inner.append(code.func if isinstance(code, partial) else code.pyfunc)
+    elif isinstance(code, FunctionType):
+        if str(code.__module__).partition(".")[0] not in _LIBRARIES:
+            outer = inspect.getclosurevars(code)
+            inner += [code.__code__, *outer.globals.values(), *outer.nonlocals.values()]
+    elif callable(code) and not isinstance(code, type):
+        inner.append(getattr(code, "__func__", type(code).__call__))
+    for part in inner:
+        yield from _words_in(part, seen)
+
+
+def with_nan(data: Any, missing: Mask | None) -> Any:
+    """Write NaN into the missing rows of a column, such as those in which ``x > 0`` has False."""
+    if missing is None or getattr(data, "shape", None) != missing.shape:
+        return data
+    if not (missing & ~is_nan(data, len(missing))).any():
+        return data
+    column = pd.Series(data).mask(missing)
+    return column if isinstance(data, pd.Series) else column.to_numpy()
 
 
 def has_rows(data: Any, n: int) -> bool:
@@ -88,9 +129,7 @@ def has_rows(data: Any, n: int) -> bool:
 
 
 def is_nan(data: Any, n: int) -> Mask:
-    """Mark the rows of a column, a matrix or a list of columns in which some cell is NaN."""
-    if isinstance(data, list | tuple):
-        return np.logical_or.reduce([np.zeros(n, dtype=bool), *(is_nan(part, n) for part in data)])
+    """Mark the rows of a column or a matrix in which some cell is NaN."""
     if not has_rows(data, n):
         return np.zeros(n, dtype=bool)
     cells = np.asarray(pd.isna(data.data if is_factor(data) else data))

@@ -17,6 +17,7 @@ from cbireg._design.missing import has_rows
 from cbireg._design.options import suggestion
 from cbireg._design.syntax import advice
 from cbireg._design.table import DataTable
+from cbireg._design.values import plain
 from cbireg.exceptions import DataError
 
 _BUILT_IN = vars(builtins) | FUNCTIONS
@@ -48,7 +49,7 @@ class Names:
         A function is not hidden by a column or a number of the same name.
         """
         if called and name == "Q":
-            return lambda quoted: self.find(quoted, False, code)[0], None
+            return lambda quoted: plain(self.find(quoted, False, code)[0]), None
         if called and (name in ("C", "I") or not callable(self.scope.get(name))):
             if name not in _BUILT_IN:
                 known = [*FUNCTIONS, *(f"np.{each}" for each in np.__all__)]

@@ -401,3 +401,11 @@ def test_a_missing_attribute_says_what_to_use(res):
     assert not any(hasattr(res, name) or name in dir(res) for name in ADVICE)
     with pytest.raises(AttributeError, match="'CBIResults' object has no attribute 'parms'"):
         res.parms  # noqa: B018
+
+
+def test_a_compressed_file_that_was_cut_short(hbk):
+    file = io.BytesIO()
+    methods.ols("y ~ x1", hbk).save(file)
+    short = io.BytesIO(gzip.compress(file.getvalue())[:-20])
+    with gzip.open(short) as opened, pytest.raises(DataError, match="damaged"):
+        cbireg.load(opened)

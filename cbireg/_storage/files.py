@@ -18,7 +18,7 @@ from cbireg._storage.archive import SIGNATURE, read_archive, write_archive
 from cbireg._storage.extra_data import extra_data
 from cbireg._storage.record import Writer, from_record, to_record
 from cbireg._storage.streams import decompressed, is_appending, write_all
-from cbireg.exceptions import OptionError
+from cbireg.exceptions import DataError, OptionError
 
 _MOST_NAMED = 5  # pieces of data, in one warning
 
@@ -147,7 +147,11 @@ def load(path: Any) -> Any:
         return from_record(path, "The pickle")
     _check_target(path, "read")
     if hasattr(path, "read"):
-        return _read(io.BytesIO(path.read()), "The file")
+        try:
+            content = path.read()
+        except EOFError as error:  # a compressed file that was cut short
+            raise DataError(f"The file is damaged: {error}") from error
+        return _read(io.BytesIO(content), "The file")
     with open(path, "rb") as file:
         return _read(file if file.seekable() else io.BytesIO(file.read()), repr(os.fspath(path)))
 

@@ -31,6 +31,7 @@ ATTRIBUTES = """
     leverage_weights h objective resid_cov resid_distances cluster_history clustering initial final
     main minor rows linkage cut anchors regressions draws failures results residuals estimates fits
     exog_names endog formula cov_type prior_weights aliased groups effects
+    case_weights outlier_share rival statistic pvalue
 """.split()  # noqa: SIM905
 # These try paths of the migration, and add nothing to an archive of records.
 ONLY_0_1 = {
@@ -116,7 +117,8 @@ def cases():
     found["bootstrap"] = found["ols"].bootstrap(5, progress=False)
     found["summary"] = found["cbi"].summary()
     found["containers"] = {"fits": [found["ols"], found["lts"]], "note": "kept"}
-    return found | (cases_from_0_2(gaps) if hasattr(cbireg, "load") else {})
+    found |= cases_from_0_2(gaps) if hasattr(cbireg, "load") else {}
+    return found | (cases_from_0_3(gaps) if hasattr(cbireg, "HausmanTest") else {})
 
 
 def cases_from_0_2(data):
@@ -127,6 +129,23 @@ def cases_from_0_2(data):
         "ols aliased": methods.ols("y ~ x + I(2 * x) + g", data, collinear="drop"),
         "cbi absorbed": cbi("y ~ x + z", table(60), absorb="g"),
         "explanation": cbi("y ~ x + z", data).explain(data),
+    }
+
+
+def cases_from_0_3(data):
+    data = data.assign(k=np.arange(30) % 4, psu=np.arange(30) // 3, year=np.arange(30) % 3)
+    design = {"cov_type": "cluster", "cov_kwds": {"groups": "psu", "strata": "g"}}
+    lags = {"cov_type": "hac-panel", "cov_kwds": {"groups": "psu", "time": "year", "maxlags": 1}}
+    coded = table(80).assign(x=lambda d: d["x"].mask(d.index < 8, 99), y=lambda d: d["a b"])
+    idle = table(60).assign(g=lambda d: d["g"].mask(d.index == 59, "d"))
+    return {
+        "cbi counted": cbi("y ~ x + z", data, freq_weights="k", efficiency=0.9, cov_type="HC3"),
+        "mm sampled": methods.mm("y ~ x + z", data, sampling_weights="k", **design),
+        "ols panel": methods.ols("y ~ x", data, **lags),
+        "cbi with a rival": cbi("y ~ x + z", coded),
+        "cbi idle": cbi("y ~ x + z", idle, absorb="g"),
+        "hausman test": cbi("y ~ x + z", data).hausman_test(),
+        "leave one out": methods.ols("y ~ x", data).leave_one_out("g", progress=False),
     }
 
 

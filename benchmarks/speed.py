@@ -23,7 +23,7 @@ from cbireg import cbi, methods, simulate
 
 # rows, regressors, timed calls, highest allowed time over lmrob's
 SIZES = [
-    (100, 4, 41, 1.25),
+    (100, 4, 41, 1.0),
     (1_000, 5, 15, 0.5),
     (10_000, 10, 5, 0.15),
     (100_000, 10, 1, 0.12),
@@ -65,18 +65,19 @@ def peak_memory(sample: simulate.Sample) -> float:
 
 
 def python_peers(sample: simulate.Sample, reps: int) -> str:
-    """Time the other Python implementations."""
+    """Return our time over that of each other Python implementation."""
     x = np.column_stack([np.ones(len(sample.data)), sample.data.iloc[:, :-1]])
     calls = {"RLMDetSMM": lambda: RLMDetSMM(sample.data["y"].to_numpy(), x).fit().bse}
     if find_spec("pylmrob"):
         from pylmrob import lmrob
 
         calls["pylmrob"] = partial(lmrob, sample.formula, sample.data)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return "".join(
-            f"  {name} {seconds(call, min(reps, 3)):.3f}" for name, call in calls.items()
-        )
+    words = ""
+    with warnings.catch_warnings(action="ignore"):
+        for name, call in calls.items():
+            theirs = seconds(call, min(reps, 9))
+            words += f"  over {name} {seconds(partial(fit_cbi, sample), reps) / theirs:.2f}"
+    return words
 
 
 def beside_ltsreg(sample: simulate.Sample, reps: int) -> tuple[str, bool]:
@@ -98,7 +99,9 @@ def main() -> int:
         sample = simulate.leverage(n, k)(np.random.default_rng(n + k))
         memory = peak_memory(sample)
         peer, call = partial(run_r, LMROB.format(reps=reps), sample.data), partial(fit_cbi, sample)
-        rounds = [(peer()[0], seconds(call, 3 * reps)) for _ in range(ROUNDS)]
+        rounds = [
+            (peer()[0], seconds(call, 3 * reps)) for _ in range(ROUNDS if n > 1000 else 5 * ROUNDS)
+        ]
         lmrob, ours = np.median(rounds, axis=0)
         times[n, k] = ours
         met = ours <= target * lmrob and (n < 1_000_000 or memory <= MOST_MEMORY)

@@ -69,7 +69,7 @@ class Trials:
 
     def fit(self, rows: Mask, starts: Array) -> Fits:
         """Fit each row of the stack of masks ``rows``."""
-        rule = replace(self.rule, prior=rows)
+        rule = replace(self.rule, prior=rows.astype(float))
         return irls(self.x, self.y, starts, self.scale, rule, tol=self.tol)
 
 

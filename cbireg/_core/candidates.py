@@ -37,7 +37,7 @@ def candidate_fits(problem: Problem, pools: Mask) -> Fits:
     core, count = problem.take(np.flatnonzero(pools[-1])), len(constants.QUANTILES)
     levels, rows = np.tile(constants.QUANTILES, len(pools))[:, None], np.repeat(pools, count, 0)
     first = np.tile(wls(x, y, pools[-1]), (len(levels), 1, 1))
-    quantiles = regression_quantiles(x, y, first, levels, rows, problem.h)
+    quantiles = regression_quantiles(x, y, first, levels, rows.astype(float), problem.h)
     inner = within_levels(problem)[:, pools[-1]] if problem.has_levels else None
     s_estimate = _s_estimate(core, quantiles[-count:], inner)
 
@@ -52,8 +52,8 @@ def candidate_fits(problem: Problem, pools: Mask) -> Fits:
 def refine(problem: Problem, starts: Array, scales: Array, pools: Mask) -> Fits:
     """Iterate a bisquare fit and its scale from each start, on that start's pool of rows."""
     x, y = problem.x, problem.y
-    least = least_scale(y - starts[:, 0] @ x.T, problem.h)
-    rule = Weighting(bisquare_weight, prior=pools, rescale=near_rescale(problem.p, least, pools))
+    least, prior = least_scale(y - starts[:, 0] @ x.T, problem.h), pools.astype(float)
+    rule = Weighting(bisquare_weight, prior=prior, rescale=near_rescale(problem.p, least, prior))
     return irls(x, y, starts, np.maximum(scales, least), rule, tol=_TOL, maxiter=_BISQUARE_STEPS)
 
 

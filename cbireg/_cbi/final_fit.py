@@ -48,7 +48,9 @@ def _fit_estimable(
 ) -> Fits:
     columns, tol = columns_of(problem), tolerance(problem, _TOL * max(1, problem.n / 1000))
     for _ in range(2):
-        fit = irls(columns, problem.y, start, scale, replace(rule, prior=usable.astype(float)), tol=tol)
+        fit = irls(
+            columns, problem.y, start, scale, replace(rule, prior=usable.astype(float)), tol=tol
+        )
         kept = fit.weights[0] > 0
         if is_estimable(problem, kept):
             break

@@ -11,6 +11,7 @@ from cbireg._cbi.settings import Scatter, Settings
 from cbireg._cbi.subsample import Subsample, choose_rows, judging_rows
 from cbireg._cbi.trace import Trace
 from cbireg._core import constants
+from cbireg._core.absorb.panel import EXACT
 from cbireg._core.activation import Trials, activate_in_rounds
 from cbireg._core.cluster import mostly
 from cbireg._core.irls import Fits, Weighting, irls
@@ -54,6 +55,8 @@ def run_refined(
     judges, main = problem.take(rows), labels[rows] == 0
     x, y = judges.x, judges.y
     scale = subsample.scale * widening((y - subsample.coefs @ x.T)[0] / subsample.scale, problem.p)
+    if problem.effects is not None:  # near an exact fit, no trial would converge on a smaller one
+        scale = max(scale, EXACT)
     allowed_shift = np.where(subsample.far[rows], 1, constants.TRUSTED_SHIFT)
     trials = Trials(x, y, scale, rule, _TRIAL_TOL, allowed_shift)
     main_ols = wls(x, y, main, subsample.coefs)

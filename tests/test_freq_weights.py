@@ -42,6 +42,11 @@ def repeated(data):
     return data.loc[data.index.repeat(data["k"])]
 
 
+def thin_beyond(count, monkeypatch):
+    for name in ("MOST_COPIES", "THINNED_COPIES"):
+        monkeypatch.setattr(constants, name, count)
+
+
 def assert_same(ours, theirs, rtol=1e-6):
     assert ours.nobs == theirs.nobs
     assert ours.outliers.tolist() == theirs.outliers.unique().tolist()
@@ -68,7 +73,7 @@ def test_counts_that_are_not_all_written_out(method, options, monkeypatch):
     data = tallied(480, most=30)
     with quietly():
         theirs = method(THREE, repeated(data), **options)
-        monkeypatch.setattr(constants, "MOST_COPIES", 400)
+        thin_beyond(400, monkeypatch)
         ours = method(THREE, data, freq_weights="k", **options)
     assert ours._design.problem.n < 1500 < ours.nobs
     # The scale of cbi, and of mm beside effects, keeps a trace of the rows that the start saw.
@@ -99,7 +104,7 @@ def test_the_tests_are_those_of_the_repeated_rows(cov_type, most_copies, monkeyp
     data = tallied(most=30, bad=0)
     data.loc[:5, "y"] += 12
     theirs = methods.m(THREE, repeated(data), cov_type=cov_type)
-    monkeypatch.setattr(constants, "MOST_COPIES", most_copies)
+    thin_beyond(most_copies, monkeypatch)
     ours = methods.m(THREE, data, freq_weights="k", cov_type=cov_type)
     pd.testing.assert_frame_equal(ours.hausman_test().table, theirs.hausman_test().table, rtol=1e-5)
     student = theirs.outlier_test()["student_resid"].groupby(level=0).first()
@@ -171,7 +176,7 @@ def test_a_count_makes_a_code_of_one_row():
 @pytest.mark.parametrize("most_copies", [constants.MOST_COPIES, 400])
 @pytest.mark.parametrize("refit", [False, True])
 def test_the_bootstrap_draws_each_copy(refit, most_copies, monkeypatch):
-    monkeypatch.setattr(constants, "MOST_COPIES", most_copies)
+    thin_beyond(most_copies, monkeypatch)
     res = methods.ols(THREE, tallied(bad=0, most=40), freq_weights="k", cov_type="HC2")
     np.testing.assert_allclose(res.bootstrap(300, refit=refit, progress=False).bse, res.bse, 0.15)
 

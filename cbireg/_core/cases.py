@@ -53,8 +53,10 @@ class CaseWeights:
         """
         cases = self.cases
         if self.counted:
-            share = max(constants.MOST_COPIES, len(cases)) / cases.sum()
-            copies = np.minimum(cases, 1 + np.ceil(cases * share))
+            copies, n = cases, len(cases)
+            if cases.sum() > max(constants.MOST_COPIES, 2 * n):
+                share = max(constants.THINNED_COPIES, n) / cases.sum()
+                copies = np.minimum(cases, 1 + np.ceil(cases * share))
             rows, cases = np.repeat(rows, copies[rows].astype(int)), cases / copies
         return rows, None if (cases == 1).all() else cases
 

@@ -22,8 +22,10 @@ FAR_ROWS, FARTHEST_ROWS = 90, 10
 JUDGING_ROWS, MOST_JUDGING_ROWS = 1000, 50_000
 # A sample drawn in proportion to case weights has at least this many rows, if there are so many.
 FEWEST_SAMPLED = 60
-# Frequency weights are written out as about this many rows at most, which no sample above exceeds.
+# Frequency weights are written out in full up to a sum of this, or of twice the rows.
 MOST_COPIES = 50_000
+# Larger ones are written out as about this many rows, or as two or three for each row given.
+THINNED_COPIES = 4000
 # A factor with this many levels is absorbed while the rows are judged, as its dummies are slow.
 MANY_LEVELS = 64
 

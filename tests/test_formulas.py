@@ -210,6 +210,11 @@ def test_a_summary_or_a_lag_does_not_need_the_row_s_own_value(data):
     assert ols("y ~ spouse.shift(1)", data).dropped.tolist() == [0, *range(1, N, 2)]
 
 
+def test_the_name_of_a_column_says_nothing_of_its_missing_values(data):
+    data = data.rename(columns={"spouse": "serum_na"})
+    assert ols("y ~ I([value > 40 for value in serum_na])", data).nobs == N // 2
+
+
 def test_a_lag_moves_what_was_missing(data):
     data["x1"] = data["x1"].mask(data.index == 10)
     assert ols("y ~ I((x1 > 0).astype(float).shift(1))", data).dropped.tolist() == [0, 11]

@@ -91,7 +91,7 @@ def _indivisible(node: ast.expr) -> Operation:
         c for c in calls if ast.unparse(c.func) == "Q" and isinstance(c.args[0], ast.Constant)
     ]
     apply = _function(node, [*names, *(f"_{place}" for place in range(len(quoted)))])
-    words = [getattr(each, "attr", getattr(each, "id", "")) for each in nodes]
+    words = ["", *(getattr(each.func, "attr", getattr(each.func, "id", "")) for each in calls)]
     return Operation(apply, [*names.values(), *quoted], words, {*called})
 
 

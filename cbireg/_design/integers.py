@@ -65,7 +65,7 @@ def without_overflow(
         return call(*(np.asarray(each, float) if _is_whole(each) else each for each in data))
 
     def on_series(*data: Any) -> Any:
-        data = tuple(int(each) if isinstance(each, np.integer) else each for each in data)
+        data = tuple(e.item() if isinstance(e, np.generic) and _is_whole(e) else e for e in data)
         shapes = {np.shape(each) for each in data if hasattr(type(each), "shape")} - {()}
         if any(isinstance(each, pd.Series) for each in data) or [*map(len, shapes)] != [1]:
             return call(*data)

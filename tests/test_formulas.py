@@ -63,6 +63,14 @@ def above_median(values):
     return values > np.nanmedian([30, 40, np.nan, 50])
 
 
+def rise(values):
+    return (values > values.shift(0) / 2 + 20).astype(float)
+
+
+def row_total(*columns):
+    return np.nansum(np.column_stack(columns), axis=1)
+
+
 def through_a_helper(values):
     return 2 * fill(values)
 
@@ -98,6 +106,7 @@ def cube(values):
         ("np.logical_or(spouse.isna(), spouse > 40)", lambda s: ~(s <= 40)),
         ("spouse.mask(other=0, cond=married == 0)", lambda s: s.fillna(0)),
         ("spouse.to_numpy(na_value=0)", lambda s: s.fillna(0)),
+        ("row_total(spouse, married)", lambda s: (s + 1).fillna(0)),
         ("through_a_helper(spouse)", lambda s: 2 * s.fillna(0)),
         ("np.vectorize(lambda v: 0.0 if np.isnan(v) else v)(spouse)", lambda s: s.fillna(0)),
         ("pd.concat([spouse, spouse * 0], axis=1).sum(axis=1)", lambda s: s.fillna(0)),
@@ -144,6 +153,7 @@ def test_rows_stay_if_the_missing_value_does_not_matter(data, term, expected, dt
         ("np.vstack([spouse > 40, x1 > 0]).sum(axis=0)", "spouse"),
         ("pd.DataFrame({'a': spouse > 40, 'b': x1 > 0}).sum(axis=1)", "spouse"),
         ("above_median(spouse)", "spouse"),
+        ("rise(spouse)", "spouse"),
         ("I(h.astype('string[pyarrow]') == 'u')", "h"),
         ("spouse.between(limits[0], limits[1])", "spouse"),
         ("h.str.startswith('u')", "h"),
@@ -213,6 +223,11 @@ def test_a_summary_or_a_lag_does_not_need_the_row_s_own_value(data):
 def test_the_name_of_a_column_says_nothing_of_its_missing_values(data):
     data = data.rename(columns={"spouse": "serum_na"})
     assert ols("y ~ I([value > 40 for value in serum_na])", data).nobs == N // 2
+
+
+def test_a_span_of_time_is_no_integer(data):
+    data["t"] = pd.Timestamp("2020") + pd.to_timedelta(np.arange(N), "D")
+    np.testing.assert_allclose(column("I((t - t.min()) / np.timedelta64(1, 'D'))", data), range(N))
 
 
 def test_a_lag_moves_what_was_missing(data):

@@ -5,6 +5,7 @@ exceptions. A choice, such as ``np.where`` or ``&``, needs only the operands tha
 An operation that deals with missing values, as ``fillna`` does, is shown them as NaN and trusted.
 """
 
+import dis
 import inspect
 import operator
 import re
@@ -22,10 +23,11 @@ from cbireg._design.functions import is_factor
 # The words that show code to deal with missing values.
 _IN_ANY_CODE = re.compile(
     r"(is|not)_?(na|nan|null|finite)|[bf]?fill(_?na|_value)?|nan_to_num|(\w+_)?na(_\w+)?"
-    r"|interpolate|combine_first|shift"
+    r"|interpolate|combine_first"
 )
-# These show it only as a step of the formula: a function may go on to compare what they give.
-_AS_A_STEP = re.compile(r"nan\w+|replace|case_when|groupby|rolling|expanding|ewm|index")
+# These keep or skip NaN, which a function would lose again if it went on to compare.
+_UNLESS_COMPARED = re.compile(r"nan\w+|shift|replace|case_when|groupby|rolling|expanding|ewm|index")
+_COMPARISONS = {"COMPARE_OP", "CONTAINS_OP", "gt", "ge", "lt", "le", "eq", "ne", "between", "isin"}
 _LIBRARIES = ("cbireg", "numpy", "pandas", "patsy", "scipy")
 
 
@@ -85,20 +87,22 @@ def of_choice(function: Any, operands: list[Value], n: int) -> Mask | None:
 
 def deals_with_missing(words: list[str], operands: list[Value]) -> bool:
     """Tell it from an operation's name and keywords, and the code of any functions that it has."""
-    if any(map(_AS_A_STEP.fullmatch, words)):
+    found = {*words, *(word for operand in operands for word in _words_in(operand.data, set()))}
+    if any(map(_IN_ANY_CODE.fullmatch, found)) or _UNLESS_COMPARED.fullmatch(words[0]):
         return True
-    inner = (word for operand in operands for word in _words_in(operand.data, set()))
-    return any(map(_IN_ANY_CODE.fullmatch, [*words, *inner]))
+    found.discard("index")  # most functions that read it only label their result
+    return any(map(_UNLESS_COMPARED.fullmatch, found)) and not found & _COMPARISONS
 
 
 def _words_in(code: Any, seen: set[int]) -> Iterator[str]:
-    """Yield the names in a function of the user's, and in those of theirs that it calls."""
+    """Yield the names and opcodes in a user's function, and in those of theirs that it calls."""
     if id(code) in seen:
         return
     seen.add(id(code))
     inner: list[Any] = []
     if isinstance(code, CodeType):
         yield from code.co_names
+        yield from (instruction.opname for instruction in dis.get_instructions(code))
         inner += code.co_consts
     elif isinstance(code, partial | np.vectorize):
         inner.append(code.func if isinstance(code, partial) else code.pyfunc)

@@ -92,6 +92,7 @@ def _indivisible(node: ast.expr) -> Operation:
     ]
     apply = _function(node, [*names, *(f"_{place}" for place in range(len(quoted)))])
     words = ["", *(getattr(each.func, "attr", getattr(each.func, "id", "")) for each in calls)]
+    words += ["COMPARE_OP" for each in nodes if isinstance(each, ast.Compare)]
     return Operation(apply, [*names.values(), *quoted], words, {*called})
 
 

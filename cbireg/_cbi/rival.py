@@ -67,10 +67,7 @@ def find_rival(
             rival = run(proposal.settings)
         except (DataError, CollinearColumnsError):  # the other rows cannot fit the model
             continue
-        shares = [
-            problem.total(one._estimate.rejected[problem.order]) / problem.nobs
-            for one in (fit, rival)
-        ]
+        shares = [problem.share(one._estimate.rejected[problem.order]) for one in (fit, rival)]
         if shares[0] <= constants.NEAR_BREAKDOWN < shares[1]:
             continue
         unit = _default_errors(fit)

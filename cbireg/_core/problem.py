@@ -101,6 +101,10 @@ class Problem:
         """Return the sum of a value per row over all the cases."""
         return float(values.sum() if self.case_weights is None else values @ self.case_weights)
 
+    def share(self, rows: Mask) -> float:
+        """Return the share of all the cases that some rows hold."""
+        return self.total(rows) / self.nobs
+
     @property
     def h(self) -> int:
         """The size of a half sample."""

@@ -34,7 +34,7 @@ def find_warnings(design: Design, solution: Solution, rejected: Mask) -> tuple[F
     if solution.failure:
         warnings.append(ConvergenceWarning(f"{solution.failure}."))
     problem = design.problem  # the rows that the slopes rest on
-    share = problem.total(solution.rejected) / problem.nobs
+    share = problem.share(solution.rejected)
     if share > constants.NEAR_BREAKDOWN or (
         share > constants.MANY_REJECTED and _are_outliers(design, solution)
     ):
@@ -57,9 +57,7 @@ def _are_outliers(design: Design, solution: Solution) -> bool:
         return True
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1, keepdims=True)
     far = np.abs(problem.y - solution.coefs @ problem.x.T) > BISQUARE_TUNING * scales
-    return bool(
-        problem.total(far.any(axis=0) & solution.rejected) > constants.MANY_REJECTED * problem.nobs
-    )
+    return problem.share(far.any(axis=0) & solution.rejected) > constants.MANY_REJECTED
 
 
 def _heavy_rows(design: Design) -> list[FitWarning]:

@@ -80,9 +80,7 @@ class CBI(Model):
         if published:
             self._check_published_size(n, p)
         self._problem()  # refuses too few rows
-        settings = replace(
-            choose_settings(variant, n, p, delta, chosen, scatter), efficiency=efficiency
-        )
+        settings = choose_settings(variant, n, p, delta, chosen, scatter, efficiency)
         is_low = published and settings.tuning < _LOW_TUNING
         warnings = (_low_tuning(settings.tuning, n),) if is_low else ()
         results, trace = self._run(settings, choice, warnings)

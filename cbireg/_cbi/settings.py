@@ -37,10 +37,16 @@ class Settings:
 
 
 def choose_settings(
-    variant: str, n: int, p: int, delta: float, tuning: float | None, scatter: Scatter | None
+    variant: str,
+    n: int,
+    p: int,
+    delta: float,
+    tuning: float | None,
+    scatter: Scatter | None,
+    efficiency: float | None,
 ) -> Settings:
     """Return the settings, with the variant's own tuning constant if the user gave none."""
     if tuning is None:
         stretch = np.sqrt(2 * p * n) / (n - 2 * p) if variant == "published" else 1
         tuning = float(BISQUARE_TUNING * stretch)
-    return Settings(variant, tuning, delta, scatter)
+    return Settings(variant, tuning, delta, scatter, efficiency)

@@ -55,14 +55,18 @@ def operation_of(node: ast.expr) -> Operation:
 
     apply = _function(hollow(node, True), [f"_{place}" for place in range(len(operands))])
     if isinstance(node, ast.Call):
-        name = getattr(node.func, "id", getattr(node.func, "attr", ""))
-        words = [name, *(keyword.arg or "" for keyword in node.keywords)]
+        words = [_called_name(node), *(keyword.arg or "" for keyword in node.keywords)]
         is_method = isinstance(node.func, ast.Attribute)
         return Operation(apply, operands, words, set() if is_method else {node.func}, is_method)
     words = [getattr(node, "attr", "")]
     return Operation(
         apply, operands, words, set(), False, _OPERATORS.get(type(getattr(node, "op", 0)))
     )
+
+
+def _called_name(call: ast.Call) -> str:
+    """Return the name of the function or method that is called, if it has one."""
+    return str(getattr(call.func, "id", getattr(call.func, "attr", "")))
 
 
 def _is_path(parent: ast.AST, child: Any) -> bool:
@@ -91,7 +95,7 @@ def _indivisible(node: ast.expr) -> Operation:
         c for c in calls if ast.unparse(c.func) == "Q" and isinstance(c.args[0], ast.Constant)
     ]
     apply = _function(node, [*names, *(f"_{place}" for place in range(len(quoted)))])
-    words = ["", *(getattr(each.func, "attr", getattr(each.func, "id", "")) for each in calls)]
+    words = ["", *map(_called_name, calls)]
     words += ["COMPARE_OP" for each in nodes if isinstance(each, ast.Compare)]
     return Operation(apply, [*names.values(), *quoted], words, {*called})
 

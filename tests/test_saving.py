@@ -149,7 +149,7 @@ def test_numbers_that_json_lacks_are_stored_as_valid_json():
     with quietly():
         fits = [cbi("y ~ 1", linear(30)), cbi(THREE, linear(30).set_axis(labels), delta=np.inf)]
     for res in fits:
-        assert record_of(saved(res))["format"] == 3
+        assert record_of(saved(res))["format"] == 4
         assert str(reloaded(res).summary(full=True)) == str(res.summary(full=True))
     assert reloaded(fits[1])._options["delta"] == np.inf
     assert list(map(repr, reloaded(fits[1]).resid.index)) == list(map(repr, labels))

@@ -50,5 +50,6 @@ def infer(
         df_resid=max(counts["vw2"] - p, 1),
         failure=fit.failure,
         other_formulas={"v2": Covariance(root, np.sqrt(variances["v2"]), max(problem.nobs - p, 1))},
+        bisquare_tuning=c if settings.variant == "refined" else None,
     )
     return solution, (variances["v2"], variances["vw2"])

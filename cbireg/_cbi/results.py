@@ -62,6 +62,8 @@ class CBIResults(ClusteredResults, RegressionResults):
         if settings.efficiency is not None:
             setup = f"{setup[:-1]}, tuned{efficiency_clause(settings.efficiency)}."
         super().__init__(model, replace(solution, warnings=warnings), setup, choice)
+        if settings.variant == "published":  # it reports the weighted R² of the papers
+            self._estimate = replace(self._estimate, rsquared=None)
         self._record_clusters(trace.labels, trace.activation, trace.h)
         self._record_barred(trace, settings)
         spread = error_unit(problem)[0]
@@ -208,7 +210,7 @@ class CBIResults(ClusteredResults, RegressionResults):
             ("Scale (sigma_CBI)", number(self.scale)),
             ("v²", number(self.v2, 3)),
             ("v_w²", number(self.vw2, 3)),
-            ("R²", number(self.rsquared, 3)),
+            self._rsquared_fact(),
         ]
 
     def _sections(self) -> Sequence[Table | str]:

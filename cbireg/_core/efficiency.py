@@ -1,4 +1,4 @@
-"""The tuning constant that gives an M-estimator a chosen efficiency at the normal."""
+"""What a weight function does at normal errors, and its constant for a chosen efficiency."""
 
 from collections.abc import Callable
 
@@ -18,6 +18,12 @@ def gaussian_efficiency(weight: Weight, c: float) -> float:
     """Return E[psi'(u)]² / E[psi(u)²] for a standard normal u, where E[psi'(u)] = E[u psi(u)]."""
     psi = weight(_GRID, c) * _GRID
     return float((_DENSITY @ (_GRID * psi)) ** 2 / (_DENSITY @ (psi * psi)))
+
+
+def weighted_variance(weight: Weight, c: float) -> float:
+    """Return E[w(u) u²] / E[w(u)] for a standard normal u."""
+    weights = _DENSITY * weight(_GRID, c)
+    return float(weights @ np.square(_GRID) / weights.sum())
 
 
 def tuning_for(weight: Weight, efficiency: float) -> float:

@@ -13,6 +13,7 @@ from cbireg._inference.covariance import Sandwich
 from cbireg._inference.equations import Equations, bisquare_slopes
 from cbireg._inference.fit_warnings import find_warnings
 from cbireg._inference.hypotheses import wald_statistic
+from cbireg._inference.r_squared import r_squared, sums_of_squares
 from cbireg._inference.solution import Covariance, Solution
 from cbireg._inference.units import constant_coefs, error_unit, problem_coefs, problem_directions
 from cbireg.exceptions import DataError, FitWarning
@@ -44,6 +45,8 @@ class Estimate:
     cov_df: float | None = None  # of the tests, if it is not df_resid
     cov_warnings: int = 0  # how many of the last warnings are about the covariance
     estimator: Estimator | None = None  # of the sandwich, for those of predictions and differences
+    # None where only the weighted R² is given: in published CBI, and in fits stored before 0.4.
+    rsquared: float | None = None
 
 
 def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Estimate:
@@ -53,7 +56,8 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
     solution = _check_precision(design, solution)
     level = constant_coefs(problem)
     weights = solution.weights if solution.anova_weights is None else solution.anova_weights
-    weights, resid = weights * problem.cases, problem.y - solution.coefs @ problem.x.T
+    resid, centred = problem.y - solution.coefs @ problem.x.T, level is not None
+    error_squares, total_squares = sums_of_squares(problem, resid, weights, centred=centred)
     rejected = problem.user_means(solution.rejected * 1.0) == 1
     user_weights, level_fit = problem.user_means(solution.weights), design.level_fit
     if level_fit is not None and level_fit.idle_outliers is not None:
@@ -68,15 +72,16 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
         resid_root=np.atleast_2d(solution.resid_root) * unit[:, None],
         weights=user_weights,
         rejected=rejected,
-        df_model=problem.p - (level is not None),
+        df_model=problem.p - centred,
         df_resid=own.df_resid,
         fvalue=np.nan,
-        error_squares=np.square(resid) @ weights * unit**2,
-        total_squares=np.square(_centred(problem, weights, level)) @ weights * unit**2,
+        error_squares=error_squares * unit**2,
+        total_squares=total_squares * unit**2,
         converged=solution.failure is None,
         warnings=find_warnings(design, solution, rejected),
         slopes=None if solution.slopes is None else problem.user_rows(solution.slopes, 1),
         formulas={name: others.get(name, own) for name in choice.own},
+        rsquared=r_squared(problem, solution, resid, centred=centred) if len(resid) == 1 else None,
     )
     if len(resid) > 1:
         return estimate
@@ -193,14 +198,6 @@ def _check_precision(design: Design, solution: Solution) -> Solution:
         return solution
     zero = np.zeros((len(scales),) * 2)
     return replace(solution, resid_root=zero, error_root=zero, failure=None, other_formulas={})
-
-
-def _centred(problem: Problem, weights: Array, level: Array | None) -> Array:
-    """Return the responses about their weighted means, if the model has a constant."""
-    if level is None:
-        return problem.y
-    ones = problem.weigh(np.ones(problem.n))
-    return problem.y - np.outer(problem.y @ (weights * ones) / (weights @ np.square(ones)), ones)
 
 
 def apart_from(direction: Array) -> Array:

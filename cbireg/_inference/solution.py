@@ -45,11 +45,17 @@ class Solution:
     anova_weights: Array | None = None  # if they differ from the weights
     slopes: Array | None = None
     other_formulas: dict[str, Covariance] = field(default_factory=dict)  # by cov_type
+    bisquare_tuning: float | None = None  # c, if the weights are bisquare weights of r / sigma
 
     @property
     def trims(self) -> bool:
         """Whether every weight is 0 or 1, as for a method that trims."""
         return not ((self.weights > 0) & (self.weights < 1)).any()
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the fit is least squares on all the rows that it does not reject."""
+        return bool((self.weights == ~self.rejected).all())
 
 
 def information_root(x: Array, weights: Array) -> Array:

@@ -34,7 +34,23 @@ class RegressionResults(Results):
 
     @property
     def rsquared(self) -> float:
-        """The share of the weighted sum of squares that the regression explains."""
+        """R²: the share of the response's variance that the model explains, outliers aside.
+
+        It is (T - E) / (T - E + a E), as in R's ``lmrob``. T and E are the total and the error
+        sum of squares under bisquare weights, and a = 1.21 at the default tuning makes up for what
+        those weights take from E. For ``ols`` and ``rewls`` it is the usual R² of the rows kept.
+
+        Published CBI, and a fit that was stored before 0.4, give `rsquared_weighted` instead.
+        """
+        found = self._estimate.rsquared
+        return self.rsquared_weighted if found is None else found
+
+    @property
+    def rsquared_weighted(self) -> float:
+        """1 - E / T for the sums of squares in `anova`, as the papers on CBI print it.
+
+        A robust fit gives large residuals less weight, so this is too high even for clean data.
+        """
         error, total = self._estimate.error_squares[0], self._estimate.total_squares[0]
         return float(1 - error / total) if 0 < total < np.inf else np.nan
 
@@ -59,7 +75,11 @@ class RegressionResults(Results):
         return pd.DataFrame(columns, ["Regression", "Error", "Total"])
 
     def _facts(self) -> list[tuple[str, str]]:
-        return [("Scale (sigma)", number(self.scale)), ("R²", number(self.rsquared, 3))]
+        return [("Scale (sigma)", number(self.scale)), self._rsquared_fact()]
+
+    def _rsquared_fact(self) -> tuple[str, str]:
+        name = "Weighted R²" if self._estimate.rsquared is None else "R²"
+        return name, number(self.rsquared, 3)
 
     def _sections(self) -> Sequence[Table | str]:
         tests = [[number(self.fvalue, 3), p_value(self.f_pvalue)], ["", ""], ["", ""]]

@@ -70,7 +70,15 @@ class MM(Model):
         variance = birch_variance(problem, scale, weights * scaled, slopes, count)
         root = information_root(x, weights * problem.cases)
         solution = Solution(
-            fit.coefs[0], weights, weights == 0, scale, np.sqrt(variance), root, n - p, fit.failure
+            coefs=fit.coefs[0],
+            weights=weights,
+            rejected=weights == 0,
+            resid_root=scale,
+            error_root=np.sqrt(variance),
+            root=root,
+            df_resid=n - p,
+            failure=fit.failure,
+            bisquare_tuning=c,
         )
         setup = f"Bisquare psi with c = {c:.4g}{efficiency_clause(efficiency)}, from an S-estimate."
         return RegressionResults(model, solution, setup, choice)

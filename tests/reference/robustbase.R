@@ -16,7 +16,8 @@ mm <- sapply(names(models), simplify = FALSE, function(name) {
   set.seed(1)
   control <- lmrob.control(nResample = 5000, k.max = 5000, max.it = 5000)
   fit <- lmrob(as.formula(models[[name]]), read(name), control = control)
-  list(formula = models[[name]], params = unname(coef(fit)), scale = fit$scale)
+  list(formula = models[[name]], params = unname(coef(fit)), scale = fit$scale,
+       rsquared = summary(fit)$r.squared, rsquared_adj = summary(fit)$adj.r.squared)
 })
 
 # Precision weights 1, 2, 3, 1, 2, 3, ...

@@ -14,7 +14,8 @@ from cbireg import datasets, methods
 ROOT = Path(__file__).parents[1]
 PUBLIC = [cbireg, *filter(inspect.ismodule, map(vars(cbireg).get, cbireg.__all__))]
 LAYERS = {
-    "exceptions": 0, "_storable": 1, "_core": 1, "_design": 2, "_text": 2, "datasets": 3,
+    "exceptions": 0, "_storable": 1, "_core": 1, "_design": 2, "_text": 2, "_latex": 2,
+    "_tables": 2, "datasets": 3,
     "_inference": 3, "_report": 4, "_results": 5, "_cbi": 6, "methods": 7, "_compare": 8,
     "diagnostics": 8, "adapters": 8, "sklearn": 8, "simulate": 9, "_storage": 10,
 }  # fmt: skip

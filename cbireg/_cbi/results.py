@@ -22,9 +22,9 @@ from cbireg._inference.refits import Refitter
 from cbireg._inference.units import error_unit
 from cbireg._report.rival import Rivalry, rival_section
 from cbireg._report.summary import Layout
-from cbireg._report.tables import Table
 from cbireg._results.clustered import ClusteredResults
 from cbireg._results.regression import RegressionResults
+from cbireg._tables import Table
 from cbireg._text import efficiency_clause, number
 from cbireg.exceptions import FitWarning
 

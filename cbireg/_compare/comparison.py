@@ -18,9 +18,9 @@ from cbireg._inference.cov_options import choose_covariance
 from cbireg._report.names import row_names
 from cbireg._report.plots import drawing
 from cbireg._report.summary import design_notes
-from cbireg._report.tables import WIDTH, Summary, Table
 from cbireg._results.base import Results
 from cbireg._storable import Storable
+from cbireg._tables import WIDTH, Summary, Table
 from cbireg._text import number, row_list, to_error
 from cbireg.exceptions import DataError, OptionError
 

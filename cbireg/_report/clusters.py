@@ -11,7 +11,7 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._inference.dendrogram import Clustering
 from cbireg._inference.fitted import Fitted
 from cbireg._report.names import row_names
-from cbireg._report.tables import Table
+from cbireg._tables import Table
 from cbireg._text import figure, number, row_list
 
 _MOST_REFUSED, _MOST_ACTIVATED = 6, 3  # lines; more clusters than these share one

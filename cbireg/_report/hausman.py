@@ -12,8 +12,8 @@ from cbireg._inference.hausman import LeastSquares, difference_root, effective_d
 from cbireg._inference.hypotheses import wald_statistic
 from cbireg._inference.symptoms import is_smooth_tail
 from cbireg._inference.units import constant_coefs
-from cbireg._report.tables import Summary, Table
 from cbireg._storable import Storable
+from cbireg._tables import Summary, Table
 from cbireg._text import number, p_value, to_error
 from cbireg.exceptions import DataError, OptionError
 

@@ -11,8 +11,8 @@ from cbireg._inference.deletions import LeftOut
 from cbireg._inference.fitted import Fitted
 from cbireg._report.plots import drawing
 from cbireg._report.summary import model_title
-from cbireg._report.tables import Part, Summary, Table
 from cbireg._storable import Storable
+from cbireg._tables import Part, Summary, Table
 from cbireg._text import counted, label, number, to_error
 
 if TYPE_CHECKING:

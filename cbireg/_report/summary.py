@@ -12,7 +12,7 @@ from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
 from cbireg._report.hausman import least_squares_note
 from cbireg._report.names import row_names
-from cbireg._report.tables import WIDTH, Part, Summary, Table, pairs_table
+from cbireg._tables import WIDTH, Part, Summary, Table, pairs_table
 from cbireg._text import counted, degrees, number, p_value, percent, row_list, to_error
 
 _OUTLIER_WIDTH = 2 * WIDTH

@@ -13,8 +13,8 @@ from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut
 from cbireg._report.plots import drawing
 from cbireg._report.summary import Layout, assemble, model_title
-from cbireg._report.tables import Summary, Table
 from cbireg._results.habits import ADVICE
+from cbireg._tables import Summary, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

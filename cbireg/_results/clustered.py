@@ -13,8 +13,8 @@ from cbireg._inference.dendrogram import Clustering, by_first_row
 from cbireg._report.clusters import Verdicts
 from cbireg._report.plots import drawing
 from cbireg._report.summary import Layout
-from cbireg._report.tables import Table
 from cbireg._results.base import Results
+from cbireg._tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

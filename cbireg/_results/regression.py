@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbireg._report.tables import Table
 from cbireg._results.base import Results
+from cbireg._tables import Table
 from cbireg._text import degrees, number, p_value
 
 

@@ -36,12 +36,12 @@ from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.estimate import Estimate, to_user_units
 from cbireg._inference.solution import Covariance
 from cbireg._inference.units import error_unit, problem_coefs
-from cbireg._report.tables import Table
 from cbireg._results.base import Results
 from cbireg._storable import Storable
 from cbireg._storage.foreign import Unavailable, build_pickled
 from cbireg._storage.kind import Fields
 from cbireg._storage.own import CLASSES, build_own
+from cbireg._tables import Table
 from cbireg.exceptions import DataError
 from cbireg.methods import _bi, _gm, _m1s, _s1s
 from cbireg.methods._one_step import mallows_weights

@@ -35,9 +35,9 @@ from cbireg._inference.survey import DesignBased
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut
-from cbireg._report.tables import Bullets, Summary, Table
 from cbireg._results.regression import RegressionResults
 from cbireg._storage.kind import Fields, Kind
+from cbireg._tables import Bullets, Summary, Table
 from cbireg.diagnostics import ForwardSearch
 from cbireg.methods._ols import MultivariateOLS
 from cbireg.simulate import Study

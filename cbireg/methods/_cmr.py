@@ -9,8 +9,8 @@ from cbireg._core.scale import chi2_quantile
 from cbireg._design.options import check_choice, check_positive, known_options
 from cbireg._inference.dendrogram import Clustering, user_linkage
 from cbireg._inference.model import Model, fit_method
-from cbireg._report.tables import Table
 from cbireg._results.clustered import ClusteredResults
+from cbireg._tables import Table
 from cbireg._text import number
 from cbireg.methods._cmr_steps import CUTOFF_LEVEL, CMRTrace, run_cmr
 from cbireg.methods._multivariate import MultivariateResults

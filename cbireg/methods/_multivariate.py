@@ -20,8 +20,8 @@ from cbireg._inference.solution import (
     least_squares_solution,
     trimmed_solution,
 )
-from cbireg._report.tables import Table
 from cbireg._results.base import Results
+from cbireg._tables import Table
 from cbireg._text import number
 from cbireg.exceptions import ExactFitWarning
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from cbireg._core.types import Array, Mask
 from cbireg._report.plots import drawing
-from cbireg._report.tables import Summary, Table
 from cbireg._storable import Storable
+from cbireg._tables import Summary, Table
 from cbireg._text import number
 from cbireg.exceptions import DataError
 

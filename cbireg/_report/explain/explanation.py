@@ -16,8 +16,8 @@ from cbireg._report.explain.grouping import LEVEL, Group, find_groups, signed_di
 from cbireg._report.explain.traits import advise, describe, find_traits
 from cbireg._report.names import row_names
 from cbireg._report.summary import downweighted_rows, model_title, weight_share
-from cbireg._report.tables import WIDTH, Bullets, Part, Summary, Table
 from cbireg._storable import Storable
+from cbireg._tables import WIDTH, Bullets, Part, Summary, Table
 from cbireg._text import counted, figure, label, row_list, to_error
 
 _ONE_SIDED = 0.8  # the share of a group that gives it a direction

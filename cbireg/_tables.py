@@ -11,14 +11,14 @@ import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any
 
 from statsmodels.iolib.summary import Summary as _StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
+from cbireg._latex import escape_latex, split_stars, tabular, without_advice
 from cbireg._storable import Storable
-from cbireg._text import escape_latex
 
 WIDTH = 78
 _SIDES = {"l": "left", "r": "right"}
@@ -27,15 +27,26 @@ _RULE = "1px solid #999"
 
 
 class Table(SimpleTable):
-    """Rows of text under optional column headings. ``align`` has an l or r per column."""
+    """Rows of text under optional column headings.
 
-    def __init__(self, heading: Sequence[str], rows: Sequence[Sequence[str]], align: str) -> None:
-        self.heading, self.align = list(heading), align
+    ``align`` has an l or r per column, and ``rules`` the numbers of the rows with a line above.
+    """
+
+    rules: Sequence[int] = ()
+
+    def __init__(
+        self,
+        heading: Sequence[str],
+        rows: Sequence[Sequence[str]],
+        align: str,
+        rules: Sequence[int] = (),
+    ) -> None:
+        self.heading, self.align, self.rules = list(heading), align, list(rules)
         self.body = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
         super().__init__(self.body, headers=self.heading or None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.heading, self.body, self.align)
+        return type(self), (self.heading, self.body, self.align, self.rules)
 
     def lines(self, width: int = 0) -> list[str]:
         """Return the lines of text, spread out to ``width`` where they are narrower."""
@@ -50,6 +61,8 @@ class Table(SimpleTable):
             )
             for row in rows
         ]
+        for place in sorted(self.rules, reverse=True):
+            lines.insert(place + bool(self.heading), "-" * max(len(lines[0]), width))
         return [line.rstrip() for line in lines]
 
     def as_text(self, **_: Any) -> str:
@@ -67,19 +80,20 @@ class Table(SimpleTable):
             for before, side in pairwise("l" + self.align)
         ]
 
-        def row(cells: Sequence[str], tag: str) -> str:
+        def row(cells: Sequence[str], tag: str, ruled: bool = False) -> str:
             parts = (
-                f'<{tag} style="{style}">{_escape_html(cell)}</{tag}>'
-                for cell, style in zip(cells, styles, strict=True)
+                f'<{tag} style="{style}">{_html_cell(cell, side)}</{tag}>'
+                for cell, side, style in zip(cells, self.align, styles, strict=True)
             )
-            return f"<tr>{''.join(parts)}</tr>\n"
+            rule = f' style="border-top:{_RULE}"' if ruled else ""
+            return f"<tr{rule}>{''.join(parts)}</tr>\n"
 
         head = (
             f'<thead style="border-bottom:{_RULE}">{row(self.heading, "th")}</thead>'
             if self.heading
             else ""
         )
-        body = "".join(row(cells, "td") for cells in self.body)
+        body = "".join(row(cells, "td", at in self.rules) for at, cells in enumerate(self.body))
         style = (
             "margin:0 0 1em 0;table-layout:auto;border-collapse:collapse;"
             f"border-top:{_RULE};border-bottom:{_RULE};font-variant-numeric:tabular-nums"
@@ -92,10 +106,7 @@ class Table(SimpleTable):
 
     def as_latex_tabular(self, *_: Any, **__: Any) -> str:
         """Return the table as a LaTeX tabular, which needs the booktabs package."""
-        rows = [" & ".join(map(escape_latex, row)) + r" \\" for row in [self.heading, *self.body]]
-        head = [rows[0], r"\midrule"] if self.heading else []
-        opening = [rf"\begin{{tabular}}{{{self.align}}}", r"\toprule"]
-        return "\n".join([*opening, *head, *rows[1:], r"\bottomrule", r"\end{tabular}"])
+        return tabular(self.heading, self.body, self.align, self.rules)
 
 
 @dataclass(frozen=True)
@@ -118,9 +129,10 @@ class Bullets:
 
     def as_latex_tabular(self) -> str:
         """Return the heading and the list as LaTeX."""
-        items = [rf"\item {escape_latex(item)}" for item in self.items]
+        stated = filter(None, map(without_advice, self.items))
+        items = [rf"\item {escape_latex(item)}" for item in stated]
         heading = rf"\textbf{{{escape_latex(self.heading)}}}"
-        return "\n".join([heading, r"\begin{itemize}", *items, r"\end{itemize}"])
+        return _latex_text("\n".join([heading, r"\begin{itemize}", *items, r"\end{itemize}"]))
 
     def as_csv(self) -> str:
         """Return a line of CSV for each paragraph."""
@@ -166,12 +178,14 @@ class Summary(Storable, _StatsmodelsSummary):
         return "\n".join([opening, title, *parts, "</div>"])
 
     def as_latex(self) -> str:
-        """Return the summary as LaTeX, which needs the booktabs package."""
-        parts = [
-            escape_latex(part) if isinstance(part, str) else part.as_latex_tabular()
-            for part in self._contents()
-        ]
-        body = "\n\n\\medskip\n".join([rf"\textbf{{{escape_latex(self.title)}}}", *parts])
+        """Return the summary as LaTeX for the booktabs package, without advice to the analyst."""
+        blocks = [rf"\textbf{{{escape_latex(self.title)}}}"]
+        for is_text, parts in groupby(self._contents(), lambda part: isinstance(part, str)):
+            if not is_text:
+                blocks += [part.as_latex_tabular() for part in parts]  # type: ignore[union-attr]
+            elif notes := list(filter(None, map(without_advice, map(str, parts)))):
+                blocks.append(_latex_text("\n\n".join(map(escape_latex, notes))))
+        body = "\n\n\\medskip\n".join(blocks)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}"
 
     def as_csv(self) -> str:
@@ -211,6 +225,21 @@ def _as_text(cell: str) -> str:
     return f"'{cell}" if is_formula else cell
 
 
+def _latex_text(source: str) -> str:
+    """Set notes in small type and flush left, inside the centred summary."""
+    opening = r"\begin{minipage}{0.92\linewidth}\footnotesize\raggedright"
+    return f"{opening}\n{source}\n\\end{{minipage}}"
+
+
+def _html_cell(text: str, side: str) -> str:
+    """Put a number's stars in a box of fixed width, so that the digits stay in line."""
+    figure, stars = split_stars(text)
+    if side != "r" or not stars:
+        return _escape_html(text)
+    box = f"display:inline-block;width:{0.5 * len(stars):g}em;text-align:left"
+    return f'{_escape_html(figure)}<span style="{box}">{stars.strip()}</span>'
+
+
 def _paragraph(text: str) -> str:
     bar = ""
     if text.startswith("Warning"):
@@ -219,5 +248,6 @@ def _paragraph(text: str) -> str:
 
 
 def _escape_html(text: str) -> str:
-    """Escape markup, and this module's own symbols: a bare fragment declares no encoding."""
-    return html.escape(text, quote=False).replace("σ", "&sigma;").replace("²", "&sup2;")
+    """Escape markup, and all that is not ASCII, since a bare fragment declares no encoding."""
+    escaped = html.escape(text, quote=False).replace("σ", "&sigma;").replace("²", "&sup2;")
+    return escaped.encode("ascii", "xmlcharrefreplace").decode()

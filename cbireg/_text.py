@@ -1,4 +1,4 @@
-"""Numbers and row labels as short text, and users' text made safe for LaTeX."""
+"""Numbers and row labels as short text."""
 
 import math
 from collections.abc import Iterator
@@ -7,26 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # or it would be read as an option of the line break before it
-    "]": "{]}",
-    "*": "{*}",
-    "²": r"\textsuperscript{2}",
-    "σ": r"\ensuremath{\sigma}",
-}
 _SHORTEST_RUN = 3
 _MOST_DIGITS = 10
-
-
-def escape_latex(text: str) -> str:
-    """Return LaTeX that prints ``text`` literally."""
-    return text.translate(str.maketrans(_LATEX))
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -81,6 +63,11 @@ def efficiency_clause(efficiency: float | None) -> str:
 def p_value(value: float) -> str:
     """Format a probability to three decimals."""
     return "n/a" if math.isnan(value) else "<0.001" if value < 0.0005 else f"{value:.3f}"
+
+
+def t_ratio(value: float) -> str:
+    """Format a t ratio to three decimals, however small it is."""
+    return f"{value:.3f}" if abs(value) < 1 else number(value, 3)
 
 
 def degrees(value: float) -> str:

@@ -217,7 +217,7 @@ class CBIResults(ClusteredResults, RegressionResults):
         rows = [[name, *map(number, stages)] for name, *stages in self.steps.itertuples()]
         if len(rows) > _MOST_STEP_LINES:
             left = len(rows) - _MOST_STEP_LINES + 1
-            rows[-left:] = [[f"({left} more in .steps)", "", "", "", ""]]
+            rows[-left:] = [[f"({left} more)", "", "", "", ""]]
         scales = [*self._step_scales, self._step_scales[1], self.scale]
         rows.append(["scale", *map(number, scales)])
         steps = Table(["Steps", "initial OLS", "main OLS", "main BI", "final"], rows, "lrrrr")

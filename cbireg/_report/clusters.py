@@ -64,7 +64,7 @@ class Verdicts:
         lines = [(str(cluster), each == cluster, self.reason(cluster)) for cluster in shown]
         if rest := refused[len(shown) :]:
             reasons = {self.reason(cluster) for cluster in rest}
-            reason = reasons.pop() if len(reasons) == 1 else "refused; see .activation"
+            reason = reasons.pop() if len(reasons) == 1 else "several reasons"
             lines.append((f"{len(rest):,} more", np.isin(each, rest), reason))
         active = np.flatnonzero(self.activated)[1:]
         if len(active) <= _MOST_ACTIVATED:

@@ -120,7 +120,7 @@ class HausmanTest(Storable):
         joint = (
             f"Jointly, {tested}: F({self._df_num:.3g}, {self._df_denom:.0f}) = "
             f"{number(self._statistic, 2)}, p-value {p_value(self.pvalue)}. The standard errors "
-            f"follow cov_type={fit.cov_type!r}."
+            f"follow the fit's covariance ({fit.cov_type})."
         )
         caution = (
             "A large p-value does not show that the two agree: a few outliers make least squares "

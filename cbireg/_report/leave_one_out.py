@@ -147,7 +147,7 @@ class LeaveOneOut(Storable):
             names = first_few([label(name) for name in self._params.index[open_]], _MOST_NAMED)
             notes.append(
                 f"Without {self._noun} {names}, the other rows do not determine every "
-                "coefficient. Those are NaN in .params."
+                "coefficient. Those have no value; see the NaN in .params."
             )
         if len(failures):
             notes.append(

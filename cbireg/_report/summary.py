@@ -13,7 +13,7 @@ from cbireg._inference.fitted import Fitted
 from cbireg._report.hausman import least_squares_note
 from cbireg._report.names import row_names
 from cbireg._tables import WIDTH, Part, Summary, Table, pairs_table
-from cbireg._text import counted, degrees, number, p_value, percent, row_list, to_error
+from cbireg._text import counted, degrees, p_value, percent, row_list, t_ratio, to_error
 
 _OUTLIER_WIDTH = 2 * WIDTH
 LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma
@@ -146,11 +146,7 @@ def _coefficient_tables(results: Fitted, alpha: float) -> list[Table]:
         rows = []
         for name, (coef, error, t, p, *limits) in zip(design.exog_names, block, strict=True):
             cells = [to_error(value, error) for value in (coef, error, *limits)]
-            rows.append([name, *cells[:2], _ratio(t), p_value(p), *cells[2:]])
+            rows.append([name, *cells[:2], t_ratio(t), p_value(p), *cells[2:]])
         corner = response if results.model._several_responses else ""
         tables.append(Table([corner, *heading], rows, "lrrrrrr"))
     return tables
-
-
-def _ratio(t: float) -> str:
-    return f"{t:.3f}" if abs(t) < 1 else number(t, 3)

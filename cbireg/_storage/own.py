@@ -149,7 +149,12 @@ OWN_KINDS = [
     Kind(
         "text table",
         (Table,),
-        lambda table: {"heading": table.heading, "rows": table.body, "align": table.align},
+        lambda table: {
+            "heading": table.heading,
+            "rows": table.body,
+            "align": table.align,
+            "rules": list(table.rules),
+        },
         Table,
     ),
 ]

@@ -141,7 +141,7 @@ class Study(Storable):
             heading = ["Method", "term", "bias", "MSE", "mean se", "range", "IQR", "cover"]
             parts.append(Table(heading, rows, "llrrrrrr"))
         else:
-            parts.append("The figures for each coefficient are in .coefficients.")
+            parts.append("See .coefficients for the figures of each coefficient.")
         parts.append(
             f"cover is the coverage of {100 * (1 - self._alpha):g}% intervals, and w a mean weight."
         )

@@ -224,5 +224,5 @@ def _moves_table(fit: Fitted, moved: pd.DataFrame) -> list[Part]:
     heading = ["If a group were kept", "coef", "std err", *(f"with {n} " for n in moved)]
     notes = ["* A move of over two standard errors."] if (np.abs(shifts) > 2).any() else []
     if len(shown) < len(moved):
-        notes.append(f"These {len(shown)} of {len(moved)} move most; params_if_kept has all.")
+        notes.append(f"These {len(shown)} of {len(moved)} move most; see params_if_kept for all.")
     return [Table(heading, rows, "l" + "r" * (len(heading) - 1)), *notes]

@@ -1,0 +1,126 @@
+"""Text and tables as LaTeX that can go into a paper. It needs only the booktabs package."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+_MATH = {"≤": r"\le", "≥": r"\ge", "≠": r"\ne", "≈": r"\approx", "×": r"\times", "−": "-"} | {
+    "∞": r"\infty",
+    "√": r"\surd",
+    **{
+        unicodedata.lookup(
+            f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbd', 'md')}"
+        ): f"\\{name}"
+        for name in _GREEK.split()
+    },
+}
+_ESCAPES = str.maketrans(
+    {char: "\\" + char for char in "&%$#_{}"}
+    | {char: rf"\ensuremath{{{command}}}" for char, command in _MATH.items()}
+    | {char: rf"\textsuperscript{{{digit}}}" for digit, char in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
+    | {char: rf"\textsubscript{{{digit}}}" for digit, char in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\ensuremath{\sim}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        '"': r"\texttt{\char34}",
+        "[": "{[}",  # or it would be read as an option of the line break before it
+        "]": "{]}",
+        "*": "{*}",
+    }
+)
+_NEGATIVE = re.compile(r"(?<![^\s(])-\d+(\.\d+)?|(?<=\{\[\})-\d+(\.\d+)?")
+_ADVICE = re.compile(
+    r"(Call|Check|Compare|Convert|Find out|Fit fewer|For a trend|For its|If|Prefer|Raise|Read|See|"
+    r"To adopt|Try|Use|Write) "
+)
+_POINTER = re.compile(r"; (see |explain\(|name a level).*(?=\.$)")
+# The line of a standard article is about this wide, in the points of a 10 point font.
+_LINE, _NARROWEST_TEXT = 325, 90
+# Each size of type, with the width of a digit and the padding beside a column, in points.
+_SIZES = (("", 5.0, 6), (r"\small", 4.6, 4), (r"\footnotesize", 4.25, 3))
+
+
+def escape_latex(text: str) -> str:
+    """Return LaTeX that prints ``text`` literally, with a minus sign before a negative number."""
+    return _NEGATIVE.sub(lambda found: rf"\ensuremath{{{found[0]}}}", text.translate(_ESCAPES))
+
+
+def without_advice(text: str) -> str:
+    """Keep what a paragraph states, and leave out what it tells the analyst to do.
+
+    Messages give their advice in sentences of its own, which start with a verb or with "If", or
+    in a last clause such as "; see hausman_test()".
+    """
+    sentences = re.split(r"(?<=\.) (?=[A-Z])", text)
+    return " ".join(_POINTER.sub("", one) for one in sentences if not _ADVICE.match(one))
+
+
+def split_stars(cell: str) -> tuple[str, str]:
+    """Part a number from the stars that follow it, and the spaces that stand for absent ones."""
+    figure = cell.rstrip("* ")
+    return figure, cell[len(figure) :]
+
+
+def tabular(
+    heading: Sequence[str], body: Sequence[Sequence[str]], align: str, rules: Collection[int]
+) -> str:
+    """Return a table that fits the line, with a rule above the rows numbered in ``rules``.
+
+    A wide table gets smaller type. If that is not enough, its longest column of text is wrapped,
+    or else its columns are dealt into two tables, each with the first column.
+    """
+    rows = [heading, *body] if heading else body
+    lengths = [max(map(_length, column)) for column in zip(*rows, strict=True)]
+    for size, digit, padding in _SIZES:  # noqa: B007 (the last one tried is used below)
+        excess = sum(digit * length + 2 * padding for length in lengths) - _LINE
+        if excess <= 0:
+            break
+    widths = [0.0] * len(align)
+    if excess > 0:
+        text = max(range(len(align)), key=lambda column: lengths[column] * (align[column] == "l"))
+        widths[text] = max(digit * lengths[text] - excess, _NARROWEST_TEXT)
+        if digit * lengths[text] - excess < _NARROWEST_TEXT and len(align) > 2:
+            middle = (len(align) + 2) // 2
+            halves = range(middle), [0, *range(middle, len(align))]
+            return "\n\n\\medskip\n".join(
+                tabular(
+                    [heading[column] for column in half] if heading else [],
+                    [[row[column] for column in half] for row in body],
+                    "".join(align[column] for column in half),
+                    rules,
+                )
+                for half in halves
+            )
+    lines = [" & ".join(map(_cell, row, align, widths)) + r" \\" for row in rows]
+    for place in sorted({*rules, *([0] if heading else [])}, reverse=True):
+        lines.insert(place + bool(heading), r"\midrule")
+    table = "\n".join(
+        [rf"\begin{{tabular}}{{{align}}}", r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"]
+    )
+    return f"{{{size}\\setlength{{\\tabcolsep}}{{{padding}pt}}\n{table}}}" if size else table
+
+
+def _length(cell: str) -> float:
+    """Return a cell's width in digits, beside which punctuation is narrow and capitals are wide."""
+    narrow = sum(map(cell.count, " .,:;()[]*il"))
+    return len(cell) - 0.35 * narrow + 0.5 * sum(char.isupper() or char in "-<>mw" for char in cell)
+
+
+def _cell(text: str, side: str, width: float) -> str:
+    if width:
+        breakable = escape_latex(text).replace(":", r":\allowbreak{}")
+        return rf"\parbox[t]{{{width / _LINE:.2f}\linewidth}}{{\raggedright {breakable}\strut}}"
+    figure, stars = split_stars(text)
+    if side != "r" or not stars:
+        return escape_latex(text)
+    # The stars stand in a box of fixed width, so that the digits stay in line.
+    raised = rf"\textsuperscript{{{stars.strip()}}}" if stars.strip() else ""
+    return rf"{escape_latex(figure)}\makebox[{0.4 * len(stars):.1f}em][l]{{{raised}}}"

@@ -236,6 +236,11 @@ class Design:
         )
 
     @property
+    def printed_names(self) -> list[str]:
+        """Every name that a table or a figure may print, and so that ``labels`` may hold."""
+        return [*self.exog_names, *self.endog_names, *self.terms, *self.absorbed, *self.aliased]
+
+    @property
     def aliased(self) -> list[str]:
         """The names of the columns that ``collinear="drop"`` left out."""
         return list(self.aliases.names) if self.aliases else []

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 import patsy
@@ -159,3 +160,16 @@ def _outline(formula: str) -> str:
         depth -= depth > 0 and char in ")]}"
         last = last if char.isspace() else outline[-1]
     return "".join(outline)
+
+
+def split_outside_brackets(text: str, mark: str) -> list[str]:
+    """Split at each ``mark`` that is outside brackets."""
+    depths = accumulate((char in "([{") - (char in ")]}") for char in text)
+    cuts = [at for at, depth in enumerate(depths) if text[at] == mark and not depth]
+    return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+
+
+def uncoded(factor: str) -> str:
+    """Return the a of "C(a, Sum)", or of R's "factor(a)" and "relevel(a, 2)"."""
+    marked = re.fullmatch(r"(?:C|factor|relevel)\((.*)\)", factor)
+    return uncoded(split_outside_brackets(marked[1], ",")[0]) if marked else factor

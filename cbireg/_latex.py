@@ -34,6 +34,7 @@ _ESCAPES = str.maketrans(
         "[": "{[}",  # or it would be read as an option of the line break before it
         "]": "{]}",
         "*": "{*}",
+        "⁻": r"\textsuperscript{\ensuremath{-}}",
     }
 )
 _NEGATIVE = re.compile(r"(?<![^\s(])-\d+(\.\d+)?|(?<=\{\[\})-\d+(\.\d+)?")

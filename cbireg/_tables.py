@@ -9,16 +9,18 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 from typing import Any
 
+import pandas as pd
 from statsmodels.iolib.summary import Summary as _StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
 from cbireg._latex import escape_latex, split_stars, tabular, without_advice
 from cbireg._storable import Storable
+from cbireg._text import p_value, t_ratio, to_error
 
 WIDTH = 78
 _SIDES = {"l": "left", "r": "right"}
@@ -195,6 +197,44 @@ class Summary(Storable, _StatsmodelsSummary):
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+def estimates_table(
+    figures: pd.DataFrame,
+    corner: str = "",
+    alpha: float = 0.05,
+    *,
+    normal: bool = False,
+    more_pvalues: Mapping[str, pd.Series] | None = None,
+) -> Table:
+    """Lay out six columns: estimates, standard errors, t ratios, p-values and both limits."""
+    ratio, more = "z" if normal else "t", more_pvalues or {}
+    heading = [corner, "coef", "std err", ratio, f"P>|{ratio}|", *interval_heading(alpha), *more]
+    rows = []
+    for place, (name, coef, error, t, p, *limits) in enumerate(figures.itertuples()):
+        cells = [to_error(value, error) for value in (coef, error, *limits)]
+        others = [p_value(column.iloc[place]) for column in more.values()]
+        rows.append([str(name), *cells[:2], t_ratio(t), p_value(p), *cells[2:], *others])
+    return Table(heading, rows, "l" + "r" * (len(heading) - 1))
+
+
+def interval_heading(alpha: float) -> list[str]:
+    """Head the limits of an interval as statsmodels does."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def with_named_limits(limits: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Have Jupyter say what the columns 0 and 1 of some intervals are. They keep those keys.
+
+    Only this one frame gets the display, so it stays a plain DataFrame, as do its copies.
+    """
+
+    def as_html() -> Any:
+        shown = limits.rename(columns={0: "lower (0)", 1: "upper (1)"})
+        return shown.rename_axis(columns=f"{100 * (1 - alpha):g}% limits")._repr_html_()
+
+    vars(limits)["_repr_html_"] = as_html
+    return limits
 
 
 def pairs_table(pairs: Sequence[tuple[str, str]]) -> Table:

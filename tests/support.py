@@ -1,7 +1,10 @@
 """Formulas, data and naive computations that the tests share."""
 
+import json
 import warnings
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -49,3 +52,14 @@ def assert_printed(actual, printed, units=1.0):
     for value, figure in zip(actual, figures, strict=True):
         tolerance = units * 10.0 ** -len(figure.partition(".")[2])
         assert abs(value - float(figure)) <= tolerance * (1 + 1e-9), f"{value} is not {figure}"
+
+
+@cache
+def effects_reference():
+    """Return what car and emmeans give, and their table; see reference/effects.R."""
+    found = json.loads((Path(__file__).parent / "reference" / "effects.json").read_text())
+    return found, pd.DataFrame(found["data"])
+
+
+def without_a_cell(data):
+    return data[(data["a"] != "r") | (data["b"] != "w")]

@@ -15,6 +15,7 @@ from cbireg._cbi.trace import Trace
 from cbireg._core.cluster import mostly
 from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.types import Array, Rows
+from cbireg._design.labels import Labels
 from cbireg._design.options import check_choice
 from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.model import Model
@@ -118,11 +119,12 @@ class CBIResults(ClusteredResults, RegressionResults):
             fitted = self._design.exog @ self._estimate.params[0]
         return Refitter(self._model, self._options, self._set_aside, fitted)
 
-    def _layout(self, *, full: bool) -> Layout:
-        layout = super()._layout(full=full)
+    def _layout(self, rename: Labels, *, full: bool) -> Layout:
+        layout = super()._layout(rename, full=full)
         if self._rival is None:
             return layout
-        return layout._replace(about_warnings=rival_section(self, self._rival, self._rival_changes))
+        section = rival_section(self, self._rival, self._rival_changes, rename)
+        return layout._replace(about_warnings=section)
 
     @property
     def rival(self) -> "CBIResults | None":
@@ -213,8 +215,11 @@ class CBIResults(ClusteredResults, RegressionResults):
             self._rsquared_fact(),
         ]
 
-    def _sections(self) -> Sequence[Table | str]:
-        rows = [[name, *map(number, stages)] for name, *stages in self.steps.itertuples()]
+    def _sections(self, rename: Labels, *, full: bool) -> Sequence[Table | str]:
+        tests = super()._sections(rename, full=full)
+        if not full:
+            return tests
+        rows = [[rename(name), *map(number, stages)] for name, *stages in self.steps.itertuples()]
         if len(rows) > _MOST_STEP_LINES:
             left = len(rows) - _MOST_STEP_LINES + 1
             rows[-left:] = [[f"({left} more)", "", "", "", ""]]
@@ -222,4 +227,4 @@ class CBIResults(ClusteredResults, RegressionResults):
         rows.append(["scale", *map(number, scales)])
         steps = Table(["Steps", "initial OLS", "main OLS", "main BI", "final"], rows, "lrrrr")
         clusters = self._cluster_sections(self.cluster_history.initial)
-        return [*super()._sections(), *clusters, steps]
+        return [*tests, *clusters, steps]

@@ -26,7 +26,8 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.absorbed import effects_of
 from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
-from cbireg._design.options import check_flag, check_share
+from cbireg._design.labels import Labels, coefficient_name
+from cbireg._design.options import check_flag, check_share, known_options
 from cbireg._inference.cov_options import CORRELATED
 from cbireg._inference.covariance import count_groups, few_groups
 from cbireg._inference.estimate import Estimate, estimating_equations
@@ -34,6 +35,8 @@ from cbireg._inference.parallel import repeat, uses_workers
 from cbireg._inference.refits import Refit, Refitter
 from cbireg._inference.survey import DesignBased
 from cbireg._storable import Storable
+from cbireg._tables import Summary, Table, interval_heading, with_named_limits
+from cbireg._text import to_error
 from cbireg.exceptions import DataError, FitWarning
 
 _MOST_FAILURES = 0.05
@@ -54,7 +57,22 @@ class BootstrapResults(Storable):
         self._draws, self._reps = draws, reps
 
     def __repr__(self) -> str:
-        return f"95% percentile intervals from {len(self._draws)} resamples\n{self.conf_int()}"
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @known_options
+    def summary(self, alpha: float = 0.05, *, labels: Any = None) -> Summary:
+        """Return the standard errors and intervals as a table; the options are a fit's."""
+        limits = self.conf_int(alpha)
+        rename = Labels(labels, np.ravel(limits.index.tolist()).tolist())
+        rows = [
+            [coefficient_name(name, rename), *(to_error(v, error) for v in (error, *both))]
+            for (name, *both), error in zip(limits.itertuples(), self.bse, strict=True)
+        ]
+        title = f"{100 * (1 - alpha):g}% percentile intervals from {len(self._draws):,} resamples"
+        return Summary(title, [Table(["", "std err", *interval_heading(alpha)], rows, "lrrr")])
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -74,7 +92,8 @@ class BootstrapResults(Storable):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return 1 - ``alpha`` percentile intervals, with the limits in columns 0 and 1."""
         tail = check_share("alpha", alpha) / 2
-        return self._draws.quantile([tail, 1 - tail]).T.set_axis([0, 1], axis=1)
+        limits = self._draws.quantile([tail, 1 - tail]).T.set_axis([0, 1], axis=1)
+        return with_named_limits(limits, alpha)
 
 
 @dataclass(frozen=True)

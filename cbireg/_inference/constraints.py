@@ -4,7 +4,6 @@ With several responses, beta holds all of the first response's coefficients, the
 """
 
 import re
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,11 @@ from cbireg._core.absorb.within import within
 from cbireg._core.types import Array
 from cbireg._design.design import Design
 from cbireg._design.options import first_few, suggestion
+from cbireg._design.syntax import split_outside_brackets, uncoded
 from cbireg._inference.units import coefs_within, problem_directions
 from cbireg.exceptions import DataError, OptionError
+
+_RANK_TOLERANCE = 1e-7
 
 
 def read_hypothesis(design: Design, hypothesis: Any, *, several: bool) -> tuple[Array, Array]:
@@ -90,22 +92,10 @@ def _check_same_data(design: Design, smaller: Design) -> None:
         raise DataError("The fits must have the same weights.")
 
 
-def split_outside_brackets(text: str, mark: str) -> list[str]:
-    """Split at each ``mark`` that is outside brackets."""
-    depths = accumulate((char in "([{") - (char in ")]}") for char in text)
-    cuts = [at for at, depth in enumerate(depths) if text[at] == mark and not depth]
-    return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
-
-
 def _plain(term: str) -> list[str]:
     """Return a term's factors without spaces or coding, so that "b:a" finds "C(a, Sum):b"."""
     factors = "".join(term.split()).split(":")
     return sorted(map(uncoded, factors))
-
-
-def uncoded(factor: str) -> str:
-    """Return the a of "C(a, Sum)"."""
-    return re.sub(r"^C\(([^,]+)(,.*)?\)$", r"\1", factor)
 
 
 def find_term(names: list[str], text: str) -> str | None:
@@ -150,3 +140,43 @@ def _read_constraint(design: Design, hypothesis: Any, prefixes: list[str]) -> tu
     matrix = constraint.coefs.reshape(len(constraint.coefs), len(prefixes), -1)
     matrix = np.pad(matrix, ((0, 0), (0, 0), (0, 0 if in_words else len(design.aliased))))
     return design.estimable(matrix).reshape(len(matrix), -1), constraint.constants[:, 0]
+
+
+def type_two_constraints(design: Design, terms: list[str]) -> tuple[Array, Array]:
+    """Return R for some terms, and R for the interactions that contain them, for one response.
+
+    The second holds in the model without those interactions, and both hold in the model that
+    lacks the terms too. A column that was left out as collinear still belongs to those models, if
+    its term does, and it can leave the terms fewer constraints than columns.
+    """
+    lost = design.aliases.terms if design.aliases else []
+    relatives = [
+        other
+        for other in dict.fromkeys([*design.terms, *lost])
+        if other not in terms and any(contains(design, other, term) for term in terms)
+    ]
+    own, higher = (
+        np.eye(len(design.exog_names))[[c for term in some for c in design.terms.get(term, [])]]
+        for some in (terms, relatives)
+    )
+    if not design.aliases:
+        return own, higher
+    # With columns of one length, a rank does not depend on their units.
+    lengths = np.abs(design.exog).mean(axis=0)
+    columns = design.aliases.combinations * lengths[:, None]
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
+
+    def leaving(rows: Array, without: list[str]) -> Array:
+        """Return the combinations of constraints that allow the other terms' aliased columns."""
+        left, values, _ = np.linalg.svd(rows @ columns[:, [term not in without for term in lost]])
+        return np.asarray(left[:, np.count_nonzero(values > _RANK_TOLERANCE) :].T @ rows)
+
+    both, higher = leaving(np.vstack([own, higher]), terms + relatives), leaving(higher, relatives)
+    _, values, axes = np.linalg.svd(both - both @ higher.T @ higher, full_matrices=False)
+    return axes[values > 0.5] * lengths, higher * lengths
+
+
+def contains(design: Design, larger: str, term: str) -> bool:
+    """Tell whether one term is an interaction of another with further factors."""
+    outer, inner = ({*map(uncoded, split_outside_brackets(t, ":"))} for t in (larger, term))
+    return design.formula is not None and inner < outer

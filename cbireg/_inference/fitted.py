@@ -21,7 +21,11 @@ from cbireg._inference.interactions import conditions, interaction_notes, tested
 from cbireg._inference.outliers import deletion_tests
 from cbireg._inference.quantities import Quantities
 from cbireg._inference.refits import Refitter
+from cbireg._inference.tested import Pairwise
 from cbireg.exceptions import OptionError
+
+TYPE_TWO = "Each term is tested after all that do not contain it (type II)."
+_TYPE_THREE = "Each term is tested after all the others (type III)."
 
 
 class Fitted(Quantities):
@@ -101,6 +105,20 @@ class Fitted(Quantities):
             full_root=full_root,
         )
 
+    def _type_two_test(self, terms: list[str]) -> ContrastResults:
+        """Test some terms after all the others that do not contain them."""
+        design, root = self._design, self._estimate.root
+        own, higher = constraints.type_two_constraints(design, terms)
+        if not len(own):  # other terms give all their columns
+            return hypotheses.untestable(0, self.df_resid_inference)
+        if len(higher):
+            # With too few clusters for all these constraints, the regression leaves only rounding.
+            joint = self._wald_test(constraints.each_response(design, np.vstack([own, higher])))
+            if np.isnan(joint.fvalue):
+                return hypotheses.untestable(len(own), self.df_resid_inference)
+            own = hypotheses.given_others(own, higher, root)
+        return self._wald_test(constraints.each_response(design, own))
+
     @known_options
     def t_test(self, r_matrix: Any, *, use_t: bool = True) -> ContrastResults:
         """Test linear hypotheses one by one, such as ``"x1 = 0, x2 = x3"``.
@@ -112,6 +130,7 @@ class Fitted(Quantities):
         test = self._t_test(matrix, target, self.df_resid_inference if use_t else np.inf)
         each = (interaction_notes(self._design, tested_terms(self._design, row)) for row in matrix)
         test.notes = list(dict.fromkeys(note for notes in each for note in notes))
+        test.tested = self._coefficient_index().tolist(), matrix, target
         return test
 
     @known_options
@@ -133,6 +152,7 @@ class Fitted(Quantities):
         matrix, target = self._read(r_matrix)
         test = self._wald_test(matrix, target, use_f=use_f)
         test.notes = interaction_notes(self._design, tested_terms(self._design, matrix))
+        test.tested = self._coefficient_index().tolist(), matrix, target
         return test
 
     @known_options
@@ -142,8 +162,13 @@ class Fitted(Quantities):
         extra_constraints: Sequence[tuple[str, Any]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
+        *,
+        typ: int | None = None,
     ) -> WaldTestResults:
-        """Test each term of the model with F, given all the others; see ``.table``.
+        """Test each term of the model with a Wald F test: a robust analysis of variance.
+
+        The result prints as text or HTML. It has the numbers in ``table``, and
+        ``summary(labels=)`` and ``as_latex(labels=)`` for a paper.
 
         Parameters
         ----------
@@ -155,6 +180,10 @@ class Fitted(Quantities):
             For each, one more test: of all the terms whose names contain it.
         scalar : bool
             Accepted as in statsmodels. The statistics are always scalars.
+        typ : {2, 3}, optional
+            With 2, each term is tested after all the terms that do not contain it, as in R's
+            ``car::Anova``, so the coding of factors does not matter. With 3, the default, it is
+            tested after all the others, so a term in an interaction is tested as it is coded.
 
         Examples
         --------
@@ -163,18 +192,33 @@ class Fitted(Quantities):
         >>> res.wald_test_terms().table["df_constraint"].to_dict()
         {'Intercept': 1, 'C(region)': 3, 'x2': 1}
         """
-        design, terms = self._design, self._design.terms
-        sets = [(name, [name]) for name in terms if len(terms[name]) > 1 or not skip_single]
+        if typ not in (None, 2, 3, "II", "III"):
+            raise OptionError(f"typ must be 2 or 3, not {typ!r}.")
+        design, terms, is_two = self._design, self._design.terms, typ in (2, "II")
+        sets = [
+            (name, [name])
+            for name, columns in terms.items()
+            if (len(columns) > 1 or not skip_single) and not (is_two and name == "Intercept")
+        ]
         for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
             sets.append((part, [name for name in terms if part in name]))
             if not sets[-1][1]:
                 raise OptionError(
                     f"combine_terms has {part!r}, which is in none of {first_few(list(terms), 12)}."
                 )
-        tests = [(n, self._wald_test(constraints.term_constraints(design, s))) for n, s in sets]
+        tests = [
+            (name, self._type_two_test(some))
+            if is_two
+            else (name, self._wald_test(constraints.term_constraints(design, some)))
+            for name, some in sets
+        ]
         tests += [(name, self.wald_test(extra)) for name, extra in extra_constraints or []]
         table = hypotheses.wald_table(tests)
-        table.notes = [note for _, some in sets for note in interaction_notes(design, some)]
+        table.title = f"{self._model._name} analysis of variance"
+        table.response = ", ".join(design.endog_names)
+        table.method = TYPE_TWO if is_two else _TYPE_THREE
+        if not is_two:
+            table.notes = [note for _, some in sets for note in interaction_notes(design, some)]
         return table
 
     @known_options
@@ -225,7 +269,7 @@ class Fitted(Quantities):
         for name in method if isinstance(method, list) else [method]:
             reject, pvalues = hypotheses.adjusted(np.ravel(test.pvalue), name, alpha)
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = pvalues, reject
-        return hypotheses.Pairwise(frame, term, levels, coding, interaction_notes(design, [term]))
+        return Pairwise(frame, term, levels, coding, interaction_notes(design, [term]))
 
     @known_options
     def compare_f_test(self, restricted: "Fitted") -> tuple[float, float, float]:

@@ -4,63 +4,21 @@ statsmodels' own tests invert the covariance with a tolerance that fails when co
 far apart in scale, so the statistics are computed here from its root.
 """
 
-import textwrap
-from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults
 from statsmodels.stats.multitest import multipletests
 
 from cbireg._core.types import Array
 from cbireg._design.caller import warn_caller
+from cbireg._inference.tested import (
+    NotedContrast,
+    NotedWaldTests,
+    Pairwise,  # noqa: F401 - where pickles made before 0.4 look for it
+)
 from cbireg.exceptions import FitWarning, OptionError
-
-
-def _with_notes(text: object, notes: Sequence[str]) -> str:
-    return "\n".join([str(text), *(textwrap.fill(note, 78) for note in notes)])
-
-
-class _Noted:
-    """Makes one of statsmodels' tests print the conditions under which it holds."""
-
-    notes: Sequence[str] = ()
-
-    def __str__(self) -> str:
-        return _with_notes(super().__str__(), self.notes)
-
-    def __repr__(self) -> str:
-        return f"{type(self).__bases__[-1]}\n{self}"
-
-
-class NotedContrast(_Noted, ContrastResults):
-    """A test, with its notes."""
-
-
-class NotedWaldTests(_Noted, WaldTestResults):
-    """A table of tests, with its notes."""
-
-
-class Pairwise(MultiCompResult):
-    """The comparisons of a factor's levels. ``contrasts`` is large, and made only on demand."""
-
-    def __init__(
-        self, frame: pd.DataFrame, term: str, levels: Array, coding: Array, notes: Sequence[str]
-    ) -> None:
-        self.result_frame, self.term, self.term_encoding_matrix = frame, term, coding
-        self.contrast_labels, self.notes, self._levels = frame.index.tolist(), notes, levels
-
-    @cached_property
-    def contrasts(self) -> Array:
-        """R, with a row for each comparison."""
-        first, second = np.triu_indices(len(self._levels), 1)
-        responses = len(self.result_frame) // max(len(first), 1)
-        return np.kron(np.eye(responses), self._levels[second] - self._levels[first])
-
-    def __repr__(self) -> str:
-        return _with_notes(self.result_frame.to_string(max_rows=60), self.notes)
 
 
 def pairwise_test(effects: Array, roots: Array, scales: Array, df: float) -> ContrastResults:
@@ -113,7 +71,24 @@ def wald_test(
     return NotedContrast(statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,))
 
 
-def wald_table(tests: list[tuple[str, ContrastResults]]) -> WaldTestResults:
+def untestable(count: int, df: float) -> ContrastResults:
+    """Return the result for ``count`` constraints that have no test."""
+    return NotedContrast(F=np.nan, df_denom=df, df_num=count)
+
+
+def given_others(matrix: Array, others: Array, root: Array) -> Array:
+    """Return the constraints R less their regression on other ones, S.
+
+    For coefficients of covariance V = ``root @ root.T``, that is R - R V S' (S V S')^-1 S. Its
+    Wald statistic is that of R and S together less that of S, which is how ``car::Anova`` tests a
+    term after all those that do not contain it. For least squares it compares the two models.
+    """
+    lengths = np.linalg.norm(others @ root, axis=1, keepdims=True)
+    others = others / np.where(lengths > 0, lengths, 1)
+    return np.asarray(matrix - np.linalg.lstsq((others @ root).T, (matrix @ root).T)[0].T @ others)
+
+
+def wald_table(tests: list[tuple[str, ContrastResults]]) -> NotedWaldTests:
     """Gather named F tests as statsmodels' ``wald_test_terms`` does."""
     rows = [(t.fvalue, float(t.pvalue), t.df_num, t.df_denom) for _, t in tests]
     columns = ["statistic", "pvalue", "df_constraint", "df_denom"]

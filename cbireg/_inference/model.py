@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,10 @@ from cbireg.exceptions import DataError, OptionError
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 _M = TypeVar("_M", bound="Model")
+_NO_DATA = (
+    "The {} model has no 'data', which statsmodels' anova_lm and the like need. For an analysis of "
+    "variance, call wald_test_terms(typ=2) on the fit. The model's arrays are endog and exog."
+)
 
 
 class Model(Storable):
@@ -112,6 +116,13 @@ class Model(Storable):
         model = cls.__new__(cls)
         model._adopt(design)
         return model
+
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name: str) -> Any:
+            if name == "data":  # statsmodels' anova_lm asks for it
+                raise AttributeError(_NO_DATA.format(self._name), name=name, obj=None)
+            return object.__getattribute__(self, name)
 
     def _adopt(self, design: Design) -> None:
         if len(design.endog_names) > 1 and not self._several_responses:

@@ -1,12 +1,14 @@
-"""The variance of a prediction beside absorbed factors.
+"""Predictions, and their variance beside absorbed factors.
 
-A prediction is x'b for the regressors less their weighted fit on the dummies, plus the like fit of
-the response. The second part has a sandwich of its own, and a covariance with the first.
+There a prediction is x'b for the regressors less their weighted fit on the dummies, plus the like
+fit of the response. The second part has a sandwich of its own, and a covariance with the first.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from statsmodels.regression.linear_model import PredictionResults
 
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import determined, rank
@@ -35,6 +37,17 @@ _NESTED = (
     "their effects, and the limits of these predictions are too narrow. Predict from "
     'get_robustcov_results("HC3") instead.'
 )
+
+
+class Predictions(PredictionResults):
+    """statsmodels' predictions, which in Jupyter show their ``summary_frame()``."""
+
+    def _repr_html_(self) -> Any:
+        return self.summary_frame()._repr_html_()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle names statsmodels' class, and so does not depend on where this one is.
+        return object.__new__, (PredictionResults,), vars(self)
 
 
 def absorbed_prediction_variances(

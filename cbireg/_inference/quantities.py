@@ -16,10 +16,13 @@ from cbireg._design.options import check_share, known_options
 from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.estimate import to_user_units
 from cbireg._inference.model import Model
-from cbireg._inference.prediction import absorbed_prediction_variances
+from cbireg._inference.prediction import Predictions, absorbed_prediction_variances
 from cbireg._inference.solution import Solution
 from cbireg._storable import Storable
+from cbireg._tables import with_named_limits
 from cbireg.exceptions import OptionError
+
+TIDY_COLUMNS = ("coef", "std_err", "t", "pvalue", "ci_lower", "ci_upper")
 
 
 @lru_cache(maxsize=16)
@@ -275,7 +278,26 @@ class Quantities(Storable):
         )
         params = self._estimate.params
         limits = np.column_stack([(params - half).ravel(), (params + half).ravel()])
-        return pd.DataFrame(limits, self._coefficient_index())
+        return with_named_limits(pd.DataFrame(limits, self._coefficient_index()), alpha)
+
+    @known_options
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the table of coefficients as a frame, with 1 - ``alpha`` intervals.
+
+        It has a row for each coefficient, or with several responses for each response and
+        coefficient.
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> cbi("y ~ x", datasets.load("cbi_example")).tidy().columns.tolist()
+        ['coef', 'std_err', 't', 'pvalue', 'ci_lower', 'ci_upper']
+        """
+        limits = self.conf_int(alpha)
+        figures = self.params, self.bse, self.tvalues, self.pvalues
+        columns = [np.ravel(each.to_numpy().T) for each in figures]
+        index = limits.index if limits.index.nlevels > 1 else limits.index.rename("term")
+        return pd.DataFrame(np.column_stack([*columns, limits]), index, list(TIDY_COLUMNS))
 
     @known_options
     def cov_params(self) -> pd.DataFrame:
@@ -357,7 +379,7 @@ class Quantities(Storable):
             rows = index.to_flat_index().repeat(len(error))
             index = pd.MultiIndex.from_arrays([rows, responses], names=[rows.name, "response"])
         mean, df = self._fitted(columns, levels).T.ravel(), self.df_resid_inference
-        return PredictionResults(mean, variance.ravel(), noise.ravel(), df, "t", index)
+        return Predictions(mean, variance.ravel(), noise.ravel(), df, "t", index)
 
     def _cluster_status(self) -> tuple[Rows, Mask] | None:
         """Return each row's cluster and which clusters are active, if there are clusters."""

@@ -6,6 +6,7 @@ from scipy import special
 
 from cbireg._core.cases import effective_size
 from cbireg._core.types import Array
+from cbireg._design.labels import Labels
 from cbireg._inference.estimate import apart_from
 from cbireg._inference.fitted import Fitted
 from cbireg._inference.hausman import LeastSquares, difference_root, effective_df
@@ -14,13 +15,14 @@ from cbireg._inference.symptoms import is_smooth_tail
 from cbireg._inference.units import constant_coefs
 from cbireg._storable import Storable
 from cbireg._tables import Summary, Table
-from cbireg._text import number, p_value, to_error
+from cbireg._text import counted, number, p_value, to_error
 from cbireg.exceptions import DataError, OptionError
 
 # A difference matters beyond so many standard errors, and beyond this share of the coefficient or
 # of sigma. On normal errors its standard deviation is about a quarter of a standard error.
 _ERRORS, _SHARE = 2.0, 0.05
 _FEW_DF = 10  # at which twice as many are needed, as one row can then move a fit of clean data
+_MOST_NAMED = 3
 
 
 class HausmanTest(Storable):
@@ -152,7 +154,7 @@ def _is_robust(fit: Fitted) -> bool:
 
 
 @np.errstate(all="ignore")
-def least_squares_note(fit: Fitted) -> list[str]:
+def least_squares_note(fit: Fitted, rename: Labels) -> list[str]:
     """Say so if least squares gives another coefficient, or fitted values of another mean."""
     if not _is_robust(fit) or not fit.scale or fit._design.raw_problem.clipped:
         return []
@@ -170,18 +172,22 @@ def least_squares_note(fit: Fitted) -> list[str]:
     moves = np.where(moves > _SHARE * np.abs(params), moves / errors, 0)
     if problem.constant is not None and problem.p > 1:
         moves[problem.constant] = 0
-    most, sentences = int(np.argmax(moves)), []
-    if moves[most] > (needed / 2 if misses else needed):
-        theirs, ours = (_short(each[most], errors[most]) for each in (plain.params, params))
-        sentences.append(
-            f"Least squares gives {design.exog_names[most]} = {theirs}, not {ours}; see "
-            "hausman_test()."
-        )
+    count = np.count_nonzero(moves > (needed / 2 if misses else needed))
+    differing, sentences = np.argsort(-moves, kind="stable")[:count], []
+    if count:
+        named = [
+            f"{rename(design.exog_names[at])} = {_short(plain.params[at], errors[at])}, "
+            f"not {_short(params[at], errors[at])}"
+            for at in differing[:_MOST_NAMED]
+        ]
+        if left := count - len(named):
+            named.append(f"it differs in {counted(left, 'more coefficient')}")
+        sentences.append(f"Least squares gives {'; '.join(named)}; see hausman_test().")
     if misses:
         fitted = np.average(fit._fitted(design.exog)[0], weights=weights)
         # Without a constant, least squares need not have the response's mean either.
         centred = abs(np.average(plain_resid, weights=weights)) < error / 100
-        other = f"{design.endog_names[0]} averages" if centred else "those of least squares"
+        other = f"{rename(design.endog_names[0])} averages" if centred else "those of least squares"
         ours, theirs = _short(fitted, error), _short(fitted + miss, error)
         opening = (
             "The" if design.weights is None and not design.sampled else "With the weights, the"

@@ -7,6 +7,7 @@ import numpy as np
 from cbireg._core.codes import Code
 from cbireg._core.constants import RIVAL_MOVE
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.labels import Labels
 from cbireg._inference.fitted import Fitted
 from cbireg._report.names import row_names
 from cbireg._tables import WIDTH, Part, Table
@@ -121,11 +122,11 @@ class Rivalry:
         return None
 
 
-def rival_section(fit: Fitted, rival: Fitted, changed: Rows) -> list[Part]:
+def rival_section(fit: Fitted, rival: Fitted, changed: Rows, rename: Labels) -> list[Part]:
     """List the rows at stake, and set the coefficients that differ side by side."""
     lines = []
     for column in np.sort(changed[:_MOST_COEFFICIENTS]):
-        lines.append([fit._design.exog_names[column]])
+        lines.append([rename(fit._design.exog_names[column])])
         for one in (fit, rival):
             value, error = one._estimate.params[0, column], one._errors()[0, column]
             lines[-1] += [to_error(value, error), to_error(error, error)]

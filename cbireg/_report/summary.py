@@ -1,19 +1,21 @@
 """The parts that every summary has."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cbireg._core.cases import effective_size
 from cbireg._core.types import Mask, Rows
 from cbireg._design.design import Design
+from cbireg._design.labels import Labels
 from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
 from cbireg._report.hausman import least_squares_note
 from cbireg._report.names import row_names
-from cbireg._tables import WIDTH, Part, Summary, Table, pairs_table
-from cbireg._text import counted, degrees, p_value, percent, row_list, t_ratio, to_error
+from cbireg._tables import WIDTH, Part, Summary, Table, estimates_table, pairs_table
+from cbireg._text import counted, degrees, percent, row_list
 
 _OUTLIER_WIDTH = 2 * WIDTH
 LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma
@@ -29,7 +31,7 @@ class Layout(NamedTuple):
     about_warnings: Sequence[Part] = ()
 
 
-def assemble(results: Fitted, alpha: float, layout: Layout) -> Summary:
+def assemble(results: Fitted, alpha: float, layout: Layout, rename: Labels) -> Summary:
     """Put the coefficients first, then the warnings and the outliers, then the detail."""
     design = results._design
     counts = [("Rows used", f"{results._row_count:,}")]
@@ -41,17 +43,18 @@ def assemble(results: Fitted, alpha: float, layout: Layout) -> Summary:
     counts += [("Residual df", degrees(results.df_resid))]
     counts += [("Converged", "yes" if results.converged else "no")]
     parts = [
-        *_coefficient_tables(results, alpha),
-        *design_notes(design),
+        *_coefficient_tables(results, alpha, rename),
+        *design_notes(design, rename),
         *(f"Warning: {message}" for message in results.warnings),
         *layout.about_warnings,
-        *least_squares_note(results),
+        *least_squares_note(results, rename),
         *_outlier_notes(results),
         *layout.about_outliers,
         pairs_table(counts + layout.facts),
         *layout.sections,
     ]
-    title = f"{results.model._name} regression: {_model(design)}"
+    model = ", ".join(map(rename, design.endog_names)) if rename else _model(design)
+    title = f"{results.model._name} regression: {model}"
     return Summary(title, [*parts, results._setup] if results._setup else parts)
 
 
@@ -80,14 +83,16 @@ def _model(design: Design) -> str:
     return design.formula or ", ".join(design.endog_names)
 
 
-def design_notes(design: Design) -> list[str]:
+def design_notes(design: Design, rename: Callable[[str], str] = str) -> list[str]:
     """Say what the table of coefficients does not show about the model."""
     notes = []
     if design.aliased:
-        notes.append(f"Left out as collinear: {first_few(design.aliased, _MOST_ALIASED)}")
+        aliased = first_few(list(map(rename, design.aliased)), _MOST_ALIASED)
+        notes.append(f"Left out as collinear: {aliased}")
     if design.absorbed:
         factors = [
-            f"{name} ({counted(len(f.levels), 'level')})" for name, f in design.absorbed.items()
+            f"{rename(name)} ({counted(len(f.levels), 'level')})"
+            for name, f in design.absorbed.items()
         ]
         notes.append(f"Absorbed: {', '.join(factors)}. R² and F are within their levels.")
     if design.level_fit is not None and (idle := design.level_fit.idle) is not None:
@@ -131,22 +136,12 @@ def _outlier_notes(results: Fitted) -> list[str]:
     return notes
 
 
-def _coefficient_tables(results: Fitted, alpha: float) -> list[Table]:
+def _coefficient_tables(results: Fitted, alpha: float, rename: Labels) -> list[Table]:
     """Return a table for each response."""
-    design = results._design
-    columns = (results.params, results.bse, results.tvalues, results.pvalues)
-    figures = np.column_stack(
-        [*(np.ravel(c.to_numpy().T) for c in columns), results.conf_int(alpha)]
-    )
-    heading = ["coef", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    tables = []
-    for response, block in zip(
-        design.endog_names, np.split(figures, len(design.endog_names)), strict=True
-    ):
-        rows = []
-        for name, (coef, error, t, p, *limits) in zip(design.exog_names, block, strict=True):
-            cells = [to_error(value, error) for value in (coef, error, *limits)]
-            rows.append([name, *cells[:2], t_ratio(t), p_value(p), *cells[2:]])
-        corner = response if results.model._several_responses else ""
-        tables.append(Table([corner, *heading], rows, "lrrrrrr"))
-    return tables
+    design, figures = results._design, results.tidy(alpha)
+    names, several = list(map(rename, design.exog_names)), results.model._several_responses
+    blocks = np.split(figures.to_numpy(), len(design.endog_names))
+    return [
+        estimates_table(pd.DataFrame(block, names), rename(response) if several else "", alpha)
+        for response, block in zip(design.endog_names, blocks, strict=True)
+    ]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cbireg._design.labels import Labels
 from cbireg._design.options import check_flag, known_options
 from cbireg._inference.deletions import delete_each
 from cbireg._inference.fitted import Fitted
@@ -62,7 +63,7 @@ class Results(Fitted):
         self._save(path)
 
     @known_options
-    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Summary:
+    def summary(self, alpha: float = 0.05, *, full: bool = False, labels: Any = None) -> Summary:
         """Describe the fit: text in a terminal, and HTML in Jupyter.
 
         It also has ``.as_latex()`` and ``.as_csv()``.
@@ -72,9 +73,21 @@ class Results(Fitted):
         alpha : float
             The intervals have level 1 - ``alpha``.
         full : bool
-            For CBI and CMR, show every cluster with its DFFITS², and the steps of the fit.
+            Add the weighted sums of squares, and for CBI and CMR every cluster with its DFFITS²
+            and the steps of the fit.
+        labels : dict, optional
+            The names to print, by variable or by coefficient. A variable's name reaches all its
+            terms, so that ``{"x": "Age"}`` prints ``I(x ** 2)`` as "Age²".
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> res = cbi("y ~ x2 + C(region)", datasets.load("education"))
+        >>> "Region: 4" in res.summary(labels={"x2": "Income", "region": "Region"}).as_latex()
+        True
         """
-        return assemble(self, alpha, self._layout(full=full))
+        rename = Labels(labels, self._design.printed_names)
+        return assemble(self, alpha, self._layout(rename, full=full), rename)
 
     @known_options
     def explain(self, data: Any = None) -> Explanation:
@@ -171,15 +184,15 @@ class Results(Fitted):
         with np.errstate(all="ignore"):
             return HausmanTest(self, f"The {model_title(self)} against least squares")
 
-    def _layout(self, *, full: bool) -> Layout:
+    def _layout(self, rename: Labels, *, full: bool) -> Layout:
         """Return this method's own part of the summary."""
-        return Layout([], self._facts(), self._sections())
+        return Layout([], self._facts(), self._sections(rename, full=full))
 
     def _facts(self) -> list[tuple[str, str]]:
         """Return this method's own figures for the summary."""
         return []
 
-    def _sections(self) -> Sequence[Table | str]:
+    def _sections(self, rename: Labels, *, full: bool) -> Sequence[Table | str]:
         """Return this method's own tables for the summary."""
         return []
 

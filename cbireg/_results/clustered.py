@@ -8,6 +8,7 @@ import pandas as pd
 
 from cbireg._core.activation import Activation
 from cbireg._core.types import Mask, Rows
+from cbireg._design.labels import Labels
 from cbireg._design.options import known_options
 from cbireg._inference.dendrogram import Clustering, by_first_row
 from cbireg._report.clusters import Verdicts
@@ -118,12 +119,12 @@ class ClusteredResults(Results):
             dict(self._barred),
         )
 
-    def _layout(self, *, full: bool) -> Layout:
+    def _layout(self, rename: Labels, *, full: bool) -> Layout:
         """Lead with the refused clusters. The published variant has the dissertation's tables."""
         if full or getattr(self, "variant", None) == "published":
-            return super()._layout(full=True)
+            return super()._layout(rename, full=True)
         facts = [fact for fact in self._facts() if fact[0] not in _FULL_ONLY]
-        return Layout(self._verdicts().brief(), facts, super()._sections())
+        return Layout(self._verdicts().brief(), facts, self._sections(rename, full=False))
 
     def _cluster_sections(self, initial: Clustering | None = None) -> list[Table | str]:
         """Return the table of every cluster."""

@@ -15,7 +15,8 @@ _GROUPS = {
     "resid_pearson wresid": "Use sresid, the residuals in units of sigma.",
     "mse_resid": "Use scale ** 2, which outliers do not inflate.",
     "ssr ess centered_tss mse_model mse_total": (
-        "A fit to one response has its weighted sums of squares in anova."
+        "A fit to one response has its weighted sums of squares in anova. In place of statsmodels' "
+        "anova_lm, use wald_test_terms(typ=2) or compare_f_test(smaller)."
     ),
     "HC0_se HC1_se HC2_se HC3_se": 'Use get_robustcov_results("HC3").bse, or another type.',
     "cov_HC0 cov_HC1 cov_HC2 cov_HC3": (

@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cbireg._design.labels import Labels
+from cbireg._report.anova import sums_of_squares_section, wald_section
+from cbireg._report.summary import Layout
 from cbireg._results.base import Results
 from cbireg._tables import Table
-from cbireg._text import degrees, number, p_value
+from cbireg._text import number
 
 
 class RegressionResults(Results):
@@ -81,18 +84,14 @@ class RegressionResults(Results):
         name = "Weighted R²" if self._estimate.rsquared is None else "R²"
         return name, number(self.rsquared, 3)
 
-    def _sections(self) -> Sequence[Table | str]:
-        tests = [[number(self.fvalue, 3), p_value(self.f_pvalue)], ["", ""], ["", ""]]
-        rows = [
-            [
-                source,
-                degrees(df),
-                number(squares, 3),
-                "" if np.isnan(mean) else number(mean, 3),
-                *test,
-            ]
-            for (source, df, squares, mean), test in zip(
-                self.anova.itertuples(), tests, strict=True
-            )
-        ]
-        return [Table(["ANOVA", "df", "sum sq", "mean sq", "F", "P>F"], rows, "lrrrrr")]
+    def _layout(self, rename: Labels, *, full: bool) -> Layout:
+        layout = super()._layout(rename, full=full)
+        if full and self._estimate.rsquared is not None and (self._estimate.weights < 1).any():
+            layout.facts.append(("Weighted R²", number(self.rsquared_weighted, 3)))
+        return layout
+
+    def _sections(self, rename: Labels, *, full: bool) -> Sequence[Table | str]:
+        terms = [name for name, columns in self._design.terms.items() if len(columns) > 1]
+        sums = sums_of_squares_section(self, self.anova, self.f_pvalue) if full else []
+        # The table of sums has the model's F already.
+        return [*sums, *wald_section(self, terms, rename)] if terms or not full else sums

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cbireg._core.scale import chi2_quantile
+from cbireg._design.labels import Labels
 from cbireg._design.options import check_choice, check_positive, known_options
 from cbireg._inference.dendrogram import Clustering, user_linkage
 from cbireg._inference.model import Model, fit_method
@@ -54,8 +55,8 @@ class CMRResults(ClusteredResults, MultivariateResults):
             ("delta", f"{self._delta:.4g}"),
         ]
 
-    def _sections(self) -> Sequence[Table | str]:
-        return [*super()._sections(), *self._cluster_sections()]
+    def _sections(self, rename: Labels, *, full: bool) -> Sequence[Table | str]:
+        return [*super()._sections(rename, full=full), *(self._cluster_sections() if full else [])]
 
 
 class CMR(Model):

@@ -12,6 +12,7 @@ from cbireg._core.scale import chi2_quantile, trimmed_variance
 from cbireg._core.scatter import subset_variance
 from cbireg._core.search import ROUNDING
 from cbireg._core.types import Array, Mask
+from cbireg._design.labels import Labels
 from cbireg._inference.model import Model
 from cbireg._inference.solution import (
     Solution,
@@ -69,8 +70,8 @@ class MultivariateResults(Results):
         """Each row's Mahalanobis distance from the fit, by `resid_cov`."""
         return self._by_row(self._resid_distances, "resid_distance")
 
-    def _sections(self) -> Sequence[Table | str]:
-        names, scales = self._design.endog_names, self.scale.to_numpy()
+    def _sections(self, rename: Labels, *, full: bool) -> Sequence[Table | str]:
+        names, scales = list(map(rename, self._design.endog_names)), self.scale.to_numpy()
         shown = len(names) if 1 < len(names) <= _MOST_CORRELATIONS else 0
         with np.errstate(all="ignore"):
             correlations = self.resid_cov.to_numpy() / np.outer(scales, scales)

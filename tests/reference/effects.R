@@ -1,0 +1,62 @@
+# Writes effects.json. From the project's root: Rscript tests/reference/effects.R
+# Needs Debian's r-cran-car, r-cran-emmeans, r-cran-sandwich and r-cran-jsonlite.
+suppressMessages({library(car); library(emmeans); library(sandwich)})
+emm_options(msg.interaction = FALSE)
+
+# An unbalanced table. "full" has rows in every cell of a by b, and "gap" has an empty cell.
+set.seed(1)
+n <- 90
+full <- data.frame(
+  a = sample(c("p", "q", "r"), n, TRUE, c(0.5, 0.3, 0.2)), b = sample(c("u", "v", "w"), n, TRUE),
+  dose = sample(c(1, 2, 5), n, TRUE), male = rbinom(n, 1, 0.3), x = round(runif(n, 1, 9), 2),
+  z = round(rnorm(n), 2), w = sample(1:4, n, TRUE), firm = rep(1:30, 3)
+)
+full$y <- with(full, round(5 + (a == "q") + (b == "w") * x / 4 + log(x) + z + male + rnorm(n), 2))
+gap <- full[!(full$a == "r" & full$b == "w"), ]
+
+anova_of <- function(fit, ...) {
+  table <- suppressMessages(Anova(fit, type = 2, ...))
+  terms <- rownames(table) != "Residuals"
+  list(terms = I(rownames(table)[terms]), df = I(table$Df[terms]), f = I(table$F[terms]))
+}
+anovas <- list(
+  three_way = anova_of(lm(y ~ a * b * x + z, full)),
+  weighted = anova_of(lm(y ~ a * b + x, full, weights = w)),
+  hc3 = anova_of(lm(y ~ a * b + x, full), white.adjust = "hc3"),
+  empty_cell = anova_of(lm(y ~ a * b + x, gap)),
+  nested = anova_of(lm(y ~ a + factor(firm %% 6) + factor(firm %% 3), full))
+)
+
+means_of <- function(fit, spec, ...) {
+  grid <- emmeans(fit, spec, ...)
+  means <- as.data.frame(grid)
+  pairs <- summary(pairs(grid), infer = TRUE)
+  list(
+    mean = means$emmean, std_err = means$SE, ci_lower = means$lower.CL, ci_upper = means$upper.CL,
+    pairs = list(
+      difference = I(pairs$estimate), std_err = I(pairs$SE), pvalue = I(pairs$p.value),
+      ci_lower = I(pairs$lower.CL)
+    )
+  )
+}
+crossed <- lm(y ~ a * b + x, full)
+means <- list(
+  crossed = means_of(crossed, ~a),
+  by = means_of(crossed, ~ a | b),
+  cells = means_of(crossed, ~ a * b),
+  at = means_of(crossed, ~a, at = list(x = c(2, 7), b = c("u", "w"))),
+  curves = means_of(lm(log(y) ~ a * (x + I(x^2)) + log(x):z + poly(z, 2) + male, full), ~a),
+  spline = means_of(lm(y ~ b * splines::bs(x, df = 4), full), ~ b | x, at = list(x = c(2, 7))),
+  numbered = means_of(lm(y ~ factor(dose) * male + x, full), ~ dose | male),
+  weighted = means_of(lm(y ~ a * b + x, full, weights = w), ~a),
+  hc3 = means_of(crossed, ~a, vcov. = vcovHC(crossed, "HC3")),
+  empty_cell = means_of(lm(y ~ a * b + x, gap), ~ a | b),
+  empty_margin = means_of(lm(y ~ a * b + x, gap), ~a),
+  firms = means_of(lm(y ~ a + x + b + factor(firm), full), ~a)
+)
+
+versions <- sapply(c("car", "emmeans"), function(name) as.character(packageVersion(name)))
+jsonlite::write_json(
+  list(versions = as.list(versions), data = as.list(full), anova = anovas, means = means),
+  "tests/reference/effects.json", auto_unbox = TRUE, digits = 10, na = "null"
+)

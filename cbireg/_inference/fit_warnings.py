@@ -10,7 +10,7 @@ from cbireg._design.design import Design
 from cbireg._design.options import first_few
 from cbireg._design.values import item
 from cbireg._inference.solution import Solution
-from cbireg._inference.symptoms import find_symptoms
+from cbireg._inference.symptoms import besides_idle, find_symptoms, share_of
 from cbireg._text import counted, percent, row_list
 from cbireg.exceptions import ConvergenceWarning, ExactFitWarning, FitWarning
 
@@ -24,8 +24,10 @@ def find_warnings(design: Design, solution: Solution, rejected: Mask) -> tuple[F
     given = (*design.warnings, *_heavy_rows(design))
     scales = np.abs(np.atleast_2d(solution.resid_root)).sum(axis=1)
     if not scales.any():
-        rows = f"{n - count} of {n} rows" if count else f"all {n} rows"
+        rows = f"{n - count} of {n} {design.unit}s" if count else f"all {n} {design.unit}s"
         others = f" The other {count} are reported as outliers." if count else ""
+        if count == 1:
+            others = " The other one is reported as an outlier."
         message = (
             f"Exact fit: {rows} lie on the fitted model, so the scale and standard errors are 0."
         )
@@ -38,7 +40,7 @@ def find_warnings(design: Design, solution: Solution, rejected: Mask) -> tuple[F
     if share > constants.NEAR_BREAKDOWN or (
         share > constants.MANY_REJECTED and _are_outliers(design, solution)
     ):
-        warnings.append(_many_rejected(share, problem.nobs, design.sampled))
+        warnings.append(_many_rejected(design, share))
     warnings += map(FitWarning, find_symptoms(design, solution))
     if count:
         warnings += _emptied_levels(design, rejected)
@@ -80,13 +82,14 @@ def _heavy_rows(design: Design) -> list[FitWarning]:
     ]
 
 
-def _many_rejected(share: float, n: int, sampled: bool) -> FitWarning:
+def _many_rejected(design: Design, share: float) -> FitWarning:
     amount = "over a quarter"
     if share > constants.NEAR_BREAKDOWN:
         amount = f"{'past' if share > 0.5 else 'near'} the limit of one half"
-    rejected = f"{round(share * n):,} of {n:,} rows are"
-    if sampled:
-        rejected = f"{percent(share)} of the sampling weight is"
+    n = design.problem.nobs
+    rejected = f"{round(share * n):,} of {n:,} {design.unit}s{besides_idle(design)} are"
+    if design.sampled:
+        rejected = f"{percent(share)} of {share_of(design)}"
     return FitWarning(
         f"{rejected} rejected, which is {amount}. The data may hold two "
         "populations, or the model may lack a term, a curve or a transform. Try explain(data) to "
@@ -100,7 +103,7 @@ def _lost_levels(design: Design, rejected: Mask) -> list[FitWarning]:
         sizes = np.bincount(factor.values, design.cases)
         counts = np.bincount(factor.values, design.cases * rejected)
         for code in np.flatnonzero(2 * counts > sizes):
-            amount = f"{counts[code]:.0f} of {sizes[code]:.0f} rows"
+            amount = f"{counts[code]:.0f} of {sizes[code]:.0f} {design.unit}s"
             if design.sampled:
                 amount = f"{percent(counts[code] / sizes[code])} of its weight"
             lost.append(f"{name} = {item(factor.levels, int(code))} ({amount})")
@@ -116,7 +119,7 @@ def _emptied_levels(design: Design, rejected: Mask) -> list[FitWarning]:
     for name, factor in design.absorbed.items():
         empty = np.flatnonzero(np.bincount(factor.values, ~rejected) == 0)
         if len(empty):
-            some = first_few([str(level) for level in factor.levels[empty[:9]]], _MOST_NAMED)
+            some = first_few([str(level) for level in factor.levels[empty]], _MOST_NAMED)
             lost.append(f"{counted(len(empty), 'level')} of {name} ({some})")
     message = (
         f"Every row is rejected in {' and in '.join(lost)}. Such an effect is only a median of "

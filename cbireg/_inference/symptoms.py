@@ -4,8 +4,10 @@ Each needs a test that clean data pass, and an effect large enough to matter. Ro
 apart behind a gap are what a robust fit is for, and are no symptom.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,9 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._design.values import item
+from cbireg._inference.remedies import curve_for, transform_for
 from cbireg._inference.solution import Solution
-from cbireg._text import figure, percent
+from cbireg._text import figure, limit_text, percent
 
 _MOST_ROWS = 3000  # a sample of this size shows any pattern that matters
 _LEVEL = 0.001  # of a test on the rejected rows
@@ -39,7 +42,7 @@ _FEWEST_IN_PART = 4
 
 @dataclass(frozen=True)
 class _Residuals:
-    """One response's residuals in a sample of the rows."""
+    """One response's residuals, in a sample of the rows or in all of them."""
 
     name: str
     rows: Rows  # positions in the user's data
@@ -48,6 +51,15 @@ class _Residuals:
     far: Mask  # rejected, and by any method's standard
     refused: Mask  # rejected though near the fit, with a group and not for its own residual
     slopes: int  # the number of continuous regressors
+    cases: Array  # how many each row stands for
+
+    def share(self, some: Mask, among: Mask | EllipsisType = ...) -> str:
+        """Return the percentage of the cases that some rows hold."""
+        return percent(float(np.average(some[among], weights=self.cases[among])))
+
+
+# A pattern is sought in a sample. The shares that its message quotes are those of all the rows.
+AllRows = Callable[[], _Residuals]
 
 
 def find_symptoms(design: Design, solution: Solution) -> Iterator[str]:
@@ -56,28 +68,58 @@ def find_symptoms(design: Design, solution: Solution) -> Iterator[str]:
     if solution.weights.min() == 1:  # least squares judges no row
         return
     sample = problem.representative(_MOST_ROWS)
-    rows, rejected = problem.order[sample], solution.rejected[sample]
-    resid = problem.y[:, sample] - solution.coefs @ problem.x[sample].T
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
-    roots = 1.0 if problem.root_weights is None else problem.root_weights[sample]
-    fitted = design.endog[rows].T - resid / roots * problem.y_map.spread[:, None]
-    smooth = not solution.trims  # a method that trims rejects near rows for their residuals
-    for which in np.flatnonzero(scales > 1e-6 * scales.max()):
-        scaled = resid[which] / scales[which]
-        far = rejected & (np.abs(scaled) > _FAR)
-        name, refused = design.endog_names[which], rejected & ~far & smooth
-        one = _Residuals(name, rows, scaled, fitted[which], far, refused, problem.z.shape[1])
+    for which in np.flatnonzero(scales > 1e-6 * scales.max()).tolist():
+        residuals = partial(_residuals, design, solution, which, scales[which])
+        one, whole = residuals(sample), partial(residuals, np.arange(problem.n))
         prefix = f"{one.name}: " if len(scales) > 1 else ""
-        for message in (_long_tail(one), _lost_end(design, one), _unequal_spread(design, one)):
+        for message in (
+            _long_tail(design, one, whole),
+            _lost_end(design, one, whole),
+            _unequal_spread(design, one),
+        ):
             if message:
                 yield prefix + message
+
+
+def _residuals(
+    design: Design, solution: Solution, which: int, scale: float, sample: Rows
+) -> _Residuals:
+    """Return the residuals of the response ``which`` in some rows of the problem."""
+    problem = design.problem
+    rows, rejected = problem.order[sample], solution.rejected[sample]
+    resid = problem.y[which, sample] - problem.x[sample] @ solution.coefs[which]
+    roots = 1.0 if problem.root_weights is None else problem.root_weights[sample]
+    far = rejected & (np.abs(resid) > _FAR * scale)
+    return _Residuals(
+        name=design.endog_names[which],
+        rows=rows,
+        scaled=resid / scale,
+        fitted=design.endog[rows, which] - resid / roots * problem.y_map.spread[which],
+        far=far,
+        # A method that trims rejects near rows for their own residuals.
+        refused=rejected & ~far & (not solution.trims),
+        slopes=problem.z.shape[1],
+        cases=np.broadcast_to(problem.cases, problem.n)[sample],
+    )
+
+
+def share_of(design: Design) -> str:
+    """Return the words after "12% of" in a warning, with their verb: "the rows are"."""
+    noun = "sampling weight" if design.sampled else f"{design.unit}s"
+    return f"the {noun}{besides_idle(design)} {'is' if design.sampled else 'are'}"
+
+
+def besides_idle(design: Design) -> str:
+    """Return the clause that leaves out the rows of absorbed levels that a fit set aside."""
+    return " not set aside" if design.level_fit and design.level_fit.idle else ""
 
 
 def _side(sign: int) -> str:
     return "above" if sign > 0 else "below"
 
 
-def _long_tail(resid: _Residuals) -> str | None:
+def _long_tail(design: Design, resid: _Residuals, all_rows: AllRows) -> str | None:
     """Look for many rejections on one side, with no gap between them and the rows kept."""
     n, count = len(resid.far), np.count_nonzero(resid.far)
     if count < max(_FEWEST_FAR, _LEAST_SHARE * n):
@@ -93,11 +135,12 @@ def _long_tail(resid: _Residuals) -> str | None:
         return None
     if not _thins_out(outward):
         return None
-    remedy = "such as its log or square root" if sign > 0 else "such as a power or a logit"
+    whole = all_rows()
+    ahead, behind = (whole.share(whole.far & (side * whole.scaled > 0)) for side in (sign, -sign))
     return (
-        f"The errors look skewed: {percent(along / n)} of the rows are rejected far "
-        f"{_side(sign)} the fit and {percent((count - along) / n)} far {_side(-sign)}, with no "
-        f"gap between them and the rows kept. Try a transform of {resid.name}, {remedy}."
+        f"The errors look skewed: {ahead} of {share_of(design)} rejected far {_side(sign)} the fit "
+        f"and {behind} far {_side(-sign)}, in a tail that starts among the rows kept. Try a "
+        f"transform of {resid.name}, such as {transform_for(design, resid.name, upper=sign > 0)}."
     )
 
 
@@ -121,7 +164,7 @@ def is_smooth_tail(outward: Array) -> bool:
     return _thins_out(some) and bool(tail[beyond_gap].sum() < tail.sum() / 2)
 
 
-def _lost_end(design: Design, resid: _Residuals) -> str | None:
+def _lost_end(design: Design, resid: _Residuals, all_rows: AllRows) -> str | None:
     """Look for an end of a regressor at which the rows bend away from the fit."""
     columns = np.flatnonzero(~design.categorical)
     if np.count_nonzero(resid.far) < _FEWEST_FAR or not len(columns):
@@ -129,27 +172,28 @@ def _lost_end(design: Design, resid: _Residuals) -> str | None:
     values = design.exog[np.ix_(resid.rows, columns)].T
     inward = np.concatenate([values, -values])  # each low end, then each high end
     order = np.argsort(inward, axis=1)[:, : len(resid.rows) // 2 + 1]
-    whole = np.diff(np.take_along_axis(inward, order, axis=1)) > 0  # an end splits no tie
+    untied = np.diff(np.take_along_axis(inward, order, axis=1)) > 0  # an end splits no tie
     found = []
     for sign in (1, -1):
         off = resid.far & (sign * resid.scaled > 0)
-        lead = np.cumsum(2 * off[order[:, :-1]] - 1, axis=1) * whole  # rows off, less the others
+        lead = np.cumsum(2 * off[order[:, :-1]] - 1, axis=1) * untied  # rows off, less the others
         for end in np.flatnonzero(lead.max(axis=1) >= _FEWEST_FAR / 2).tolist():
             rows = order[end, : lead[end].argmax() + 1]
             if _is_bend(resid, sign, rows, inward[end], len(inward)):
                 found.append((int(off[rows].sum()), end, sign, len(rows)))
     if not found:
         return None
-    count, end, sign, size = max(found)
-    high, column = divmod(end, len(columns))
-    name, limit = design.exog_names[columns[column]], values[column, order[end, size - 1]]
-    others = (resid.far.sum() - resid.far[order[end, :size]].sum()) / (len(resid.far) - size)
-    curve = f"bs({name}, df=4)" if design.formula else "a spline"
+    _, end, sign, size = max(found)
+    high, place = divmod(end, len(columns))
+    whole, limit = all_rows(), values[place, order[end, size - 1]]
+    name, column = design.exog_names[columns[place]], design.exog[whole.rows, columns[place]]
+    at_end = column >= limit if high else column <= limit
+    off = whole.far & (sign * whole.scaled > 0)
     return (
         f"The rejections gather at the {'high' if high else 'low'} end of {name}: from "
-        f"{figure(limit)} {'up' if high else 'down'}, {percent(count / size)} of the rows are "
-        f"rejected far {_side(sign)} the fit, against {percent(others)} elsewhere. Try a curve, "
-        f"such as a log, a square or {curve}."
+        f"{limit_text(column, limit, upper=not high)} {'up' if high else 'down'}, "
+        f"{whole.share(off, at_end)} of {share_of(design)} rejected far {_side(sign)} the fit, "
+        f"against {whole.share(off, ~at_end)} elsewhere. {curve_for(design, columns[place])}"
     )
 
 
@@ -205,11 +249,11 @@ def _unequal_spread(design: Design, resid: _Residuals) -> str | None:
     if not found:
         return None
     other = "" if design.problem.root_weights is None else "other "
-    log = f", or a log of {resid.name}" if found.startswith("grows") else ""
-    return (
-        f"The spread of the errors {found}. Noisy rows can then pass for outliers. Try {other}"
-        f"weights= in inverse proportion to the variance{log}."
-    )
+    remedy = f'Try {other}weights=, as "Estimating the weights" in the manual shows'
+    response = design.endog[:, design.endog_names.index(resid.name)]
+    if found.startswith("grows") and response.min() >= 0:
+        remedy += f", or {transform_for(design, resid.name, upper=True)} as the response"
+    return f"The spread of the errors {found}. Noisy rows can then pass for outliers. {remedy}."
 
 
 def _spread_by_level(design: Design, resid: _Residuals) -> str | None:

@@ -18,6 +18,7 @@ from cbireg._inference.equations import Equations
 from cbireg._inference.model import Model
 from cbireg._inference.solution import Solution, exact_solution
 from cbireg._results.regression import RegressionResults
+from cbireg._text import counted
 from cbireg.exceptions import FitWarning
 from cbireg.methods._lts import TrimmedFit, trimmed_fit
 from cbireg.methods._psi import Psi
@@ -84,10 +85,14 @@ def _safe_step(
     if spread(reweighted) <= bound:
         return reweighted, "one reweighted step", ()
     halved = (reweighted / 2**k for k in range(1, _MOST_HALVINGS))
+    count, cause = int(np.sum(pi < 0.5)), ""
+    if count:
+        cause = (
+            f" It gives little say to {counted(count, 'leverage point')} among {problem.n} rows."
+        )
     warning = FitWarning(
-        "The step from LTS was cut short, because it fitted most rows far worse. "
-        f"{np.count_nonzero(pi < 0.5)} of {problem.n} rows have little say in it, as leverage "
-        "points. Compare with mm or cbi."
+        f"The step from LTS was cut short, because it fitted most rows far worse.{cause} Compare "
+        "with mm or cbi."
     )
     short = next((move for move in halved if spread(move) <= bound), np.zeros(problem.p))
     return short, "a shortened step", (warning,)

@@ -17,6 +17,7 @@ from cbireg._inference.fitted import Fitted
 from cbireg._inference.refits import on_rows
 from cbireg._report.explain.columns import Variable, rank_misfit
 from cbireg._report.explain.rules import Rule
+from cbireg._text import limit_text
 from cbireg.exceptions import CBIRegError
 
 _TRIAL_ROWS, _TRIAL_MEMBERS = 30_000, 100  # a trial's sample, and at least so many of the group
@@ -71,7 +72,8 @@ def _candidates(rule: Rule, columns: list[Variable]) -> Iterator[Term]:
         is_tail = not rule.levels and np.isinf(rule.low) != np.isinf(rule.high)
         if is_tail and rule.covers().sum() >= _FEWEST_FOR_STEP:
             sign, limit = (">=", rule.low) if np.isinf(rule.high) else ("<=", rule.high)
-            yield f"I({name} {sign} {_limit(x, limit, sign)})", rule.covers()[:, None]
+            text = limit_text(x, limit, upper=sign == "<=")
+            yield f"I({name} {sign} {text})", rule.covers()[:, None]
     elif not column.in_model:
         if dummies is not None:
             yield f"C({name})", dummies
@@ -117,14 +119,6 @@ def _quoted(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
-def _limit(x: Array, limit: float, sign: str) -> str:
-    """Write a limit with the fewest digits that leave every row on its side."""
-    side = np.greater_equal if sign == ">=" else np.less_equal
-    texts = (f"{limit:.{digits}g}" for digits in range(2, 18))
-    text = next(t for t in texts if (side(x, float(t)) == side(x, limit)).all())
-    return f"{float(text):.17g}" if float(text).is_integer() else text
-
-
 def _brings_back(fit: Fitted, group: Mask, added: Array) -> bool:
     """Fit the model again with more columns, which must all be new, on a sample of large data."""
     design, count = fit._design, added.shape[1]
@@ -139,7 +133,7 @@ def _brings_back(fit: Fitted, group: Mask, added: Array) -> bool:
         categorical=np.append(design.categorical, (added == 0).mean(axis=0) > 0.5),
         terms=design.terms | {"added": list(range(first, first + count))},
     )
-    options = {k: v for k, v in fit._options.items() if k in ("psi", "tuning", "efficiency")}
+    options = {k: v for k, v in fit._options.items() if not k.startswith("cov_")}
     try:
         wider, redundant = on_rows(wider, np.arange(len(rows)))
         if max(redundant, default=0) >= first:

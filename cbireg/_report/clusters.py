@@ -15,6 +15,7 @@ from cbireg._tables import Table
 from cbireg._text import figure, number, row_list
 
 _MOST_REFUSED, _MOST_ACTIVATED = 6, 3  # lines; more clusters than these share one
+_NEAR = 2.5  # sigmas; a cluster this near the final fit was far only from an earlier one
 _BRIEF_WIDTH, _FULL_WIDTH = 17, 28  # of a list of rows
 
 
@@ -35,8 +36,24 @@ class Verdicts:
     @cached_property
     def resid(self) -> Array:
         """Each cluster's median residual, in sigma."""
-        medians = pd.Series(self.fit._scaled_residuals()).groupby(self.labels).median()
+        return self._medians(self.fit._scaled_residuals())
+
+    @cached_property
+    def distance(self) -> Array:
+        """Each cluster's median distance from the fit on either side, in sigma."""
+        return self._medians(np.abs(self.fit._scaled_residuals()))
+
+    def _medians(self, values: Array) -> Array:
+        medians = pd.Series(values).groupby(self.labels).median()
         return medians.reindex(range(len(self.activated))).to_numpy()
+
+    def _place(self, cluster: int) -> str:
+        """Give a cluster's median residual for each side of the fit on which it has rows."""
+        resid = self.fit._scaled_residuals()[self.labels == cluster]
+        if len(self.fit._estimate.params) > 1:  # a distance has no side
+            return _signed(self.resid[cluster]).removeprefix("+")
+        sides = (resid[resid < 0], resid[resid >= 0])
+        return ", ".join(_signed(float(np.median(side))) for side in sides if len(side))
 
     def reason(self, cluster: int) -> str:
         """Say why a cluster was refused, or nothing if it was not."""
@@ -49,15 +66,17 @@ class Verdicts:
         if self.dffits2[cluster] > self.delta:
             return f"pulls the fit: DFFITS² {figure(self.dffits2[cluster], 2)}"
         if not self.candidate[cluster]:
-            return "too far from the fit"
-        if abs(self.resid[cluster]) > BISQUARE_TUNING:
+            return (
+                "too far from the fit" if self.distance[cluster] > _NEAR else "too far in its trial"
+            )
+        if self.distance[cluster] > BISQUARE_TUNING:
             return "too far from the final fit"
         return "conflicts with others"
 
     def brief(self) -> list[Table | str]:
         """Return the refused clusters, the largest first, and then the rest in a few lines."""
         each, sizes = np.arange(len(self.activated)), np.bincount(self.labels)
-        refused = [c for c in np.lexsort((-np.abs(self.resid), -sizes)) if not self.activated[c]]
+        refused = [c for c in np.lexsort((-self.distance, -sizes)) if not self.activated[c]]
         if not refused:
             return []
         shown = refused if len(refused) <= _MOST_REFUSED else refused[: _MOST_REFUSED - 1]
@@ -75,14 +94,17 @@ class Verdicts:
         rows = []
         for name, chosen, verdict in lines:
             alone = chosen.sum() == 1 and not chosen[0]
-            resid = _signed(self.resid[chosen][0]) if alone else ""
+            resid = self._place(int(chosen.argmax())) if alone else ""
             members = self._rows(chosen, _BRIEF_WIDTH)
             if self.activated[chosen].all() and members.endswith(" more"):
                 members = ""  # the first few of the rows kept tell nothing
             rows.append([name, *self._counts(chosen), resid, verdict, members])
         unit = "sigmas" if self.fit._estimate.resid_root.any() else "resid"
         heading = ["Cluster", "size", "rejected", unit, "verdict", "rows"]
-        return [Table(heading, rows, "lrrrll"), *self._subset_note()]
+        note = f"The column {unit} has a cluster's median residual on each side of the fit."
+        if len(self.fit._estimate.params) > 1:
+            note = f"The column {unit} has a cluster's median distance from the fit."
+        return [Table(heading, rows, "lrrrll"), note, *self._subset_note()]
 
     def full(self, initial: Clustering | None) -> list[Table | str]:
         """Return the table of every cluster, as the dissertation lays it out."""

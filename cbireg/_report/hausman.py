@@ -172,7 +172,7 @@ def least_squares_note(fit: Fitted, rename: Labels) -> list[str]:
     moves = np.where(moves > _SHARE * np.abs(params), moves / errors, 0)
     if problem.constant is not None and problem.p > 1:
         moves[problem.constant] = 0
-    count = np.count_nonzero(moves > (needed / 2 if misses else needed))
+    count = int(np.sum(moves > (needed / 2 if misses else needed)))
     differing, sentences = np.argsort(-moves, kind="stable")[:count], []
     if count:
         named = [

@@ -15,11 +15,12 @@ from cbireg._inference.fitted import Fitted
 from cbireg._report.hausman import least_squares_note
 from cbireg._report.names import row_names
 from cbireg._tables import WIDTH, Part, Summary, Table, estimates_table, pairs_table
-from cbireg._text import counted, degrees, percent, row_list
+from cbireg._text import counted, degrees, label, percent, row_list
 
 _OUTLIER_WIDTH = 2 * WIDTH
 LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma
-_MOST_ALIASED = 12
+_MOST_ALIASED, _MOST_EXTREME = 12, 3
+_FARTHEST = 1e6  # sigmas
 
 
 class Layout(NamedTuple):
@@ -121,6 +122,41 @@ def downweighted_rows(results: Fitted) -> Rows:
     return rows[np.argsort(weights[rows], kind="stable")]
 
 
+def most_extreme_rows(results: Fitted, count: int, *, by_weight: bool = False) -> Rows:
+    """Return the rows farthest from the fit, rejected ones first; or those of lowest weight."""
+    estimate, distances = results._estimate, np.nan_to_num(np.abs(results._scaled_residuals()))
+    rows = np.arange(len(distances))
+    if not by_weight and count < len(rows):  # which saves sorting all of a large table
+        ranks = np.minimum(distances, _FARTHEST) + _FARTHEST * estimate.rejected
+        rows = np.flatnonzero(ranks >= np.partition(ranks, -max(count, 1))[-max(count, 1)])
+    first = estimate.weights[rows] if by_weight else ~estimate.rejected[rows]
+    return rows[np.lexsort((-distances[rows], first))][:count]
+
+
+def weight_text(weight: float) -> str:
+    """Format a robustness weight, never rounding it to none."""
+    return f"{weight:.2f}" if weight >= 0.005 else "<0.01"
+
+
+def in_sigmas(results: Fitted, scaled: float) -> str:
+    """Format a scaled residual. With several responses it is a distance, which has no side."""
+    return f"{scaled:+.1f}σ" if len(results._estimate.params) == 1 else f"{abs(scaled):.1f}σ"
+
+
+def extreme_rows_note(results: Fitted) -> list[str]:
+    """Name the rows of lowest weight; or if no weight is a fraction, of the largest residuals."""
+    weights, scaled = results._estimate.weights, results._scaled_residuals()
+    graded = bool(((weights > 0) & (weights < 1)).any())
+    rows = most_extreme_rows(results, _MOST_EXTREME, by_weight=graded)
+    rows = rows[weights[rows] < 1] if graded else rows[scaled[rows] != 0]
+    named = ", ".join(
+        f"{label(name)} "
+        f"({weight_text(weights[row]) if graded else in_sigmas(results, scaled[row])})"
+        for row, name in zip(rows, row_names(results._design, rows), strict=True)
+    )
+    return [f"{'Lowest weights' if graded else 'Largest residuals'}: {named}"] if named else []
+
+
 def _outlier_notes(results: Fitted) -> list[str]:
     design = results._design
     outliers = row_names(design, results._estimate.rejected)
@@ -128,9 +164,13 @@ def _outlier_notes(results: Fitted) -> list[str]:
     share = f"{len(outliers):,} of {results._row_count:,} rows"
     share += weight_share(results, results._estimate.rejected)
     notes = [f"Outliers ({share}): {row_list(outliers, _OUTLIER_WIDTH)}"]
+    if results.model._name == "OLS":  # it has not looked for any
+        notes = ["Least squares rejects no row."]
     if len(low):
         opening = f"Kept with weight under {LOW_WEIGHT} ({len(low):,}): "
         notes.append(opening + row_list(low, WIDTH - len(opening)))
+    elif not len(outliers):
+        notes += extreme_rows_note(results)
     if len(outliers):
         notes.append("Call explain(data) to see what sets the outliers apart.")
     return notes

@@ -28,6 +28,8 @@ _SORTED = 0.8  # the excess of steps in one direction, as a share of all steps
 _RESTATES = 0.01  # 1 - |Spearman's correlation|
 _COUNTERS = ("rownames", "Unnamed: 0", "index")  # what R and pandas call a saved index
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
+NINES = re.compile(r"-?9{2,}(\.9+)?|-9")
+_SPIKE = 2  # times as many rows as have any other value
 _FACTOR = re.compile(r"C\((\w+)[,)].*")
 
 
@@ -86,6 +88,21 @@ class Variable:
         assert self.numbers is not None
         values = self.numbers[self.kept]
         return np.fmin.reduce(values), np.fmax.reduce(values)
+
+    @cached_property
+    def marked_values(self) -> list[float]:
+        """The repeated ``numbers`` that may be a floor, a ceiling or a code.
+
+        A code is all nines, or far outside the rows kept, or much more common than other values.
+        """
+        assert self.numbers is not None
+        values, counts = np.unique(self.numbers[~np.isnan(self.numbers)], return_counts=True)
+        (low, high), repeated = self.kept_range, counts > 1
+        marked = np.abs(values - (low + high) / 2) > high - low
+        marked |= counts > _SPIKE * np.sort(counts)[-2:][0]
+        marked[[0, -1]] = True
+        nines = [value for value in values[repeated] if NINES.fullmatch(f"{value:.12g}")]
+        return [*values[marked & repeated], *nines]
 
     def show(self, number: float, *, exact: bool = False) -> str:
         """Write one of the ``numbers``, with the digits that tell it from its neighbours."""

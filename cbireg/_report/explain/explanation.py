@@ -9,19 +9,27 @@ import pandas as pd
 from cbireg._core.absorb.columns import least_squares
 from cbireg._core.linalg import gram, inverse
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.columns import Variable, gather_columns
 from cbireg._report.explain.grouping import LEVEL, Group, find_groups, signed_distances
-from cbireg._report.explain.traits import advise, describe, find_traits
+from cbireg._report.explain.place import observed_and_fitted, place
+from cbireg._report.explain.traits import advise, at_bounds, describe, find_traits
 from cbireg._report.names import row_names
-from cbireg._report.summary import downweighted_rows, model_title, weight_share
+from cbireg._report.summary import (
+    downweighted_rows,
+    extreme_rows_note,
+    in_sigmas,
+    model_title,
+    weight_share,
+    weight_text,
+)
 from cbireg._storable import Storable
 from cbireg._tables import WIDTH, Bullets, Part, Summary, Table
-from cbireg._text import counted, figure, label, row_list, to_error
+from cbireg._text import counted, label, row_list, to_error
 
 _ONE_SIDED = 0.8  # the share of a group that gives it a direction
 _MOST_TERMS, _MOST_NAMED = 8, 8
+_SMALL_GROUP = 5  # rows, each of which then gets a line
 _WILD = 1000  # a coefficient that grows this many times needs no more digits
 _NOTHING = "nothing found"
 
@@ -55,8 +63,12 @@ class Explanation(Storable):
             records.append(
                 (len(members), members.tolist(), np.median(resid), "; ".join(traits) or _NOTHING)
             )
-            advice = advise(fit, group, rules, columns, two_sided=not _side(resid))
-            accounts.append(_account(fit, number, group, traits, advice, resid))
+            two_sided = 1 - _ONE_SIDED < np.mean(resid > 0) < _ONE_SIDED
+            nothing = f"Nothing found that sets {'them' if len(resid) > 1 else 'it'} apart."
+            advice = advise(fit, group, rules, columns, two_sided=bool(two_sided))
+            bounds = at_bounds(group, rules, columns, kept)
+            lines = [*(traits or [nothing] * (not bounds)), *filter(None, [advice]), *bounds]
+            accounts.append(_account(fit, number, group, lines, resid))
 
         self._positions = [np.flatnonzero(group.rows) for group in groups]
         numbers = pd.RangeIndex(1, len(groups) + 1, name="group")
@@ -78,7 +90,9 @@ class Explanation(Storable):
             others = kept & ~faint.rows
             rules = find_traits(faint, columns, others, level)
             traits = [describe(rule, faint.rows, others) for rule in rules]
-            parts.append(self._downweighted_note(row_names(fit._design, low), traits))
+            parts.append(self._downweighted_note(fit, row_names(fit._design, low), traits))
+        elif not groups:
+            parts += extreme_rows_note(fit)
         parts += [f"Warning: {message}" for message in fit.warnings]
         self._summary = Summary(f"Outliers of the {model_title(fit)}", parts)
 
@@ -119,31 +133,25 @@ class Explanation(Storable):
         """Return the explanation as LaTeX, which needs the booktabs package."""
         return self._summary.as_latex()
 
-    def _downweighted_note(self, rows: pd.Index, traits: list[str]) -> Bullets:
-        count = len(self._downweighted)
+    def _downweighted_note(self, fit: Fitted, rows: pd.Index, traits: list[str]) -> Bullets:
+        count, first = len(self._downweighted), self._downweighted.set_axis(rows).head(_MOST_NAMED)
         names = [
-            f"{label(row)} ({f'{weight:.2f}' if weight >= 0.005 else '<0.01'}, {resid:+.1f}σ)"
-            for row, weight, resid in self._downweighted.set_axis(rows)
-            .head(_MOST_NAMED)
-            .itertuples()
+            f"{label(row)} ({weight_text(weight)}, {in_sigmas(fit, resid)})"
+            for row, weight, resid in first.itertuples()
         ]
         more = f" and {count - len(names):,} more" if count > len(names) else ""
         heading = f"Kept, but heavily downweighted: {counted(count, 'row')}"
         return Bullets(heading, [*traits, f"Weight and residual: {', '.join(names)}{more}"])
 
 
-def _account(
-    fit: Fitted, number: int, group: Group, traits: list[str], advice: str, resid: Array
-) -> Bullets:
-    """Return a group's size and place, its traits, the next step, and its rows."""
-    members, several = row_names(fit._design, group.rows), len(resid) > 1
-    lines = [*traits] or [f"Nothing found that sets {'them' if several else 'it'} apart."]
-    if advice:
-        lines.append(advice)
-    lines.append(f"{'Rows' if several else 'Row'}: {row_list(members, WIDTH - 10)}")
-    place = _place(fit, group.rows, resid)
+def _account(fit: Fitted, number: int, group: Group, lines: list[str], resid: Array) -> Bullets:
+    """Put a group's size and place above some lines about it, and its rows below them."""
+    members = row_names(fit._design, group.rows)
+    rows = [f"Rows: {row_list(members, WIDTH - 10)}"]
+    if len(members) <= _SMALL_GROUP:
+        rows = observed_and_fitted(fit, np.flatnonzero(group.rows))
     size = counted(len(members), "row") + weight_share(fit, group.rows)
-    return Bullets(f"Group {number}: {size}, {place}", lines)
+    return Bullets(f"Group {number}: {size}, {place(fit, group.rows, resid)}", [*lines, *rows])
 
 
 def _overview(fit: Fitted, groups: int, columns: list[Variable], *, searched: bool) -> str:
@@ -163,23 +171,6 @@ def _overview(fit: Fitted, groups: int, columns: list[Variable], *, searched: bo
         f"{count:,} of {fit._row_count:,} rows {'are' if count > 1 else 'is'} rejected, in "
         f"{counted(groups, 'group')}. Each is compared with the rows kept (the others) on {where}."
     )
-
-
-def _side(resid: Array) -> str:
-    above = np.mean(resid > 0)
-    return "above" if above >= _ONE_SIDED else "below" if 1 - above >= _ONE_SIDED else ""
-
-
-def _place(fit: Fitted, rows: Mask, resid: Array) -> str:
-    """Say how far from the fit a group lies, and in which direction."""
-    unit = "σ" if fit._estimate.resid_root.any() else ""
-    size, side = figure(np.median(np.abs(resid)), 2) + unit, _side(resid)
-    place = f"{size} {side} the fit" if side else f"{size} from the fit, on both sides"
-    if len(names := fit._design.endog_names) == 1:
-        return place
-    scaled = np.median(np.abs(fit._residuals()[:, rows]), axis=1) / np.asarray(fit.scale)
-    worst = [names[which] for which in np.flatnonzero(scaled >= 0.8 * np.nanmax(scaled))]
-    return f"{place}, most of all in {first_few(worst, 3)}"
 
 
 def _moves(fit: Fitted, groups: list[Mask]) -> Array:

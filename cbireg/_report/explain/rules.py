@@ -102,6 +102,9 @@ def _best_levels(column: Variable, cases: Rows, controls: Rows) -> Rule | None:
     sizes = np.bincount(codes + 1)  # the missing values come first
     hits = np.bincount(codes[: len(cases)] + 1, minlength=len(sizes))
     usable = np.flatnonzero(hits >= 2)
+    if column.role == "response" and column.numbers is not None:
+        # Any other value of the response only says again that the residual is large.
+        usable = usable[np.isin(np.append(np.nan, levels)[usable], column.marked_values)]
     if not len(usable):
         return None
     alone = _surprise(hits[usable], sizes[usable], len(cases), len(rows))

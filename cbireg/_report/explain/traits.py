@@ -1,6 +1,6 @@
 """What sets a group apart from the rows kept, in words, and what to do about it."""
 
-import re
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ from cbireg._core import constants
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
-from cbireg._report.explain.columns import Variable
+from cbireg._report.explain.columns import NINES, Variable
 from cbireg._report.explain.grouping import Group, outside_range
 from cbireg._report.explain.rules import Rule, search, sharpen
 from cbireg._report.explain.terms import checked_term
@@ -21,7 +21,9 @@ _MOST_SHARED = 0.5  # the share of the others that may have a further trait
 _FAR_OUT = 3  # Tukey's outer fence, in interquartile ranges
 _AS_GOOD = 0.85  # of the first trait's evidence: the data cannot choose between the two
 _NOISIER = 2  # the ratio of interquartile ranges
-_NINES = re.compile(r"-?9{2,}(\.9+)?|-9")
+_FEWEST_AT_BOUND = 3  # rows of the whole table
+_BOUNDED = "If that is a {} of {}, a linear model does not suit it."
+_CODED = "If {} is a code for no value, replace it with NaN."
 
 
 def find_traits(group: Group, columns: list[Variable], kept: Mask, level: float) -> list[Rule]:
@@ -73,16 +75,17 @@ def describe(rule: Rule, rows: Mask, kept: Mask) -> str:
     column, covered = rule.column, rule.covers()
     inside, share = rows & covered, float(covered[kept].mean())
     part = f" in {percent(inside.sum() / rows.sum())} of them" if (rows & ~covered).any() else ""
-    others = f"shared by {percent(share) if share else 'none'} of the others"
     if rule.levels:
-        return f"{column.name} {_levels(rule)}{part}, {others}"
+        return f"{column.name} {_levels(rule)}{part}, {_shared_by(share)}"
     assert column.numbers is not None
     low, high = column.numbers[inside].min(), column.numbers[inside].max()
     span = f"= {column.show(low)}" if low == high else f"{column.show(low)} to {column.show(high)}"
     values = column.numbers[kept]
     values = values[~np.isnan(values)]
     if np.isinf(rule.low) == np.isinf(rule.high) or column.role == "index" or not len(values):
-        return f"{column.name} {span}{part}, {others}"
+        # The rule may reach beyond these rows' own range, which is the one that is quoted.
+        within = replace(rule, low=low, high=high).covers()
+        return f"{column.name} {span}{part}, {_shared_by(float(within[kept].mean()))}"
     sign, edge = (1, low) if np.isinf(rule.high) else (-1, high)
     words = ("before", "after") if column.values.dtype.kind == "M" else ("under", "over")
     others = f"{percent(np.mean(sign * values < sign * edge))} of the others are {words[sign < 0]}"
@@ -92,12 +95,18 @@ def describe(rule: Rule, rows: Mask, kept: Mask) -> str:
     return f"{column.name} {span}{part}, where {others} {column.show(edge)}"
 
 
+def _shared_by(share: float) -> str:
+    return f"shared by {percent(share) if share else 'none'} of the others"
+
+
 def _levels(rule: Rule) -> str:
     if rule.levels == (None,):
         return "missing"
     show = label if rule.column.numbers is None else partial(rule.column.show, exact=True)
     levels = [level for level in rule.levels if level is not None]
     names = [*map(show, levels if rule.column.numbers is None else sorted(levels))]
+    if len(rule.levels) > 1:  # a level must not read as two
+        names = [f'"{name}"' if ", " in name or " or " in name else name for name in names]
     if len(levels) < len(rule.levels):
         names.append("missing")
     if 1 < len(names) <= _MOST_LEVELS:
@@ -116,10 +125,10 @@ def advise(
     column, kept = traits[0].column, ~fit._estimate.rejected
     name, inside = column.name, group.rows & traits[0].covers()
     if (code := _code(column, inside)) and _is_arbitrary(fit, column, inside):
-        return f"If {code} is a code for no value, replace it with NaN."
+        return _CODED.format(code)
     if column.role == "response":
         limit = _limit(column, inside)
-        return limit and f"If that is a {limit} of {name}, a linear model does not suit it."
+        return limit and _BOUNDED.format(limit, name)
     if column.role == "regressor" and _is_far_out(column, inside, kept):
         return f"Check these values of {name}. If right, the trend does not hold that far out."
     if traits[0].levels == (None,):
@@ -127,14 +136,42 @@ def advise(
     if term := checked_term(fit, group.rows, traits, columns):
         return f"If these rows are sound, add {term}: in a trial fit, most of them return."
     if two_sided and _is_noisier(fit._scaled_residuals(), traits[0].covers()):
-        return "All rows of this kind are noisier than the rest: try smaller weights= for them."
+        return "Rows of this kind are noisier than the rest. Try smaller weights= for them."
     return ""
+
+
+def at_bounds(group: Group, traits: list[Rule], columns: list[Variable], kept: Mask) -> list[str]:
+    """Count a group's rows at the response's least or greatest value, if rows pile up there."""
+    if group.slip or any(trait.column.role == "response" for trait in traits):
+        return []
+    lines = []
+    for column in columns:
+        if column.role != "response" or (values := column.numbers) is None:
+            continue
+        for bound, end, value in (
+            ("floor", "least", np.nanmin(values)),
+            ("ceiling", "greatest", np.nanmax(values)),
+        ):
+            there = values == value
+            count, size = np.count_nonzero(there & group.rows), np.count_nonzero(group.rows)
+            if not count or np.count_nonzero(there) < _FEWEST_AT_BOUND:
+                continue
+            shown = column.show(value, exact=True)
+            advice = _BOUNDED.format(bound, column.name)
+            if NINES.fullmatch(f"{value:.12g}"):
+                advice = _CODED.format(shown)
+            part = f"{count:,} of these {size:,} rows" if size > 1 else "this row"
+            lines.append(
+                f"{column.name} = {shown}, its {end} value, in {part} and in "
+                f"{np.count_nonzero(there & kept) or 'none'} of the others. {advice}"
+            )
+    return lines
 
 
 def _is_arbitrary(fit: Fitted, column: Variable, rows: Mask) -> bool:
     """Tell a code from a true far value, such as a dose, which shows in the response."""
     assert column.numbers is not None
-    if column.role != "regressor" or _NINES.fullmatch(f"{column.numbers[rows][0]:.12g}"):
+    if column.role != "regressor" or NINES.fullmatch(f"{column.numbers[rows][0]:.12g}"):
         return True
     response = fit._design.endog[:, 0]
     low, high = np.quantile(response[~rows], constants.ORDINARY_RESPONSES)
@@ -177,5 +214,5 @@ def _code(column: Variable, rows: Mask) -> str:
         return ""
     reach = (high - low) / 2
     far = len(values) > 1 and reach > 0 and not low - reach <= values[0] <= high + reach
-    nines = _NINES.fullmatch(f"{values[0]:.12g}") and not low < values[0] < high
+    nines = NINES.fullmatch(f"{values[0]:.12g}") and not low < values[0] < high
     return column.show(values[0]) if far or nines else ""

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbireg._core.absorb.averages import Averages
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.sweep import sweep
 from cbireg._core.types import Array, Mask
 from cbireg._design.options import first_few
 
-_TOLERANCE = 1e-6
+TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Aliases:
         excess = aliases.excess(kept, aliased, aliases.offsets(levels))
         return replace(aliases, slack=10 * np.fmax.reduce(excess, axis=0, initial=0))
 
-    def offsets(self, levels: Effects) -> Array | float:
+    def offsets(self, levels: Effects | Averages) -> Array | float:
         """Return what the absorbed effects add to each aliased column, in rows of these levels."""
         if self.effects is None:
             return 0.0
@@ -43,12 +44,17 @@ class Aliases:
 
     def excess(self, kept: Array, aliased: Array, offsets: Array | float = 0.0) -> Array:
         """Return how far ``aliased`` is from what ``kept`` and ``offsets`` give, less rounding."""
+        misfit, rounding = self.misfit(kept, aliased, offsets)
+        with np.errstate(all="ignore"):
+            return np.asarray(np.abs(misfit) - rounding)
+
+    def misfit(self, kept: Array, aliased: Array, offsets: Array | float) -> tuple[Array, Array]:
+        """Return ``aliased`` less what ``kept`` and ``offsets`` give, and its rounding error."""
         with np.errstate(all="ignore"):
             size = np.abs(aliased) + np.abs(kept) @ np.abs(self.combinations)
             if self.effects is not None and np.ndim(offsets):
                 size += np.abs(self.effects).mean(axis=1)
-            given = kept @ self.combinations + offsets
-            return np.asarray(np.abs(aliased - given) - _TOLERANCE * size)
+            return aliased - (kept @ self.combinations + offsets), TOLERANCE * size
 
     def explain(self, which: int, kept: list[str]) -> str:
         """Say what one of the columns is in the data."""

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -75,8 +76,17 @@ class Recipe:
     def __call__(self, data: Any) -> tuple[Array, pd.Index]:
         """Return the model columns, NaN in rows with a missing value, and the labels."""
         table = DataTable.of(data)
+        return self._columns(table, self.blocks, list(self.levels), self.width), table.index
+
+    def block_columns(self, block: Block, data: Any) -> Array:
+        """Return the columns of one block, for data that need have only its variables."""
+        return self._columns(DataTable.of(data), [block], [code for code, _ in block], None)
+
+    def _columns(
+        self, table: DataTable, blocks: list[Block], codes: list[str], width: int | None
+    ) -> Array:
         n, learnt = len(table.index), self._learnt
-        values = {c: self._evaluate(table, c, learnt.get(c, {})) for c in self.levels} if n else {}
+        values = {c: self._evaluate(table, c, learnt.get(c, {})) for c in codes} if n else {}
         kept = ~np.any([np.zeros(n, dtype=bool), *(v.missing for v in values.values())], axis=0)
         index = table.index[kept]
         for code, factor in values.items():
@@ -85,9 +95,12 @@ class Recipe:
             else:
                 values[code] = factor.take(kept)
                 check_finite(values[code].values, [code] * factor.values.shape[1], index)
-        exog = np.full((n, self.width), np.nan)
-        exog[kept] = multiply_out(self.blocks, values, len(index), self.width)
-        return exog, table.index
+        if width is None:
+            parts = (values[c].values if matrix is None else matrix for c, matrix in blocks[0])
+            width = prod(part.shape[1] for part in parts)
+        exog = np.full((n, width), np.nan)
+        exog[kept] = multiply_out(blocks, values, len(index), width)
+        return exog
 
     def _evaluate(self, data: DataTable | Inputs, code: str, transforms: dict[int, Any]) -> Any:
         if isinstance(data, Inputs):

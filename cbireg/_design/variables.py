@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._design.arrays import Columns
 from cbireg._design.design import Design
 from cbireg._design.functions import FUNCTIONS
 from cbireg._design.recipe import Recipe
@@ -41,7 +42,7 @@ def model_variables(design: Design) -> list[str]:
     """Return the variables of all the terms, in the order of the formula."""
     recipe = design.recipe
     if not isinstance(recipe, Recipe):
-        return [*design.exog_names, *design.aliased]
+        return list(recipe.names) if isinstance(recipe, Columns) else []
     return list(
         dict.fromkeys(name for code in recipe.levels for name in variables_of(design, code))
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from statsmodels.regression.linear_model import PredictionResults
 
+from cbireg._core.absorb.averages import Averages
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import determined, rank
 from cbireg._core.absorb.sandwich import passes_needed, sandwich_variances
@@ -34,8 +35,8 @@ _NEGATIVE = (
 )
 _NESTED = (
     "The absorbed levels lie within the clusters, so the clustered covariance sees no error in "
-    "their effects, and the limits of these predictions are too narrow. Predict from "
-    'get_robustcov_results("HC3") instead.'
+    "their effects, and the limits of these predictions are too narrow. Use "
+    'get_robustcov_results("HC3") for them.'
 )
 
 
@@ -57,17 +58,43 @@ def absorbed_prediction_variances(
 
     It is infinite where only rejected or dormant rows would determine the effects.
     """
-    assert design.level_fit is not None
-    plain, idle = effects_of(design.absorbed), design.level_fit.idle
+    plain, weights = effects_of(design.absorbed), _weights(design, estimate)
     new = levels or plain
-    weights = estimate.weights if idle is None else estimate.weights * ~idle.dormant
     complete = new.complete & ~np.isnan(exog).any(axis=1)
     known = complete & determined(plain, (weights > 0) & ~estimate.rejected, new)
     variances = np.where(complete, np.inf, np.nan)
     _check_cost(plain, int(known.sum()))
     if known.any():
-        variances[known] = _variances(design, estimate, weights, exog[known], new.take(known))
+        variances[known], doubts = _variances(design, estimate, exog[known], new.take(known))
+        for message in doubts:
+            warn_caller(FitWarning(message))
     return variances
+
+
+def absorbed_mean_variances(
+    design: Design, estimate: Estimate, exog: Array, averages: Averages
+) -> tuple[Array, list[str]]:
+    """Return the variance of the mean in cells that average the effects, and any warnings.
+
+    It is infinite where the rows kept do not determine that average.
+    """
+    rows = (_weights(design, estimate) > 0) & ~estimate.rejected
+    known = determined(effects_of(design.absorbed), rows, averages)
+    if not known.any():
+        return np.full(len(exog), np.inf), []
+    variances, doubts = _variances(
+        design, estimate, exog[known], replace(averages, which=averages.which[known])
+    )
+    whole = np.full(len(exog), np.inf)
+    whole[known] = variances
+    return whole, doubts
+
+
+def _weights(design: Design, estimate: Estimate) -> Array:
+    """Return the robustness weights, with none for the dormant rows."""
+    assert design.level_fit is not None
+    idle = design.level_fit.idle
+    return estimate.weights if idle is None else estimate.weights * ~idle.dormant
 
 
 def _check_cost(effects: Effects, count: int) -> None:
@@ -81,10 +108,11 @@ def _check_cost(effects: Effects, count: int) -> None:
 
 
 def _variances(
-    design: Design, estimate: Estimate, weights: Array, exog: Array, new: Effects
-) -> Array:
+    design: Design, estimate: Estimate, exog: Array, new: Effects | Averages
+) -> tuple[Array, list[str]]:
+    """Return the variances of means that the rows kept determine, and any warnings about them."""
     assert design.level_fit is not None
-    plain = effects_of(design.absorbed)
+    plain, weights = effects_of(design.absorbed), _weights(design, estimate)
     roots = np.ones(len(weights)) if design.weights is None else np.sqrt(design.weights)
     effects = replace(plain, roots=roots)
     normal = NormalEquations(effects, weights * design.cases)
@@ -96,7 +124,7 @@ def _variances(
     variances = error * np.square(inner @ estimate.root).sum(axis=1)
     estimator = estimate.estimator
     if estimator is None or not error:
-        return variances + error * sandwich_variances(normal, [even_meat], new)
+        return variances + error * sandwich_variances(normal, [even_meat], new), []
 
     slopes = (
         bisquare_slopes(weights) if estimate.slopes is None else estimate.slopes * (weights > 0)
@@ -106,7 +134,7 @@ def _variances(
         x.T, weights, scores, slopes, error, ..., rank(plain, weights > 0), effects
     ).with_cases(design.cases, design.counts)
     meats = estimator.meats(equations)
-    _warn_of_limits(estimate, equations)
+    doubts = _doubts(estimate, equations)
     derivative = NormalEquations(effects, equations.level_slopes())
     own = sandwich_variances(derivative, meats, new)
     if isinstance(estimator, Adaptive):
@@ -118,14 +146,14 @@ def _variances(
     total = variances + own + 2 * covariances
     negative = total < -_ROUNDING * error
     if negative.any():
-        warn_caller(FitWarning(_NEGATIVE.format(negative.sum())))
-    return np.where(negative, np.nan, np.maximum(total, 0))
+        doubts.append(_NEGATIVE.format(negative.sum()))
+    return np.where(negative, np.nan, np.maximum(total, 0)), doubts
 
 
-def _warn_of_limits(estimate: Estimate, equations: Equations) -> None:
-    estimator = estimate.estimator
+def _doubts(estimate: Estimate, equations: Equations) -> list[str]:
+    estimator, found = estimate.estimator, []
     if isinstance(estimator, Clustered | DesignBased) and estimator.nested(equations):
-        warn_caller(FitWarning(_NESTED))
+        found.append(_NESTED)
     if estimate.cov_type in ("HC2", "HC3"):
-        for warning in probed_leverages(equations.effects, estimate.cov_type):
-            warn_caller(warning)
+        found += map(str, probed_leverages(equations.effects, estimate.cov_type))
+    return found

@@ -12,7 +12,7 @@ from cbireg._core.absorb.effects import Effects
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.caller import warn_caller
-from cbireg._design.options import check_share, known_options
+from cbireg._design.options import check_choice, check_share, known_options
 from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.estimate import to_user_units
 from cbireg._inference.model import Model
@@ -83,6 +83,11 @@ class Quantities(Storable):
         if self._model._several_responses:
             return pd.MultiIndex.from_product(names, names=["response", "term"])
         return pd.Index(names[1])
+
+    def _response_number(self, response: str | None) -> int:
+        """Return the position of a response; the first by default."""
+        names = self._design.endog_names
+        return 0 if response is None else names.index(check_choice("response", response, names))
 
     def _errors(self) -> Array:
         estimate = self._estimate

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbireg._core.absorb.averages import Averages
 from cbireg._core.absorb.columns import Dummies, residuals, tolerance
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.idle import Idle
@@ -34,7 +35,7 @@ class LevelFit:
     idle: Idle | None = None
     idle_outliers: Mask | None = None
 
-    def offsets(self, levels: Effects) -> Array:
+    def offsets(self, levels: Effects | Averages) -> Array:
         """Return the sum of the effects in rows of these levels, or NaN if one is missing."""
         sums = levels.expand(np.concatenate(list(self.effects.values())))
         return np.where(levels.complete, sums, np.nan)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbireg._core.absorb.averages import Averages
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.solver import NormalEquations
 from cbireg._core.linalg import blocks
@@ -50,12 +51,13 @@ def rank(effects: Effects, rows: Mask) -> int:
     return count
 
 
-def determined(effects: Effects, rows: Mask, new: Effects) -> Mask:
+def determined(effects: Effects, rows: Mask, new: Effects | Averages) -> Mask:
     """Mark the ``new`` rows whose sum of effects some ``rows`` determine.
 
     Random effects less their fit to those rows are a random vector that the rows cannot see.
     """
-    plain, new = replace(effects, roots=None), replace(new, roots=None)
+    plain = replace(effects, roots=None)
+    new = replace(new, roots=None) if isinstance(new, Effects) else new
     random = np.random.default_rng(0).normal(size=(2, sum(effects.sizes)))
     unseen = random - NormalEquations(plain, rows).project(plain.expand(random))[0]
     return np.asarray(np.abs(new.expand(unseen)).max(axis=0) < _UNDETERMINED)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from cbireg._core.absorb.averages import Averages
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import FOR_ROWS
 from cbireg._core.absorb.solver import NormalEquations
@@ -25,20 +26,31 @@ def passes_needed(effects: Effects, new_rows: int) -> int:
     return min(effects.other_levels, new_rows) if FOR_ROWS.is_exact(effects) else new_rows
 
 
-def sandwich_variances(equations: NormalEquations, meats: Sequence[Meat], new: Effects) -> Array:
+def sandwich_variances(
+    equations: NormalEquations, meats: Sequence[Meat], new: Effects | Averages
+) -> Array:
     """Return the variance of each new row's sum of effects, which must be `determined`."""
+    if isinstance(new, Averages):
+        chunks = blocks(len(new.shares), len(equations.weights), _BLOCK_CELLS)
+        variances = [_of_totals(equations, meats, new.shares[block]) for block in chunks]
+        return np.concatenate(variances)[new.which]
     count = len(new.codes[0])
     by_row = passes_needed(equations.effects, count) == count
     return (_by_row if by_row else _by_level)(equations, meats, new)
 
 
 def _by_row(equations: NormalEquations, meats: Sequence[Meat], new: Effects) -> Array:
-    effects, variances = equations.effects, np.zeros(len(new.codes[0]))
+    variances = np.zeros(len(new.codes[0]))
     for block in blocks(len(variances), len(equations.weights), _BLOCK_CELLS):
         some = new.take(block)
-        influence = effects.expand(equations.solve(some.each_total(np.eye(len(some.codes[0])))))
-        variances[block] = sum(np.vecdot(influence, meat.times(influence)) for meat in meats)
+        variances[block] = _of_totals(equations, meats, some.each_total(np.eye(len(some.codes[0]))))
     return variances
+
+
+def _of_totals(equations: NormalEquations, meats: Sequence[Meat], dummies: Array) -> Array:
+    """Return a' Omega a for each row d of ``dummies``."""
+    influence = equations.effects.expand(equations.solve(dummies))
+    return np.asarray(sum(np.vecdot(influence, meat.times(influence)) for meat in meats))
 
 
 def _by_level(equations: NormalEquations, meats: Sequence[Meat], new: Effects) -> Array:

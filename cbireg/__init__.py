@@ -12,6 +12,7 @@ from cbireg._inference.dendrogram import Clustering
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut
+from cbireg._report.means import MarginalMeans
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg._storable import Storable as _Storable
@@ -48,6 +49,7 @@ __all__ = [
     "FitWarning",
     "HausmanTest",
     "LeaveOneOut",
+    "MarginalMeans",
     "OptionError",
     "RegressionResults",
     "Results",

@@ -12,6 +12,7 @@ from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut
+from cbireg._report.means import MarginalMeans, reference_grid
 from cbireg._report.plots import drawing
 from cbireg._report.summary import Layout, assemble, model_title
 from cbireg._results.habits import ADVICE
@@ -162,6 +163,54 @@ class Results(Fitted):
             progress=check_flag("progress", progress),
         )
         return LeaveOneOut(self, deletions, "row" if groups is None else "group")
+
+    @known_options
+    def marginal_means(
+        self,
+        factor: Any,
+        by: Any = None,
+        at: dict[str, Any] | None = None,
+        *,
+        alpha: float = 0.05,
+        response: str | None = None,
+        data: Any = None,
+    ) -> MarginalMeans:
+        """Estimate the mean response at each level of a factor, adjusted for the other variables.
+
+        As in R's emmeans, the levels of the other factors count equally, and numbers are held at
+        their means; see :doc:`/effects`.
+
+        Parameters
+        ----------
+        factor : str or list of str
+            The name of a column of the data. Several give a mean for each combination.
+        by : str or list of str, optional
+            Further columns, within whose levels the means are given and compared.
+        at : dict, optional
+            A value, or a list of them, for any variable, in place of its mean or all its levels.
+            A number needs its values here to serve as ``factor`` or ``by``.
+        alpha : float
+            The intervals have level 1 - ``alpha``.
+        response : str, optional
+            Which of several responses to take; the first by default.
+        data : DataFrame, optional
+            The frame that was fitted. Only a fit that was loaded can need it.
+
+        Returns
+        -------
+        MarginalMeans
+            It prints as text or HTML, and has ``table`` and ``pairwise()``.
+
+        Examples
+        --------
+        >>> from cbireg import datasets, methods
+        >>> data = datasets.load("education")
+        >>> means = methods.ols("y ~ C(region)", data).marginal_means("region")
+        >>> means.table["mean"].round(1).equals(data.groupby("region")["y"].mean().round(1))
+        True
+        """
+        which = self._response_number(response)
+        return MarginalMeans(self, reference_grid(self, at, data), factor, by, which, alpha)
 
     def hausman_test(self) -> HausmanTest:
         """Compare the coefficients with those of least squares, one by one and jointly.

@@ -29,12 +29,14 @@ from cbireg._inference.bootstrap import BootstrapResults
 from cbireg._inference.covariance import Adaptive, Clustered, Heteroskedastic
 from cbireg._inference.dendrogram import Clustering
 from cbireg._inference.estimate import Estimate
+from cbireg._inference.means import CellMeans
 from cbireg._inference.serial import Autocorrelated
 from cbireg._inference.solution import Covariance
 from cbireg._inference.survey import DesignBased
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut
+from cbireg._report.means import MarginalMeans
 from cbireg._results.regression import RegressionResults
 from cbireg._storage.kind import Fields, Kind
 from cbireg._tables import Bullets, Summary, Table
@@ -86,6 +88,8 @@ CLASSES: dict[str, type] = {
     "cluster history": ClusterHistory,
     "bootstrap": BootstrapResults,
     "hausman test": HausmanTest,
+    "marginal means": MarginalMeans,
+    "cell means": CellMeans,
     "leave one out": LeaveOneOut,
     "comparison": Comparison,
     "comparison column": Column,

@@ -24,7 +24,7 @@ from cbireg.exceptions import DataError
 
 # Format 1 is a pickle of 0.1.0's objects; see `legacy`. Format 2, of 0.2.0, needs no conversion:
 # it has fewer kinds and fields, and any float is a value, so that its JSON can have a bare NaN.
-# Format 3, of 0.3.0, lacks only the estimate's R², which has a default.
+# Format 3, of 0.3.0, lacks marginal means and a few fields that have defaults.
 FORMAT = 4
 
 Record = dict[str, Any]

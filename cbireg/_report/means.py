@@ -1,0 +1,249 @@
+"""What ``marginal_means`` returns."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cbireg._core.types import Array
+from cbireg._design.caller import warn_caller
+from cbireg._design.labels import Labels
+from cbireg._design.options import check_flag, check_share, known_options
+from cbireg._inference.fitted import Fitted
+from cbireg._inference.grid import Grid, describe_conditions
+from cbireg._inference.hypotheses import adjusted
+from cbireg._inference.means import cell_means
+from cbireg._inference.tested import adjustment_name
+from cbireg._inference.tukey import tukey_pvalues, tukey_quantile
+from cbireg._report.explain.matching import check_same_rows
+from cbireg._storable import Storable
+from cbireg._tables import Part, Summary, Table, interval_heading
+from cbireg._text import degrees, p_value, t_ratio, to_error
+from cbireg.exceptions import DataError, FitWarning, OptionError
+
+_MOST_CELLS = 100_000
+_NOT_ESTIMABLE = (
+    'A {} that is "not estimable" involves a combination of levels that the rows kept do not '
+    "determine, such as an empty cell. Use by= or at= to keep to the others."
+)
+
+
+def reference_grid(fit: Fitted, at: Any = None, data: Any = None) -> Grid:
+    """Return a fit's grid. A fit that was loaded may need the frame as ``data``."""
+    design, frame = fit._design, None
+    if data is not None:
+        frame = design.align(data)
+        check_same_rows(design, frame)
+    kept, level_fit = ~fit._estimate.rejected, design.level_fit
+    if level_fit is not None and level_fit.idle is not None:
+        kept &= ~level_fit.idle.dormant
+    return Grid.of(design, kept, at, frame)
+
+
+def fixed_variables(grid: Grid, names: Any, option: str) -> list[str]:
+    """Read an option that names one variable, several or none."""
+    given = [] if names is None else names if isinstance(names, list | tuple) else [names]
+    return [grid.find(name, option) for name in given]
+
+
+class MarginalMeans(Storable):
+    """What :meth:`cbireg.Results.marginal_means` returns. It prints as text or HTML.
+
+    Examples
+    --------
+    >>> from cbireg import cbi, datasets
+    >>> means = cbi("y ~ x2 + x3 + C(region)", datasets.load("education")).marginal_means("region")
+    >>> means.table.columns.tolist()
+    ['mean', 'std_err', 'ci_lower', 'ci_upper']
+    >>> means.pairwise().index.tolist()
+    ['1 - 2', '1 - 3', '1 - 4', '2 - 3', '2 - 4', '3 - 4']
+    """
+
+    def __init__(
+        self, fit: Fitted, grid: Grid, factor: Any, by: Any, response: int, alpha: float
+    ) -> None:
+        self._factors = fixed_variables(grid, factor, "factor")
+        self._by = fixed_variables(grid, by, "by")
+        fixed = [*self._by, *self._factors]
+        _check_variables(grid, self._factors, fixed)
+        axes = [grid.axes[name] for name in fixed]
+        self._levels, self._texts = [a.labels for a in axes], [a.texts for a in axes]
+        self._means = cell_means(grid, fit._estimate, fixed, response)
+        self._alpha, self._df = check_share("alpha", alpha), fit.df_resid_inference
+        self._method, self._response = fit.model._name, fit._design.endog_names[response]
+        self._conditions, self._names = grid.conditions(fixed), fit._design.printed_names
+        for message in self._means.warnings:
+            warn_caller(FitWarning(message))
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By level: ``mean``, ``std_err``, ``ci_lower`` and ``ci_upper``; NaN if not estimable.
+
+        With ``by``, its levels come first in the index.
+        """
+        means, errors = self._means.estimates()
+        half = -special.stdtrit(self._df, self._alpha / 2) * errors
+        columns = {"mean": means, "std_err": errors, "ci_lower": means - half}
+        index = _crossed(self._levels, [*self._by, *self._factors])
+        return pd.DataFrame(columns | {"ci_upper": means + half}, index)
+
+    @known_options
+    def pairwise(self, method: str = "tukey") -> pd.DataFrame:
+        """Compare every two levels, within each level of ``by``.
+
+        Parameters
+        ----------
+        method : str
+            How to adjust for the number of pairs within a level of ``by``: ``"tukey"``, as emmeans
+            does; ``"none"``; or a method of statsmodels' ``multipletests``, such as ``"holm"``,
+            for which the intervals are Bonferroni's.
+
+        Returns
+        -------
+        DataFrame
+            ``difference`` (the first level less the second), ``std_err``, ``t``, and the adjusted
+            ``pvalue``, ``ci_lower`` and ``ci_upper``. They are NaN if a pair is not estimable.
+        """
+        names = [" ".join(cell) for cell in _cells(self._texts[len(self._by) :])]
+        count = len(names)
+        if count < 2:
+            raise OptionError("There is only one level, so there are no pairs.")
+        pairs = [
+            f"{names[i]} - {names[j]}" for i, j in zip(*np.triu_indices(count, 1), strict=True)
+        ]
+        families = []
+        for start in range(0, len(self._means.values), count):
+            end = start + count
+            found = [self._means.differences(i, np.arange(i + 1, end)) for i in range(start, end)]
+            differences, errors = map(np.concatenate, zip(*found, strict=True))
+            families.append(self._tests(differences, errors, count, method))
+        levels = [*self._levels[: len(self._by)], pd.Index(pairs)]
+        index = _crossed(levels, [*self._by, " ".join(self._factors)])
+        columns = ["difference", "std_err", "t", "pvalue", "ci_lower", "ci_upper"]
+        return pd.DataFrame(np.vstack(families), index, columns)
+
+    def _tests(self, differences: Array, errors: Array, levels: int, method: str) -> Array:
+        """Return the columns of `pairwise` for the pairs of one set of levels."""
+        with np.errstate(all="ignore"):
+            t = differences / errors
+        if method == "tukey":
+            pvalues = tukey_pvalues(t, levels, self._df)
+            quantile = tukey_quantile(self._alpha, levels, self._df)
+        else:
+            pvalues, tail = 2 * special.stdtr(self._df, -np.abs(t)), self._alpha / 2
+            if method != "none":
+                pvalues, tail = adjusted(pvalues, method, self._alpha)[1], tail / len(t)
+            quantile = -special.stdtrit(self._df, tail)
+        half = quantile * errors
+        return np.column_stack(
+            [differences, errors, t, pvalues, differences - half, differences + half]
+        )
+
+    @known_options
+    def summary(self, *, pairwise: bool | str = False, labels: Any = None) -> Summary:
+        """Return the table: text in a terminal, HTML in Jupyter, and ``.as_latex()``.
+
+        Parameters
+        ----------
+        pairwise : bool or str
+            Whether to add the table of differences, or the method by which to adjust it.
+        labels : dict, optional
+            As in :meth:`cbireg.Results.summary`.
+        """
+        rename, table = Labels(labels, self._names), self.table
+        limits = interval_heading(self._alpha)
+        heading = [*map(rename, [*self._by, *self._factors]), "mean", "std err", *limits]
+        figures = [[to_error(value, row[1]) for value in row] for row in table.to_numpy()]
+        parts: list[Part] = [_table(heading, self._texts, figures, table["mean"].isna())]
+        notes = [describe_conditions(self._conditions, rename)]
+        notes += [_NOT_ESTIMABLE.format("mean")] * bool(table["mean"].isna().any())
+        if isinstance(pairwise, str) or check_flag("pairwise", pairwise):
+            method = pairwise if isinstance(pairwise, str) else "tukey"
+            parts.append(self._pairs_table(method, rename))
+            notes.append(_adjustment_note(method, list(map(rename, self._by))))
+        notes.append(f"The intervals use t on {degrees(self._df)} df.")
+        parts.append(" ".join(filter(None, notes)))
+        parts += [f"Warning: {message}" for message in self._means.warnings]
+        return Summary(f"{self._method} marginal means of {rename(self._response)}", parts)
+
+    def _pairs_table(self, method: str, rename: Labels) -> Table:
+        pairs = self.pairwise(method)
+        figures = [
+            [
+                *(to_error(v, error) for v in (value, error)),
+                t_ratio(t),
+                p_value(p),
+                *(to_error(v, error) for v in limits),
+            ]
+            for value, error, t, p, *limits in pairs.to_numpy()
+        ]
+        families = len(_cells(self._texts[: len(self._by)]))
+        names = pairs.index.get_level_values(-1)[: len(pairs) // families].tolist()
+        heading = [*map(rename, self._by), " ".join(map(rename, self._factors))]
+        heading += ["difference", "std err", "t", "P>|t|", *interval_heading(self._alpha)]
+        texts = [*self._texts[: len(self._by)], names]
+        return _table(heading, texts, figures, pairs["difference"].isna())
+
+
+def _check_variables(grid: Grid, factors: list[str], fixed: list[str]) -> None:
+    if not factors:
+        raise OptionError("factor must name a variable.")
+    for name in fixed:
+        axis = grid.axes[name]
+        if fixed.count(name) > 1:
+            raise OptionError(f"factor and by name {name!r} twice.")
+        if name in factors and name in grid.design.absorbed:
+            raise OptionError(
+                f"{name!r} is absorbed. To compare its levels, put it in the formula."
+            )
+        if not (axis.is_discrete or axis.is_given):
+            raise OptionError(
+                f"{name!r} is a number in this model, so it has no levels. Give its values, as in "
+                f"at={{{name!r}: [...]}}, or draw it with plot_effect({name!r})."
+            )
+    if (count := np.prod([float(len(grid.axes[name].points)) for name in fixed])) > _MOST_CELLS:
+        raise DataError(f"There would be {count:,.0f} means. Choose fewer levels with at=.")
+
+
+def _crossed(levels: list[pd.Index], names: list[str]) -> pd.Index:
+    return (
+        levels[0].rename(names[0])
+        if len(names) == 1
+        else pd.MultiIndex.from_product(levels, names=names)
+    )
+
+
+def _cells(texts: list[list[str]]) -> list[tuple[str, ...]]:
+    return list(product(*texts))
+
+
+def _table(
+    heading: list[str], texts: list[list[str]], figures: list[list[str]], lost: Any
+) -> Table:
+    """Put the cells' levels before their figures. An outer level is printed only as it begins."""
+    rows, before = [], tuple[str, ...]()
+    for cell, cells, is_lost in zip(_cells(texts), figures, lost, strict=True):
+        names = ["" if cell[: at + 1] == before[: at + 1] else name for at, name in enumerate(cell)]
+        rows.append([*names, *(["not estimable", *[""] * (len(cells) - 1)] if is_lost else cells)])
+        before = cell
+    return Table(heading, rows, "l" * len(texts) + "r" * (len(heading) - len(texts)))
+
+
+def _adjustment_note(method: str, by: list[str]) -> str:
+    if method == "none":
+        return "The differences are not adjusted for the number of pairs."
+    within = f" within each level of {' and '.join(by)}" if by else ""
+    how = (
+        "Tukey's method"
+        if method == "tukey"
+        else f"{adjustment_name(method)} (intervals: Bonferroni)"
+    )
+    return f"The differences' p-values and intervals are adjusted{within} by {how}."

@@ -64,7 +64,8 @@ def test_outlier_map_has_cutoffs_regions_and_names(hbk):
 
 def test_line_band_and_anchors():
     res = cbi("y ~ x", datasets.load("cbi_example"))
-    ax = res.plot_fit().axes[0]
+    assert len(res.plot_fit().axes[0].lines) == 1
+    ax = res.plot_fit(anchors=True).axes[0]
     line, anchors = ax.lines
     expected = res.get_prediction({"x": line.get_xdata()}).summary_frame()
     np.testing.assert_allclose(line.get_ydata(), expected["mean"])

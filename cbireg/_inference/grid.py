@@ -96,10 +96,7 @@ class Grid:
                 "changed since the fit, so the model has no value on a grid. Use center() or "
                 "standardize(), or make the term a column of the data."
             )
-        axes = {
-            name: _axis(design, name, read_variable(design, name, frame), kept)
-            for name in model_variables(design)
-        }
+        axes = {name: read_axis(design, name, kept, frame) for name in model_variables(design)}
         for name, factor in design.absorbed.items():
             key = _absorbed_key(design, name)
             values = axes[key].values if key in axes else None
@@ -242,8 +239,9 @@ def _absorbed_key(design: Design, name: str) -> str:
     return f"{name} (absorbed)" if name in design.misnamed else name
 
 
-def _axis(design: Design, name: str, values: pd.Series, kept: Mask) -> Axis:
-    """Tell a factor from a number, and give it its default points."""
+def read_axis(design: Design, name: str, kept: Mask, frame: Any = None) -> Axis:
+    """Read a variable, tell a factor from a number, and give it its default points."""
+    values = read_variable(design, name, frame)
     is_number = values.dtype.kind in "iuf"
     for code, factor in design.factors.items():
         # A factor of the formula gives the levels their order, if it has one for each value.

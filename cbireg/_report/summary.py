@@ -122,15 +122,17 @@ def downweighted_rows(results: Fitted) -> Rows:
     return rows[np.argsort(weights[rows], kind="stable")]
 
 
-def most_extreme_rows(results: Fitted, count: int, *, by_weight: bool = False) -> Rows:
+def most_extreme_rows(
+    results: Fitted, count: int, *, by_weight: bool = False, among: Mask | None = None
+) -> Rows:
     """Return the rows farthest from the fit, rejected ones first; or those of lowest weight."""
     estimate, distances = results._estimate, np.nan_to_num(np.abs(results._scaled_residuals()))
-    rows = np.arange(len(distances))
-    if not by_weight and count < len(rows):  # which saves sorting all of a large table
-        ranks = np.minimum(distances, _FARTHEST) + _FARTHEST * estimate.rejected
-        rows = np.flatnonzero(ranks >= np.partition(ranks, -max(count, 1))[-max(count, 1)])
-    first = estimate.weights[rows] if by_weight else ~estimate.rejected[rows]
-    return rows[np.lexsort((-distances[rows], first))][:count]
+    first = estimate.weights if by_weight else 1.0 - estimate.rejected
+    rows = np.arange(len(distances)) if among is None else np.flatnonzero(among)
+    if 0 < count < len(rows):  # this saves sorting all of a large table
+        rough = first[rows] * _FARTHEST - np.minimum(distances[rows], _FARTHEST) * (not by_weight)
+        rows = rows[rough <= np.partition(rough, count - 1)[count - 1]]
+    return rows[np.lexsort((-distances[rows], first[rows]))][:count]
 
 
 def weight_text(weight: float) -> str:

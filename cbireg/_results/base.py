@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbireg._design.labels import Labels
-from cbireg._design.options import check_flag, known_options
+from cbireg._design.options import check_flag, check_share, known_options
 from cbireg._inference.deletions import delete_each
 from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.explanation import Explanation
@@ -245,20 +245,22 @@ class Results(Fitted):
         """Return this method's own tables for the summary."""
         return []
 
+    @known_options
     def plot_weights(
-        self, *, ax: "Axes | None" = None, explanation: Explanation | None = None
+        self, *, ax: "Axes | None" = None, explanation: Explanation | None = None, label: Any = None
     ) -> "Figure":
         """Plot each row's weight; arguments as `plot_fit`."""
-        return drawing("rows").single("weights", self, ax, explanation)
+        return drawing("rows").single("weights", self, ax, explanation, label)
 
+    @known_options
     def plot_outlier_map(
-        self, *, ax: "Axes | None" = None, explanation: Explanation | None = None
+        self, *, ax: "Axes | None" = None, explanation: Explanation | None = None, label: Any = None
     ) -> "Figure":
         """Plot scaled residuals against robust distances; arguments as `plot_fit`.
 
         The cutoffs part regular rows, vertical outliers, and good and bad leverage points.
         """
-        return drawing("rows").single("map", self, ax, explanation)
+        return drawing("rows").single("map", self, ax, explanation, label)
 
     @known_options
     def plot_fit(
@@ -267,8 +269,14 @@ class Results(Fitted):
         *,
         ax: "Axes | None" = None,
         explanation: Explanation | None = None,
+        label: Any = None,
+        labels: Any = None,
+        anchors: bool = False,
     ) -> "Figure":
-        """Plot the line and its 95% band for one regressor, or else observed against fitted.
+        """Plot the fit and its 95% band over the data, or else observed against fitted values.
+
+        The first needs a model of one number, through any terms, and at most one factor, each of
+        whose levels gets a line. For a larger model, see `plot_effect`.
 
         Parameters
         ----------
@@ -278,8 +286,81 @@ class Results(Fitted):
             Where to draw; a new figure by default.
         explanation : Explanation, optional
             What `explain` returned. The rejected rows are then coloured by its groups.
+        label : int or list, optional
+            How many of the most extreme rows to name, or the labels of the rows to name. The
+            default is three, with any rejected rows that are heaped on them.
+        labels : dict, optional
+            The names to print for the variables, as in `summary`.
+        anchors : bool
+            Whether to draw CBI's anchor points, for a model with one regressor.
         """
-        return drawing("rows").single("fit", self, ax, explanation, response)
+        return drawing("fit").plot_fit(
+            self,
+            self._response_number(response),
+            ax,
+            explanation,
+            label,
+            Labels(labels, self._design.printed_names),
+            anchors=check_flag("anchors", anchors),
+        )
+
+    @known_options
+    def plot_effect(
+        self,
+        variable: str,
+        by: str | None = None,
+        at: dict[str, Any] | None = None,
+        *,
+        alpha: float = 0.05,
+        residuals: bool = True,
+        label: Any = None,
+        labels: Any = None,
+        response: str | None = None,
+        data: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Plot the fit along one variable of the data, through every term that it enters.
+
+        A number gets a curve with a pointwise band, and a factor its means with intervals. The
+        other variables are held as in `marginal_means`; see :doc:`/effects`.
+
+        Parameters
+        ----------
+        variable : str
+            The name of a column of the data.
+        by : str, optional
+            Another column, with a line for each of its levels. A number is taken at its quartiles.
+        at : dict, optional
+            As in `marginal_means`. For ``variable``, two numbers are the ends of the curve.
+        alpha : float
+            The band has level 1 - ``alpha``.
+        residuals : bool
+            Whether to draw the partial residuals: each row's residual, added to its line.
+        label, labels, response, ax
+            As in `plot_fit`.
+        data : DataFrame, optional
+            The frame that was fitted. Only a fit that was loaded can need it.
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> res = cbi("y ~ np.log(x2) + x3 + C(region)", datasets.load("education"))
+        >>> res.plot_effect("x2", by="region", labels={"x2": "Income"}).axes[0].get_xlabel()
+        'Income'
+        """
+        grid = reference_grid(self, at, data)
+        return drawing("effects").plot_effect(
+            self,
+            grid,
+            grid.find(variable, "variable"),
+            None if by is None else grid.find(by, "by"),
+            response=self._response_number(response),
+            alpha=check_share("alpha", alpha),
+            residuals=check_flag("residuals", residuals),
+            label=label,
+            rename=Labels(labels, self._design.printed_names),
+            ax=ax,
+        )
 
     @known_options
     def plot_residuals(
@@ -288,9 +369,10 @@ class Results(Fitted):
         *,
         ax: "Axes | None" = None,
         explanation: Explanation | None = None,
+        label: Any = None,
     ) -> "Figure":
         """Plot scaled residuals against fitted values, with a smooth; arguments as `plot_fit`."""
-        return drawing("rows").single("residuals", self, ax, explanation, response)
+        return drawing("rows").single("residuals", self, ax, explanation, label, response)
 
     @known_options
     def plot_qq(
@@ -299,9 +381,10 @@ class Results(Fitted):
         *,
         ax: "Axes | None" = None,
         explanation: Explanation | None = None,
+        label: Any = None,
     ) -> "Figure":
         """Plot scaled residuals against normal quantiles; arguments as `plot_fit`."""
-        return drawing("rows").single("quantiles", self, ax, explanation, response)
+        return drawing("rows").single("quantiles", self, ax, explanation, label, response)
 
     @known_options
     def plot_partial(
@@ -311,27 +394,31 @@ class Results(Fitted):
         response: str | None = None,
         ax: "Axes | None" = None,
         explanation: Explanation | None = None,
+        label: Any = None,
+        labels: Any = None,
     ) -> "Figure":
-        """Plot a term's part of the fit plus the residuals, against the term.
+        """Plot a variable's part of the fit plus the residuals, against the variable.
 
-        A smooth that leaves the line suggests a curve in that term.
+        That part is the sum of all the terms that hold only this variable, such as ``x`` and
+        ``I(x**2)``. A smooth that leaves the line suggests another curve.
 
         Parameters
         ----------
         term : str, optional
-            A term of the formula, or a coefficient's name. The default is a grid of all terms.
-        response : str, optional
-            Which of several responses to draw; the first by default.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw one term; a new figure by default.
-        explanation : Explanation, optional
-            What `explain` returned. The rejected rows are then coloured by its groups.
+            A variable, a term of the formula or a coefficient's name. The default is a grid with
+            each variable and each interaction.
+        response, ax, explanation, label, labels
+            As in `plot_fit`. ``ax`` serves for one term.
         """
-        return drawing("residuals").partial(self, term, response, ax, explanation)
+        which, rename = self._response_number(response), Labels(labels, self._design.printed_names)
+        return drawing("partial").plot(self, term, which, ax, explanation, label, rename)
 
-    def plot_diagnostics(self, *, explanation: Explanation | None = None) -> "Figure":
-        """Draw this fit's plots in one figure, all but the partial residuals.
+    @known_options
+    def plot_diagnostics(
+        self, *, explanation: Explanation | None = None, label: Any = None
+    ) -> "Figure":
+        """Draw this fit's plots in one figure, all but the partial residuals and the effects.
 
-        With an ``explanation``, as in `plot_fit`, the dendrogram is left out too.
+        The arguments are as in `plot_fit`. With an ``explanation``, the dendrogram is left out too.
         """
-        return drawing("rows").panel(self, explanation)
+        return drawing("rows").panel(self, explanation, label)

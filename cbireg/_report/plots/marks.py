@@ -1,8 +1,11 @@
 """How the rows are drawn: grey if kept, and a coloured cross if rejected."""
 
 from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_rgba_array
@@ -10,15 +13,19 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.options import check_count
+from cbireg._design.table import locate
 from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.names import row_names
 from cbireg._report.plots import style
 from cbireg._report.plots.callouts import name_points
-from cbireg._report.summary import LOW_WEIGHT, downweighted_rows
+from cbireg._report.summary import LOW_WEIGHT, downweighted_rows, most_extreme_rows
 from cbireg.exceptions import OptionError
 
 MANY_ROWS = 5000  # past this, the kept rows are drawn as a density
+_NAMED, _MOST_NAMED = 3, 300  # rows: by default, and at most
+_MOST_HEAPED = 40  # rejected rows; of more, a label names only the rows that were asked for
 _CELL = 2.5  # the side of a cell of that density, in points
 _GREYS = LinearSegmentedColormap.from_list("kept", ["#C4C4C4", "#5A5A5A"])
 
@@ -32,6 +39,10 @@ class Placed:
     y: Array
     handles: list[Artist] = field(default_factory=list)
     also_named: Rows = field(default_factory=lambda: np.arange(0))
+    colours: Array | None = None  # of each row, as RGBA, if the rows are coloured by a level
+    colours_rejected: bool = False  # whether the crosses take those colours too
+    by_weight: bool = False  # whether the most extreme rows are those of lowest weight
+    note: str = ""  # for the title
 
 
 def key(text: str, colour: str, marker: str = "o") -> Line2D:
@@ -57,18 +68,35 @@ def cluster_handles(labels: Rows, activated: Mask | None) -> list[Line2D]:
 
 
 class Marks:
-    """The marks of one fit's rows, the same in every plot."""
+    """The marks of one fit's rows, the same in every plot.
 
-    def __init__(self, results: Fitted, explanation: Explanation | None = None) -> None:
+    ``label`` says which rows to name. Only the rows ``shown`` are drawn. With a ``colour``, all the
+    rejected rows have it, and not their cluster's.
+    """
+
+    def __init__(
+        self,
+        results: Fitted,
+        explanation: Explanation | None = None,
+        label: Any = None,
+        *,
+        shown: Mask | None = None,
+        colour: str | None = None,
+    ) -> None:
         rejected = results._estimate.rejected
-        self.design, self.is_large = results._design, results._row_count > MANY_ROWS
-        self.kept, self.rejected = np.flatnonzero(~rejected), np.flatnonzero(rejected)
-        self.low = downweighted_rows(results)[: 0 if self.is_large else None]
+        self.results, self.label = results, _read_label(results, label)
+        self.shown = np.ones(len(rejected), dtype=bool) if shown is None else shown
+        self.is_large = bool(np.count_nonzero(self.shown) > MANY_ROWS)
+        self.kept, self.rejected = (
+            np.flatnonzero(self.shown & some) for some in (~rejected, rejected)
+        )
+        low = downweighted_rows(results)
+        self.low = low[self.shown[low]][: 0 if self.is_large else None]
         self.kinds = np.zeros(len(self.rejected), dtype=int)
-        self.names, self.colours = ["rejected"], [style.PALETTE[0]]
+        self.names, self.colours, self.judge = ["rejected"], [colour or style.PALETTE[0]], ""
         if explanation is not None:
             self._by_group(explanation)
-        elif (status := results._cluster_status()) is not None:
+        elif colour is None and (status := results._cluster_status()) is not None:
             coloured = style.coloured_clusters(*status)
             kinds = np.zeros(len(status[1]), dtype=int)
             kinds[list(coloured)] = 1 + np.arange(len(coloured))
@@ -76,8 +104,6 @@ class Marks:
             if coloured:
                 self.names = ["other rejected", *(f"cluster {c} rejected" for c in coloured)]
                 self.colours = [style.OTHER, *coloured.values()]
-        abs_scaled = np.abs(results._scaled_residuals()[self.rejected])
-        self.named = np.append(self.rejected[np.argsort(-abs_scaled, kind="stable")], self.low)
 
     def _by_group(self, explanation: Explanation) -> None:
         groups = explanation._positions if isinstance(explanation, Explanation) else None
@@ -91,34 +117,56 @@ class Marks:
         self.names = ["other groups", *(f"group {n + 1}" for n in range(len(coloured)))]
         self.colours = [style.OTHER, *style.PALETTE[: len(coloured)]]
 
-    def handles(self) -> list[Artist]:
-        """Return the legend entries."""
-        kept = f"kept{', as density' if self.is_large else ''} ({len(self.kept):,})"
-        handles: list[Artist] = [key(kept, style.MAIN, "s" if self.is_large else "o")]
-        if len(self.low):
+    def handles(self, *, greys: bool) -> list[Artist]:
+        """Return the legend entries; those of the kept rows only if these are drawn in greys."""
+        kept = f"kept{self.judge}{', as density' if self.is_large else ''} ({len(self.kept):,})"
+        handles: list[Artist] = []
+        if greys and len(self.kept):
+            handles.append(key(kept, style.MAIN, "s" if self.is_large else "o"))
+        if greys and len(self.low):
             handles.append(key(f"with weight < {LOW_WEIGHT} ({len(self.low):,})", style.DARK))
         counts = np.bincount(self.kinds, minlength=len(self.names))
         for kind in np.roll(np.arange(len(counts)), -1):
             if counts[kind]:
                 handles.append(
-                    key(f"{self.names[kind]} ({counts[kind]:,})", self.colours[kind], "X")
+                    key(
+                        f"{self.names[kind]}{self.judge} ({counts[kind]:,})",
+                        self.colours[kind],
+                        "X",
+                    )
                 )
         return handles
 
     def finish(self, figure: Figure, plots: list[Placed], legend_ax: Axes) -> Figure:
         """Add the legend, and once the layout is known, the rows and their labels."""
         extra = {handle.get_label(): handle for plot in plots for handle in plot.handles}
-        style.legend(legend_ax, [*self.handles(), *extra.values()])
+        greys = self.is_large or any(plot.colours is None for plot in plots)
+        style.legend(legend_ax, [*self.handles(greys=greys), *extra.values()])
         if (engine := figure.get_layout_engine()) is not None:
             engine.execute(figure)
-        for plot in plots:
-            self._draw(plot.ax, plot.x, plot.y)
-            named = np.append(self.named, np.setdiff1d(plot.also_named, self.low))
-            name_points(plot.ax, plot.x, plot.y, row_names(self.design, named), named)
+        for plot in plots if self.shown.any() else ():
+            self._draw(plot)
+            self._name(plot)
         return figure
 
-    def _draw(self, ax: Axes, x: Array, y: Array) -> None:
-        area = float(np.clip(3000 / len(x) ** 0.85, 4, 36))
+    def _name(self, plot: Placed) -> None:
+        rows, heap = self.label, np.arange(0)
+        if not isinstance(rows, np.ndarray):
+            count = _NAMED if rows is None else rows
+            rows = most_extreme_rows(
+                self.results, count, by_weight=plot.by_weight, among=self.shown
+            )
+        if self.label is None:
+            rows = np.append(rows, np.setdiff1d(plot.also_named, rows))
+            heap = np.setdiff1d(self.rejected, rows) if len(self.rejected) <= _MOST_HEAPED else heap
+        placed = ~np.isnan(plot.x + plot.y)
+        rows, heap = rows[placed[rows]], heap[placed[heap]]
+        both = np.append(rows, heap)
+        name_points(plot.ax, plot.x, plot.y, row_names(self.results._design, both), both, len(rows))
+
+    def _draw(self, plot: Placed) -> None:
+        ax, x, y = plot.ax, plot.x, plot.y
+        area = float(np.clip(3000 / np.count_nonzero(self.shown) ** 0.85, 4, 36))
         shown = np.arange(len(self.rejected))
         if self.is_large:
             grid = _Grid(ax)
@@ -132,12 +180,33 @@ class Marks:
             greys = to_rgba_array([style.MAIN, style.DARK])[
                 np.isin(self.kept, self.low).astype(int)
             ]
-            ax.scatter(x[self.kept], y[self.kept], s=area, c=greys, lw=0, zorder=2)
+            shades = greys if plot.colours is None else plot.colours[self.kept] * [1, 1, 1, 0.45]
+            ax.scatter(x[self.kept], y[self.kept], s=area, c=shades, lw=0, zorder=2)
         rows, shades = self.rejected[shown], to_rgba_array(self.colours)[self.kinds[shown]]
+        if plot.colours is not None and plot.colours_rejected:
+            shades = plot.colours[rows]
         size = max(1.4 * area, float(np.clip(3000 / max(len(rows), 1), 8, 30)))
         ax.scatter(
             x[rows], y[rows], s=size, c=shades, marker="X", lw=0, zorder=3, rasterized=self.is_large
         )
+
+
+def _read_label(results: Fitted, label: Any) -> int | Rows | None:
+    """Return how many rows to name, or the positions of the rows, or None for the default."""
+    if label is None or label is True:
+        return None
+    if isinstance(label, Integral):
+        return check_count("label", int(label), 0, _MOST_NAMED)
+    if isinstance(label, dict):
+        raise OptionError("label chooses the rows to name. To rename variables, use labels=.")
+    is_one = not pd.api.types.is_list_like(label) or (
+        isinstance(label, tuple) and results._design.index.nlevels > 1
+    )
+    wanted = [label] if is_one else list(label)
+    rows = pd.unique(locate(results._design.index, wanted, "label")) if wanted else np.arange(0)
+    if len(rows) > _MOST_NAMED:
+        raise OptionError(f"label names {len(rows):,} rows, and a plot can name {_MOST_NAMED}.")
+    return np.asarray(rows)
 
 
 class _Grid:
@@ -154,14 +223,16 @@ class _Grid:
         ]
 
     def cells(self, x: Array, y: Array) -> Rows:
-        """Return the cell of each point."""
+        """Return the cell of each point. One that is not drawn, as it is NaN, gets any cell."""
         places = []
         for values, scale, (low, high), count in zip(
             (x, y), self.scales, self.ends, self.shape, strict=True
         ):
             place = np.ravel(scale.transform_non_affine(values)) - low
             place *= count / (high - low)
-            places.append(np.clip(place, 0, count - 1, out=place).astype(np.int32))
+            places.append(
+                np.fmin(np.fmax(place, 0, out=place), count - 1, out=place).astype(np.int32)
+            )
         return places[1] * np.int32(self.shape[0]) + places[0]
 
     def shade(self, cells: Rows) -> None:

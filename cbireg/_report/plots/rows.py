@@ -1,20 +1,19 @@
-"""Plots with a point per row: weights, the outlier map, the fit, and the panel of all."""
+"""Plots with a point per row: weights, the outlier map, and the panel of all."""
 
 from collections.abc import Callable
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from scipy import special
 
 from cbireg._core.scale import chi2_quantile
 from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.names import row_names
-from cbireg._report.plots import residuals, style
+from cbireg._report.plots import fit, residuals, style
 from cbireg._report.plots.marks import Marks, Placed
 from cbireg._report.plots.residuals import LARGEST, RESIDUAL_CUTOFF
 
@@ -27,18 +26,18 @@ def single(
     results: Fitted,
     ax: Axes | None,
     explanation: Explanation | None,
+    label: Any,
     response: str | None = None,
 ) -> Figure:
     """Draw one of the plots of the panel."""
-    which = residuals.response_number(results, response)
-    marks = Marks(results, explanation)
+    which, marks = results._response_number(response), Marks(results, explanation, label)
     figure, ax = style.axes(ax, (7.8, 4.6))
     return marks.finish(figure, [_PLOTS[kind](ax, results, which)], ax)
 
 
-def panel(results: Fitted, explanation: Explanation | None) -> Figure:
+def panel(results: Fitted, explanation: Explanation | None, label: Any) -> Figure:
     """Draw all of a fit's plots, with one legend for the rows."""
-    marks = Marks(results, explanation)
+    marks = Marks(results, explanation, label)
     layout = [["residuals", "quantiles", "fit"], ["map", "weights", "weights"]]
     if results._cluster_status() is not None and explanation is None:  # its colours are clusters
         layout.insert(0, ["tree"] * 3)
@@ -61,7 +60,7 @@ def _weights(ax: Axes, results: Fitted, _: int) -> Placed:
     ax.set(xlim=(-0.02 * n - 0.5, 1.02 * n - 0.5), ylim=(-0.05, 1.05), ylabel="Weight")
     ax.set_title(f"{results.model._name} weights")
     ax.set_xlabel(str(names.name or "Row"), **style.LITERAL)
-    return Placed(ax, np.arange(float(n)), values)
+    return Placed(ax, np.arange(float(n)), values, by_weight=True)
 
 
 def _outlier_map(ax: Axes, results: Fitted, _: int) -> Placed:
@@ -103,55 +102,10 @@ def _name_regions(ax: Axes, floor: float) -> None:
         )
 
 
-def _fit(ax: Axes, results: Fitted, which: int) -> Placed:
-    design, kept = results._design, ~results._estimate.rejected
-    name, constant = design.endog_names[which], design.problem.constant
-    varying = [column for column in range(design.exog.shape[1]) if column != constant]
-    simple = len(varying) == 1 and not design.absorbed
-    x = design.exog[:, varying[0]] if simple else residuals.fitted_values(results, which)
-    y = design.endog[:, which]
-    anchors = results._anchors() if simple else None
-    if anchors is None or anchors.shape[1] != 2:
-        anchors = np.empty((0, 2))
-    x, x_limits, wild_x = style.view(x, kept, anchors[:, 0])
-    y, y_limits, wild_y = style.view(y, kept, anchors[:, 1])
-    handles: list[Artist] = []
-    if simple:
-        handles += _line_and_band(ax, results, which, varying[0], x_limits)
-    else:
-        handles += ax.plot(x_limits, x_limits, color=style.INK, lw=1, label="observed = fitted")
-    if len(anchors):
-        handles += ax.plot(
-            *anchors.T, "D", mfc="none", mec=style.INK, ms=6, zorder=4, label="anchors"
-        )
-    ax.set(xlim=x_limits, ylim=y_limits)
-    ax.set_xlabel(design.exog_names[varying[0]] if simple else f"Fitted {name}", **style.LITERAL)
-    ax.set_ylabel(name if simple else f"Observed {name}", **style.LITERAL)
-    ax.set_title(f"{results.model._name} fit" + style.off_scale(wild_x | wild_y))
-    return Placed(ax, x, y, handles)
-
-
-def _line_and_band(
-    ax: Axes, results: Fitted, which: int, column: int, limits: tuple[float, float]
-) -> list[Artist]:
-    estimate, along = results._estimate, np.linspace(*limits, 100)
-    grid = np.repeat(results._design.exog[:1], len(along), axis=0)
-    grid[:, column] = along
-    line = grid @ estimate.params[which]
-    error = np.linalg.norm(grid @ estimate.root, axis=1) * np.linalg.norm(
-        estimate.error_root[which]
-    )
-    half = special.stdtrit(results.df_resid_inference, _LEVEL) * error
-    band = ax.fill_between(
-        along, line - half, line + half, color=style.INK, alpha=0.1, lw=0, label="95% band"
-    )
-    return [*ax.plot(along, line, color=style.INK, lw=1.2, zorder=4, label="fit"), band]
-
-
 _PLOTS: dict[str, Callable[[Axes, Fitted, int], Placed]] = {
     "residuals": residuals.against_fit,
     "quantiles": residuals.quantiles,
-    "fit": _fit,
+    "fit": fit.place,
     "map": _outlier_map,
     "weights": _weights,
 }

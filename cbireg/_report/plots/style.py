@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
@@ -20,6 +21,10 @@ INK, GUIDE = "#222222", "#666666"
 # Okabe and Ito's colours, then some of Paul Tol's: both are safe for colour-blind readers.
 PALETTE = ("#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288")
 OTHER = "#882255"  # for the rejected rows whose cluster has no colour of its own
+# The lines of levels or of methods. Their dashes and markers tell them apart in grey print too.
+_LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#332288", "#56B4E9")
+_DASHES: tuple[Any, ...] = ("-", (0, (5, 2)), (0, (1, 1.3)), (0, (6, 1.5, 1, 1.5)))
+MARKERS = "osD^v"
 SMALL = 8
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 20
@@ -34,6 +39,14 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7.2, 4.2)) -> tuple[Figur
     ax.spines[["top", "right"]].set_visible(False)
     figure = ax.figure.figure
     return figure, ax
+
+
+def axes_grid(count: int, most_across: int) -> tuple[Figure, list[Axes]]:
+    """Return a new figure with so many plots, and room for a legend."""
+    across = min(count, most_across)
+    lines = -(-count // across)
+    figure = plt.figure(figsize=(3.8 * across + 1.6, 3.3 * lines), layout="constrained")
+    return figure, [axes(figure.add_subplot(lines, across, k + 1))[1] for k in range(count)]
 
 
 def size_in_points(ax: Axes) -> Array:
@@ -57,19 +70,38 @@ def cluster_colours(labels: Rows, activated: Mask | None) -> list[str]:
     ]
 
 
+def line_looks(count: int) -> list[dict[str, Any]]:
+    """Return the colour and dashes of each of so many lines."""
+    return [
+        {"color": _LINE_COLOURS[at % len(_LINE_COLOURS)], "ls": _DASHES[at % len(_DASHES)]}
+        for at in range(count)
+    ]
+
+
+def row_colours(looks: list[dict[str, Any]], groups: Rows) -> Array:
+    """Return each row's colour, as RGBA, from that of its line."""
+    return np.asarray(to_rgba_array([look["color"] for look in looks])[groups])
+
+
+def jitter(count: int, width: float) -> Array:
+    """Return fixed random offsets that part the rows of one level."""
+    return width * (np.random.default_rng(0).random(count) - 0.5)
+
+
 def view(values: Array, kept: Mask, also: Any = ()) -> tuple[Array, tuple[float, float], Mask]:
     """Return the values as drawn, the axis limits, and which wild values are at the edge."""
-    inner = values[kept]
+    known = ~np.isnan(values)  # a row without a value is not drawn
+    inner = values[kept & known] if (kept & known).any() else np.append(values[known], also)
     low, high = inner.min(), inner.max()
     reach = _MOST_VIEW * (
-        high - low or np.median(np.abs(values - low)[values != low].tolist() or 1)
+        high - low or np.median(np.abs(values - low)[known & (values != low)].tolist() or 1)
     )
-    wild = ~((low - reach <= values) & (values <= high + reach))
-    seen = np.append(values[~(wild | kept)], [low, high, *also])
+    wild = known & ~((low - reach <= values) & (values <= high + reach))
+    seen = np.append(values[known & ~(wild | kept)], [low, high, *also])
     low, high = seen.min(), seen.max()
     margin = 0.06 * ((high - low) or abs(high) or 1)
     if wild.any():
-        values, margin = np.clip(np.nan_to_num(values), low - margin, high + margin), 1.4 * margin
+        values, margin = np.clip(values, low - margin, high + margin), 1.4 * margin
     return values, (float(low - margin), float(high + margin)), wild
 
 
@@ -87,7 +119,7 @@ def legend(ax: Axes, handles: Sequence[Artist]) -> None:
         frameon=False,
         fontsize=SMALL,
         handletextpad=0.4,
-        handlelength=1.4,
+        handlelength=2.4,
         borderaxespad=0.3,
     )
     for text in box.get_texts():
@@ -122,6 +154,20 @@ def label_rows(ax: Axes, index: pd.Index) -> None:
     crowded = (max(map(len, texts)) + 0.7) * 0.62 * SMALL * len(texts) > width
     size = min(SMALL, width / len(texts) - 0.3)
     ax.set_xticks(chosen, texts, rotation=90 * crowded, fontsize=size, **LITERAL)
+
+
+def label_levels(ax: Axes, texts: list[str]) -> None:
+    """Put a factor's levels along x, at 0, 1, 2 and so on."""
+    ax.set_xlim(-0.6, len(texts) - 0.4)
+    if (max(map(len, texts)) + 2) * 6 * len(texts) < size_in_points(ax)[0]:
+        ax.set_xticks(range(len(texts)), texts, **LITERAL)
+    else:
+        label_rows(ax, pd.Index(texts))
+
+
+def plain_log_ticks(ax: Axes) -> None:
+    """Write the ticks of a logarithmic x axis as 0.1 and 10, and not as powers."""
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 
 def compress(

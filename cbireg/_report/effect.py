@@ -1,0 +1,129 @@
+"""A fit along one variable of the data: the numbers that an effect plot draws."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from cbireg._core.search import spread_rows
+from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.variables import variables_of
+from cbireg._inference.fitted import Fitted
+from cbireg._inference.grid import Axis, Grid
+from cbireg._inference.means import cell_means
+from cbireg.exceptions import DataError, OptionError
+
+_EVEN_POINTS, _OWN_POINTS = 150, 250  # of a curve: evenly spaced, and at the rows' own values
+_FEW_VALUES = 5
+_WIDE_RANGE = 100  # the ratio of its ends at which a logged variable gets a log axis
+
+
+@dataclass(frozen=True)
+class Effect:
+    """The means of a fit at the m points of one variable, for each of the g points of another."""
+
+    along: Axis
+    by: Axis | None
+    means: Array  # (g, m), NaN where not estimable
+    margins: Array  # half the width of each interval
+    warnings: list[str]
+    row_count: int
+
+    @classmethod
+    def of(
+        cls,
+        fit: Fitted,
+        grid: Grid,
+        variable: str,
+        by: str | None,
+        response: int,
+        alpha: float | None,
+    ) -> "Effect":
+        """Evaluate a grid that has the points to draw. Without ``alpha`` there are no margins."""
+        fixed = [variable] if by is None else [by, variable]
+        found = cell_means(grid, fit._estimate, fixed, response, errors=alpha is not None)
+        if not found.estimable.any():
+            raise DataError(
+                f"The effect of {variable!r} is not estimable: it averages over combinations of "
+                "levels that the rows kept do not determine. Choose levels with at= or by=."
+            )
+        along = grid.axes[variable]
+        means, errors = (each.reshape(-1, len(along.points)) for each in found.estimates())
+        quantile = np.nan if alpha is None else -special.stdtrit(fit.df_resid_inference, alpha / 2)
+        return cls(
+            along,
+            grid.axes[by] if by else None,
+            means,
+            quantile * errors,
+            found.warnings,
+            fit._row_count,
+        )
+
+    @property
+    def groups(self) -> Rows:
+        """The line that each row belongs to, or -1 for none."""
+        return np.zeros(self.row_count, dtype=int) if self.by is None else self.by.nearest()
+
+    def at_rows(self) -> Array:
+        """Return each row's line at the row's own value of the variable, or NaN if it has none."""
+        groups, along = self.groups, self.along
+        if along.is_discrete:
+            places = along.nearest()
+            return np.where((groups >= 0) & (places >= 0), self.means[groups, places], np.nan)
+        heights, x = np.full(len(groups), np.nan), along.numbers
+        for group, line in enumerate(self.means):
+            rows = groups == group
+            heights[rows] = np.interp(x[rows], along.points, line, np.nan, np.nan)
+        return heights
+
+
+def with_curve_points(grid: Grid, variable: str, seen: Mask, kept: Mask) -> Grid:
+    """Give a number the points of a curve, over the rows ``seen`` or the range given in ``at``.
+
+    The rows' own values are among them, so that a partial residual needs little interpolation.
+    """
+    axis, design = grid.axes[variable], grid.design
+    if axis.is_discrete:
+        return grid
+    x = axis.numbers
+    rows = np.isfinite(x)
+    low, high = x[rows & seen].min(), x[rows & seen].max()
+    if axis.is_given:
+        low, high = axis.points.min(), axis.points.max()
+        if low == high:
+            raise OptionError(f"at needs two values of {variable!r}, as the ends of its curve.")
+        rows &= (low <= x) & (x <= high)
+    points = []
+    for values in (np.unique(x[rows & kept]), np.unique(x[rows & ~kept])):
+        points += [values[spread_rows(len(values), _OWN_POINTS)], values[:1], values[-1:]]
+    # Between the rows' values, a factor that is cut from a number may have a level with no rows.
+    if not any(variable in variables_of(design, code) for code in design.factors):
+        spacing = np.geomspace if is_logarithmic(grid, variable, kept) else np.linspace
+        points.append(spacing(low, high, _EVEN_POINTS))
+    return grid.with_points(variable, np.unique(np.concatenate(points)), is_given=axis.is_given)
+
+
+def with_group_points(grid: Grid, by: str, kept: Mask) -> Grid:
+    """Give a number that parts the lines its own few values, or else its rounded quartiles."""
+    axis = grid.axes[by]
+    if axis.is_discrete or axis.is_given:
+        return grid
+    values = axis.numbers[kept & np.isfinite(axis.numbers)]
+    points = np.unique(values)
+    if len(points) > _FEW_VALUES:
+        quartiles = np.quantile(values, [0.25, 0.5, 0.75], method="nearest")
+        digits = 1 - int(np.floor(np.log10(np.ptp(quartiles) or np.ptp(values))))
+        points = np.unique(np.clip(quartiles.round(digits), points[0], points[-1]))
+    return grid.with_points(by, points)
+
+
+def is_logarithmic(grid: Grid, variable: str, kept: Mask) -> bool:
+    """Tell whether the model has a number only under a log, and its values span a wide range."""
+    axis, design = grid.axes[variable], grid.design
+    if axis.is_discrete or np.nanmin(axis.numbers) <= 0 or axis.points.min() <= 0:
+        return False
+    codes = [term for term in design.terms if variable in variables_of(design, term)]
+    logged = all(re.search(r"\blog(2|10)?\(", code) for code in codes)
+    values = axis.numbers[kept]
+    return logged and bool(np.nanmax(values) >= _WIDE_RANGE * np.nanmin(values))

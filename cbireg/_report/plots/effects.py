@@ -1,0 +1,201 @@
+"""Plots of a fit along one variable of the data: a curve with its band, or means with intervals."""
+
+import textwrap
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from cbireg._core.types import Array, Mask
+from cbireg._design.caller import warn_caller
+from cbireg._design.labels import Labels
+from cbireg._inference.fitted import Fitted
+from cbireg._inference.grid import Axis, Grid, describe_conditions
+from cbireg._report.effect import Effect, is_logarithmic, with_curve_points, with_group_points
+from cbireg._report.plots import style
+from cbireg._report.plots.marks import Marks, Placed
+from cbireg.exceptions import FitWarning, OptionError
+
+MOST_LINES = 12
+_LEVEL_WIDTH = 0.6  # of the space between two levels, which its groups share
+_CHARACTER = 4.7  # points, in a title
+
+
+def plot_effect(
+    fit: Fitted,
+    grid: Grid,
+    variable: str,
+    by: str | None,
+    *,
+    response: int,
+    alpha: float,
+    residuals: bool,
+    label: Any,
+    rename: Labels,
+    ax: Axes | None,
+) -> Figure:
+    """Draw the fit along a variable, with the others on the grid."""
+    kept = ~fit._estimate.rejected
+    if label is not None and not residuals:
+        raise OptionError("label names rows, and residuals=False draws none.")
+    if by is not None:
+        grid = with_group_points(grid, by, kept)
+        if by == variable or len(grid.axes[by].points) > MOST_LINES:
+            raise OptionError(
+                f"by must be another variable, of at most {MOST_LINES} levels. Choose some levels "
+                f"of {by!r} with at=."
+            )
+    is_log = is_logarithmic(grid, variable, kept)
+    grid = with_curve_points(grid, variable, seen_rows(grid.axes[variable], kept, is_log), kept)
+    effect = Effect.of(fit, grid, variable, by, response, alpha)
+    y = effect.at_rows() + fit._residuals()[response] if residuals else np.full(len(kept), np.nan)
+    marks = Marks(
+        fit, None, label, shown=~np.isnan(y), colour=style.INK if by else style.PALETTE[0]
+    )
+    figure, ax = style.axes(ax, (7.2, 4.6))
+    placed = draw_effect(ax, effect, y, kept, alpha, rename, is_log=is_log)
+    ax.set_ylabel(rename(fit._design.endog_names[response]), **style.LITERAL)
+    conditions = describe_conditions(grid.conditions([variable, by or variable]), rename)
+    points = " Points are partial residuals." if conditions and residuals else ""
+    title(ax, f"{fit.model._name} fit", f"{conditions}{points} {placed.note}")
+    for message in effect.warnings:
+        warn_caller(FitWarning(message))
+    return marks.finish(figure, [replace(placed, colours_rejected=True)], ax)
+
+
+def seen_rows(axis: Axis, kept: Mask, is_log: bool) -> Mask:
+    """Mark the rows whose value of a number is not so wild as to be drawn at the edge."""
+    if axis.is_discrete:
+        return np.ones(len(kept), dtype=bool)
+    return ~_view(axis.numbers, kept, is_log)[2]
+
+
+def _view(x: Array, kept: Mask, is_log: bool, also: Any = ()) -> tuple[Array, Any, Mask]:
+    """Return `style.view`, on a log scale or a plain one."""
+    if not is_log:
+        return style.view(x, kept, also)
+    logs, limits, wild = style.view(np.log(x), kept, np.log(also))
+    return np.where(wild, np.exp(logs), x), np.exp(limits), wild
+
+
+def draw_effect(
+    ax: Axes, effect: Effect, y: Array, kept: Mask, alpha: float, rename: Labels, *, is_log: bool
+) -> Placed:
+    """Draw each group's line and band, or its means and intervals, and place the rows at ``y``."""
+    along, by, groups = effect.along, effect.by, effect.groups
+    names = ["fit"] if by is None else [f"{rename(by.name)}: {text}" for text in by.texts]
+    looks = [{"color": style.INK}] if by is None else style.line_looks(len(names))
+    level, handles, heights = f"{100 * (1 - alpha):g}%", list[Artist](), []
+    for group, (name, look) in enumerate(zip(names, looks, strict=True)):
+        means, margins = effect.means[group], effect.margins[group]
+        if np.isnan(means).all():
+            name += " (not estimable)"
+        if along.is_discrete:
+            name = name if by else f"mean, {level} interval"
+            handles.append(draw_means(ax, along, means, margins, group, len(names), name, look))
+        else:
+            # A line stays where its group has rows, unless the user has asked for a range.
+            own = (groups == group) & (by is None or by.is_discrete)
+            drawn = _within(along, kept & own if (kept & own).any() else kept)
+            means, margins = means[drawn], margins[drawn]
+            handles.append(draw_curve(ax, along.points[drawn], means, margins, name, look))
+        heights += [means - margins, means + margins]
+    if not along.is_discrete:
+        handles.append(band_key(level))
+    placed = place_rows(ax, along, y, kept, np.concatenate(heights), rename, is_log=is_log)
+    x, notes = placed.x, [placed.note]
+    if along.is_discrete and by is not None:
+        x = along.nearest() + _offsets(len(names))[groups] + (x - along.nearest()) / len(names)
+        notes.append(f"Bars are {level} intervals.")
+    if along.is_discrete and np.isnan(effect.means).any():
+        notes.append("A mean that is not drawn is not estimable.")
+    colours = None if by is None else style.row_colours(looks, groups)
+    return replace(placed, x=x, handles=handles, colours=colours, note=" ".join(notes))
+
+
+def _within(along: Axis, rows: Mask) -> Mask:
+    """Mark the points of a curve that lie in the range of some rows."""
+    values = along.numbers[rows]
+    if along.is_given or not np.nanmin(values) < np.nanmax(values):
+        values = along.points if along.is_given else along.numbers
+    return np.asarray((np.nanmin(values) <= along.points) & (along.points <= np.nanmax(values)))
+
+
+def draw_curve(
+    ax: Axes, x: Array, means: Array, margins: Array | None, name: str, look: dict[str, Any]
+) -> Artist:
+    """Draw a line, with a band if there are margins, and return it for the legend."""
+    if margins is not None:
+        ax.fill_between(x, means - margins, means + margins, color=look["color"], alpha=0.13, lw=0)
+    return ax.plot(x, means, zorder=4, label=name, **{"lw": 1.5, **look})[0]
+
+
+def band_key(level: str) -> Artist:
+    """Return the legend's entry for the bands."""
+    return Patch(color=style.INK, alpha=0.13, lw=0, label=f"{level} band")
+
+
+def _offsets(count: int) -> Array:
+    """Return how far from its level each of so many groups stands."""
+    return (np.arange(count) - (count - 1) / 2) * _LEVEL_WIDTH / count
+
+
+def draw_means(
+    ax: Axes,
+    along: Axis,
+    means: Array,
+    margins: Array,
+    group: int,
+    count: int,
+    name: str,
+    look: dict[str, Any],
+) -> Artist:
+    """Draw one of ``count`` groups' means with their intervals, and return them for the legend."""
+    x, colour = np.arange(len(along.points)) + _offsets(count)[group], look["color"]
+    ax.vlines(x, means - margins, means + margins, color=colour, lw=1.8, zorder=4)
+    marker = style.MARKERS[group % len(style.MARKERS)]
+    # Lines join the means of a group only to set it apart from the others.
+    joined = look | {"lw": 1.0} if count > 1 else {"color": colour, "ls": ""}
+    return ax.plot(x, means, marker=marker, ms=7, mec="white", zorder=5, label=name, **joined)[0]
+
+
+def place_rows(
+    ax: Axes, along: Axis, y: Array, kept: Mask, heights: Array, rename: Labels, *, is_log: bool
+) -> Placed:
+    """Set the axes around the rows and some other ``heights``, and return where the rows go."""
+    hidden, heights = np.isnan(y), heights[np.isfinite(heights)]
+    if along.is_discrete:
+        x, wild = along.nearest() + style.jitter(len(y), _LEVEL_WIDTH / 2), np.zeros(len(y), bool)
+        style.label_levels(ax, along.texts)
+    else:
+        x, limits, wild = _view(
+            np.where(hidden, np.nan, along.numbers), kept, is_log, _ends(along, kept)
+        )
+        ax.set(xscale="log" if is_log else "linear", xlim=limits)
+        if is_log:
+            style.plain_log_ticks(ax)
+    y, y_limits, beyond = style.view(
+        y, kept, [heights.min(), heights.max()] if len(heights) else ()
+    )
+    ax.set_ylim(y_limits)
+    ax.set_xlabel(rename(along.name), **style.LITERAL)
+    count = np.count_nonzero((wild | beyond) & ~hidden)
+    note = f"{count:,} off scale, at the edge." if count else ""
+    return Placed(ax, x, y, note=note)
+
+
+def _ends(along: Axis, kept: Mask) -> list[float]:
+    """Return the ends of the range that a curve is drawn over."""
+    points = along.points[_within(along, kept)]
+    return [points[0], points[-1]]
+
+
+def title(ax: Axes, heading: str, small_print: str) -> None:
+    """Give a plot a title that goes on to say at what values it holds."""
+    width = int(style.size_in_points(ax)[0] / _CHARACTER)
+    text = f"{heading}. {' '.join(small_print.split())}" if small_print.strip() else heading
+    ax.set_title("\n".join(textwrap.wrap(text, width)), loc="left", fontsize=9, **style.LITERAL)

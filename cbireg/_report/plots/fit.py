@@ -1,0 +1,128 @@
+"""The fit over the data, where the model is small enough; else observed against fitted values."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import special
+
+from cbireg._core.types import Array
+from cbireg._design.labels import Labels
+from cbireg._design.variables import model_variables
+from cbireg._inference.fitted import Fitted
+from cbireg._report.effect import Effect, is_logarithmic, with_curve_points
+from cbireg._report.explain.explanation import Explanation
+from cbireg._report.means import reference_grid
+from cbireg._report.plots import effects, residuals, style
+from cbireg._report.plots.marks import Marks, Placed
+from cbireg.exceptions import DataError, OptionError
+
+_ALPHA = 0.05
+_NO_LABELS = Labels()
+
+
+def plot_fit(
+    results: Fitted,
+    which: int,
+    ax: Axes | None,
+    explanation: Explanation | None,
+    label: Any,
+    rename: Labels,
+    *,
+    anchors: bool,
+) -> Figure:
+    """Draw the plot by itself."""
+    marks, points = Marks(results, explanation, label), _anchors(results) if anchors else None
+    figure, ax = style.axes(ax, (7.8, 4.6))
+    placed = place(ax, results, which, rename, points)
+    if placed.colours is not None and explanation is None:  # a cross then shows its level too
+        marks = Marks(results, None, label, colour=style.INK)
+        placed = replace(placed, colours_rejected=True)
+    return marks.finish(figure, [placed], ax)
+
+
+def place(
+    ax: Axes, results: Fitted, which: int, rename: Labels = _NO_LABELS, anchors: Array | None = None
+) -> Placed:
+    """Draw the fit of one response, and return where the rows go."""
+    design, kept = results._design, ~results._estimate.rejected
+    name, column = rename(design.endog_names[which]), _only_regressor(results)
+    heading = f"{results.model._name} fit"
+    if column is None and (curves := _curves(ax, results, which, rename)) is not None:
+        ax.set_ylabel(name, **style.LITERAL)
+        ax.set_title(f"{heading}\n({curves.note.strip(' .')})" if curves.note else heading)
+        return curves
+    x = residuals.fitted_values(results, which) if column is None else design.exog[:, column]
+    points = np.empty((0, 2)) if anchors is None else anchors
+    x, x_limits, wild_x = style.view(x, kept, points[:, 0])
+    y, y_limits, wild_y = style.view(design.endog[:, which], kept, points[:, 1])
+    handles: list[Artist] = []
+    if column is None:
+        handles += ax.plot(x_limits, x_limits, color=style.INK, lw=1, label="observed = fitted")
+    else:
+        handles += _line_and_band(ax, results, which, column, x_limits)
+    if len(points):
+        handles += ax.plot(
+            *points.T, "D", mfc="none", mec=style.INK, ms=6, zorder=4, label="anchors"
+        )
+    ax.set(xlim=x_limits, ylim=y_limits)
+    across = f"Fitted {name}" if column is None else rename(design.exog_names[column])
+    ax.set_xlabel(across, **style.LITERAL)
+    ax.set_ylabel(f"Observed {name}" if column is None else name, **style.LITERAL)
+    ax.set_title(heading + style.off_scale(wild_x | wild_y))
+    return Placed(ax, x, y, handles)
+
+
+def _only_regressor(results: Fitted) -> int | None:
+    """Return the model's column beside the constant, if it has just one."""
+    design = results._design
+    varying = [at for at in range(design.exog.shape[1]) if at != design.problem.constant]
+    return varying[0] if len(varying) == 1 and not design.absorbed else None
+
+
+def _anchors(results: Fitted) -> Array:
+    anchors = results._anchors()
+    if anchors is None or _only_regressor(results) is None or anchors.shape[1] != 2:
+        raise OptionError("anchors can be drawn only for a CBI fit with one continuous regressor.")
+    return anchors
+
+
+def _curves(ax: Axes, results: Fitted, which: int, rename: Labels) -> Placed | None:
+    """Draw a model of one number and at most one factor. For any other, draw nothing."""
+    design, kept = results._design, ~results._estimate.rejected
+    if design.absorbed or design.formula is None or len(model_variables(design)) > 2:
+        return None
+    try:
+        grid = reference_grid(results)
+        numbers = [name for name, axis in grid.axes.items() if not axis.is_discrete]
+        by = next((name for name, axis in grid.axes.items() if axis.is_discrete), None)
+        if len(numbers) != 1 or (by and len(grid.axes[by].points) > effects.MOST_LINES):
+            return None
+        is_log = is_logarithmic(grid, numbers[0], kept)
+        seen = effects.seen_rows(grid.axes[numbers[0]], kept, is_log)
+        grid = with_curve_points(grid, numbers[0], seen, kept)
+        effect = Effect.of(results, grid, numbers[0], by, which, _ALPHA)
+    except DataError:  # as when a fit that was loaded lacks the variable
+        return None
+    return effects.draw_effect(
+        ax, effect, design.endog[:, which], kept, _ALPHA, rename, is_log=is_log
+    )
+
+
+def _line_and_band(
+    ax: Axes, results: Fitted, which: int, column: int, limits: tuple[float, float]
+) -> list[Artist]:
+    estimate, along = results._estimate, np.linspace(*limits, 100)
+    grid = np.repeat(results._design.exog[:1], len(along), axis=0)
+    grid[:, column] = along
+    errors = np.linalg.norm(grid @ estimate.root, axis=1) * np.linalg.norm(
+        estimate.error_root[which]
+    )
+    margins = -special.stdtrit(results.df_resid_inference, _ALPHA / 2) * errors
+    line = effects.draw_curve(
+        ax, along, grid @ estimate.params[which], margins, "fit", {"color": style.INK}
+    )
+    return [line, effects.band_key("95%")]

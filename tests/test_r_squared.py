@@ -63,3 +63,12 @@ def test_the_weighted_one_is_labelled(stackloss):
     y, weights = stackloss["stack_loss"], refined.weights
     total = weights @ (y - np.average(y, weights=weights)) ** 2
     assert refined.rsquared_weighted == pytest.approx(1 - weights @ refined.resid**2 / total)
+
+
+@pytest.mark.parametrize("method", [methods.bi, methods.s1s, methods.m1s, methods.lts])
+def test_rejected_leverage_points_have_no_part_in_it(method):
+    stars = datasets.load("stars_cyg")
+    with quietly():
+        res = method("log_light ~ log_temp", stars)
+    expected = stars.drop(res.outliers).corr().iloc[0, 1] ** 2
+    assert res.rsquared == pytest.approx(expected, abs=0.1)

@@ -46,6 +46,7 @@ class Solution:
     slopes: Array | None = None
     other_formulas: dict[str, Covariance] = field(default_factory=dict)  # by cov_type
     bisquare_tuning: float | None = None  # c, if the weights are bisquare weights of r / sigma
+    cutoff: float | None = None  # in sigma, if the rows beyond it are rejected after the fit
 
     @property
     def trims(self) -> bool:

@@ -41,7 +41,8 @@ class RegressionResults(Results):
 
         It is (T - E) / (T - E + a E), as in R's ``lmrob``. T and E are the total and the error
         sum of squares under bisquare weights, and a = 1.21 at the default tuning makes up for what
-        those weights take from E. For ``ols`` and ``rewls`` it is the usual R² of the rows kept.
+        those weights take from E. For ``ols`` and ``rewls`` it is the usual R² of the rows kept;
+        :doc:`/summary` has the other methods.
 
         Published CBI, and a fit that was stored before 0.4, give `rsquared_weighted` instead.
         """

@@ -1,6 +1,6 @@
 """Least trimmed squares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 from typing import Any
 
@@ -109,9 +109,8 @@ class LTS(Model):
         fit = trimmed_fit(problem, size)
         scale = near_scale(fit.resid, size, problem.p)
         rejected = (np.abs(fit.resid) > _CUTOFF * scale) & ~fit.subset
-        return LTSResults(
-            self, trimmed_solution(problem, fit.coefs, fit.subset, rejected, scale), size
-        )
+        solution = trimmed_solution(problem, fit.coefs, fit.subset, rejected, scale)
+        return LTSResults(self, replace(solution, cutoff=_CUTOFF), size)
 
 
 @known_options

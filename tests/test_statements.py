@@ -94,7 +94,9 @@ def test_compare_takes_a_covariance_and_names_it():
     pd.testing.assert_series_equal(table.results["CBI"].bse, cbi(FORMULA, data, **options).bse)
     np.testing.assert_allclose(table.bse["peer"], methods.ols(FORMULA, data, **options).bse)
     text = " ".join(str(table).split())
-    assert "Covariance cluster own HC1 cluster" in text and "CBI: the sandwich clustered" in text
+    assert (
+        "Covariance cluster classical HC1 cluster" in text and "CBI: the sandwich clustered" in text
+    )
     with pytest.raises(OptionError, match="needs cov_kwds"):
         compare(FORMULA, data, cov_type="cluster")
 

@@ -1,7 +1,7 @@
 """The figures of one fit, ours or statsmodels', in a common form."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,18 @@ from statsmodels.robust.robust_linear_model import RLM
 
 from cbireg._core.psi import far_rows
 from cbireg._inference.cov_options import CORRELATED
+from cbireg._inference.quantities import TIDY_COLUMNS
 from cbireg._results.base import Results
+from cbireg._results.regression import RegressionResults
 from cbireg.exceptions import DataError
+
+_COVARIANCE_NAMES = {
+    **dict.fromkeys(("nonrobust", "vw2", "v2", "birch", "own", "H1", "H2", "H3"), "classical"),
+    "adaptive": "sandwich",
+    "design": "survey",
+    "hac-panel": "panel HAC",
+    "hac-groupsum": "Driscoll-Kraay",
+}
 
 
 @dataclass(frozen=True)
@@ -33,8 +43,7 @@ def read_column(name: str, results: Any, alpha: float = 0.05) -> Column:
     """Read a results object."""
     if isinstance(results, Results):
         return _ours(results, alpha)
-    needed = ("params", "bse", "conf_int", "fittedvalues", "model")
-    if not all(hasattr(results, attribute) for attribute in needed) or np.ndim(results.params) != 1:
+    if not _is_fit(results):
         raise DataError(
             f"{name!r} must be fitted regression results, not a {type(results).__name__}."
         )
@@ -54,6 +63,56 @@ def read_column(name: str, results: Any, alpha: float = 0.05) -> Column:
         scale = np.sqrt(getattr(results, "scale", np.nan))
     scales, cov_type = pd.Series([scale], [model.endog_names]), getattr(results, "cov_type", "own")
     return Column(table, scales, weights, rejected, True, [], str(cov_type))
+
+
+def _is_fit(results: Any) -> bool:
+    """Tell whether an object can be read as statsmodels' results for one response."""
+    needed = ("params", "bse", "conf_int", "fittedvalues", "model")
+    return all(hasattr(results, attribute) for attribute in needed) and np.ndim(results.params) == 1
+
+
+def tidy(column: Column, fit: Any, alpha: float) -> pd.DataFrame:
+    """Return a fit's ``tidy()``. Of one that a file could not restore, only the first columns."""
+    table = column.table
+    found = pd.DataFrame(np.nan, table.index, list(TIDY_COLUMNS))
+    if isinstance(fit, Results):
+        return fit.tidy(alpha).set_axis(table.index)
+    found["coef"], found["std_err"], found["t"] = (
+        table["params"],
+        table["bse"],
+        table["params"] / table["bse"],
+    )
+    if _is_fit(fit):
+        found["pvalue"] = np.asarray(getattr(fit, "pvalues", np.nan))
+        found[["ci_lower", "ci_upper"]] = np.asarray(fit.conf_int(alpha))
+    return found
+
+
+class FitFigures(NamedTuple):
+    """The size of a fit and its R², where it has them."""
+
+    nobs: int | None
+    rsquared: float
+    rsquared_name: str
+
+
+def fit_figures(fit: Any) -> FitFigures:
+    """Read the figures that stand under a fit's coefficients."""
+    nobs = round(fit.nobs) if hasattr(fit, "nobs") else None
+    if isinstance(fit, RegressionResults):
+        return FitFigures(nobs, fit.rsquared, fit._rsquared_fact()[0])
+    rsquared = float(getattr(fit, "rsquared", np.nan))
+    return FitFigures(nobs, rsquared, "" if np.isnan(rsquared) else "R²")
+
+
+def covariance_name(column: Column, fit: Any) -> str:
+    """Name a covariance by its kind, and not by the option that chose it."""
+    model = getattr(fit, "model", None)
+    if isinstance(model, QuantReg):  # whose cov_type is a placeholder
+        return "kernel"
+    if column.cov_type == "wiens":
+        return "sandwich" if getattr(model, "_name", "") == "BI" else "classical"
+    return _COVARIANCE_NAMES.get(column.cov_type, column.cov_type)
 
 
 def _ours(results: Results, alpha: float) -> Column:

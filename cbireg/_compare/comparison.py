@@ -2,29 +2,40 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
-from cbireg._compare.column import read_column
+from cbireg._compare.column import read_column, tidy
 from cbireg._compare.cross_validation import cross_validate
+from cbireg._compare.lines import leading_fit, lines_along
 from cbireg._compare.lineup import ABSORBING, attempt, read_lineup, with_covariance
+from cbireg._compare.table import (
+    SHOWN,
+    gathered_warnings,
+    rejected_table,
+    side_by_side_table,
+    table_notes,
+)
 from cbireg._design.caller import warn_caller
 from cbireg._design.formula import formula_design
-from cbireg._design.options import check_choice, check_flag, known_options
+from cbireg._design.labels import Labels, coefficient_name
+from cbireg._design.options import check_choice, check_flag, check_share, known_options
 from cbireg._design.table import DataTable
 from cbireg._inference.cov_options import choose_covariance
-from cbireg._report.names import row_names
+from cbireg._inference.quantities import TIDY_COLUMNS
+from cbireg._report.means import reference_grid
 from cbireg._report.plots import drawing
 from cbireg._report.summary import design_notes
 from cbireg._results.base import Results
 from cbireg._storable import Storable
-from cbireg._tables import WIDTH, Summary, Table
-from cbireg._text import number, row_list, to_error
-from cbireg.exceptions import DataError, OptionError
+from cbireg._tables import Summary, Table
+from cbireg.exceptions import DataError, FitWarning, OptionError
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_TERMS = 12
@@ -90,6 +101,13 @@ class Comparison(Storable):
         return self._figures("bse")
 
     @property
+    def pvalues(self) -> pd.DataFrame:
+        """The two-sided p-values, laid out like `params`."""
+        return self._side_by_side(
+            {name: frame["pvalue"] for name, frame in self._tidy(0.05).items()}
+        )
+
+    @property
     def weights(self) -> pd.DataFrame:
         """The weight of each row, a column per method."""
         return self._side_by_side({name: c.weights for name, c in self._columns.items()})
@@ -114,57 +132,82 @@ class Comparison(Storable):
         """The reason why each other method could not."""
         return dict(self._failures)
 
-    def summary(self) -> Summary:
-        """Return the table: text in a terminal, HTML in Jupyter, and ``.as_latex()``."""
-        fitted = list(self._columns)
-        params, bse, scale = self.params[fitted], self.bse[fitted], self.scale[fitted]
-        rows = []
-        for term, values, errors in zip(
-            params.index, params.to_numpy(), bse.to_numpy(), strict=True
-        ):
-            # One precision for the row: that of its typical standard error.
-            known = errors[np.isfinite(errors)]
-            error = float(np.median(known)) if len(known) else np.nan
-            rows.append([_term_name(term), *_cells(values, error)])
-            rows.append(["", *_cells(errors, error, "({})")])
-        for response, values in zip(scale.index, scale.to_numpy(), strict=True):
-            rows.append(["Scale" if len(scale) == 1 else f"{response}: scale", *_cells(values)])
-        rows += self._setup_rows()
-        width = WIDTH - 18 - max(0, max(map(len, fitted)) - 6)
-        named = self.outliers | {
-            name: row_names(fit._design, fit._estimate.rejected)
-            for name, fit in self._results.items()
-            if isinstance(fit, Results)
-        }
-        rejected = [[name, f"{len(o):,}", row_list(o, width)] for name, o in named.items()]
-        parts: list[Table | str] = [
-            Table(["", *fitted], rows, "l" + "r" * len(fitted)),
-            Table(["Method", "rejects", "rows"], rejected, "lrl"),
-            "Standard errors are in parentheses.",
-            *self._notes,
-        ]
-        sandwiches: dict[str, list[str]] = {}
-        for name, column in self._columns.items():
-            if column.cov_words:
-                sandwiches.setdefault(column.cov_words, []).append(name)
-        parts += [f"{', '.join(names)}: {words}." for words, names in sandwiches.items()]
-        parts += [f"{name} failed: {why}" for name, why in self._failures.items()]
-        warned: dict[str, list[str]] = {}
-        for name, column in self._columns.items():
-            for message in column.warnings:
-                warned.setdefault(message, []).append(name)
-        parts += [f"Warning ({', '.join(names)}): {message}" for message, names in warned.items()]
-        return Summary(self._title, parts)
+    @known_options
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each fit's :meth:`~cbireg.Results.tidy` frame, indexed by fit and coefficient.
 
-    def _setup_rows(self) -> list[list[str]]:
-        """Name each column's covariance, and the factors that it absorbs."""
-        columns, rows = list(self._columns.values()), []
-        if any(column.cov_type for column in columns):
-            rows.append(["Covariance", *(column.cov_type for column in columns)])
-        for factor in dict.fromkeys(factor for column in columns for factor in column.absorbed):
-            absorbs = ("yes" if factor in column.absorbed else "no" for column in columns)
-            rows.append([f"Absorbs {factor}", *absorbs])
-        return rows
+        Examples
+        --------
+        >>> from cbireg import compare, datasets
+        >>> table = compare("y ~ x", datasets.load("cbi_example"), ["OLS", "CBI"])
+        >>> table.tidy().index.tolist()
+        [('OLS', 'Intercept'), ('OLS', 'x'), ('CBI', 'Intercept'), ('CBI', 'x')]
+        """
+        frame = pd.concat(self._tidy(alpha))
+        return frame.rename_axis(
+            ["fit", "response", "term"] if frame.index.nlevels > 2 else ["fit", "term"]
+        )
+
+    def _tidy(self, alpha: float) -> dict[str, pd.DataFrame]:
+        alpha = check_share("alpha", alpha)
+        return {name: tidy(c, self._results[name], alpha) for name, c in self._columns.items()}
+
+    @known_options
+    def summary(
+        self, stars: bool = False, show: str = "se", labels: Any = None, alpha: float = 0.05
+    ) -> Summary:
+        """Return the table: text in a terminal, HTML in Jupyter, and ``.as_latex()``.
+
+        Parameters
+        ----------
+        stars : bool
+            Whether to mark p-values under 0.05, 0.01 and 0.001 with one, two and three stars.
+        show : {"se", "ci", "t", "p"}
+            What stands under each coefficient: its standard error, interval, t ratio or p-value.
+        labels : dict, optional
+            The names to print, as in :meth:`cbireg.Results.summary`.
+        alpha : float
+            The intervals have level 1 - ``alpha``.
+
+        Examples
+        --------
+        >>> from cbireg import compare, datasets
+        >>> table = compare("y ~ x", datasets.load("cbi_example"), ["OLS", "CBI"])
+        >>> latex = table.summary(stars=True, show="ci", labels={"x": "Dose"}).as_latex()
+        """
+        stars, show = check_flag("stars", stars), check_choice("show", show, SHOWN)
+        columns, fits, rename, frames = (
+            self._columns,
+            self._results,
+            self._labels(labels),
+            self._tidy(alpha),
+        )
+        figures = {
+            which: self._side_by_side({name: frame[which] for name, frame in frames.items()})[
+                list(columns)
+            ]
+            for which in TIDY_COLUMNS
+        }
+        scale = self.scale[list(columns)]
+        warnings = gathered_warnings({name: column.warnings for name, column in columns.items()})
+        parts: list[Table | str] = [
+            side_by_side_table(figures, columns, fits, scale, rename, show=show, stars=stars),
+            *table_notes(columns, fits, show=show, stars=stars, alpha=alpha),
+            *self._notes,
+            *rejected_table(columns, fits),
+            *(f"{name} failed: {why}" for name, why in self._failures.items()),
+            *(f"Warning ({names}): {message}" for message, names in warnings.items()),
+        ]
+        title = self._title
+        if rename:
+            title = f"{title.partition(':')[0]}: {', '.join(rename(str(y)) for y in scale.index)}"
+        return Summary(title, parts)
+
+    def _labels(self, labels: Any) -> Labels:
+        names = [str(name) for name in [*np.ravel(self.params.index.tolist()), *self.scale.index]]
+        for fit in self._results.values():
+            names += fit._design.printed_names if isinstance(fit, Results) else []
+        return Labels(labels, names)
 
     @known_options
     def cross_validate(self, progress: bool = True, *, n_jobs: int = 1) -> pd.DataFrame:
@@ -199,7 +242,7 @@ class Comparison(Storable):
         return errors.reindex(self._names)
 
     @known_options
-    def plot(self, *, terms: Any = None) -> "Figure":
+    def plot(self, *, terms: Any = None, labels: Any = None) -> "Figure":
         """Draw the coefficients with 95% intervals, and which method rejects which row.
 
         Parameters
@@ -207,6 +250,8 @@ class Comparison(Storable):
         terms : str or list, optional
             The coefficients to draw; a term of the formula stands for all of its columns. The
             default is the twelve on which the methods differ most, in standard errors.
+        labels : dict, optional
+            The names to print, as in `summary`.
         """
         fitted = list(self._columns)
         figures = [self._figures(which)[fitted] for which in ("params", "lower", "upper")]
@@ -218,15 +263,63 @@ class Comparison(Storable):
             shown = sorted(np.argsort(-spread.fillna(0).to_numpy(), kind="stable")[:_MOST_TERMS])
             if len(shown) < len(params):
                 note = f": the {len(shown)} of {len(params)} on which the methods differ most"
-        chosen = [
-            frame.iloc[shown].set_axis(map(_term_name, frame.index[shown])) for frame in figures
-        ]
+        rename = self._labels(labels)
+        names = [coefficient_name(term, rename) for term in params.index[shown]]
+        chosen = [frame.iloc[shown].set_axis(names) for frame in figures]
         return drawing("comparison").plot(*chosen, self._rejected()[fitted], note)
+
+    @known_options
+    def plot_fit(
+        self,
+        variable: str | None = None,
+        *,
+        at: dict[str, Any] | None = None,
+        label: Any = None,
+        labels: Any = None,
+        response: str | None = None,
+        data: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw every method's line or curve over the data.
+
+        With one variable in the model, the points are the data. With more, the other variables
+        are held as in :meth:`cbireg.Results.marginal_means`, at the same values for every fit. The
+        points are then the partial residuals of the CBI fit, or else of the last robust one.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The name of a column of the data. The default is a plot for each variable of the model.
+        at, label, labels, response, data, ax
+            As in :meth:`cbireg.Results.plot_effect`.
+
+        Examples
+        --------
+        >>> from cbireg import compare, datasets
+        >>> table = compare("y ~ x", datasets.load("cbi_example"), ["OLS", "M", "BI", "CBI"])
+        >>> [line.get_label() for line in table.plot_fit().axes[0].lines]
+        ['OLS', 'M', 'BI', 'CBI']
+        """
+        name = leading_fit(self._results, variable, response)
+        lead = self._results[name]
+        grid = reference_grid(lead, at, data)
+        variables = grid.variables if variable is None else [grid.find(variable, "variable")]
+        return drawing("lines").plot(
+            lead,
+            name,
+            grid,
+            variables,
+            partial(lines_along, self._results, lead, response=response, data=data),
+            response=lead._response_number(response),
+            label=label,
+            rename=self._labels(labels),
+            ax=ax,
+        )
 
     def _find_terms(self, index: pd.Index, terms: Any) -> list[int]:
         """Return the positions of the coefficients that the names stand for."""
         names = index.get_level_values(-1)
-        known = {_term_name(term): [place] for place, term in enumerate(index)}
+        known = {coefficient_name(term): [place] for place, term in enumerate(index)}
         known |= {name: np.flatnonzero(names == name).tolist() for name in names}
         for fit in self._results.values():
             if not isinstance(fit, Results):
@@ -238,20 +331,12 @@ class Comparison(Storable):
             isinstance(terms, tuple) and index.nlevels > 1
         )
         wanted = [
-            check_choice("terms", _term_name(t), known) for t in (terms if several else [terms])
+            check_choice("terms", coefficient_name(t), known)
+            for t in (terms if several else [terms])
         ]
         if not wanted:
             raise OptionError("terms is empty.")
         return list(dict.fromkeys(place for name in wanted for place in known[name]))
-
-
-def _term_name(term: Any) -> str:
-    return ": ".join(term) if isinstance(term, tuple) else str(term)
-
-
-def _cells(values: Any, error: float = np.nan, form: str = "{}") -> list[str]:
-    texts = [number(v, 3) if np.isnan(error) else to_error(v, error) for v in values]
-    return ["" if np.isnan(v) else form.format(text) for v, text in zip(values, texts, strict=True)]
 
 
 def _name_fits(fits: Sequence[Any]) -> dict[str, Any]:
@@ -267,6 +352,15 @@ def _name_fits(fits: Sequence[Any]) -> dict[str, Any]:
 def _number_repeats(column: pd.Series) -> pd.Series:
     occurrence = column.groupby(pd.factorize(column.index)[0]).cumcount()
     return column.to_frame().set_index(occurrence.to_numpy(), append=True).iloc[:, 0]
+
+
+def _warn_once(outcomes: Mapping[str, Any]) -> None:
+    """Issue the fits' warnings as one, with a line for each kind."""
+    fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Results)}
+    warnings = {name: fit._estimate.warnings for name, fit in fits.items()}
+    if kinds := {type(warning) for some in warnings.values() for warning in some}:
+        lines = (f"{names}: {message}" for message, names in gathered_warnings(warnings).items())
+        warn_caller((kinds.pop() if len(kinds) == 1 else FitWarning)("\n".join(lines)))
 
 
 @known_options
@@ -359,12 +453,5 @@ def compare(
         table = DataTable.of(data)
         data = table.frame().iloc[table.select(subset)]
     outcomes = {name: attempt(entry, design, data) for name, entry in lineup.items()}
-    warnings: dict[tuple[type[Warning], str], list[str]] = {}
-    for name, outcome in outcomes.items():
-        if not isinstance(outcome, Results):
-            continue
-        for warning in outcome._estimate.warnings:
-            warnings.setdefault((type(warning), str(warning)), []).append(name)
-    for (kind, message), names in warnings.items():
-        warn_caller(kind(f"{', '.join(names)}: {message}"))
+    _warn_once(outcomes)
     return Comparison(outcomes, f"Comparison of methods: {formula}", design_notes(design))

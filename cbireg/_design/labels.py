@@ -1,7 +1,7 @@
 """The names that a table or a figure prints in place of the formula's."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from cbireg._design.options import first_few, suggestion
@@ -91,7 +91,7 @@ class Labels:
         return text, any(label is not None for label in found)
 
 
-def coefficient_name(key: Any, rename: Labels) -> str:
+def coefficient_name(key: Any, rename: Callable[[str], str] = str) -> str:
     """Name a coefficient that is indexed by its term, or by its response and term."""
     return ": ".join(map(rename, key)) if isinstance(key, tuple) else rename(str(key))
 

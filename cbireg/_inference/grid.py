@@ -108,6 +108,13 @@ class Grid:
             grid = grid.at(grid.find(name, "at"), values)
         return grid
 
+    @property
+    def variables(self) -> list[str]:
+        """The variables that the terms read. A column of ones among bare arrays is none."""
+        design, constant = self.design, self.design.problem.constant
+        ones = None if constant is None or design.formula else design.exog_names[constant]
+        return [name for name in model_variables(design) if name != ones]
+
     def find(self, name: Any, option: str) -> str:
         """Return the variable that an option names. A factor may be named as in the formula."""
         for spelling in (name, uncoded(name)) if isinstance(name, str) else ():
@@ -203,9 +210,9 @@ class Grid:
 
     def conditions(self, fixed: Sequence[str]) -> list[list[str]]:
         """Return each other variable's name, its values in words, and "at", "mean" or "over"."""
-        found, constant = [], self.design.problem.constant
+        found, unused = [], set(model_variables(self.design)) - set(self.variables)
         for name, axis in self.axes.items():
-            if name in fixed or (constant is not None and name == self.design.exog_names[constant]):
+            if name in fixed or name in unused:
                 continue
             if len(axis.points) == 1:
                 is_mean = axis.levels is None and not axis.is_given

@@ -44,9 +44,15 @@ _ADVICE = re.compile(
 )
 _POINTER = re.compile(r"; (see |explain\(|name a level).*(?=\.$)")
 # The line of a standard article is about this wide, in the points of a 10 point font.
-_LINE, _NARROWEST_TEXT = 325, 90
-# Each size of type, with the width of a digit and the padding beside a column, in points.
-_SIZES = (("", 5.0, 6), (r"\small", 4.6, 4), (r"\footnotesize", 4.25, 3))
+_LINE, _NARROWEST_TEXT = 325, 70
+# Each size of type, with the width of a digit and the padding beside a column, in points, and
+# whether text may be wrapped at that size.
+_SIZES = (
+    ("", 5.0, 6, False),
+    (r"\small", 4.6, 4, False),
+    (r"\footnotesize", 4.25, 3, True),
+    (r"\scriptsize", 4.0, 2.5, True),
+)
 
 
 def escape_latex(text: str) -> str:
@@ -80,26 +86,21 @@ def tabular(
     """
     rows = [heading, *body] if heading else body
     lengths = [max(map(_length, column)) for column in zip(*rows, strict=True)]
-    for size, digit, padding in _SIZES:  # noqa: B007 (the last one tried is used below)
-        excess = sum(digit * length + 2 * padding for length in lengths) - _LINE
-        if excess <= 0:
-            break
-    widths = [0.0] * len(align)
-    if excess > 0:
-        text = max(range(len(align)), key=lambda column: lengths[column] * (align[column] == "l"))
-        widths[text] = max(digit * lengths[text] - excess, _NARROWEST_TEXT)
-        if digit * lengths[text] - excess < _NARROWEST_TEXT and len(align) > 2:
-            middle = (len(align) + 2) // 2
-            halves = range(middle), [0, *range(middle, len(align))]
-            return "\n\n\\medskip\n".join(
-                tabular(
-                    [heading[column] for column in half] if heading else [],
-                    [[row[column] for column in half] for row in body],
-                    "".join(align[column] for column in half),
-                    rules,
-                )
-                for half in halves
+    text = max(range(len(align)), key=lambda column: lengths[column] * (align[column] == "l"))
+    layout = _layout(lengths, text)
+    if layout is None and len(align) > 2:
+        middle = (len(align) + 2) // 2
+        return "\n\n\\medskip\n".join(
+            tabular(
+                [heading[column] for column in half] if heading else [],
+                [[row[column] for column in half] for row in body],
+                "".join(align[column] for column in half),
+                rules,
             )
+            for half in (range(middle), [0, *range(middle, len(align))])
+        )
+    size, padding, wrapped = layout or (_SIZES[-1][0], _SIZES[-1][2], _LINE / 2)
+    widths = [wrapped * (column == text) for column in range(len(align))]
     lines = [" & ".join(map(_cell, row, align, widths)) + r" \\" for row in rows]
     for place in sorted({*rules, *([0] if heading else [])}, reverse=True):
         lines.insert(place + bool(heading), r"\midrule")
@@ -107,6 +108,20 @@ def tabular(
         [rf"\begin{{tabular}}{{{align}}}", r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"]
     )
     return f"{{{size}\\setlength{{\\tabcolsep}}{{{padding}pt}}\n{table}}}" if size else table
+
+
+def _layout(lengths: list[float], text: int) -> tuple[str, float, float] | None:
+    """Return the size of type and the padding at which a table fits, if it does at any.
+
+    The third figure is the width to which the column ``text`` is wrapped, or 0 if it need not be.
+    """
+    for size, digit, padding, wraps in _SIZES:
+        excess = sum(digit * length + 2 * padding for length in lengths) - _LINE
+        if excess <= 0:
+            return size, padding, 0
+        if wraps and digit * lengths[text] - excess >= _NARROWEST_TEXT:
+            return size, padding, digit * lengths[text] - excess
+    return None
 
 
 def _length(cell: str) -> float:

@@ -181,7 +181,7 @@ class Summary(Storable, _StatsmodelsSummary):
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX for the booktabs package, without advice to the analyst."""
-        blocks = [rf"\textbf{{{escape_latex(self.title)}}}"]
+        blocks = [rf"\textbf{{{escape_latex(self.title)}}}\par\nopagebreak"]
         for is_text, parts in groupby(self._contents(), lambda part: isinstance(part, str)):
             if not is_text:
                 blocks += [part.as_latex_tabular() for part in parts]  # type: ignore[union-attr]

@@ -29,7 +29,8 @@ def curve_for(design: Design, column: int) -> str:
     if others != [name]:  # a curve in one of them could repeat another
         return f"Try another curve in {variables[0]}."
     forms = [f"np.log({name})"] if values.min() > 0 and name == variables[0] else []
-    forms.append(f"poly({name}, 2)")
-    if len(np.unique(values)) > 2 * _SPLINE_DF and values.min() < np.median(values) < values.max():
-        forms.append(f"bs({name}, df={_SPLINE_DF})")
+    has_knots = (
+        len(np.unique(values)) > 2 * _SPLINE_DF and values.min() < np.median(values) < values.max()
+    )
+    forms.append(f"bs({name}, df={_SPLINE_DF})" if has_knots else f"poly({name}, 2)")
     return f"Try a curve in place of {name}, such as {' or '.join(forms)}."

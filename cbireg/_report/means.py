@@ -161,7 +161,8 @@ class MarginalMeans(Storable):
         rename, table = Labels(labels, self._names), self.table
         limits = interval_heading(self._alpha)
         heading = [*map(rename, [*self._by, *self._factors]), "mean", "std err", *limits]
-        figures = [[to_error(value, row[1]) for value in row] for row in table.to_numpy()]
+        unit = table["std_err"].median()  # one precision, so that the rows can be compared
+        figures = [[to_error(value, unit) for value in row] for row in table.to_numpy()]
         parts: list[Part] = [_table(heading, self._texts, figures, table["mean"].isna())]
         notes = [describe_conditions(self._conditions, rename)]
         notes += [_NOT_ESTIMABLE.format("mean")] * bool(table["mean"].isna().any())
@@ -176,12 +177,13 @@ class MarginalMeans(Storable):
 
     def _pairs_table(self, method: str, rename: Labels) -> Table:
         pairs = self.pairwise(method)
+        unit = pairs["std_err"].median()
         figures = [
             [
-                *(to_error(v, error) for v in (value, error)),
+                *(to_error(v, unit) for v in (value, error)),
                 t_ratio(t),
                 p_value(p),
-                *(to_error(v, error) for v in limits),
+                *(to_error(v, unit) for v in limits),
             ]
             for value, error, t, p, *limits in pairs.to_numpy()
         ]

@@ -53,9 +53,7 @@ def plot_effect(
     grid = with_curve_points(grid, variable, seen_rows(grid.axes[variable], kept, is_log), kept)
     effect = Effect.of(fit, grid, variable, by, response, alpha)
     y = effect.at_rows() + fit._residuals()[response] if residuals else np.full(len(kept), np.nan)
-    marks = Marks(
-        fit, None, label, shown=~np.isnan(y), colour=style.INK if by else style.PALETTE[0]
-    )
+    marks = Marks(fit, None, label, shown=~np.isnan(y), colour=style.PALETTE[0])
     figure, ax = style.axes(ax, (7.2, 4.6))
     placed = draw_effect(ax, effect, y, kept, alpha, rename, is_log=is_log)
     ax.set_ylabel(rename(fit._design.endog_names[response]), **style.LITERAL)
@@ -64,7 +62,7 @@ def plot_effect(
     title(ax, f"{fit.model._name} fit", f"{conditions}{points} {placed.note}")
     for message in effect.warnings:
         warn_caller(FitWarning(message))
-    return marks.finish(figure, [replace(placed, colours_rejected=True)], ax)
+    return marks.finish(figure, [placed], ax)
 
 
 def seen_rows(axis: Axis, kept: Mask, is_log: bool) -> Mask:
@@ -197,5 +195,5 @@ def _ends(along: Axis, kept: Mask) -> list[float]:
 def title(ax: Axes, heading: str, small_print: str) -> None:
     """Give a plot a title that goes on to say at what values it holds."""
     width = int(style.size_in_points(ax)[0] / _CHARACTER)
-    text = f"{heading}. {' '.join(small_print.split())}" if small_print.strip() else heading
+    text = ". ".join(filter(None, [heading, " ".join(small_print.split())]))
     ax.set_title("\n".join(textwrap.wrap(text, width)), loc="left", fontsize=9, **style.LITERAL)

@@ -1,6 +1,5 @@
 """The fit over the data, where the model is small enough; else observed against fitted values."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,11 +36,7 @@ def plot_fit(
     """Draw the plot by itself."""
     marks, points = Marks(results, explanation, label), _anchors(results) if anchors else None
     figure, ax = style.axes(ax, (7.8, 4.6))
-    placed = place(ax, results, which, rename, points)
-    if placed.colours is not None and explanation is None:  # a cross then shows its level too
-        marks = Marks(results, None, label, colour=style.INK)
-        placed = replace(placed, colours_rejected=True)
-    return marks.finish(figure, [placed], ax)
+    return marks.finish(figure, [place(ax, results, which, rename, points)], ax)
 
 
 def place(

@@ -1,6 +1,6 @@
 """How the rows are drawn: grey if kept, and a coloured cross if rejected."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -40,7 +40,6 @@ class Placed:
     handles: list[Artist] = field(default_factory=list)
     also_named: Rows = field(default_factory=lambda: np.arange(0))
     colours: Array | None = None  # of each row, as RGBA, if the rows are coloured by a level
-    colours_rejected: bool = False  # whether the crosses take those colours too
     by_weight: bool = False  # whether the most extreme rows are those of lowest weight
     note: str = ""  # for the title
 
@@ -84,6 +83,7 @@ class Marks:
         colour: str | None = None,
     ) -> None:
         rejected = results._estimate.rejected
+        self.explained = explanation is not None
         self.results, self.label = results, _read_label(results, label)
         self.shown = np.ones(len(rejected), dtype=bool) if shown is None else shown
         self.is_large = bool(np.count_nonzero(self.shown) > MANY_ROWS)
@@ -137,8 +137,18 @@ class Marks:
                 )
         return handles
 
-    def finish(self, figure: Figure, plots: list[Placed], legend_ax: Axes) -> Figure:
-        """Add the legend, and once the layout is known, the rows and their labels."""
+    def finish(
+        self, figure: Figure, plots: list[Placed], legend_ax: Axes, *, by_cluster: bool = False
+    ) -> Figure:
+        """Add the legend, and once the layout is known, the rows and their labels.
+
+        Colours can mean only one thing. If a plot has them for levels, the crosses take those too,
+        unless they must show an explanation's groups or are ``by_cluster``.
+        """
+        if self.explained or by_cluster:
+            plots = [replace(plot, colours=None) for plot in plots]
+        elif any(plot.colours is not None for plot in plots):
+            self.kinds[:], self.names, self.colours = 0, ["rejected"], [style.INK]
         extra = {handle.get_label(): handle for plot in plots for handle in plot.handles}
         greys = self.is_large or any(plot.colours is None for plot in plots)
         style.legend(legend_ax, [*self.handles(greys=greys), *extra.values()])
@@ -183,7 +193,7 @@ class Marks:
             shades = greys if plot.colours is None else plot.colours[self.kept] * [1, 1, 1, 0.45]
             ax.scatter(x[self.kept], y[self.kept], s=area, c=shades, lw=0, zorder=2)
         rows, shades = self.rejected[shown], to_rgba_array(self.colours)[self.kinds[shown]]
-        if plot.colours is not None and plot.colours_rejected:
+        if plot.colours is not None:
             shades = plot.colours[rows]
         size = max(1.4 * area, float(np.clip(3000 / max(len(rows), 1), 8, 30)))
         ax.scatter(

@@ -47,7 +47,7 @@ def panel(results: Fitted, explanation: Explanation | None, label: Any) -> Figur
     if "tree" in grid:
         results.plot_dendrogram(ax=grid["tree"])  # type: ignore[attr-defined]
     plots = [place(style.axes(grid[kind])[1], results, 0) for kind, place in _PLOTS.items()]
-    marks.finish(figure, plots, grid["fit"])
+    marks.finish(figure, plots, grid["fit"], by_cluster=True)
     if marks.is_large:  # its cells were cut to this layout, and another costs as much as the fit
         figure.set_layout_engine("none")
     return figure

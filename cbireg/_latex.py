@@ -104,8 +104,9 @@ def tabular(
     lines = [" & ".join(map(_cell, row, align, widths)) + r" \\" for row in rows]
     for place in sorted({*rules, *([0] if heading else [])}, reverse=True):
         lines.insert(place + bool(heading), r"\midrule")
+    sides = "".join(map(_column_type, align, zip(*body, strict=True))) or align
     table = "\n".join(
-        [rf"\begin{{tabular}}{{{align}}}", r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"]
+        [rf"\begin{{tabular}}{{{sides}}}", r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"]
     )
     return f"{{{size}\\setlength{{\\tabcolsep}}{{{padding}pt}}\n{table}}}" if size else table
 
@@ -130,6 +131,12 @@ def _length(cell: str) -> float:
     return len(cell) - 0.35 * narrow + 0.5 * sum(char.isupper() or char in "-<>mw" for char in cell)
 
 
+def _column_type(side: str, cells: Sequence[str]) -> str:
+    """Leave room to the right of a column of numbers for its stars."""
+    stars = max(len(split_stars(cell)[1]) for cell in cells) * (side == "r")
+    return rf"r@{{\hspace{{{0.4 * stars + 0.6:.1f}em}}}}" if stars else side
+
+
 def _cell(text: str, side: str, width: float) -> str:
     if width:
         breakable = escape_latex(text).replace(":", r":\allowbreak{}")
@@ -137,6 +144,6 @@ def _cell(text: str, side: str, width: float) -> str:
     figure, stars = split_stars(text)
     if side != "r" or not stars:
         return escape_latex(text)
-    # The stars stand in a box of fixed width, so that the digits stay in line.
-    raised = rf"\textsuperscript{{{stars.strip()}}}" if stars.strip() else ""
-    return rf"{escape_latex(figure)}\makebox[{0.4 * len(stars):.1f}em][l]{{{raised}}}"
+    # The stars take no room, so that the digits stay in line.
+    raised = rf"\rlap{{\textsuperscript{{{stars.strip()}}}}}" if stars.strip() else ""
+    return escape_latex(figure) + raised

@@ -152,12 +152,12 @@ class Claims:
     def other_response(self, transform):
         self.refit(f"{transform} ~ {self.formula.partition('~')[2]}")
 
-    def many(self, count, total, noun):
+    def many(self, count, total, rest):
         assert (value(count), value(total)) == (
             self.res.case_weights[self.rejected].sum(),
             self.res.nobs,
         )
-        assert (noun == "rows") == ("freq_weights" not in self.options)
+        assert ("frequency weight" in rest) == ("freq_weights" in self.options)
 
     def emptied(self, count, factor, levels):
         lost = self.rejected.groupby(self.used[factor]).all()
@@ -267,13 +267,13 @@ class Claims:
         r"^Lowest weights: (.*)": lowest_weights,
         rf"(?:Least squares gives|;) ([^;]+?) = ({NUMBER}), not ({NUMBER})(?=;)": least_squares,
         rf"fitted values average ({NUMBER}), but \S+ averages ({NUMBER}?)\.(?: |$)": averages,
-        rf"skewed: ({SHARE}) of the (?:rows|observations|sampling weight) (?:are|is) rejected far "
+        rf"skewed: ({SHARE}) of the (?:rows|sampling weight) (?:are|is) rejected far "
         rf"(\w+) the fit and ({SHARE}) far (\w+), .* such as (.*)\.$": skew,
         rf"end of (.+?): from ({NUMBER}) (up|down), ({SHARE}) of the [a-z ]+? rejected far (\w+) "
         rf"the fit, against ({SHARE})": end,
         r"Try a curve in place of (.+?), such as (.*)\.$": curve,
         r"shows, or (.*) as the response": other_response,
-        r"([\d,]+) of ([\d,]+) (rows|observations) are rejected, which": many,
+        r"([\d,]+) of ([\d,]+) rows are rejected, which (.*)": many,
         r"rejected in ([\d,]+) levels? of (\w+) \((.*?)\)": emptied,
         r"Exact fit: (\d+) of (\d+)": exact,
     }

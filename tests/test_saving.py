@@ -367,11 +367,11 @@ def test_other_files_are_refused(tmp_path):
 
 
 def test_a_newer_file_says_so(res):
-    with pytest.raises(DataError, match=r"newer cbireg \(9.0\), in format 4.*upgrade"):
-        cbireg.load(with_record(saved(res), lambda record: record.update(format=4, cbireg="9.0")))
+    with pytest.raises(DataError, match=r"newer cbireg \(9.0\), in format 5.*upgrade"):
+        cbireg.load(with_record(saved(res), lambda record: record.update(format=5, cbireg="9.0")))
     load, (record,) = res.__reduce__()
     with pytest.raises(DataError, match="newer cbireg"):
-        load(record | {"format": 4})
+        load(record | {"format": 5})
 
     def add_field(record):
         record["cbireg"] = "9.0"

@@ -99,11 +99,6 @@ class Design:
         return self.case_weights is not None and not self.case_weights.counted
 
     @property
-    def unit(self) -> str:
-        """What `nobs` counts, in a word."""
-        return "row" if self.case_weights is None or self.sampled else "observation"
-
-    @property
     def nobs(self) -> int:
         """The number of observations: of the rows, or the sum of their frequency weights."""
         return len(self.index) if self.case_weights is None else self.case_weights.nobs

@@ -10,7 +10,7 @@ from cbireg._design.design import Design
 from cbireg._design.options import first_few
 from cbireg._design.values import item
 from cbireg._inference.solution import Solution
-from cbireg._inference.symptoms import besides_idle, find_symptoms, share_of
+from cbireg._inference.symptoms import find_symptoms, how_counted, share_of
 from cbireg._text import counted, percent, row_list
 from cbireg.exceptions import ConvergenceWarning, ExactFitWarning, FitWarning
 
@@ -24,14 +24,14 @@ def find_warnings(design: Design, solution: Solution, rejected: Mask) -> tuple[F
     given = (*design.warnings, *_heavy_rows(design))
     scales = np.abs(np.atleast_2d(solution.resid_root)).sum(axis=1)
     if not scales.any():
-        rows = f"{n - count} of {n} {design.unit}s" if count else f"all {n} {design.unit}s"
+        rows = f"{n - count} of {n} rows" if count else f"all {n} rows"
         others = f" The other {count} are reported as outliers." if count else ""
         if count == 1:
             others = " The other one is reported as an outlier."
         message = (
             f"Exact fit: {rows} lie on the fitted model, so the scale and standard errors are 0."
         )
-        return (*given, ExactFitWarning(message + others))
+        return (*given, ExactFitWarning(message + others + how_counted(design, idle_too=True)))
     warnings = [*given, *solution.warnings]
     if solution.failure:
         warnings.append(ConvergenceWarning(f"{solution.failure}."))
@@ -87,11 +87,11 @@ def _many_rejected(design: Design, share: float) -> FitWarning:
     if share > constants.NEAR_BREAKDOWN:
         amount = f"{'past' if share > 0.5 else 'near'} the limit of one half"
     n = design.problem.nobs
-    rejected = f"{round(share * n):,} of {n:,} {design.unit}s{besides_idle(design)} are"
+    rejected = f"{round(share * n):,} of {n:,} rows are"
     if design.sampled:
         rejected = f"{percent(share)} of {share_of(design)}"
     return FitWarning(
-        f"{rejected} rejected, which is {amount}. The data may hold two "
+        f"{rejected} rejected, which is {amount}.{how_counted(design)} The data may hold two "
         "populations, or the model may lack a term, a curve or a transform. Try explain(data) to "
         "see what these rows share."
     )
@@ -103,14 +103,15 @@ def _lost_levels(design: Design, rejected: Mask) -> list[FitWarning]:
         sizes = np.bincount(factor.values, design.cases)
         counts = np.bincount(factor.values, design.cases * rejected)
         for code in np.flatnonzero(2 * counts > sizes):
-            amount = f"{counts[code]:.0f} of {sizes[code]:.0f} {design.unit}s"
+            amount = f"{counts[code]:.0f} of {sizes[code]:.0f} rows"
             if design.sampled:
                 amount = f"{percent(counts[code] / sizes[code])} of its weight"
             lost.append(f"{name} = {item(factor.levels, int(code))} ({amount})")
     if not lost:
         return []
     levels = first_few(lost, _MOST_NAMED)
-    return [FitWarning(f"Most of a level is rejected, so its effect is doubtful: {levels}.")]
+    message = f"Most of a level is rejected, so its effect is doubtful: {levels}."
+    return [FitWarning(message + how_counted(design, idle_too=True))]
 
 
 def _emptied_levels(design: Design, rejected: Mask) -> list[FitWarning]:

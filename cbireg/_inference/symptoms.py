@@ -105,14 +105,18 @@ def _residuals(
 
 
 def share_of(design: Design) -> str:
-    """Return the words after "12% of" in a warning, with their verb: "the rows are"."""
-    noun = "sampling weight" if design.sampled else f"{design.unit}s"
-    return f"the {noun}{besides_idle(design)} {'is' if design.sampled else 'are'}"
+    """Return the words after "12% of" in a warning, with their verb."""
+    return "the sampling weight is" if design.sampled else "the rows are"
 
 
-def besides_idle(design: Design) -> str:
-    """Return the clause that leaves out the rows of absorbed levels that a fit set aside."""
-    return " not set aside" if design.level_fit and design.level_fit.idle else ""
+def how_counted(design: Design, *, idle_too: bool = False) -> str:
+    """Return a sentence for a warning whose counts are not plain counts of the rows used."""
+    parts = []
+    if design.case_weights is not None and not design.sampled:
+        parts.append("count each row by its frequency weight")
+    if design.level_fit and design.level_fit.idle and not idle_too:
+        parts.append("leave out the rows set aside")
+    return f" These figures {' and '.join(parts)}." if parts else ""
 
 
 def _side(sign: int) -> str:
@@ -139,8 +143,9 @@ def _long_tail(design: Design, resid: _Residuals, all_rows: AllRows) -> str | No
     ahead, behind = (whole.share(whole.far & (side * whole.scaled > 0)) for side in (sign, -sign))
     return (
         f"The errors look skewed: {ahead} of {share_of(design)} rejected far {_side(sign)} the fit "
-        f"and {behind} far {_side(-sign)}, in a tail that starts among the rows kept. Try a "
-        f"transform of {resid.name}, such as {transform_for(design, resid.name, upper=sign > 0)}."
+        f"and {behind} far {_side(-sign)}, in a tail that starts among the rows kept."
+        f"{how_counted(design)} Try a transform of {resid.name}, such as "
+        f"{transform_for(design, resid.name, upper=sign > 0)}."
     )
 
 
@@ -193,7 +198,8 @@ def _lost_end(design: Design, resid: _Residuals, all_rows: AllRows) -> str | Non
         f"The rejections gather at the {'high' if high else 'low'} end of {name}: from "
         f"{limit_text(column, limit, upper=not high)} {'up' if high else 'down'}, "
         f"{whole.share(off, at_end)} of {share_of(design)} rejected far {_side(sign)} the fit, "
-        f"against {whole.share(off, ~at_end)} elsewhere. {curve_for(design, columns[place])}"
+        f"against {whole.share(off, ~at_end)} elsewhere.{how_counted(design)} "
+        + curve_for(design, columns[place])
     )
 
 

@@ -167,7 +167,7 @@ def _outlier_notes(results: Fitted) -> list[str]:
     share += weight_share(results, results._estimate.rejected)
     notes = [f"Outliers ({share}): {row_list(outliers, _OUTLIER_WIDTH)}"]
     if results.model._name == "OLS":  # it has not looked for any
-        notes = ["Least squares rejects no row."]
+        notes = ["Outliers: least squares rejects no row."]
     if len(low):
         opening = f"Kept with weight under {LOW_WEIGHT} ({len(low):,}): "
         notes.append(opening + row_list(low, WIDTH - len(opening)))

@@ -196,6 +196,7 @@ def test_the_lines_of_a_comparison_hold_the_other_variables_alike():
         fits = {n: (cbi if n == "CBI" else methods.ols)(f, data) for n, f in formulas.items()}
     table = compare(fits)
     assert [ax.get_xlabel() for ax in table.plot_fit().axes] == ["x", "z", "a"]
+    assert [ax.get_xlabel() for ax in table.plot_fit(at={"z": 0}).axes] == ["x", "a"]
     for name, (x, y) in lines(table.plot_fit("x", at={"a": "q"}).axes[0]).items():
         new = {"x": x, "z": np.full(len(x), data["z"][1:].mean()), "a": "q"}
         np.testing.assert_allclose(y, fits[name].predict(new))

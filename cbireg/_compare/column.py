@@ -74,14 +74,10 @@ def _is_fit(results: Any) -> bool:
 def tidy(column: Column, fit: Any, alpha: float) -> pd.DataFrame:
     """Return a fit's ``tidy()``. Of one that a file could not restore, only the first columns."""
     table = column.table
-    found = pd.DataFrame(np.nan, table.index, list(TIDY_COLUMNS))
     if isinstance(fit, Results):
         return fit.tidy(alpha).set_axis(table.index)
-    found["coef"], found["std_err"], found["t"] = (
-        table["params"],
-        table["bse"],
-        table["params"] / table["bse"],
-    )
+    first = {"coef": table["params"], "std_err": table["bse"], "t": table["params"] / table["bse"]}
+    found = pd.DataFrame(first).reindex(columns=list(TIDY_COLUMNS))
     if _is_fit(fit):
         found["pvalue"] = np.asarray(getattr(fit, "pvalues", np.nan))
         found[["ci_lower", "ci_upper"]] = np.asarray(fit.conf_int(alpha))

@@ -103,9 +103,7 @@ class Comparison(Storable):
     @property
     def pvalues(self) -> pd.DataFrame:
         """The two-sided p-values, laid out like `params`."""
-        return self._side_by_side(
-            {name: frame["pvalue"] for name, frame in self._tidy(0.05).items()}
-        )
+        return self._tidy_column(self._tidy(0.05), "pvalue")
 
     @property
     def weights(self) -> pd.DataFrame:
@@ -152,6 +150,9 @@ class Comparison(Storable):
         alpha = check_share("alpha", alpha)
         return {name: tidy(c, self._results[name], alpha) for name, c in self._columns.items()}
 
+    def _tidy_column(self, frames: dict[str, pd.DataFrame], which: str) -> pd.DataFrame:
+        return self._side_by_side({name: frame[which] for name, frame in frames.items()})
+
     @known_options
     def summary(
         self, stars: bool = False, show: str = "se", labels: Any = None, alpha: float = 0.05
@@ -176,24 +177,15 @@ class Comparison(Storable):
         >>> latex = table.summary(stars=True, show="ci", labels={"x": "Dose"}).as_latex()
         """
         stars, show = check_flag("stars", stars), check_choice("show", show, SHOWN)
-        columns, fits, rename, frames = (
-            self._columns,
-            self._results,
-            self._labels(labels),
-            self._tidy(alpha),
-        )
-        figures = {
-            which: self._side_by_side({name: frame[which] for name, frame in frames.items()})[
-                list(columns)
-            ]
-            for which in TIDY_COLUMNS
-        }
+        columns, fits, rename = self._columns, self._results, self._labels(labels)
+        frames = self._tidy(alpha)
+        figures = {which: self._tidy_column(frames, which)[list(columns)] for which in TIDY_COLUMNS}
         scale = self.scale[list(columns)]
         warnings = gathered_warnings({name: column.warnings for name, column in columns.items()})
         parts: list[Table | str] = [
             side_by_side_table(figures, columns, fits, scale, rename, show=show, stars=stars),
             *table_notes(columns, fits, show=show, stars=stars, alpha=alpha),
-            *self._notes,
+            *self._design_notes(rename),
             *rejected_table(columns, fits),
             *(f"{name} failed: {why}" for name, why in self._failures.items()),
             *(f"Warning ({names}): {message}" for message, names in warnings.items()),
@@ -202,6 +194,13 @@ class Comparison(Storable):
         if rename:
             title = f"{title.partition(':')[0]}: {', '.join(rename(str(y)) for y in scale.index)}"
         return Summary(title, parts)
+
+    def _design_notes(self, rename: Labels) -> Sequence[str]:
+        """Return the notes on the model that all the fits share, with the user's names."""
+        ours = [fit._design for fit in self._results.values() if isinstance(fit, Results)]
+        if not (rename and self._notes and ours):
+            return self._notes
+        return design_notes(replace(ours[0], level_fit=None), rename)
 
     def _labels(self, labels: Any) -> Labels:
         names = [str(name) for name in [*np.ravel(self.params.index.tolist()), *self.scale.index]]
@@ -303,7 +302,11 @@ class Comparison(Storable):
         name = leading_fit(self._results, variable, response)
         lead = self._results[name]
         grid = reference_grid(lead, at, data)
-        variables = grid.variables if variable is None else [grid.find(variable, "variable")]
+        if variable is None:  # all but those that `at` holds at one value
+            axes = (grid.axes[name] for name in grid.variables)
+            variables = [a.name for a in axes if not (a.is_given and len(a.points) == 1)]
+        else:
+            variables = [grid.find(variable, "variable")]
         return drawing("lines").plot(
             lead,
             name,

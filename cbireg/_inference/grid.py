@@ -21,63 +21,14 @@ from cbireg._design.design import MAX_COLUMNS, Design
 from cbireg._design.options import first_few, suggestion
 from cbireg._design.recipe import Recipe
 from cbireg._design.syntax import uncoded
-from cbireg._design.values import FLOAT, Levels, as_levels
-from cbireg._design.variables import model_variables, read_variable, variables_of
+from cbireg._design.variables import model_variables, variables_of
+from cbireg._inference.axis import Axis, read_axis
 from cbireg._text import counted, figure, label
 from cbireg.exceptions import DataError, OptionError
 
 _MOST_POINTS = 10**7  # of the grid over one term's variables, or of shares of absorbed levels
 _BLOCK_CELLS = 1 << 23
 _MOST_LISTED = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Axis:
-    """One variable of the grid. Its ``points`` are numbers, or for a factor places in `levels`."""
-
-    name: str
-    values: pd.Series | None  # on the rows used, if the formula reads it
-    points: Any
-    levels: Levels | None = None
-    is_discrete: bool = True  # a factor, or a number with two values
-    is_given: bool = False  # whether the user chose the points
-
-    @property
-    def labels(self) -> pd.Index:
-        """The points, as the user knows them."""
-        if self.levels is not None:
-            return pd.Index(self.levels.levels[self.points].tolist(), tupleize_cols=False)
-        whole = (self.points == np.round(self.points)).all() and np.abs(self.points).max() < 1e15
-        return pd.Index(self.points.astype(int) if whole else self.points)
-
-    @property
-    def texts(self) -> list[str]:
-        """The points, as they are printed."""
-        return [figure(at, 6) if isinstance(at, float) else label(at) for at in self.labels]
-
-    @property
-    def numbers(self) -> Array:
-        """A number's values on the rows used."""
-        assert self.values is not None
-        return self.values.to_numpy(FLOAT, na_value=np.nan)
-
-    def column(self, places: Rows) -> Any:
-        """Return some of the points as data for the formula. A factor keeps its column's type."""
-        if self.levels is None:
-            return self.points[places]
-        assert self.values is not None
-        examples = np.zeros(len(self.levels.levels) + 1, dtype=int)  # the last is for no level
-        examples[self.levels.values] = np.arange(len(self.values))
-        return self.values.iloc[examples[self.points[places]]].reset_index(drop=True)
-
-    def nearest(self) -> Rows:
-        """Return the point of each row used: its level or the nearest number, and -1 for none."""
-        if self.levels is not None:
-            places = np.full(len(self.levels.levels) + 1, -1)
-            places[self.points] = np.arange(len(self.points))
-            return places[self.levels.values]
-        distances = np.abs(self.numbers[:, None] - self.points)
-        return np.where(np.isnan(self.numbers), -1, distances.argmin(axis=1))
 
 
 @dataclass(frozen=True)
@@ -128,12 +79,7 @@ class Grid:
 
     def at(self, name: str, values: Any) -> "Grid":
         """Return the grid with these points for one variable."""
-        axis = self.axes[name]
-        wanted = list(values) if pd.api.types.is_list_like(values) else [values]
-        if not wanted:
-            raise OptionError(f"at has no value for {name!r}.")
-        points = _numbers(name, wanted) if axis.levels is None else _places(axis, wanted)
-        return self.with_points(name, pd.unique(points), is_given=True)
+        return Grid(self.design, self.axes | {name: self.axes[name].at(values)})
 
     def with_points(self, name: str, points: Any, *, is_given: bool = False) -> "Grid":
         """Return the grid with other points for one variable."""
@@ -216,11 +162,12 @@ class Grid:
                 continue
             if len(axis.points) == 1:
                 is_mean = axis.levels is None and not axis.is_given
-                text = figure(axis.points[0], 4) if is_mean else axis.texts[0]
+                text = figure(axis.points[0], 4) if is_mean and not axis.is_date else axis.texts[0]
                 found.append([name, text, "mean" if is_mean else "at"])
             else:
+                noun = "value" if axis.levels is None else "level"
                 few = len(axis.points) <= _MOST_LISTED
-                text = ", ".join(axis.texts) if few else counted(len(axis.points), "level")
+                text = ", ".join(axis.texts) if few else counted(len(axis.points), noun)
                 found.append([name, text, "over"])
         return found
 
@@ -244,58 +191,6 @@ def describe_conditions(conditions: list[list[str]], rename: Callable[[str], str
 def _absorbed_key(design: Design, name: str) -> str:
     """Keep an absorbed factor apart from a column of the same name but with other values."""
     return f"{name} (absorbed)" if name in design.misnamed else name
-
-
-def read_axis(design: Design, name: str, kept: Mask, frame: Any = None) -> Axis:
-    """Read a variable, tell a factor from a number, and give it its default points."""
-    values = read_variable(design, name, frame)
-    is_number = values.dtype.kind in "iuf"
-    for code, factor in design.factors.items():
-        # A factor of the formula gives the levels their order, if it has one for each value.
-        if variables_of(design, code) == [name] and (
-            uncoded(code) == name or len(factor.levels) == values.nunique(dropna=False)
-        ):
-            firsts = np.unique(factor.values, return_index=True)[1]
-            levels = Levels(
-                factor.values, pd.Index(values.iloc[firsts].tolist(), tupleize_cols=False)
-            )
-            return Axis(name, values, np.arange(len(firsts)), levels)
-    if not is_number:
-        levels = as_levels(name, values)
-        return Axis(name, values, np.flatnonzero(levels.used), levels)
-    numbers = values.to_numpy(FLOAT, na_value=np.nan)
-    finite = np.isfinite(numbers)
-    inner = numbers[finite & kept] if (finite & kept).any() else numbers[finite]
-    low, high = inner.min(), inner.max()
-    is_binary = low < high and bool(np.isin(inner, (low, high)).all())
-    if (
-        is_binary and design.formula is not None
-    ):  # among bare columns, it may be one of several dummies
-        return Axis(name, values, np.array([low, high]))
-    # A rejected code, such as 9999, would carry the mean to where no sound row is.
-    ordinary = finite & (np.abs(numbers - (low + high) / 2) <= high - low)
-    mean = np.average(numbers[ordinary], weights=design.cases[ordinary])
-    return Axis(name, values, np.array([np.clip(mean, low, high)]), is_discrete=False)
-
-
-def _numbers(name: str, wanted: list[Any]) -> Array:
-    for value in wanted:
-        if not (pd.api.types.is_number(value) and np.isreal(value) and np.isfinite(float(value))):
-            raise OptionError(f"at needs finite numbers for {name!r}, not {value!r}.")
-    return np.array(wanted, dtype=float)
-
-
-def _places(axis: Axis, wanted: list[Any]) -> Rows:
-    assert axis.levels is not None
-    levels = axis.levels.levels.tolist()
-    known = {level: place for place, level in enumerate(levels) if axis.levels.used[place]}
-    for value in wanted:
-        if not pd.api.types.is_hashable(value) or value not in known:
-            raise OptionError(
-                f"at has {value!r} for {axis.name!r}, whose levels are "
-                f"{first_few([repr(level) for level in known], 10)}."
-            )
-    return np.array([known[value] for value in wanted])
 
 
 def _evaluated(recipe: Recipe, block: Block, table: pd.DataFrame) -> Array:

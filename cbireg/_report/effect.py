@@ -9,8 +9,9 @@ from scipy import special
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.variables import variables_of
+from cbireg._inference.axis import Axis
 from cbireg._inference.fitted import Fitted
-from cbireg._inference.grid import Axis, Grid
+from cbireg._inference.grid import Grid
 from cbireg._inference.means import cell_means
 from cbireg.exceptions import DataError, OptionError
 
@@ -45,8 +46,9 @@ class Effect:
         found = cell_means(grid, fit._estimate, fixed, response, errors=alpha is not None)
         if not found.estimable.any():
             raise DataError(
-                f"The effect of {variable!r} is not estimable: it averages over combinations of "
-                "levels that the rows kept do not determine. Choose levels with at= or by=."
+                f"The effect of {variable!r} is not estimable from the rows kept. If it averages "
+                "over an empty cell, choose levels with at= or by=. If a column that was left out "
+                "as collinear moves with it, remove that term."
             )
         along = grid.axes[variable]
         means, errors = (each.reshape(-1, len(along.points)) for each in found.estimates())
@@ -121,7 +123,7 @@ def with_group_points(grid: Grid, by: str, kept: Mask) -> Grid:
 def is_logarithmic(grid: Grid, variable: str, kept: Mask) -> bool:
     """Tell whether the model has a number only under a log, and its values span a wide range."""
     axis, design = grid.axes[variable], grid.design
-    if axis.is_discrete or np.nanmin(axis.numbers) <= 0 or axis.points.min() <= 0:
+    if axis.is_discrete or axis.is_date or np.nanmin(axis.numbers) <= 0 or axis.points.min() <= 0:
         return False
     codes = [term for term in design.terms if variable in variables_of(design, term)]
     logged = all(re.search(r"\blog(2|10)?\(", code) for code in codes)

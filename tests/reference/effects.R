@@ -52,6 +52,7 @@ means <- list(
   hc3 = means_of(crossed, ~a, vcov. = vcovHC(crossed, "HC3")),
   empty_cell = means_of(lm(y ~ a * b + x, gap), ~ a | b),
   empty_margin = means_of(lm(y ~ a * b + x, gap), ~a),
+  cut = means_of(lm(y ~ a + factor(w %/% 2) + I(x > 3), full), ~a),
   firms = means_of(lm(y ~ a + x + b + factor(firm), full), ~a)
 )
 

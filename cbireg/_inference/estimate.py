@@ -19,6 +19,7 @@ from cbireg._inference.units import constant_coefs, error_unit, problem_coefs, p
 from cbireg.exceptions import DataError, FitWarning
 
 _MOST_ROUNDING = 0.1  # of the response's spread
+_NEGLIGIBLE = 1e-13  # of the response's range: a term that adds less to an exact fit is rounding
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
     own = _in_user_units(problem, first)
     others = {name: _in_user_units(problem, f) for name, f in solution.other_formulas.items()}
     estimate = Estimate(
-        params=problem.user_coefs(solution.coefs),
+        params=_user_params(design, solution, rejected),
         root=own.root,
         error_root=np.asarray(own.error_root),
         resid_root=np.atleast_2d(solution.resid_root) * unit[:, None],
@@ -99,6 +100,15 @@ def estimating_equations(problem: Problem, estimate: Estimate) -> Equations:
     """Return the equations that an estimate solves, in the problem's coordinates."""
     solution = _first_solution(problem, estimate)
     return _equations(problem, solution, (problem.y - solution.coefs @ problem.x.T)[0])
+
+
+def _user_params(design: Design, solution: Solution, rejected: Mask) -> Array:
+    """Return the coefficients. In an exact fit, one of rounding size is 0, and so has no t."""
+    params = design.problem.user_coefs(solution.coefs)
+    if np.any(solution.resid_root) or design.absorbed:
+        return params
+    reach, y = np.abs(design.exog).max(axis=0), design.endog[~rejected]
+    return np.where(np.abs(params) * reach < _NEGLIGIBLE * np.ptp(y, axis=0)[:, None], 0.0, params)
 
 
 def _user_root(problem: Problem, root: Array) -> Array:

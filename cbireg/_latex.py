@@ -43,8 +43,9 @@ _ADVICE = re.compile(
     r"To adopt|Try|Use|Write) "
 )
 _POINTER = re.compile(r"; (see |explain\(|name a level).*(?=\.$)")
-# The line of a standard article is about this wide, in the points of a 10 point font.
-_LINE, _NARROWEST_TEXT = 325, 70
+# The line of a standard article, in the points of its font, is 345 at 10 points and 325 at 12.
+# Only the smallest type, as the last resort, counts on the first.
+_LINE, _WHOLE_LINE, _NARROWEST_TEXT = 325, 345, 70
 # Each size of type, with the width of a digit and the padding beside a column, in points, and
 # whether text may be wrapped at that size.
 _SIZES = (
@@ -117,7 +118,8 @@ def _layout(lengths: list[float], text: int) -> tuple[str, float, float] | None:
     The third figure is the width to which the column ``text`` is wrapped, or 0 if it need not be.
     """
     for size, digit, padding, wraps in _SIZES:
-        excess = sum(digit * length + 2 * padding for length in lengths) - _LINE
+        line = _WHOLE_LINE if size == _SIZES[-1][0] else _LINE
+        excess = sum(digit * length + 2 * padding for length in lengths) - line
         if excess <= 0:
             return size, padding, 0
         if wraps and digit * lengths[text] - excess >= _NARROWEST_TEXT:
@@ -140,7 +142,9 @@ def _column_type(side: str, cells: Sequence[str]) -> str:
 def _cell(text: str, side: str, width: float) -> str:
     if width:
         breakable = escape_latex(text).replace(":", r":\allowbreak{}")
-        return rf"\parbox[t]{{{width / _LINE:.2f}\linewidth}}{{\raggedright {breakable}\strut}}"
+        return (
+            rf"\parbox[t]{{{width / _WHOLE_LINE:.2f}\linewidth}}{{\raggedright {breakable}\strut}}"
+        )
     figure, stars = split_stars(text)
     if side != "r" or not stars:
         return escape_latex(text)

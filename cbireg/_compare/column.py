@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.regression.linear_model import WLS
 from statsmodels.regression.quantile_regression import QuantReg
 from statsmodels.robust.robust_linear_model import RLM
 
@@ -85,20 +86,33 @@ def tidy(column: Column, fit: Any, alpha: float) -> pd.DataFrame:
 
 
 class FitFigures(NamedTuple):
-    """The size of a fit and its R², where it has them."""
+    """The size of a fit, its R² and its weights, where it has them."""
 
     nobs: int | None
     rsquared: float
     rsquared_name: str
+    weights: str  # their kinds
 
 
 def fit_figures(fit: Any) -> FitFigures:
     """Read the figures that stand under a fit's coefficients."""
     nobs = round(fit.nobs) if hasattr(fit, "nobs") else None
-    if isinstance(fit, RegressionResults):
-        return FitFigures(nobs, fit.rsquared, fit._rsquared_fact()[0])
     rsquared = float(getattr(fit, "rsquared", np.nan))
-    return FitFigures(nobs, rsquared, "" if np.isnan(rsquared) else "R²")
+    name = "" if np.isnan(rsquared) else "R²"
+    kinds = {
+        "precision": isinstance(getattr(fit, "model", None), WLS) and np.ptp(fit.model.weights)
+    }
+    if isinstance(fit, Results):
+        design = fit._design
+        counted = design.case_weights is not None and not design.sampled
+        kinds = {
+            "precision": design.weights is not None,
+            "frequency": counted,
+            "sampling": design.sampled,
+        }
+    if isinstance(fit, RegressionResults):
+        name = fit._rsquared_fact()[0] + " within" * bool(fit._design.absorbed)
+    return FitFigures(nobs, rsquared, name, ", ".join(kind for kind in kinds if kinds[kind]))
 
 
 def covariance_name(column: Column, fit: Any) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cbireg._compare.column import read_column, tidy
 from cbireg._compare.cross_validation import cross_validate
-from cbireg._compare.lines import leading_fit, lines_along
+from cbireg._compare.lines import leading_fit, lines_along, use_other_rows
 from cbireg._compare.lineup import ABSORBING, attempt, read_lineup, with_covariance
 from cbireg._compare.table import (
     SHOWN,
@@ -313,6 +313,7 @@ class Comparison(Storable):
             grid,
             variables,
             partial(lines_along, self._results, lead, response=response, data=data),
+            note=f"Only the rows of {name} are drawn." * use_other_rows(self._results, lead),
             response=lead._response_number(response),
             label=label,
             rename=self._labels(labels),

@@ -10,7 +10,8 @@ import pandas as pd
 
 from cbireg._core.types import Array
 from cbireg._design.variables import model_variables
-from cbireg._inference.grid import Axis, Grid
+from cbireg._inference.axis import Axis
+from cbireg._inference.grid import Grid
 from cbireg._report.effect import Effect
 from cbireg._report.means import reference_grid
 from cbireg._results.base import Results
@@ -68,6 +69,12 @@ def lines_along(
     return lines
 
 
+def use_other_rows(fits: Mapping[str, Any], lead: Results) -> bool:
+    """Tell whether any fit has a row that the leading one lacks."""
+    ours = (fit._design.index for fit in fits.values() if isinstance(fit, Results))
+    return not all(index.isin(lead._design.index).all() for index in ours)
+
+
 def _matched(own: Grid, lead: Grid, variable: str) -> Grid:
     """Give a grid the leading one's points, for each variable that both take in the same way."""
     own = Grid(own.design, {variable: lead.axes[variable]} | own.axes)
@@ -88,9 +95,11 @@ def _coefficients(name: str, fit: Any, lead: Results) -> Array:
     fitted = pd.Series(getattr(fit, "fittedvalues", np.nan))
     coefs = params.reindex(design.exog_names, fill_value=0.0).to_numpy()
     same_rows = not (design.aliases or design.absorbed) and fitted.index.equals(design.index)
+    endog = np.ravel(getattr(getattr(fit, "model", None), "endog", np.nan))
+    same_rows = same_rows and np.allclose(endog, design.endog[:, 0])
     if not (same_rows and np.allclose(design.exog @ coefs, fitted, atol=1e-8 * fitted.abs().max())):
         raise DataError(
             f"plot_fit cannot draw {name!r}. A fit of another package must be linear in the terms "
-            f"of the {lead.model._name} fit, on the same rows."
+            f"of the {lead.model._name} fit, with its rows and its response."
         )
     return coefs

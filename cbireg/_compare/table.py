@@ -97,6 +97,8 @@ def _fit_rows(
     for response, values in zip(scale.index, scale.to_numpy(), strict=True):
         name = "Scale" if len(scale) == 1 else f"{rename(response)}: scale"
         rows.append([name, *map(_text, values)])
+    if any(found.weights for found in each):
+        rows.append(["Weights", *(found.weights or "none" for found in each)])
     rows.append(["Covariance", *(covariance_name(c, fits[name]) for name, c in columns.items())])
     for factor in dict.fromkeys(factor for c in columns.values() for factor in c.absorbed):
         absorbs = ("yes" if factor in column.absorbed else "no" for column in columns.values())

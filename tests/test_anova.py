@@ -31,13 +31,14 @@ def test_ols_equals_cars_anova(name, formula, options):
     data = without_a_cell(DATA) if name == "empty_cell" else DATA
     table, peer = type_two(methods.ols(formula, data, **options)), PEER["anova"][name]
     expected = {
-        term.replace("%%", " % "): (df, f)
+        term.replace("%%", " % "): (df, f if df else np.nan)
         for term, df, f in zip(peer["terms"], peer["df"], peer["f"], strict=True)
-        if df
     }
     assert set(table.index) == set(expected)
     for term, row in table.iterrows():
-        assert (row["df_constraint"], row["statistic"]) == pytest.approx(expected[term])
+        assert (row["df_constraint"], row["statistic"]) == pytest.approx(
+            expected[term], nan_ok=True
+        )
 
 
 @pytest.mark.parametrize(

@@ -151,6 +151,7 @@ def test_a_variables_partial_plot_has_all_its_own_terms():
         np.testing.assert_allclose(y, expected)
     x, y = lines(grid[3])["a: r"]
     np.testing.assert_allclose(y, res.params["a[T.r]:z"] * x)
+    assert [ax.get_title("left") for ax in grid] == ["At z = 0.", "", "At a = p.", ""]
     assert res.plot_partial("np.log(x)").axes[0].get_xlabel() == "np.log(x)"
 
 
@@ -207,6 +208,12 @@ def test_a_comparison_refuses_lines_that_it_cannot_draw():
     for other, words in [
         (methods.ols("np.log(y) ~ x", DATA), "different responses"),
         (smf.ols("y ~ x + z", DATA).fit(), "cannot draw 'other'"),
+        (smf.ols("z ~ x", DATA).fit(), "cannot draw 'other'"),
     ]:
         with pytest.raises(DataError, match=words):
             compare({"ours": ours, "other": other}).plot_fit()
+
+
+def test_a_comparison_of_subsets_says_whose_rows_it_draws():
+    fits = {level: methods.ols("y ~ x", DATA, subset=DATA["b"] == level) for level in "uv"}
+    assert compare(fits).plot_fit().axes[0].get_title("left") == "Only the rows of v are drawn."

@@ -49,10 +49,14 @@ def test_tidy_of_several_responses():
         ("I(b == 'x') + I(z ** 2)", "Square"),
         ("Q('w')", "Size"),
         ("z", "z"),
+        ("I(1 / dose)", "1 / (mg/kg)"),
+        ("np.sqrt(dose)", "sqrt(mg/kg)"),
+        ("b", "b: Venice"),
     ],
 )
 def test_a_variables_label_reaches_its_terms(term, printed):
     labels = {"x": "Age", "a": "Arm", "w": "Size", "I(z**2)": "Square", "y": "Outcome"}
+    labels |= {"dose": "mg/kg", "v": "Venice"}
     with quietly():
         summary = methods.ols(f"y ~ {term}", DATA).summary(labels=labels)
     assert summary.tables[0].body[1][0] == printed and summary.title == "OLS regression: Outcome"
@@ -112,6 +116,13 @@ def test_counts_and_the_weighted_r_squared_have_their_own_rows(stackloss):
     text = " ".join(str(compare([counted, cbi(STACKLOSS, stackloss, variant="published")])).split())
     assert "Rows used 21 21 Observations 42 21" in text
     assert re.search(r" R² 0\.\d+ Weighted R² 0\.\d+ Scale", text)
+
+
+def test_finished_fits_show_their_weights_and_an_r_squared_within_levels():
+    fits = [methods.ols("y ~ x", DATA, **o) for o in ({}, {"weights": "w"}, {"absorb": "firm"})]
+    text = " ".join(str(compare([*fits, smf.wls("y ~ x", DATA, weights=DATA["w"]).fit()])).split())
+    assert "Weights none precision none precision" in text
+    assert f"R² within {fits[2].rsquared:.3f} Scale" in text
 
 
 def test_a_comparison_warns_once_and_names_covariances_by_kind():

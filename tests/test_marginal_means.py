@@ -29,6 +29,7 @@ CASES = {
     "hc3": (CROSSED, {"cov_type": "HC3"}, {"factor": "a"}),
     "empty_cell": (CROSSED, {"collinear": "drop"}, {"factor": "a", "by": "b"}),
     "empty_margin": (CROSSED, {"collinear": "drop"}, {"factor": "a"}),
+    "cut": ("y ~ a + C(w // 2) + I(x > 3)", {}, {"factor": "a"}),
     "firms": ("y ~ a + x + b", {"absorb": "firm"}, {"factor": "a"}),
 }
 COVARIANCES = [
@@ -180,6 +181,31 @@ def test_a_loaded_fit_uses_what_it_holds_and_asks_for_the_rest():
     with pytest.raises(DataError, match=r"values of 'x'.*data="):
         loaded.marginal_means("a")
     assert_same(loaded.marginal_means("a", data=DATA), res.marginal_means("a"))
+    with pytest.raises(DataError, match="not the frame that was fitted"):
+        loaded.marginal_means("a", data=DATA.assign(x=12 * DATA["x"]))
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Paris"])
+def test_a_date_under_a_numeric_term_is_a_number(zone):
+    start = pd.Timestamp("2020-01-01", tz=zone)
+    data = DATA.assign(date=start + pd.to_timedelta(2 * DATA["firm"] - 1, "D"))
+    dated = methods.ols("y ~ a * I((date - start).dt.days)", data)
+    plain = methods.ols("y ~ a * I(2 * firm - 1)", data)
+    assert_same(dated.marginal_means("a"), plain.marginal_means("a"))
+    at = {"date": "2020-01-10"}, {"firm": 5}
+    assert_same(
+        *(fit.marginal_means("a", at=one) for fit, one in zip((dated, plain), at, strict=True))
+    )
+    assert "At Day = 2020-01-31" in str(dated.marginal_means("a").summary(labels={"date": "Day"}))
+
+
+def test_an_exact_fit_has_no_significant_rounding_error():
+    data = pd.DataFrame({"x": np.arange(1, 13) / 7, "g": list("abc") * 4})
+    with quietly():
+        res = methods.ols("y ~ x + g", data.assign(y=1 + 2 * data["x"]))
+    assert res.params["g[T.b]"] == 0 and res.params["x"] == pytest.approx(2)
+    assert res.marginal_means("g").pairwise()["pvalue"].isna().all()
+    assert np.isnan(res.wald_test_terms(typ=2).table.loc["g", "pvalue"])
 
 
 def test_one_of_several_responses():

@@ -238,7 +238,9 @@ class Design:
     @property
     def printed_names(self) -> list[str]:
         """Every name that a table or a figure may print, and so that ``labels`` may hold."""
-        return [*self.exog_names, *self.endog_names, *self.terms, *self.absorbed, *self.aliased]
+        levels = [str(level) for factor in self.factors.values() for level in factor.levels]
+        names = [*self.exog_names, *self.endog_names, *self.terms, *self.absorbed, *self.aliased]
+        return names + levels
 
     @property
     def aliased(self) -> list[str]:

@@ -14,7 +14,7 @@ _POWER = re.compile(r" ?\*\* ?([2-9])(?![\d.])")
 
 
 class Labels:
-    """Renames coefficients, terms and variables by the user's mapping.
+    """Renames coefficients, terms, variables and levels by the user's mapping.
 
     The label of a variable reaches every name that holds it. With ``{"x": "Age", "g": "Sex"}``,
     ``I(x ** 2)`` becomes "Age²", and ``x:g[T.male]`` becomes "Age × Sex: male".
@@ -50,6 +50,11 @@ class Labels:
         labelled = any(is_labelled for _, is_labelled in parts)
         return " × ".join(text for text, _ in parts) if labelled else name
 
+    def level(self, text: str) -> str:
+        """Return what to print for a factor's level."""
+        found = self._find(text)
+        return text if found is None else found
+
     def _find(self, name: str) -> str | None:
         found = self._given.get(_key(name))
         self._used |= found is not None
@@ -69,8 +74,11 @@ class Labels:
             kind = "polynomial" if basis[1] == "poly" else "spline"
             number = f" {int(suffix) + 1}" if suffix and suffix.isdigit() else ""
             return f"{text} ({kind}{number})", labelled
+        if suffix is None:
+            return text, labelled
         # Treatment coding marks a level with "T.". Any other mark says what the coefficient means.
-        return text if suffix is None else f"{text}: {suffix.removeprefix('T.')}", labelled
+        level = suffix.removeprefix("T.")
+        return f"{text}: {self.level(level)}", labelled or self.level(level) != level
 
     def _expression(self, code: str) -> tuple[str, bool]:
         """Write code as a reader would: without I() and np., and with labels and raised powers."""
@@ -80,15 +88,26 @@ class Labels:
 
         def rename(match: re.Match[str]) -> str:
             name = match[1] or match[2]
-            found.append(self._find(name) if name else None)
-            return found[-1] or name or match[0]
+            if not name:  # text in quotes
+                return match[0]
+            # In date.dt.year, the variable is what comes before the first dot.
+            owner, dot, rest = (name, "", "") if self._find(name) else name.partition(".")
+            if (text := self._find(owner)) is None:
+                return name
+            found.append(owner)
+            is_alone = code[match.start() - 1 : match.start()] + code[match.end() :][:1] in (
+                "()",
+                "",
+            )
+            has_operator = any(len(split_outside_brackets(text, sign)) > 1 for sign in "+/*×−")
+            return (f"({text})" if has_operator and not is_alone else text) + dot + rest
 
         code = code[2:-1] if code.startswith("I(") and code.endswith(")") else code
         code = _POWER.sub(lambda power: "⁰¹²³⁴⁵⁶⁷⁸⁹"[int(power[1])], code)
         # A raised digit counts as part of a word, so it is set apart while the names are found.
         code = re.sub("([²³⁴⁵⁶⁷⁸⁹])", "\0\\1", re.sub(r"(?<![\w.])np\.", "", code))
         text = _NAME.sub(rename, code).replace("\0", "")
-        return text, any(label is not None for label in found)
+        return text, bool(found)
 
 
 def coefficient_name(key: Any, rename: Callable[[str], str] = str) -> str:

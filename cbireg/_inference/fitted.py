@@ -200,6 +200,8 @@ class Fitted(Quantities):
             for name, columns in terms.items()
             if (len(columns) > 1 or not skip_single) and not (is_two and name == "Intercept")
         ]
+        if is_two and design.aliases:  # as in car, a term that has no column left is listed too
+            sets += [(t, [t]) for t in dict.fromkeys(design.aliases.terms) if t not in terms]
         for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
             sets.append((part, [name for name in terms if part in name]))
             if not sets[-1][1]:

@@ -112,6 +112,8 @@ class NotedWaldTests(_Tabulated, WaldTestResults):
         if not rows:
             return ["There is no term to test."]
         kind = f"Wald F tests, on {degrees(self.table['df_denom'].iloc[0])} denominator df."
+        if (self.table["df_constraint"] == 0).any():
+            kind += " A term of 0 df is collinear with the others."
         return [Table([corner, "df", "F", "P>F"], rows, "lrrr"), f"{kind} {self.method}".rstrip()]
 
     def __str__(self) -> str:

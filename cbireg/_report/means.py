@@ -1,6 +1,6 @@
 """What ``marginal_means`` returns."""
 
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from cbireg._inference.hypotheses import adjusted
 from cbireg._inference.means import cell_means
 from cbireg._inference.tested import adjustment_name
 from cbireg._inference.tukey import tukey_pvalues, tukey_quantile
-from cbireg._report.explain.matching import check_same_rows
+from cbireg._report.explain.matching import check_same_columns, check_same_rows
 from cbireg._storable import Storable
 from cbireg._tables import Part, Summary, Table, interval_heading
 from cbireg._text import degrees, p_value, t_ratio, to_error
@@ -25,8 +25,8 @@ from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _MOST_CELLS = 100_000
 _NOT_ESTIMABLE = (
-    'A {} that is "not estimable" involves a combination of levels that the rows kept do not '
-    "determine, such as an empty cell. Use by= or at= to keep to the others."
+    'What is "not estimable" is not determined by the rows kept, as with an empty cell or a column '
+    "that was left out as collinear. Use by= or at= to keep to other cells."
 )
 
 
@@ -36,6 +36,7 @@ def reference_grid(fit: Fitted, at: Any = None, data: Any = None) -> Grid:
     if data is not None:
         frame = design.align(data)
         check_same_rows(design, frame)
+        check_same_columns(design, frame)
     kept, level_fit = ~fit._estimate.rejected, design.level_fit
     if level_fit is not None and level_fit.idle is not None:
         kept &= ~level_fit.idle.dormant
@@ -112,13 +113,10 @@ class MarginalMeans(Storable):
             ``difference`` (the first level less the second), ``std_err``, ``t``, and the adjusted
             ``pvalue``, ``ci_lower`` and ``ci_upper``. They are NaN if a pair is not estimable.
         """
-        names = [" ".join(cell) for cell in _cells(self._texts[len(self._by) :])]
-        count = len(names)
-        if count < 2:
+        own = self._texts[len(self._by) :]
+        count, pairs = len(_cells(own)), _pair_names(own)
+        if not pairs:
             raise OptionError("There is only one level, so there are no pairs.")
-        pairs = [
-            f"{names[i]} - {names[j]}" for i, j in zip(*np.triu_indices(count, 1), strict=True)
-        ]
         families = []
         for start in range(0, len(self._means.values), count):
             end = start + count
@@ -163,9 +161,11 @@ class MarginalMeans(Storable):
         heading = [*map(rename, [*self._by, *self._factors]), "mean", "std err", *limits]
         unit = table["std_err"].median()  # one precision, so that the rows can be compared
         figures = [[to_error(value, unit) for value in row] for row in table.to_numpy()]
-        parts: list[Part] = [_table(heading, self._texts, figures, table["mean"].isna())]
+        parts: list[Part] = [
+            _table(heading, self._level_names(rename), figures, table["mean"].isna())
+        ]
         notes = [describe_conditions(self._conditions, rename)]
-        notes += [_NOT_ESTIMABLE.format("mean")] * bool(table["mean"].isna().any())
+        notes += [_NOT_ESTIMABLE] * bool(table["mean"].isna().any())
         if isinstance(pairwise, str) or check_flag("pairwise", pairwise):
             method = pairwise if isinstance(pairwise, str) else "tukey"
             parts.append(self._pairs_table(method, rename))
@@ -174,6 +174,9 @@ class MarginalMeans(Storable):
         parts.append(" ".join(filter(None, notes)))
         parts += [f"Warning: {message}" for message in self._means.warnings]
         return Summary(f"{self._method} marginal means of {rename(self._response)}", parts)
+
+    def _level_names(self, rename: Labels) -> list[list[str]]:
+        return [list(map(rename.level, texts)) for texts in self._texts]
 
     def _pairs_table(self, method: str, rename: Labels) -> Table:
         pairs = self.pairwise(method)
@@ -187,11 +190,10 @@ class MarginalMeans(Storable):
             ]
             for value, error, t, p, *limits in pairs.to_numpy()
         ]
-        families = len(_cells(self._texts[: len(self._by)]))
-        names = pairs.index.get_level_values(-1)[: len(pairs) // families].tolist()
+        levels = self._level_names(rename)
         heading = [*map(rename, self._by), " ".join(map(rename, self._factors))]
         heading += ["difference", "std err", "t", "P>|t|", *interval_heading(self._alpha)]
-        texts = [*self._texts[: len(self._by)], names]
+        texts = [*levels[: len(self._by)], _pair_names(levels[len(self._by) :])]
         return _table(heading, texts, figures, pairs["difference"].isna())
 
 
@@ -221,6 +223,11 @@ def _crossed(levels: list[pd.Index], names: list[str]) -> pd.Index:
         if len(names) == 1
         else pd.MultiIndex.from_product(levels, names=names)
     )
+
+
+def _pair_names(texts: list[list[str]]) -> list[str]:
+    names = [" ".join(cell) for cell in _cells(texts)]
+    return [f"{first} - {second}" for first, second in combinations(names, 2)]
 
 
 def _cells(texts: list[list[str]]) -> list[tuple[str, ...]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._core.types import Mask
 from cbireg._design.design import Design
 from cbireg._design.values import FLOAT, OBJECT, item, plain
 from cbireg.exceptions import CBIRegError, DataError
@@ -26,12 +27,29 @@ def check_same_rows(design: Design, frame: pd.DataFrame) -> None:
         else:  # text may have been spelt anew, but must part the rows alike
             ours, theirs = (pd.factorize(values.astype(OBJECT))[0] for values in (fitted, given))
             differs = ours != theirs
-        if differs.any():
-            raise DataError(
-                f"data is not the frame that was fitted: {name!r} has another value in row "
-                f"{item(design.index, int(differs.argmax()))!r}. If it was sorted or changed "
-                "since, fit it again, or pass the rows with their original labels or order."
-            )
+        _refuse(design, name, differs)
+
+
+def check_same_columns(design: Design, frame: pd.DataFrame) -> None:
+    """Refuse an aligned frame that does not give the model columns of a fit that was loaded.
+
+    Such a fit cannot compare a variable that it holds only under a function in any other way.
+    """
+    if design.table.source is None and design.formula is not None:
+        columns = design.recipe(frame)[0]
+        columns = columns[:, ~design.aliases.columns] if design.aliases else columns
+        for name, fitted, given in zip(design.exog_names, design.exog.T, columns.T, strict=True):
+            typical = np.median(np.abs(fitted[fitted != 0]))
+            _refuse(design, name, ~np.isclose(given, fitted, rtol=_SAME, atol=_SAME * typical))
+
+
+def _refuse(design: Design, name: str, differs: Mask) -> None:
+    if differs.any():
+        raise DataError(
+            f"data is not the frame that was fitted: {name!r} has another value in row "
+            f"{item(design.index, int(differs.argmax()))!r}. If it was sorted or changed "
+            "since, fit it again, or pass the rows with their original labels or order."
+        )
 
 
 def _pairs(design: Design, frame: pd.DataFrame) -> Iterator[tuple[str, Any, Any]]:

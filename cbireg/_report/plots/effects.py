@@ -13,8 +13,9 @@ from matplotlib.patches import Patch
 from cbireg._core.types import Array, Mask
 from cbireg._design.caller import warn_caller
 from cbireg._design.labels import Labels
+from cbireg._inference.axis import Axis
 from cbireg._inference.fitted import Fitted
-from cbireg._inference.grid import Axis, Grid, describe_conditions
+from cbireg._inference.grid import Grid, describe_conditions
 from cbireg._report.effect import Effect, is_logarithmic, with_curve_points, with_group_points
 from cbireg._report.plots import style
 from cbireg._report.plots.marks import Marks, Placed
@@ -58,7 +59,8 @@ def plot_effect(
     placed = draw_effect(ax, effect, y, kept, alpha, rename, is_log=is_log)
     ax.set_ylabel(rename(fit._design.endog_names[response]), **style.LITERAL)
     conditions = describe_conditions(grid.conditions([variable, by or variable]), rename)
-    points = " Points are partial residuals." if conditions and residuals else ""
+    moved = conditions or (by is not None and not grid.axes[by].is_discrete)
+    points = " Points are partial residuals." if moved and residuals else ""
     title(ax, f"{fit.model._name} fit", f"{conditions}{points} {placed.note}")
     for message in effect.warnings:
         warn_caller(FitWarning(message))
@@ -85,7 +87,9 @@ def draw_effect(
 ) -> Placed:
     """Draw each group's line and band, or its means and intervals, and place the rows at ``y``."""
     along, by, groups = effect.along, effect.by, effect.groups
-    names = ["fit"] if by is None else [f"{rename(by.name)}: {text}" for text in by.texts]
+    names = (
+        ["fit"] if by is None else [f"{rename(by.name)}: {rename.level(text)}" for text in by.texts]
+    )
     looks = [{"color": style.INK}] if by is None else style.line_looks(len(names))
     level, handles, heights = f"{100 * (1 - alpha):g}%", list[Artist](), []
     for group, (name, look) in enumerate(zip(names, looks, strict=True)):
@@ -168,7 +172,7 @@ def place_rows(
     hidden, heights = np.isnan(y), heights[np.isfinite(heights)]
     if along.is_discrete:
         x, wild = along.nearest() + style.jitter(len(y), _LEVEL_WIDTH / 2), np.zeros(len(y), bool)
-        style.label_levels(ax, along.texts)
+        style.label_levels(ax, list(map(rename.level, along.texts)))
     else:
         x, limits, wild = _view(
             np.where(hidden, np.nan, along.numbers), kept, is_log, _ends(along, kept)
@@ -176,20 +180,26 @@ def place_rows(
         ax.set(xscale="log" if is_log else "linear", xlim=limits)
         if is_log:
             style.plain_log_ticks(ax)
+        if along.is_date:
+            style.date_ticks(ax)
     y, y_limits, beyond = style.view(
         y, kept, [heights.min(), heights.max()] if len(heights) else ()
     )
     ax.set_ylim(y_limits)
     ax.set_xlabel(rename(along.name), **style.LITERAL)
-    count = np.count_nonzero((wild | beyond) & ~hidden)
-    note = f"{count:,} off scale, at the edge." if count else ""
-    return Placed(ax, x, y, note=note)
+    beyond = (wild | beyond) & ~hidden
+    return Placed(ax, x, y, note=off_scale_note(beyond), beyond=beyond)
+
+
+def off_scale_note(beyond: Mask) -> str:
+    """Return the sentence on the rows that are too wild to be drawn in their place."""
+    return f"{np.count_nonzero(beyond):,} off scale, at the edge." if beyond.any() else ""
 
 
 def _ends(along: Axis, kept: Mask) -> list[float]:
     """Return the ends of the range that a curve is drawn over."""
     points = along.points[_within(along, kept)]
-    return [points[0], points[-1]]
+    return [*points[:1], *points[-1:]]
 
 
 def title(ax: Axes, heading: str, small_print: str) -> None:

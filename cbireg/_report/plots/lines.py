@@ -27,6 +27,7 @@ def plot(
     variables: list[str],
     lines_along: Callable[[Grid, str], Mapping[str, Any]],
     *,
+    note: str,
     response: int,
     label: Any,
     rename: Labels,
@@ -61,7 +62,7 @@ def plot(
         placed = _draw(cell, own, variable, lines, lead_name, y, kept, rename, is_log=is_log)
         conditions = describe_conditions(own.conditions([variable]), rename)
         adjusted = f" Points are {lead_name}'s partial residuals." if conditions else ""
-        effects.title(cell, "", f"{conditions}{adjusted} {placed.note}")
+        effects.title(cell, "", f"{conditions}{adjusted} {note} {placed.note}")
         plots.append(placed)
     for cell in cells[::_ACROSS]:
         cell.set_ylabel(rename(lead._design.endog_names[response]), **style.LITERAL)

@@ -42,6 +42,7 @@ class Placed:
     colours: Array | None = None  # of each row, as RGBA, if the rows are coloured by a level
     by_weight: bool = False  # whether the most extreme rows are those of lowest weight
     note: str = ""  # for the title
+    beyond: Mask | None = None  # the rows that are off scale
 
 
 def key(text: str, colour: str, marker: str = "o") -> Line2D:

@@ -1,6 +1,7 @@
 """Component-plus-residual plots: a variable's part of the fit, with the residuals around it."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,13 @@ from cbireg._design.design import Design
 from cbireg._design.labels import Labels
 from cbireg._design.options import check_choice
 from cbireg._design.variables import variables_of
+from cbireg._inference.axis import Axis, read_axis
 from cbireg._inference.fitted import Fitted
-from cbireg._inference.grid import Axis, read_axis
+from cbireg._inference.interactions import conditions
+from cbireg._report.effect import is_logarithmic, with_curve_points
 from cbireg._report.explain.explanation import Explanation
-from cbireg._report.plots import style
+from cbireg._report.means import reference_grid
+from cbireg._report.plots import effects, style
 from cbireg._report.plots.effects import MOST_LINES
 from cbireg._report.plots.marks import Marks, Placed
 from cbireg._report.plots.residuals import smooth
@@ -32,6 +36,7 @@ _LINE: dict[str, Any] = {"color": style.INK, "lw": 1.2, "zorder": 4, "label": "f
 class _Component(NamedTuple):
     """Some columns of the model, and the variables to draw them against, if those are known."""
 
+    terms: list[str]
     columns: list[int]
     axes: list[Axis]
 
@@ -79,14 +84,18 @@ def _components(design: Design, kept: Mask, wanted: str | None) -> dict[str, _Co
     by_term, found = {}, dict[str, _Component]()
     for term, columns in terms.items():
         names = variables_of(design, term)
-        known = [axes[name] for name in names] if set(names) <= set(axes) else []
-        by_term[term] = _Component(columns, known)
-        key = names[0] if len(known) == 1 else term
-        found[key] = _Component([*found.get(key, ([],))[0], *columns], known)
+        by_term[term] = part = _Component([term], columns, [axes[n] for n in names if n in axes])
+        if not names or len(part.axes) < len(names):
+            by_term[term] = found[term] = part._replace(axes=[])
+            continue
+        # Terms in the same variables make one curve, or one for each level.
+        key = ":".join(name for name in axes if name in names)
+        before = found.get(key, _Component([], [], []))
+        found[key] = _Component([*before.terms, term], [*before.columns, *columns], part.axes)
     if wanted is None:
         return found
     # A term or a coefficient that is one numeric column is drawn against that column.
-    columns_only = {name: _Component(columns, []) for name, columns in single.items()}
+    columns_only = {name: _Component([], columns, []) for name, columns in single.items()}
     choices = by_term | columns_only | found
     return {wanted: choices[check_choice("term", wanted, choices)]}
 
@@ -95,53 +104,100 @@ def _draw(
     ax: Axes, results: Fitted, which: int, resid: Array, name: str, part: _Component, rename: Labels
 ) -> Placed:
     design, kept = results._design, ~results._estimate.rejected
+    coefs = results._estimate.params[which, part.columns]
     with np.errstate(all="ignore"):
-        component = design.exog[:, part.columns] @ results._estimate.params[which, part.columns]
-        y, y_limits, beyond = style.view(component + resid, kept)
+        component = design.exog[:, part.columns] @ coefs
+        y = component + resid
     numbers = [axis for axis in part.axes if not axis.is_discrete]
     factors = [axis for axis in part.axes if axis.is_discrete]
-    groups, texts = _cells(factors, len(y))
-    handles: list[Artist]
-    colours, across = None, rename(name)
-    if part.axes and not numbers:
-        places, effects = np.arange(len(texts)), np.zeros(len(texts))
-        effects[groups] = component
-        x = groups + style.jitter(len(y), _JITTER)
-        handles = [ax.hlines(effects, places - 0.35, places + 0.35, **_LINE)]
-        style.label_levels(ax, texts)
+    groups, texts = _cells(factors, len(y), rename)
+    if factors and not numbers:
+        placed = _levels(ax, component, y, kept, groups, texts)
+    elif len(numbers) == 1 and len(texts) <= MOST_LINES and np.isfinite(numbers[0].numbers).all():
+        curve = None if factors else _curve(results, part, coefs)
+        along, is_log = (numbers[0], False) if curve is None else curve[:2]
+        placed = effects.place_rows(ax, along, y, kept, np.empty(0), rename, is_log=is_log)
+        owner = ", ".join(rename(axis.name) for axis in factors)
+        names = [f"{owner}: {text}" for text in texts]
+        placed = _lines(
+            placed, design, component, groups, names, curve and (along.points, curve[2])
+        )
     else:
-        if len(numbers) == 1 and len(texts) <= MOST_LINES and np.isfinite(numbers[0].numbers).all():
-            along = numbers[0].numbers
-            across = rename(numbers[0].name) + f", in {across}" * (len(part.axes) > 1)
-        else:
-            groups, texts = np.zeros(len(y), dtype=int), [""]
-            along = design.exog[:, part.columns[0]] if len(part.columns) == 1 else component
-            across = across if len(part.columns) == 1 else f"Component of {across}"
-        x, x_limits, wild = style.view(along, kept)
-        ax.set_xlim(x_limits)
-        beyond |= wild
-        if len(texts) == 1:
-            handles = [_line(ax, x, component, ~wild, _LINE), *smooth(ax, x, y, design, beyond)]
-        else:
-            looks = style.line_looks(len(texts))
-            colours = style.row_colours(looks, groups)
-            texts = [f"{', '.join(rename(axis.name) for axis in factors)}: {t}" for t in texts]
-            handles = [
-                _line(ax, x, component, ~wild & (groups == group), _LINE | look | {"label": text})
-                for group, (text, look) in enumerate(zip(texts, looks, strict=True))
-            ]
-    ax.set_ylim(y_limits)
+        x = design.exog[:, part.columns[0]] if len(part.columns) == 1 else component
+        (x, x_limits, wild), (y, y_limits, beyond) = style.view(x, kept), style.view(y, kept)
+        ax.set(xlim=x_limits, ylim=y_limits)
+        placed = Placed(ax, x, y, note=effects.off_scale_note(wild | beyond), beyond=wild | beyond)
+        placed, numbers = _lines(placed, design, component, groups * 0, [""], None), []
+    across = rename(name) if factors or len(part.columns) == 1 else f"Component of {rename(name)}"
+    if len(numbers) == 1:
+        across = rename(numbers[0].name) + f", in {rename(name)}" * bool(factors)
     ax.set_xlabel(across, **style.LITERAL)
-    ax.set_title(style.off_scale(beyond).strip("\n ()"), fontsize=style.SMALL)
-    return Placed(ax, x, y, handles, colours=colours)
+    # A term that is part of an interaction shows the fit only where that interaction is 0.
+    where = {at: None for term in part.terms for at in conditions(design, term, part.terms)}
+    effects.title(ax, "", f"At {', '.join(where)}. " * bool(where) + placed.note)
+    return placed
 
 
-def _cells(factors: list[Axis], count: int) -> tuple[Rows, list[str]]:
+def _levels(
+    ax: Axes, component: Array, y: Array, kept: Mask, groups: Rows, texts: list[str]
+) -> Placed:
+    """Draw a bar at each level's effect."""
+    places, heights = np.arange(len(texts)), np.zeros(len(texts))
+    heights[groups] = component
+    y, limits, beyond = style.view(y, kept)
+    bars = ax.hlines(heights, places - 0.35, places + 0.35, **_LINE)
+    style.label_levels(ax, texts)
+    ax.set_ylim(limits)
+    x = groups + style.jitter(len(y), _JITTER)
+    return Placed(ax, x, y, [bars], note=effects.off_scale_note(beyond))
+
+
+def _curve(results: Fitted, part: _Component, coefs: Array) -> tuple[Axis, bool, Array] | None:
+    """Return one number's points, whether it needs a log axis, and its component at the points."""
+    design, kept, name = results._design, ~results._estimate.rejected, part.axes[0].name
+    try:
+        grid = reference_grid(results)
+        is_log = is_logarithmic(grid, name, kept)
+        grid = with_curve_points(grid, name, effects.seen_rows(grid.axes[name], kept, is_log), kept)
+        columns = grid.columns([name])
+    except DataError:  # the rows' own values must then serve
+        return None
+    columns = columns[:, ~design.aliases.columns] if design.aliases else columns
+    with np.errstate(all="ignore"):
+        return grid.axes[name], is_log, columns[:, part.columns] @ coefs
+
+
+def _lines(
+    placed: Placed,
+    design: Design,
+    component: Array,
+    groups: Rows,
+    names: list[str],
+    curve: tuple[Array, Array] | None,
+) -> Placed:
+    """Draw the component: one line with a smooth of the rows, or a line for each group."""
+    ax, x, beyond = placed.ax, placed.x, np.asarray(placed.beyond)
+    if len(names) == 1:
+        line = (
+            _line(ax, x, component, ~beyond, _LINE)
+            if curve is None
+            else ax.plot(*curve, **_LINE)[0]
+        )
+        return replace(placed, handles=[line, *smooth(ax, x, placed.y, design, beyond)])
+    looks = style.line_looks(len(names))
+    lines = [
+        _line(ax, x, component, ~beyond & (groups == group), _LINE | look | {"label": name})
+        for group, (name, look) in enumerate(zip(names, looks, strict=True))
+    ]
+    return replace(placed, handles=lines, colours=style.row_colours(looks, groups))
+
+
+def _cells(factors: list[Axis], count: int, rename: Labels) -> tuple[Rows, list[str]]:
     """Return each row's combination of some factors' levels, and the name of each combination."""
     if not factors:
         return np.zeros(count, dtype=int), [""]
     cells, groups = np.unique([axis.nearest() for axis in factors], axis=1, return_inverse=True)
-    texts = [axis.texts for axis in factors]
+    texts = [list(map(rename.level, axis.texts)) for axis in factors]
     names = [", ".join(each[at] for each, at in zip(texts, cell, strict=True)) for cell in cells.T]
     return groups.ravel(), names
 

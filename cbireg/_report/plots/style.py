@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
@@ -168,6 +169,12 @@ def label_levels(ax: Axes, texts: list[str]) -> None:
 def plain_log_ticks(ax: Axes) -> None:
     """Write the ticks of a logarithmic x axis as 0.1 and 10, and not as powers."""
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+
+
+def date_ticks(ax: Axes) -> None:
+    """Write the ticks of an x axis of days since 1970 as dates."""
+    locator = AutoDateLocator()
+    ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
 
 
 def compress(

@@ -88,7 +88,8 @@ def main(show: bool) -> None:
                     held.append(False)
                     outcome = f" [{error}]"
             if show and not account.items[0].startswith("Nothing"):
-                print(f"{name}, {account.heading}: {' | '.join(account.items[:-1])}{outcome}")
+                lines = (line for line in account.items if not re.match(r"Rows:|Row .+: ", line))
+                print(f"{name}, {account.heading}: {' | '.join(lines)}{outcome}")
     print(f"{sum(held)} of {len(held)} advised terms hold, on {len(MODELS)} models")
 
 

@@ -49,6 +49,7 @@ def main(n: int) -> int:
     for name in PLOTS:
         calls[f"plot_{name}"] = partial(render, getattr(res, f"plot_{name}")), MOST_PLOT
     calls["plot_partial('x1')"] = partial(render, partial(res.plot_partial, "x1")), MOST_PLOT
+    calls["plot_effect('x1')"] = partial(render, partial(res.plot_effect, "x1")), MOST_PLOT
     missed = 0
     for name, (call, target) in calls.items():
         time = seconds(call, 3)

@@ -48,11 +48,16 @@ def figure(value: float, digits: int = 3) -> str:
     return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.0f}"
 
 
-def limit_text(values: Any, limit: float, *, upper: bool) -> str:
-    """Write the limit of "at least", or of "at most", with digits that keep each value's side."""
+def limit_text(values: Any, limit: float, *, upper: bool, moved: int = 0) -> str:
+    """Write the limit of "at least", or of "at most", with digits that keep each value's side.
+
+    For a shorter text, up to ``moved`` values may change their side.
+    """
     inside = np.less_equal if upper else np.greater_equal
     texts = (f"{limit:.{digits}g}" for digits in range(2, 18))
-    text = next(t for t in texts if (inside(values, float(t)) == inside(values, limit)).all())
+    text = next(
+        t for t in texts if np.sum(inside(values, float(t)) != inside(values, limit)) <= moved
+    )
     return f"{float(text):.17g}" if float(text).is_integer() else text
 
 

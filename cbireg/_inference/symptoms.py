@@ -38,6 +38,7 @@ _NORMAL_ENTROPY = np.log(2 * np.pi) / 2 + 0.5
 _E_FOLDS = 4  # of distance, over which the far rows' sizes are spread
 _EXACT_RATIO = 1e6  # past this, the narrow part has no errors to weigh by
 _FEWEST_IN_PART = 4
+_ROUNDED_ROWS = 50  # one in so many rows at an end may cross its limit when that is rounded
 
 
 @dataclass(frozen=True)
@@ -192,11 +193,12 @@ def _lost_end(design: Design, resid: _Residuals, all_rows: AllRows) -> str | Non
     high, place = divmod(end, len(columns))
     whole, limit = all_rows(), values[place, order[end, size - 1]]
     name, column = design.exog_names[columns[place]], design.exog[whole.rows, columns[place]]
-    at_end = column >= limit if high else column <= limit
+    text = limit_text(values[place], limit, upper=not high, moved=size // _ROUNDED_ROWS)
+    at_end = column >= float(text) if high else column <= float(text)
     off = whole.far & (sign * whole.scaled > 0)
     return (
         f"The rejections gather at the {'high' if high else 'low'} end of {name}: from "
-        f"{limit_text(column, limit, upper=not high)} {'up' if high else 'down'}, "
+        f"{text} {'up' if high else 'down'}, "
         f"{whole.share(off, at_end)} of {share_of(design)} rejected far {_side(sign)} the fit, "
         f"against {whole.share(off, ~at_end)} elsewhere.{how_counted(design)} "
         + curve_for(design, columns[place])

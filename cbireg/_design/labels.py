@@ -95,10 +95,8 @@ class Labels:
             if (text := self._find(owner)) is None:
                 return name
             found.append(owner)
-            is_alone = code[match.start() - 1 : match.start()] + code[match.end() :][:1] in (
-                "()",
-                "",
-            )
+            neighbours = code[: match.start()][-1:] + code[match.end() :][:1]
+            is_alone = neighbours in ("()", "")
             has_operator = any(len(split_outside_brackets(text, sign)) > 1 for sign in "+/*×−")
             return (f"({text})" if has_operator and not is_alone else text) + dot + rest
 

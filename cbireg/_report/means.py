@@ -159,7 +159,7 @@ class MarginalMeans(Storable):
         rename, table = Labels(labels, self._names), self.table
         limits = interval_heading(self._alpha)
         heading = [*map(rename, [*self._by, *self._factors]), "mean", "std err", *limits]
-        unit = table["std_err"].median()  # one precision, so that the rows can be compared
+        unit = _typical_error(table)
         figures = [[to_error(value, unit) for value in row] for row in table.to_numpy()]
         parts: list[Part] = [
             _table(heading, self._level_names(rename), figures, table["mean"].isna())
@@ -180,7 +180,7 @@ class MarginalMeans(Storable):
 
     def _pairs_table(self, method: str, rename: Labels) -> Table:
         pairs = self.pairwise(method)
-        unit = pairs["std_err"].median()
+        unit = _typical_error(pairs)
         figures = [
             [
                 *(to_error(v, unit) for v in (value, error)),
@@ -223,6 +223,12 @@ def _crossed(levels: list[pd.Index], names: list[str]) -> pd.Index:
         if len(names) == 1
         else pd.MultiIndex.from_product(levels, names=names)
     )
+
+
+def _typical_error(table: pd.DataFrame) -> float:
+    """Return the standard error that sets one precision for all of a table's rows."""
+    known = table["std_err"].dropna()
+    return float(known.median()) if len(known) else np.nan
 
 
 def _pair_names(texts: list[list[str]]) -> list[str]:

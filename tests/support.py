@@ -63,3 +63,19 @@ def effects_reference():
 
 def without_a_cell(data):
     return data[(data["a"] != "r") | (data["b"] != "w")]
+
+
+def assert_holds(found, expected, where=""):
+    """Later releases may add attributes and columns."""
+    if isinstance(expected, dict):
+        for name in expected:
+            assert_holds(found[name], expected[name], f"{where}/{name}")
+    elif isinstance(expected, list):
+        assert len(found) == len(expected), where
+        for pair in zip(found, expected, strict=True):
+            assert_holds(*pair, where)
+    elif isinstance(expected, float):
+        close = abs(found - expected) <= 1e-12 + 1e-9 * abs(expected)
+        assert close or str(found) == str(expected), where
+    else:
+        assert found == expected, where

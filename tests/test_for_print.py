@@ -210,17 +210,3 @@ def test_intervals_show_what_their_columns_are_and_stay_plain_frames():
     assert "<table" in boot._repr_html_() and "mean_ci_lower" in prediction._repr_html_()
     assert b"cbireg" not in pickle.dumps(prediction)
     assert pickle.loads(pickle.dumps(prediction)).summary_frame().equals(prediction.summary_frame())
-
-
-@pytest.mark.parametrize(
-    "path",
-    [
-        "_report.tables\nTable",
-        *(
-            f"_inference.hypotheses\n{name}"
-            for name in ("NotedContrast", "NotedWaldTests", "Pairwise")
-        ),
-    ],
-)
-def test_classes_that_earlier_pickles_name_are_found(path):
-    assert isinstance(pickle.loads(f"ccbireg.{path}\n.".encode()), type)

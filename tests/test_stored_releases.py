@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from reference import stored
-from support import quietly
+from support import assert_holds, quietly
 
 import cbireg
 from cbireg import DataError, cbi, methods
@@ -45,22 +45,6 @@ def fresh():
 
 CASES = [(p.name, name) for p in sorted(FOLDER.glob("stored-*.zip")) for name in archive(p.name)[0]]
 OLD_FITS = [name for name, seen in archive(OLD)[1].items() if "prediction" in seen]
-
-
-def assert_holds(found, expected, where=""):
-    """Later releases may add attributes and columns."""
-    if isinstance(expected, dict):
-        for name in expected:
-            assert_holds(found[name], expected[name], f"{where}/{name}")
-    elif isinstance(expected, list):
-        assert len(found) == len(expected), where
-        for pair in zip(found, expected, strict=True):
-            assert_holds(*pair, where)
-    elif isinstance(expected, float):
-        close = abs(found - expected) <= 1e-12 + 1e-9 * abs(expected)
-        assert close or str(found) == str(expected), where
-    else:
-        assert found == expected, where
 
 
 @pytest.mark.parametrize(("release", "name"), CASES)

@@ -17,6 +17,7 @@ from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg._storable import Storable as _Storable
 from cbireg._storage import files as _files
+from cbireg._storage import former as _former
 from cbireg._storage.files import load
 from cbireg.exceptions import (
     CBIRegError,
@@ -32,6 +33,7 @@ __version__ = "0.3.0"
 # Storage imports the estimators and results, so they are given it and do not import it.
 _Storable._reduce = _files.reduce
 _Storable._save = _files.save
+_former.add_former_modules()
 
 __all__ = [
     "CBI",

@@ -1,0 +1,37 @@
+"""Stand-ins for the private modules that the pickles of earlier releases name.
+
+Pickle stores a class as the name of the module that defines it, and imports that module to open
+it. A fit is safe from this, since it is stored as a record. A test of hypotheses, a table or a
+user's subclass of a model is not. So when a module that defines one of those moves, it gets a line
+here. ``tests/storage/test_by_name.py`` fails if that line is missing.
+"""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+from cbireg._inference.bootstrap import BootstrapResults
+from cbireg._inference.dendrogram import Clustering
+from cbireg._inference.estimate import Estimate
+from cbireg._tables import Summary, Table
+
+# Each module that is gone, with the classes and functions that a pickle may look for in it.
+_FORMER_HOMES: dict[str, list[Any]] = {
+    "_inference.clustering": [Clustering],
+    "_report.tables": [Table],
+    "_results.bootstrap": [BootstrapResults],
+    "_results.estimate": [Estimate],
+    "_results.history": [Clustering],
+    "_results.tables": [Summary, Table],
+}
+
+
+def add_former_modules() -> None:
+    """Let each module that is gone be imported, with those of its names that pickles hold."""
+    for path, members in _FORMER_HOMES.items():
+        name = f"cbireg.{path}"
+        sys.modules[name] = ModuleType(name)
+        vars(sys.modules[name]).update({member.__name__: member for member in members})
+        # An import looks for the packages around a module first, and those may be gone too.
+        while (name := name.rpartition(".")[0]) not in sys.modules:
+            sys.modules[name] = ModuleType(name)

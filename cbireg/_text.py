@@ -1,7 +1,7 @@
 """Numbers and row labels as short text."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -127,3 +127,9 @@ def _pieces(labels: pd.Index) -> Iterator[tuple[str, int]]:
             yield f"{values[first]}-{values[end - 1]}", int(end - first)
         else:
             yield from ((str(value), 1) for value in values[first:end])
+
+
+def first_few(names: Sequence[str], most: int) -> str:
+    """List at most ``most`` names for a message, and count the rest."""
+    listed = ", ".join(names[:most])
+    return f"{listed} and {len(names) - most:,} more" if len(names) > most else listed

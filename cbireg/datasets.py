@@ -5,7 +5,7 @@ from pathlib import Path as _Path
 
 import pandas as _pd
 
-from cbireg._design.options import check_choice as _check_choice
+from cbireg._options import check_choice as _check_choice
 
 __all__ = ["describe", "load", "names"]
 

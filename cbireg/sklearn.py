@@ -10,8 +10,8 @@ from cbireg._cbi.model import CBI
 from cbireg._cbi.settings import Scatter
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import check_width
-from cbireg._design.options import check_flag
 from cbireg._design.weights import check_weights
+from cbireg._options import check_flag
 from cbireg.exceptions import DataError
 
 try:

@@ -14,11 +14,12 @@ from cbireg._cbi.rival import find_rival
 from cbireg._cbi.settings import Scatter, Settings, choose_settings
 from cbireg._cbi.trace import Trace
 from cbireg._cbi.wide import run_wide, without_dummies
+from cbireg._core.efficiency import choose_tuning
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.types import Array, Mask
-from cbireg._design.options import check_choice, check_positive, choose_tuning, known_options
 from cbireg._inference.cov_options import CovChoice, choose_covariance
 from cbireg._inference.model import Model, fit_method
+from cbireg._options import check_choice, check_positive, known_options
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _MOST_PUBLISHED_ROWS = 20_000

@@ -15,12 +15,12 @@ from cbireg._cbi.trace import Trace
 from cbireg._core.cluster import mostly
 from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.types import Array, Rows
-from cbireg._design.labels import Labels
-from cbireg._design.options import check_choice
 from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.model import Model
 from cbireg._inference.refits import Refitter
 from cbireg._inference.units import error_unit
+from cbireg._labels import Labels
+from cbireg._options import check_choice
 from cbireg._report.rival import Rivalry, rival_section
 from cbireg._report.summary import Layout
 from cbireg._results.clustered import ClusteredResults

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from cbireg._caller import warn_caller
 from cbireg._compare.column import read_column, tidy
 from cbireg._compare.cross_validation import cross_validate
 from cbireg._compare.lines import leading_fit, lines_along, use_other_rows
@@ -19,13 +20,12 @@ from cbireg._compare.table import (
     side_by_side_table,
     table_notes,
 )
-from cbireg._design.caller import warn_caller
 from cbireg._design.formula import formula_design
-from cbireg._design.labels import Labels, coefficient_name
-from cbireg._design.options import check_choice, check_flag, check_share, known_options
 from cbireg._design.table import DataTable
 from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.quantities import TIDY_COLUMNS
+from cbireg._labels import Labels, coefficient_name
+from cbireg._options import check_choice, check_flag, check_share, known_options
 from cbireg._report.means import reference_grid
 from cbireg._report.plots import drawing
 from cbireg._report.summary import design_notes

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._caller import warn_caller
 from cbireg._compare.folds import Folds
 from cbireg._core.absorb.effects import by_level, is_nested
 from cbireg._core.absorb.leverage import determined
@@ -16,7 +17,6 @@ from cbireg._core.psi import bisquare_loss
 from cbireg._core.scale import FLOOR, expected_loss, m_scale, s_tuning, trimmed_variance
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.absorbed import effects_of
-from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.values import Levels
 from cbireg._inference.parallel import run_each

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._compare.column import Column, covariance_name, fit_figures
-from cbireg._design.labels import Labels, coefficient_name
+from cbireg._labels import Labels, coefficient_name
 from cbireg._report.names import row_names
 from cbireg._results.base import Results
 from cbireg._tables import WIDTH, Table

@@ -1,11 +1,14 @@
 """What a weight function does at normal errors, and its constant for a chosen efficiency."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from cbireg._core.types import Array
+from cbireg._options import check_positive, check_share
+from cbireg.exceptions import OptionError
 
 _GRID = (np.arange(4000) + 0.5) * 0.002  # half of the normal, out to 8
 _DENSITY = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
@@ -31,3 +34,18 @@ def tuning_for(weight: Weight, efficiency: float) -> float:
     return float(
         optimize.brentq(lambda c: gaussian_efficiency(weight, c) - efficiency, *TUNING_RANGE)
     )
+
+
+def choose_tuning(tuning: Any, efficiency: Any, weight: Weight) -> float | None:
+    """Return the constant of a weight function that either option gives, if one does."""
+    if efficiency is None:
+        return None if tuning is None else check_positive("tuning", tuning)
+    if tuning is not None:
+        raise OptionError("Pass tuning or efficiency, not both: each sets the same constant.")
+    share = check_share("efficiency", efficiency)
+    least, most = (gaussian_efficiency(weight, c) for c in TUNING_RANGE)
+    if not least < share < most:
+        raise OptionError(
+            f"With this psi, efficiency must lie between {least:.2g} and 1, not {efficiency!r}."
+        )
+    return tuning_for(weight, share)

@@ -9,7 +9,7 @@ from cbireg._core.absorb.averages import Averages
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.sweep import sweep
 from cbireg._core.types import Array, Mask
-from cbireg._design.options import first_few
+from cbireg._text import first_few
 
 TOLERANCE = 1e-6
 

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from cbireg._caller import warn_caller
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.idle import Idle, informative_problem
 from cbireg._core.absorb.level_fit import LevelFit, fit_levels, solved_problem
@@ -19,13 +20,12 @@ from cbireg._core.standardize import CollinearColumnsError, dependencies, standa
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.absorbed import check_room, effects_of, new_levels
 from cbireg._design.aliases import Aliases, describe
-from cbireg._design.caller import warn_caller
 from cbireg._design.ids import Ids, read_ids
-from cbireg._design.options import check_choice, first_few, suggestion
 from cbireg._design.table import DataTable, is_table
 from cbireg._design.values import Levels, item
 from cbireg._design.weights import check_weights, read_weights
-from cbireg._text import counted
+from cbireg._options import check_choice, suggestion
+from cbireg._text import counted, first_few
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 MAX_COLUMNS = 500

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._design.caller import caller_scope
+from cbireg._caller import caller_scope
 from cbireg._design.coding import Values, code_terms, multiply_out
 from cbireg._design.design import Design, check_width
 from cbireg._design.expression import Expression

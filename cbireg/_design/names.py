@@ -14,10 +14,10 @@ import pandas as pd
 from cbireg._core.types import Mask, Rows
 from cbireg._design.functions import FUNCTIONS
 from cbireg._design.missing import has_rows
-from cbireg._design.options import suggestion
 from cbireg._design.syntax import advice
 from cbireg._design.table import DataTable
 from cbireg._design.values import plain
+from cbireg._options import suggestion
 from cbireg.exceptions import DataError
 
 _BUILT_IN = vars(builtins) | FUNCTIONS

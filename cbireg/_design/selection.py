@@ -9,10 +9,10 @@ import pandas as pd
 
 from cbireg._core.types import Mask, Rows
 from cbireg._design.ids import Ids, read_ids
-from cbireg._design.options import check_choice
 from cbireg._design.table import DataTable
 from cbireg._design.values import item
 from cbireg._design.weights import RowWeights
+from cbireg._options import check_choice
 from cbireg.exceptions import DataError, OptionError
 
 

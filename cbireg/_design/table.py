@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Rows
-from cbireg._design.options import first_few, suggestion
 from cbireg._design.values import EXACT_INTEGERS, FLOAT, whole_series
+from cbireg._options import suggestion
+from cbireg._text import first_few
 from cbireg.exceptions import DataError, OptionError
 
 

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._design.options import first_few
 from cbireg._design.values import EXACT_INTEGERS, FLOAT, Levels, example, is_single
-from cbireg._text import counted
+from cbireg._text import counted, first_few
 from cbireg.exceptions import DataError
 
 _NUMBER = r"\s*[(<>~']?\s*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?"

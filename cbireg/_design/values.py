@@ -10,7 +10,8 @@ import pandas as pd
 from pandas.api import types
 
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.options import first_few, suggestion
+from cbireg._options import suggestion
+from cbireg._text import first_few
 from cbireg.exceptions import DataError
 
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")

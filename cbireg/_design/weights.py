@@ -8,9 +8,9 @@ import pandas as pd
 
 from cbireg._core.cases import CaseWeights
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.options import first_few
 from cbireg._design.table import DataTable
 from cbireg._design.values import EXACT_INTEGERS, as_numbers, item
+from cbireg._text import first_few
 from cbireg.exceptions import DataError, OptionError
 
 _MOST_NAMED = 5

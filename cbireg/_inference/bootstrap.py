@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._caller import warn_caller
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import FOR_SUMS, effect_variances
 from cbireg._core.absorb.solver import NormalEquations
@@ -24,16 +25,15 @@ from cbireg._core.linalg import gram, leverages
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.absorbed import effects_of
-from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
-from cbireg._design.labels import Labels, coefficient_name
-from cbireg._design.options import check_flag, check_share, known_options
 from cbireg._inference.cov_options import CORRELATED
 from cbireg._inference.covariance import count_groups, few_groups
 from cbireg._inference.estimate import Estimate, estimating_equations
 from cbireg._inference.parallel import repeat, uses_workers
 from cbireg._inference.refits import Refit, Refitter
 from cbireg._inference.survey import DesignBased
+from cbireg._labels import Labels, coefficient_name
+from cbireg._options import check_flag, check_share, known_options
 from cbireg._storable import Storable
 from cbireg._tables import Summary, Table, interval_heading, with_named_limits
 from cbireg._text import to_error

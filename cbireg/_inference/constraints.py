@@ -12,9 +12,10 @@ import patsy
 from cbireg._core.absorb.within import within
 from cbireg._core.types import Array
 from cbireg._design.design import Design
-from cbireg._design.options import first_few, suggestion
 from cbireg._design.syntax import split_outside_brackets, uncoded
 from cbireg._inference.units import coefs_within, problem_directions
+from cbireg._options import suggestion
+from cbireg._text import first_few
 from cbireg.exceptions import DataError, OptionError
 
 _RANK_TOLERANCE = 1e-7

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from cbireg._design.design import Design
-from cbireg._design.options import check_choice, check_flag, suggestion
 from cbireg._inference.covariance import (
     Adaptive,
     Clustered,
@@ -15,6 +14,7 @@ from cbireg._inference.serial import Autocorrelated
 from cbireg._inference.serial_options import one_series, summed_over_units, within_units
 from cbireg._inference.survey import DesignBased
 from cbireg._inference.survey_options import survey_design
+from cbireg._options import check_choice, check_flag, suggestion
 from cbireg.exceptions import FitWarning, OptionError
 
 Estimator = Adaptive | Heteroskedastic | Clustered | Autocorrelated | DesignBased

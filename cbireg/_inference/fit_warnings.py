@@ -7,11 +7,10 @@ from cbireg._core.linalg import gram, make_estimable
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
-from cbireg._design.options import first_few
 from cbireg._design.values import item
 from cbireg._inference.solution import Solution
 from cbireg._inference.symptoms import find_symptoms, how_counted, share_of
-from cbireg._text import counted, percent, row_list
+from cbireg._text import counted, first_few, percent, row_list
 from cbireg.exceptions import ConvergenceWarning, ExactFitWarning, FitWarning
 
 _HEAVY, _MOST_HEAVY_ROWS = 0.4, 20  # a share of the sampling weight, and the most that are a few

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
+from cbireg._caller import warn_caller
 from cbireg._core.types import Array
-from cbireg._design.caller import warn_caller
-from cbireg._design.options import check_positive, check_share, first_few, known_options
 from cbireg._inference import constraints, hypotheses
 from cbireg._inference.bootstrap import BootstrapResults, bootstrap
 from cbireg._inference.cov_options import CovChoice, choose_covariance
@@ -22,6 +21,8 @@ from cbireg._inference.outliers import deletion_tests
 from cbireg._inference.quantities import Quantities
 from cbireg._inference.refits import Refitter
 from cbireg._inference.tested import Pairwise
+from cbireg._options import check_positive, check_share, known_options
+from cbireg._text import first_few
 from cbireg.exceptions import OptionError
 
 TYPE_TWO = "Each term is tested after all that do not contain it (type II)."

@@ -18,12 +18,12 @@ from cbireg._core.linalg import blocks
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.coding import Block
 from cbireg._design.design import MAX_COLUMNS, Design
-from cbireg._design.options import first_few, suggestion
 from cbireg._design.recipe import Recipe
 from cbireg._design.syntax import uncoded
 from cbireg._design.variables import model_variables, variables_of
 from cbireg._inference.axis import Axis, read_axis
-from cbireg._text import counted, figure, label
+from cbireg._options import suggestion
+from cbireg._text import counted, figure, first_few, label
 from cbireg.exceptions import DataError, OptionError
 
 _MOST_POINTS = 10**7  # of the grid over one term's variables, or of shares of absorbed levels

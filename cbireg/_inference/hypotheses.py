@@ -11,8 +11,8 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.stats.multitest import multipletests
 
+from cbireg._caller import warn_caller
 from cbireg._core.types import Array
-from cbireg._design.caller import warn_caller
 from cbireg._inference.tested import (
     NotedContrast,
     NotedWaldTests,

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Concatenate, ParamSpec, Self, T
 
 import numpy as np
 
+from cbireg._caller import warn_caller
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
 from cbireg._design.arrays import array_design
-from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.formula import formula_design
-from cbireg._design.options import known_options
+from cbireg._options import known_options
 from cbireg._storable import Storable
 from cbireg.exceptions import DataError, OptionError
 

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from cbireg._design.caller import quiet
-from cbireg._design.options import check_count
+from cbireg._caller import quiet
+from cbireg._options import check_count
 from cbireg.exceptions import OptionError
 
 _S = TypeVar("_S")

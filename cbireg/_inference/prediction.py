@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from statsmodels.regression.linear_model import PredictionResults
 
+from cbireg._caller import warn_caller
 from cbireg._core.absorb.averages import Averages
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.absorb.leverage import determined, rank
@@ -19,7 +20,6 @@ from cbireg._core.absorb.sweep import without_constant_levels
 from cbireg._core.meat import Meat
 from cbireg._core.types import Array
 from cbireg._design.absorbed import effects_of
-from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._inference.covariance import Adaptive, Clustered, probed_leverages, toward_one_variance
 from cbireg._inference.equations import Equations, bisquare_slopes

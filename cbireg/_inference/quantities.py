@@ -8,16 +8,16 @@ import pandas as pd
 from scipy import special
 from statsmodels.regression.linear_model import PredictionResults
 
+from cbireg._caller import warn_caller
 from cbireg._core.absorb.effects import Effects
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.caller import warn_caller
-from cbireg._design.options import check_choice, check_share, known_options
 from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.estimate import to_user_units
 from cbireg._inference.model import Model
 from cbireg._inference.prediction import Predictions, absorbed_prediction_variances
 from cbireg._inference.solution import Solution
+from cbireg._options import check_choice, check_share, known_options
 from cbireg._storable import Storable
 from cbireg._tables import with_named_limits
 from cbireg.exceptions import OptionError

@@ -7,10 +7,10 @@ import pandas as pd
 
 from cbireg._core.types import Rows
 from cbireg._design.design import Design
-from cbireg._design.options import check_choice, check_count, check_flag
 from cbireg._design.text import check_time_order
 from cbireg._design.values import item
 from cbireg._inference.serial import Autocorrelated
+from cbireg._options import check_choice, check_count, check_flag
 from cbireg.exceptions import DataError, OptionError
 
 

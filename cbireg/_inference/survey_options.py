@@ -9,10 +9,9 @@ import pandas as pd
 from cbireg._core.types import Array
 from cbireg._design.design import Design
 from cbireg._design.ids import Ids, read_ids
-from cbireg._design.options import first_few
 from cbireg._design.values import Levels
 from cbireg._inference.survey import DesignBased
-from cbireg._text import counted, label
+from cbireg._text import counted, first_few, label
 from cbireg.exceptions import DataError
 
 

@@ -10,10 +10,9 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from cbireg._core.types import Array
-from cbireg._design.labels import Labels, coefficient_name
-from cbireg._design.options import first_few
+from cbireg._labels import Labels, coefficient_name
 from cbireg._tables import Summary, Table, estimates_table
-from cbireg._text import degrees, number, p_value
+from cbireg._text import degrees, first_few, number, p_value
 
 _MOST_PAIRS, _MOST_HYPOTHESES = 60, 12
 _ADJUSTMENTS = {

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from cbireg._design.caller import quiet
-from cbireg._design.labels import Labels
+from cbireg._caller import quiet
 from cbireg._inference.fitted import TYPE_TWO, Fitted
 from cbireg._inference.hypotheses import wald_table
 from cbireg._inference.tested import NotedContrast
+from cbireg._labels import Labels
 from cbireg._tables import Table
 from cbireg._text import degrees, number, p_value
 

@@ -6,13 +6,13 @@ from scipy import special
 
 from cbireg._core.cases import effective_size
 from cbireg._core.types import Array
-from cbireg._design.labels import Labels
 from cbireg._inference.estimate import apart_from
 from cbireg._inference.fitted import Fitted
 from cbireg._inference.hausman import LeastSquares, difference_root, effective_df
 from cbireg._inference.hypotheses import wald_statistic
 from cbireg._inference.symptoms import is_smooth_tail
 from cbireg._inference.units import constant_coefs
+from cbireg._labels import Labels
 from cbireg._storable import Storable
 from cbireg._tables import Summary, Table
 from cbireg._text import counted, number, p_value, to_error

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.constants import RIVAL_MOVE
-from cbireg._design.options import first_few
 from cbireg._inference.deletions import LeftOut
 from cbireg._inference.fitted import Fitted
 from cbireg._report.plots import drawing
 from cbireg._report.summary import model_title
 from cbireg._storable import Storable
 from cbireg._tables import Part, Summary, Table
-from cbireg._text import counted, label, number, to_error
+from cbireg._text import counted, first_few, label, number, to_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

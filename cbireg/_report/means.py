@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cbireg._caller import warn_caller
 from cbireg._core.types import Array
-from cbireg._design.caller import warn_caller
-from cbireg._design.labels import Labels
-from cbireg._design.options import check_flag, check_share, known_options
 from cbireg._inference.fitted import Fitted
 from cbireg._inference.grid import Grid, describe_conditions
 from cbireg._inference.hypotheses import adjusted
 from cbireg._inference.means import cell_means
 from cbireg._inference.tested import adjustment_name
 from cbireg._inference.tukey import tukey_pvalues, tukey_quantile
+from cbireg._labels import Labels
+from cbireg._options import check_flag, check_share, known_options
 from cbireg._report.explain.matching import check_same_columns, check_same_rows
 from cbireg._storable import Storable
 from cbireg._tables import Part, Summary, Table, interval_heading

@@ -9,13 +9,12 @@ import pandas as pd
 from cbireg._core.cases import effective_size
 from cbireg._core.types import Mask, Rows
 from cbireg._design.design import Design
-from cbireg._design.labels import Labels
-from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
+from cbireg._labels import Labels
 from cbireg._report.hausman import least_squares_note
 from cbireg._report.names import row_names
 from cbireg._tables import WIDTH, Part, Summary, Table, estimates_table, pairs_table
-from cbireg._text import counted, degrees, label, percent, row_list
+from cbireg._text import counted, degrees, first_few, label, percent, row_list
 
 _OUTLIER_WIDTH = 2 * WIDTH
 LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma

@@ -8,9 +8,9 @@ import pandas as pd
 
 from cbireg._core.activation import Activation
 from cbireg._core.types import Mask, Rows
-from cbireg._design.labels import Labels
-from cbireg._design.options import known_options
 from cbireg._inference.dendrogram import Clustering, by_first_row
+from cbireg._labels import Labels
+from cbireg._options import known_options
 from cbireg._report.clusters import Verdicts
 from cbireg._report.plots import drawing
 from cbireg._report.summary import Layout

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbireg._design.labels import Labels
+from cbireg._labels import Labels
 from cbireg._report.anova import sums_of_squares_section, wald_section
 from cbireg._report.summary import Layout
 from cbireg._results.base import Results

@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from cbireg._design.caller import warn_caller
+from cbireg._caller import warn_caller
 from cbireg._design.recipe import Recipe
 from cbireg._results.base import Results
 from cbireg._storage.archive import SIGNATURE, read_archive, write_archive

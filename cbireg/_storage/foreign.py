@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import cloudpickle
 import numpy as np
 
-from cbireg._design.caller import warn_caller
+from cbireg._caller import warn_caller
 from cbireg._storage.kind import Fields
 from cbireg.exceptions import DataError
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._caller import warn_caller
 from cbireg._core import influence
-from cbireg._design.caller import warn_caller
 from cbireg._design.design import Design
 from cbireg._design.formula import formula_design
-from cbireg._design.options import check_flag, known_options
 from cbireg._design.table import locate
+from cbireg._options import check_flag, known_options
 from cbireg.exceptions import DataError, OptionError
 
 _SMALL_IS_INFLUENTIAL = ("andrews_pregibon", "cov_ratio")

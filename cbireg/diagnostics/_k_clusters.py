@@ -10,7 +10,7 @@ import pandas as pd
 from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.linalg import whitener
 from cbireg._core.types import Array
-from cbireg._design.options import check_count, known_options
+from cbireg._options import check_count, known_options
 from cbireg.diagnostics._influence import diagnostic_design
 
 _MOST_ROWS = 500

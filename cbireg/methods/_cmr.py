@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from cbireg._core.scale import chi2_quantile
-from cbireg._design.labels import Labels
-from cbireg._design.options import check_choice, check_positive, known_options
 from cbireg._inference.dendrogram import Clustering, user_linkage
 from cbireg._inference.model import Model, fit_method
+from cbireg._labels import Labels
+from cbireg._options import check_choice, check_positive, known_options
 from cbireg._results.clustered import ClusteredResults
 from cbireg._tables import Table
 from cbireg._text import number

@@ -19,7 +19,6 @@ from cbireg._core.problem import Problem
 from cbireg._core.psi import HUBER_TUNING, far_rows
 from cbireg._core.scale import mad, mad_about_zero
 from cbireg._core.types import Array
-from cbireg._design.options import check_choice, check_count, check_flag, check_positive
 from cbireg._inference.cov_options import CovChoice, choose_covariance
 from cbireg._inference.model import Model
 from cbireg._inference.solution import (
@@ -31,6 +30,7 @@ from cbireg._inference.solution import (
     sandwich_root,
 )
 from cbireg._inference.units import error_unit
+from cbireg._options import check_choice, check_count, check_flag, check_positive
 from cbireg._results.regression import RegressionResults
 from cbireg._text import number
 from cbireg.exceptions import DataError

@@ -12,7 +12,6 @@ from cbireg._core.scale import chi2_quantile, trimmed_variance
 from cbireg._core.scatter import subset_variance
 from cbireg._core.search import ROUNDING
 from cbireg._core.types import Array, Mask
-from cbireg._design.labels import Labels
 from cbireg._inference.model import Model
 from cbireg._inference.solution import (
     Solution,
@@ -21,6 +20,7 @@ from cbireg._inference.solution import (
     least_squares_solution,
     trimmed_solution,
 )
+from cbireg._labels import Labels
 from cbireg._results.base import Results
 from cbireg._tables import Table
 from cbireg._text import number

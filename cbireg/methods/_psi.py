@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from statsmodels.robust import norms
 
+from cbireg._core.efficiency import choose_tuning
 from cbireg._core.psi import (
     BISQUARE_TUNING,
     HUBER_TUNING,
@@ -16,7 +17,7 @@ from cbireg._core.psi import (
     bisquare_weight,
 )
 from cbireg._core.types import Array
-from cbireg._design.options import check_choice, choose_tuning
+from cbireg._options import check_choice
 from cbireg._text import efficiency_clause
 from cbireg.exceptions import OptionError
 

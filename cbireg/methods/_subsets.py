@@ -16,7 +16,7 @@ from cbireg._core.search import (
 )
 from cbireg._core.start import robust_start
 from cbireg._core.types import Array
-from cbireg._design.options import check_count
+from cbireg._options import check_count
 from cbireg.exceptions import OptionError
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from cbireg import datasets
 from cbireg._core.scale import chi2_quantile
-from cbireg._design.options import check_count, check_positive, check_share, known_options
+from cbireg._options import check_count, check_positive, check_share, known_options
 from cbireg.exceptions import OptionError
 
 _CMR_REGIMES = {

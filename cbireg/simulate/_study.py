@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._caller import caller_scope, quiet
 from cbireg._compare.column import read_column
 from cbireg._compare.lineup import Entry, attempt, read_lineup
 from cbireg._core.types import Array, Mask
-from cbireg._design.caller import caller_scope, quiet
 from cbireg._design.design import Design
 from cbireg._design.formula import formula_design
-from cbireg._design.options import check_share, known_options
 from cbireg._design.table import DataTable
 from cbireg._inference.parallel import repeat, uses_workers
+from cbireg._options import check_share, known_options
 from cbireg.exceptions import DataError, OptionError
 from cbireg.simulate._generators import (
     Generator,

@@ -3,10 +3,9 @@
 import numpy as np
 
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
 from cbireg._report.names import row_names
-from cbireg._text import figure, label, to_error
+from cbireg._text import figure, first_few, label, to_error
 
 _NEAR_WORST = 0.8  # of the largest median residual among the responses
 

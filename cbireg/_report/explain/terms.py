@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._caller import quiet
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.caller import quiet
 from cbireg._design.design import Design
 from cbireg._inference.fitted import Fitted
 from cbireg._inference.refits import on_rows

@@ -7,13 +7,12 @@ import numpy as np
 
 from cbireg._core import constants
 from cbireg._core.types import Array, Mask
-from cbireg._design.options import first_few
 from cbireg._inference.fitted import Fitted
 from cbireg._report.explain.columns import NINES, Variable
 from cbireg._report.explain.grouping import Group, outside_range
 from cbireg._report.explain.rules import Rule, search, sharpen
 from cbireg._report.explain.terms import checked_term
-from cbireg._text import label, percent
+from cbireg._text import first_few, label, percent
 
 _MOST_TRAITS, _MOST_LEVELS = 3, 6
 _LEAST_COVER = 0.7  # the share of a group that has each of its traits

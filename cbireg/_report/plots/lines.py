@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cbireg._design.labels import Labels
 from cbireg._inference.fitted import Fitted
 from cbireg._inference.grid import Grid, describe_conditions
+from cbireg._labels import Labels
 from cbireg._report.effect import Effect, is_logarithmic, with_curve_points
 from cbireg._report.plots import effects, style
 from cbireg._report.plots.marks import Marks, Placed

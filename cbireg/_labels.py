@@ -4,8 +4,9 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from cbireg._design.options import first_few, suggestion
 from cbireg._design.syntax import split_outside_brackets, uncoded
+from cbireg._options import suggestion
+from cbireg._text import first_few
 from cbireg.exceptions import OptionError
 
 _NAME = re.compile(r"""Q\(["'](.+?)["']\)|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d][\w.]*+)(?![(=])""")

@@ -10,7 +10,6 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from cbireg._core.efficiency import TUNING_RANGE, Weight, gaussian_efficiency, tuning_for
 from cbireg.exceptions import OptionError
 
 _P = ParamSpec("_P")
@@ -52,12 +51,6 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
 
 
-def first_few(names: Sequence[str], most: int) -> str:
-    """List at most ``most`` names for a message, and count the rest."""
-    listed = ", ".join(names[:most])
-    return f"{listed} and {len(names) - most:,} more" if len(names) > most else listed
-
-
 def check_choice(name: str, value: Any, choices: Iterable[str], also: str = "") -> str:
     """Return ``value`` if it is one of ``choices``."""
     choices = list(choices)
@@ -96,21 +89,6 @@ def check_flag(name: str, value: Any) -> bool:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     raise OptionError(f"{name} must be True or False, not {value!r}.")
-
-
-def choose_tuning(tuning: Any, efficiency: Any, weight: Weight) -> float | None:
-    """Return the constant of a weight function that either option gives, if one does."""
-    if efficiency is None:
-        return None if tuning is None else check_positive("tuning", tuning)
-    if tuning is not None:
-        raise OptionError("Pass tuning or efficiency, not both: each sets the same constant.")
-    share = check_share("efficiency", efficiency)
-    least, most = (gaussian_efficiency(weight, c) for c in TUNING_RANGE)
-    if not least < share < most:
-        raise OptionError(
-            f"With this psi, efficiency must lie between {least:.2g} and 1, not {efficiency!r}."
-        )
-    return tuning_for(weight, share)
 
 
 def _steer(name: str, known: Sequence[str]) -> str:

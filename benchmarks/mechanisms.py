@@ -17,11 +17,11 @@ from public_tables import cases, regressions
 
 from cbireg import CBI
 from cbireg._core.activation import Activation, Trials
-from cbireg._core.choice import Choice
-from cbireg._core.evidence import scores
-from cbireg._core.group_tests import GroupTester
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
+from cbireg._start.evidence import scores
+from cbireg._start.group_tests import GroupTester
+from cbireg._start.start import Choice
 
 DRAWS = 2
 

@@ -15,9 +15,9 @@ from support import HIGH_BREAKDOWN, THREE, least_squares, linear, matrix, quietl
 from cbireg import FitWarning, cbi, datasets, methods, simulate
 from cbireg._core.activation import Trials, activate_in_rounds
 from cbireg._core.irls import Weighting
-from cbireg._core.projections import nested_pools
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.standardize import standardize
+from cbireg._start.separation import nested_pools
 
 TRUTH = np.array([1, 2, -1, 0.5])
 

@@ -18,12 +18,12 @@ from support import STACKLOSS, THREE, least_squares, linear, quietly
 import cbireg
 from cbireg import FitWarning, cbi, datasets, methods
 from cbireg._core.activation import Trials, activate_in_rounds
-from cbireg._core.codes import find_codes
-from cbireg._core.evidence import scores, trend_statistic
 from cbireg._core.irls import Fits, Weighting
-from cbireg._core.moves import Moves
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.standardize import standardize
+from cbireg._start.codes import find_codes
+from cbireg._start.evidence import scores, trend_statistic
+from cbireg._start.moves import Moves
 
 CODES = [*range(6)]
 

@@ -13,13 +13,13 @@ from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
 from cbireg._core.absorb.start import start_within
 from cbireg._core.activation import Activation
-from cbireg._core.exact import ExactFit, exact_fit
 from cbireg._core.extension import add_far_rows
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.problem import Problem
 from cbireg._core.search import half_size
-from cbireg._core.start import robust_start, sample_size
 from cbireg._core.types import Array, Mask
+from cbireg._start.exact import ExactFit, exact_fit
+from cbireg._start.start import robust_start, sample_size
 
 
 def run_cbi(problem: Problem, settings: Settings) -> Trace:

@@ -9,12 +9,12 @@ from cbireg._cbi.anchors import Anchors
 from cbireg._cbi.matrices import user_points, user_regressions
 from cbireg._cbi.settings import Scatter
 from cbireg._core.cluster import Tree, grow_tree, relabel
-from cbireg._core.exact import on_plane
 from cbireg._core.extension import Extension
 from cbireg._core.linalg import make_estimable, moments, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.scatter import mcd_rows, mve_rows
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._start.exact import on_plane
 
 SCATTERS: dict[str, Callable[[Array], Mask]] = {"mve": mve_rows, "mcd": mcd_rows}
 

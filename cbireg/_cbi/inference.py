@@ -5,7 +5,6 @@ import numpy as np
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
 from cbireg._core import constants
-from cbireg._core.exact import ExactFit
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_slope, bisquare_weight
 from cbireg._core.scale import mad
@@ -16,6 +15,7 @@ from cbireg._inference.solution import (
     exact_solution,
     information_root,
 )
+from cbireg._start.exact import ExactFit
 
 
 def infer(

@@ -14,8 +14,7 @@ from cbireg._cbi.rival import find_rival
 from cbireg._cbi.settings import Scatter, Settings, choose_settings
 from cbireg._cbi.trace import Trace
 from cbireg._cbi.wide import run_wide, without_dummies
-from cbireg._core.efficiency import choose_tuning
-from cbireg._core.psi import bisquare_weight
+from cbireg._core.psi import bisquare_weight, choose_tuning
 from cbireg._core.types import Array, Mask
 from cbireg._inference.cov_options import CovChoice, choose_covariance
 from cbireg._inference.model import Model, fit_method

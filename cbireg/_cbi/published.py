@@ -13,8 +13,8 @@ from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.scale import chi2_quantile, mad
-from cbireg._core.start import robust_start
 from cbireg._core.types import Array
+from cbireg._start.start import robust_start
 
 _LEVERAGE_LEVEL = 0.95
 _TOL = 1e-7  # in standard errors

@@ -18,8 +18,8 @@ from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.problem import Problem
 from cbireg._core.scale import near_scale, widening
-from cbireg._core.start import Start
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._start.start import Start
 
 _TRIAL_TOL = 0.05  # in standard errors
 

@@ -14,15 +14,15 @@ from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
 from cbireg._core import constants
 from cbireg._core.absorb.within import is_estimable
-from cbireg._core.codes import Code, find_codes
-from cbireg._core.evidence import is_tight
-from cbireg._core.moves import Moves
 from cbireg._core.standardize import CollinearColumnsError
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.estimate import with_covariance
 from cbireg._report.rival import Rivalry
+from cbireg._start.codes import Code, find_codes
+from cbireg._start.evidence import is_tight
+from cbireg._start.moves import Moves
 from cbireg.exceptions import DataError
 
 

@@ -11,8 +11,8 @@ from cbireg._core.linalg import leverages
 from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.search import half_size
-from cbireg._core.start import Start, sample_size
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._start.start import Start, sample_size
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from cbireg._core import constants
-from cbireg._core.evidence import credible_rows
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import blocks, leverages, times, wls_stack
 from cbireg._core.scale import chi2_quantile
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._start.evidence import credible_rows
 
 _STACK_CELLS = 1 << 21
 _SIGMAS = 2  # the root of the papers' delta

@@ -5,10 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from cbireg._core.absorb.within import within
-from cbireg._core.efficiency import Weight, weighted_variance
 from cbireg._core.linalg import wls
 from cbireg._core.problem import Problem
-from cbireg._core.psi import BISQUARE_TUNING, bisquare_weight
+from cbireg._core.psi import BISQUARE_TUNING, Weight, bisquare_weight, weighted_variance
 from cbireg._core.types import Array
 from cbireg._inference.solution import Solution
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cbireg._core.exact import ExactFit
 from cbireg._core.linalg import gram, inverse, triangle
 from cbireg._core.problem import Problem
 from cbireg._core.scale import trimmed_variance
 from cbireg._core.types import Array, Mask
 from cbireg._inference.equations import cross_inverse_root
+from cbireg._start.exact import ExactFit
 from cbireg.exceptions import FitWarning
 
 

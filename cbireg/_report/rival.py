@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbireg._core.codes import Code
 from cbireg._core.constants import RIVAL_MOVE
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._inference.fitted import Fitted
 from cbireg._labels import Labels
 from cbireg._report.names import row_names
+from cbireg._start.codes import Code
 from cbireg._tables import WIDTH, Part, Table
 from cbireg._text import counted, figure, row_list, to_error
 from cbireg.exceptions import FitWarning

@@ -10,24 +10,24 @@ from statsmodels.robust.covariance import cov_ogk
 from cbireg._core import constants
 from cbireg._core.activation import Activation, Trials, activate_in_rounds
 from cbireg._core.cluster import Tree, grow_tree, relabel
-from cbireg._core.evidence import (
+from cbireg._core.extension import Extension, add_far_rows
+from cbireg._core.irls import Fits, Weighting
+from cbireg._core.linalg import leverages, make_estimable, square_norms, whitener, wls
+from cbireg._core.problem import Problem
+from cbireg._core.scale import chi2_quantile, mad, trimmed_variance
+from cbireg._core.search import ROUNDING, concentrate, refit, trimmed
+from cbireg._core.types import Array, Mask, Rows
+from cbireg._inference.solution import Solution, exact_solution, least_squares_solution
+from cbireg._start.evidence import (
     credible_rows,
     is_treatment,
     needed_evidence,
     trend_statistic,
     within_range,
 )
-from cbireg._core.exact import ExactFit, exact_fit
-from cbireg._core.extension import Extension, add_far_rows
-from cbireg._core.irls import Fits, Weighting
-from cbireg._core.linalg import leverages, make_estimable, square_norms, whitener, wls
-from cbireg._core.problem import Problem
-from cbireg._core.projections import nested_pools
-from cbireg._core.scale import chi2_quantile, mad, trimmed_variance
-from cbireg._core.search import ROUNDING, concentrate, refit, trimmed
-from cbireg._core.start import sample_size
-from cbireg._core.types import Array, Mask, Rows
-from cbireg._inference.solution import Solution, exact_solution, least_squares_solution
+from cbireg._start.exact import ExactFit, exact_fit
+from cbireg._start.separation import nested_pools
+from cbireg._start.start import sample_size
 from cbireg.methods._multivariate import (
     joint_points,
     residual_distances,

@@ -12,7 +12,6 @@ import pandas as pd
 from cbireg._core.absorb.columns import columns_of, least_squares, residuals, tolerance
 from cbireg._core.absorb.leverage import rank
 from cbireg._core.absorb.panel import EXACT
-from cbireg._core.exact import exact_fit
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import gram, triangle
 from cbireg._core.problem import Problem
@@ -32,6 +31,7 @@ from cbireg._inference.solution import (
 from cbireg._inference.units import error_unit
 from cbireg._options import check_choice, check_count, check_flag, check_positive
 from cbireg._results.regression import RegressionResults
+from cbireg._start.exact import exact_fit
 from cbireg._text import number
 from cbireg.exceptions import DataError
 from cbireg.methods._psi import Psi, choose_psi

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._core.exact import exact_fit
 from cbireg._core.linalg import wls
 from cbireg._core.problem import Problem, per_problem
 from cbireg._core.scale import near_scale
@@ -17,6 +16,7 @@ from cbireg._inference.solution import Solution, exact_solution, trimmed_solutio
 from cbireg._inference.units import error_unit
 from cbireg._options import known_options
 from cbireg._results.regression import RegressionResults
+from cbireg._start.exact import exact_fit
 from cbireg._text import number
 from cbireg.methods._subsets import choose_h, search_regression
 

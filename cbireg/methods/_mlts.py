@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from cbireg._core.exact import exact_fit
 from cbireg._core.search import thorough, trimmed
 from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import exact_solution
 from cbireg._options import check_flag, known_options
+from cbireg._start.exact import exact_fit
 from cbireg.methods._multivariate import MultivariateResults, subset_solution
 from cbireg.methods._subsets import choose_h, search_regression
 

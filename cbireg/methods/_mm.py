@@ -9,11 +9,9 @@ from cbireg._core.absorb.columns import columns_of, tolerance
 from cbireg._core.absorb.leverage import rank
 from cbireg._core.absorb.panel import EXACT
 from cbireg._core.absorb.start import absorbed_start
-from cbireg._core.efficiency import choose_tuning
-from cbireg._core.exact import exact_fit
 from cbireg._core.irls import Weighting, irls
 from cbireg._core.problem import Problem
-from cbireg._core.psi import bisquare_slope, bisquare_weight
+from cbireg._core.psi import bisquare_slope, bisquare_weight, choose_tuning
 from cbireg._core.scale import m_scale, s_tuning
 from cbireg._core.search import Effort, smooth
 from cbireg._core.types import Array
@@ -22,6 +20,7 @@ from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import Solution, birch_variance, exact_solution, information_root
 from cbireg._options import check_count, known_options
 from cbireg._results.regression import RegressionResults
+from cbireg._start.exact import exact_fit
 from cbireg._text import efficiency_clause
 from cbireg.methods._subsets import search_regression
 

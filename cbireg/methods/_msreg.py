@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._core.exact import exact_fit
 from cbireg._core.psi import bisquare_slope
 from cbireg._core.scale import chi2_quantile, s_tuning
 from cbireg._core.search import Effort, smooth
 from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import exact_solution
 from cbireg._options import check_share, known_options
+from cbireg._start.exact import exact_fit
 from cbireg.exceptions import DataError, OptionError
 from cbireg.methods._multivariate import (
     LEVEL,

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from cbireg._core.absorb.columns import least_squares
-from cbireg._core.exact import ExactFit, on_plane
 from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import Solution, exact_solution, least_squares_solution
 from cbireg._options import known_options
 from cbireg._results.regression import RegressionResults
+from cbireg._start.exact import ExactFit, on_plane
 from cbireg.exceptions import DataError
 from cbireg.methods._multivariate import MultivariateResults
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._core.exact import exact_fit
 from cbireg._core.linalg import gram, inverse, leverages
 from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING, bisquare_weight
@@ -18,6 +17,7 @@ from cbireg._inference.equations import Equations
 from cbireg._inference.model import Model
 from cbireg._inference.solution import Solution, exact_solution
 from cbireg._results.regression import RegressionResults
+from cbireg._start.exact import exact_fit
 from cbireg._text import counted
 from cbireg.exceptions import FitWarning
 from cbireg.methods._lts import TrimmedFit, trimmed_fit

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from statsmodels.robust import norms
 
-from cbireg._core.efficiency import choose_tuning
 from cbireg._core.psi import (
     BISQUARE_TUNING,
     HUBER_TUNING,
     bisquare_loss,
     bisquare_slope,
     bisquare_weight,
+    choose_tuning,
 )
 from cbireg._core.types import Array
 from cbireg._options import check_choice

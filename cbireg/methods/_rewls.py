@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cbireg._core.exact import exact_fit
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.types import Array, Mask
 from cbireg._inference.cov_options import choose_covariance
@@ -13,6 +12,7 @@ from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import exact_solution, least_squares_solution
 from cbireg._options import check_positive, known_options
 from cbireg._results.regression import RegressionResults
+from cbireg._start.exact import exact_fit
 from cbireg.methods._one_step import lts_start
 
 

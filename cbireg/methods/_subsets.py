@@ -14,9 +14,9 @@ from cbireg._core.search import (
     half_size,
     subset_search,
 )
-from cbireg._core.start import robust_start
 from cbireg._core.types import Array
 from cbireg._options import check_count
+from cbireg._start.start import robust_start
 from cbireg.exceptions import OptionError
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from cbireg._core.absorb.effects import Effects, is_constant, is_nested
 from cbireg._core.absorb.sweep import sweep
 from cbireg._core.cases import CaseWeights
-from cbireg._core.codes import find_codes
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import (
     CLIP,
@@ -25,6 +24,7 @@ from cbireg._core.standardize import (
     with_case_weights,
 )
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._start.codes import find_codes
 
 EXACT = 1e-11  # of the response's spread in a `Problem`: a scale this small is rounding error
 _LEAST_SPREAD = 1e-4  # of the response's size, which keeps its rounding error below `EXACT`

@@ -26,8 +26,8 @@ from cbireg._core.psi import bisquare_weight
 from cbireg._core.scale import majority_scale
 from cbireg._core.search import spread_rows
 from cbireg._core.standardize import CollinearColumnsError, standardize
-from cbireg._core.start import Start, robust_start
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._start.start import Start, robust_start
 from cbireg.exceptions import DataError
 
 _GROWTH = 4

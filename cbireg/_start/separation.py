@@ -18,9 +18,9 @@ from cbireg._core.linalg import (
     wls_stack,
 )
 from cbireg._core.problem import Problem
-from cbireg._core.quantiles import within_levels
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask
+from cbireg._start.candidates import within_levels
 
 _SPLIT_STEPS, _MOST_SKEW_STEPS = 5, 100
 

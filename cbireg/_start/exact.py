@@ -9,8 +9,8 @@ from cbireg._core.irls import Fits
 from cbireg._core.linalg import bounded_weights, make_estimable, wls
 from cbireg._core.problem import Problem, per_problem
 from cbireg._core.search import half_size
-from cbireg._core.start import Start, robust_start
 from cbireg._core.types import Array, Mask
+from cbireg._start.start import Start, robust_start
 
 _STEPS = 3
 

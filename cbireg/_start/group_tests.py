@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._core import constants
-from cbireg._core.candidates import refine
 from cbireg._core.cases import median
-from cbireg._core.codes import find_codes
-from cbireg._core.evidence import is_tight, is_treatment, needed_evidence, scores, trend_statistic
 from cbireg._core.irls import Fits
 from cbireg._core.linalg import leverages, missing_rank
-from cbireg._core.moves import Moves
 from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.scale import mad
 from cbireg._core.types import Mask
+from cbireg._start.candidates import refine
+from cbireg._start.codes import find_codes
+from cbireg._start.evidence import is_tight, is_treatment, needed_evidence, scores, trend_statistic
+from cbireg._start.moves import Moves
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from joblib import Parallel, delayed
 from public_tables import cases, regressions
 
 from cbireg import CBI
-from cbireg._core.activation import Activation, Trials
+from cbireg._clusters.activation import Activation, Trials
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._start.evidence import scores

@@ -6,9 +6,9 @@ from cbireg import adapters, datasets, diagnostics, exceptions, methods, simulat
 from cbireg._cbi.history import AnchorClustering, ClusterHistory
 from cbireg._cbi.model import CBI, cbi
 from cbireg._cbi.results import CBIResults
+from cbireg._clusters.clustering import Clustering
 from cbireg._compare.comparison import Comparison, compare
 from cbireg._inference.bootstrap import BootstrapResults
-from cbireg._inference.dendrogram import Clustering
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut

@@ -13,7 +13,7 @@ from statsmodels.robust.norms import TukeyBiweight
 from support import HIGH_BREAKDOWN, THREE, least_squares, linear, matrix, quietly
 
 from cbireg import FitWarning, cbi, datasets, methods, simulate
-from cbireg._core.activation import Trials, activate_in_rounds
+from cbireg._clusters.activation import Trials, activate_in_rounds
 from cbireg._core.irls import Weighting
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.standardize import standardize

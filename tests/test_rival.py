@@ -17,7 +17,7 @@ from support import STACKLOSS, THREE, least_squares, linear, quietly
 
 import cbireg
 from cbireg import FitWarning, cbi, datasets, methods
-from cbireg._core.activation import Trials, activate_in_rounds
+from cbireg._clusters.activation import Trials, activate_in_rounds
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.standardize import standardize

@@ -11,9 +11,9 @@ from cbireg._cbi.published import run_published
 from cbireg._cbi.refined import run_refined
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
+from cbireg._clusters.activation import Activation
+from cbireg._clusters.extension import add_far_rows
 from cbireg._core.absorb.start import start_within
-from cbireg._core.activation import Activation
-from cbireg._core.extension import add_far_rows
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.problem import Problem
 from cbireg._core.search import half_size

@@ -8,8 +8,8 @@ import numpy as np
 from cbireg._cbi.anchors import Anchors
 from cbireg._cbi.matrices import user_points, user_regressions
 from cbireg._cbi.settings import Scatter
-from cbireg._core.cluster import Tree, grow_tree, relabel
-from cbireg._core.extension import Extension
+from cbireg._clusters.extension import Extension
+from cbireg._clusters.linkage import Tree, grow_tree, relabel
 from cbireg._core.linalg import make_estimable, moments, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.scatter import mcd_rows, mve_rows

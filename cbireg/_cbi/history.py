@@ -9,11 +9,11 @@ from scipy.spatial.distance import pdist, squareform
 from cbireg._cbi.anchors import anchor_points
 from cbireg._cbi.cluster_phase import Pass
 from cbireg._cbi.matrices import user_points, user_regressions
+from cbireg._clusters.clustering import Clustering, by_first_row, user_linkage
 from cbireg._core.linalg import moments
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Rows
 from cbireg._design.design import Design
-from cbireg._inference.dendrogram import Clustering, by_first_row, user_linkage
 from cbireg._storable import Storable
 
 

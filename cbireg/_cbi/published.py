@@ -7,7 +7,7 @@ import numpy as np
 from cbireg._cbi.cluster_phase import Pass, cluster_pass, scatter_pass
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
-from cbireg._core.activation import Trials, activate_once
+from cbireg._clusters.activation import Trials, activate_once
 from cbireg._core.irls import Weighting
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.problem import Problem

@@ -10,10 +10,10 @@ from cbireg._cbi.cluster_phase import Pass, cluster_pass, scatter_pass
 from cbireg._cbi.settings import Scatter, Settings
 from cbireg._cbi.subsample import Subsample, choose_rows, judging_rows
 from cbireg._cbi.trace import Trace
+from cbireg._clusters.activation import Trials, activate_in_rounds
+from cbireg._clusters.linkage import mostly
 from cbireg._core import constants
 from cbireg._core.absorb.panel import EXACT
-from cbireg._core.activation import Trials, activate_in_rounds
-from cbireg._core.cluster import mostly
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.problem import Problem

@@ -12,7 +12,7 @@ from cbireg._cbi.history import AnchorClustering, ClusterHistory, describe_passe
 from cbireg._cbi.inference import infer
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
-from cbireg._core.cluster import mostly
+from cbireg._clusters.linkage import mostly
 from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.types import Array, Rows
 from cbireg._inference.cov_options import CovChoice

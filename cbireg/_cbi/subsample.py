@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._cbi.anchors import Anchors
+from cbireg._clusters.extension import add_far_rows
 from cbireg._core import constants
-from cbireg._core.extension import add_far_rows
 from cbireg._core.linalg import leverages
 from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING

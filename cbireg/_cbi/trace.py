@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from cbireg._cbi.cluster_phase import Pass
 from cbireg._cbi.history import ClusterHistory
-from cbireg._core.activation import Activation
+from cbireg._clusters.activation import Activation
 from cbireg._core.types import Array, Mask, Rows
 
 

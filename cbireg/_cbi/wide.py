@@ -13,13 +13,13 @@ from cbireg._cbi.final_fit import final_fit
 from cbireg._cbi.history import describe_passes
 from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
+from cbireg._clusters.clustering import by_first_row
 from cbireg._core import constants
 from cbireg._core.absorb.panel import EXACT
 from cbireg._core.irls import Weighting
 from cbireg._core.linalg import wls
 from cbireg._core.types import Array
 from cbireg._design.design import Design
-from cbireg._inference.dendrogram import by_first_row
 
 
 def without_dummies(design: Design) -> Design | None:

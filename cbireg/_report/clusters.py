@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from cbireg._clusters.clustering import Clustering
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._inference.dendrogram import Clustering
 from cbireg._inference.fitted import Fitted
 from cbireg._report.names import row_names
 from cbireg._tables import Table

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from cbireg._core.activation import Activation
+from cbireg._clusters.activation import Activation
+from cbireg._clusters.clustering import Clustering, by_first_row
 from cbireg._core.types import Mask, Rows
-from cbireg._inference.dendrogram import Clustering, by_first_row
 from cbireg._labels import Labels
 from cbireg._options import known_options
 from cbireg._report.clusters import Verdicts

@@ -10,14 +10,17 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from cbireg._clusters.clustering import Clustering
+from cbireg._clusters.linkage import Tree
 from cbireg._inference.bootstrap import BootstrapResults
-from cbireg._inference.dendrogram import Clustering
 from cbireg._inference.estimate import Estimate
 from cbireg._tables import Summary, Table
 
 # Each module that is gone, with the classes and functions that a pickle may look for in it.
 _FORMER_HOMES: dict[str, list[Any]] = {
+    "_core.cluster": [Tree],
     "_inference.clustering": [Clustering],
+    "_inference.dendrogram": [Clustering],
     "_report.tables": [Table],
     "_results.bootstrap": [BootstrapResults],
     "_results.estimate": [Estimate],

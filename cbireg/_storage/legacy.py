@@ -22,7 +22,7 @@ from cbireg import methods
 from cbireg._cbi.anchors import Anchors
 from cbireg._cbi.cluster_phase import Pass
 from cbireg._cbi.model import CBI
-from cbireg._core.cluster import Tree
+from cbireg._clusters.linkage import Tree
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Coordinates, Problem
 from cbireg._core.types import Array

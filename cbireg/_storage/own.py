@@ -13,6 +13,7 @@ from cbireg import exceptions, methods
 from cbireg._cbi.history import AnchorClustering, ClusterHistory
 from cbireg._cbi.model import CBI
 from cbireg._cbi.results import CBIResults
+from cbireg._clusters.clustering import Clustering
 from cbireg._compare.column import Column
 from cbireg._compare.comparison import Comparison
 from cbireg._core.absorb.idle import Idle
@@ -27,7 +28,6 @@ from cbireg._design.table import DataTable
 from cbireg._design.values import Levels
 from cbireg._inference.bootstrap import BootstrapResults
 from cbireg._inference.covariance import Adaptive, Clustered, Heteroskedastic
-from cbireg._inference.dendrogram import Clustering
 from cbireg._inference.estimate import Estimate
 from cbireg._inference.means import CellMeans
 from cbireg._inference.serial import Autocorrelated

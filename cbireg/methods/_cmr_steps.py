@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 from statsmodels.robust.covariance import cov_ogk
 
+from cbireg._clusters.activation import Activation, Trials, activate_in_rounds
+from cbireg._clusters.extension import Extension, add_far_rows
+from cbireg._clusters.linkage import Tree, grow_tree, relabel
 from cbireg._core import constants
-from cbireg._core.activation import Activation, Trials, activate_in_rounds
-from cbireg._core.cluster import Tree, grow_tree, relabel
-from cbireg._core.extension import Extension, add_far_rows
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.linalg import leverages, make_estimable, square_norms, whitener, wls
 from cbireg._core.problem import Problem

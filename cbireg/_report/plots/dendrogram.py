@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import leaves_list
 
+from cbireg._clusters.clustering import Clustering
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._inference.dendrogram import Clustering
 from cbireg._report.plots import style
 from cbireg._report.plots.marks import cluster_handles
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cbireg._core.cluster import Tree
+from cbireg._clusters.linkage import Tree
 from cbireg._core.types import Array, Rows
 from cbireg._storable import Storable
 from cbireg.exceptions import DataError

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from cbireg._clusters.activation import Activation
+from cbireg._clusters.linkage import Assigner
 from cbireg._core import constants
-from cbireg._core.activation import Activation
-from cbireg._core.cluster import Assigner
 from cbireg._core.irls import Fits
 from cbireg._core.linalg import blocks
 from cbireg._core.search import spread_rows

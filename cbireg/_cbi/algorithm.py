@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from cbireg._absorb.start import start_within
 from cbireg._cbi.cluster_phase import cluster_pass
 from cbireg._cbi.final_fit import final_fit
 from cbireg._cbi.published import run_published
@@ -13,7 +14,6 @@ from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
 from cbireg._clusters.activation import Activation
 from cbireg._clusters.extension import add_far_rows
-from cbireg._core.absorb.start import start_within
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.problem import Problem
 from cbireg._core.search import half_size

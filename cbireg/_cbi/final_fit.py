@@ -4,10 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from cbireg._absorb.columns import (
+    columns_of,
+    estimable_rows,
+    is_estimable,
+    least_squares,
+    residuals,
+    tolerance,
+)
+from cbireg._absorb.panel import EXACT
 from cbireg._core import constants
-from cbireg._core.absorb.columns import columns_of, least_squares, residuals, tolerance
-from cbireg._core.absorb.panel import EXACT
-from cbireg._core.absorb.within import estimable_rows, is_estimable
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.problem import Problem
 from cbireg._core.scale import error_scale

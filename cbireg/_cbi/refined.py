@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from cbireg._absorb.panel import EXACT
 from cbireg._cbi.cluster_phase import Pass, cluster_pass, scatter_pass
 from cbireg._cbi.settings import Scatter, Settings
 from cbireg._cbi.subsample import Subsample, choose_rows, judging_rows
@@ -13,7 +14,6 @@ from cbireg._cbi.trace import Trace
 from cbireg._clusters.activation import Trials, activate_in_rounds
 from cbireg._clusters.linkage import mostly
 from cbireg._core import constants
-from cbireg._core.absorb.panel import EXACT
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.problem import Problem

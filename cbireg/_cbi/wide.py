@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cbireg._absorb.panel import EXACT
 from cbireg._cbi.algorithm import run_cbi
 from cbireg._cbi.final_fit import final_fit
 from cbireg._cbi.history import describe_passes
@@ -15,7 +16,6 @@ from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
 from cbireg._clusters.clustering import by_first_row
 from cbireg._core import constants
-from cbireg._core.absorb.panel import EXACT
 from cbireg._core.irls import Weighting
 from cbireg._core.linalg import wls
 from cbireg._core.types import Array

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._absorb.leverage import determined
 from cbireg._caller import warn_caller
 from cbireg._compare.folds import Folds
-from cbireg._core.absorb.effects import by_level, is_nested
-from cbireg._core.absorb.leverage import determined
+from cbireg._core.effects import by_level, is_nested
 from cbireg._core.psi import bisquare_loss
 from cbireg._core.scale import FLOOR, expected_loss, m_scale, s_tuning, trimmed_variance
 from cbireg._core.types import Array, Mask, Rows

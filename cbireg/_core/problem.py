@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cbireg._core import constants
-from cbireg._core.absorb.effects import Effects
 from cbireg._core.cases import effective_size, inclusion_chances
+from cbireg._core.effects import Effects
 from cbireg._core.linalg import has_three_values, leverages
 from cbireg._core.search import half_size, spread_rows
 from cbireg._core.types import Array, Mask, Rows

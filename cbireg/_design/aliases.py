@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbireg._core.absorb.averages import Averages
-from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.sweep import sweep
+from cbireg._absorb.sweep import sweep
+from cbireg._core.effects import Averages, Effects
 from cbireg._core.types import Array, Mask
 from cbireg._text import first_few
 

@@ -8,12 +8,17 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from cbireg._absorb.level_fit import LevelFit, fit_levels, solved_problem
+from cbireg._absorb.panel import (
+    Idle,
+    Panel,
+    RedundantColumnsError,
+    absorbed_problem,
+    informative_problem,
+)
 from cbireg._caller import warn_caller
-from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.idle import Idle, informative_problem
-from cbireg._core.absorb.level_fit import LevelFit, fit_levels, solved_problem
-from cbireg._core.absorb.panel import Panel, RedundantColumnsError, absorbed_problem
 from cbireg._core.cases import CaseWeights
+from cbireg._core.effects import Effects
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import CollinearColumnsError, dependencies, standardize

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._absorb.columns import absorbed_variances
+from cbireg._absorb.leverage import FOR_SUMS, effect_variances
+from cbireg._absorb.solver import NormalEquations
 from cbireg._caller import warn_caller
-from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.leverage import FOR_SUMS, effect_variances
-from cbireg._core.absorb.solver import NormalEquations
-from cbireg._core.absorb.within import absorbed_variances
 from cbireg._core.cases import CaseWeights
+from cbireg._core.effects import Effects
 from cbireg._core.linalg import gram, leverages
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask, Rows

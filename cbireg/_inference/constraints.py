@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import patsy
 
-from cbireg._core.absorb.within import within
+from cbireg._absorb.columns import within
 from cbireg._core.types import Array
 from cbireg._design.design import Design
 from cbireg._design.syntax import split_outside_brackets, uncoded

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbireg._absorb.leverage import FOR_ROWS, rank
 from cbireg._core import constants
-from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.leverage import FOR_ROWS, rank
+from cbireg._core.effects import Effects
 from cbireg._core.meat import Meat
 from cbireg._core.types import Array, Rows
 from cbireg._inference.equations import Equations

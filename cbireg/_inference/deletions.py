@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbireg._absorb.columns import absorbed_variances
+from cbireg._absorb.leverage import FOR_SUMS
 from cbireg._caller import warn_caller
-from cbireg._core.absorb.leverage import FOR_SUMS
-from cbireg._core.absorb.within import absorbed_variances
 from cbireg._core.linalg import gram, inverse_root
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Rows

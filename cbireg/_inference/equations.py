@@ -10,9 +10,9 @@ from types import EllipsisType
 
 import numpy as np
 
+from cbireg._absorb.leverage import FOR_SUMS, Precision, effect_variances
 from cbireg._core import constants
-from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.leverage import FOR_SUMS, Precision, effect_variances
+from cbireg._core.effects import Effects
 from cbireg._core.linalg import gram, inverse_root, square_norms
 from cbireg._core.types import Array, Rows
 

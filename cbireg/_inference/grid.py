@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._core.absorb.averages import Averages
+from cbireg._core.effects import Averages
 from cbireg._core.linalg import blocks
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.coding import Block

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbireg._core.absorb.columns import least_squares, residuals
-from cbireg._core.absorb.within import within
+from cbireg._absorb.columns import least_squares, residuals, within
 from cbireg._core.linalg import leverages, triangle
 from cbireg._core.meat import Meat
 from cbireg._core.problem import Problem

@@ -1,22 +1,27 @@
 """Predictions, and their variance beside absorbed factors.
 
+For a new row with dummies d that is a' Omega a, where a = D (D'WD)^- d is each fitted row's
+influence on the sum, and Omega the meat. It takes a pass over the data for each new row, or for
+each level beside the largest factor's.
+
 There a prediction is x'b for the regressors less their weighted fit on the dummies, plus the like
 fit of the response. The second part has a sandwich of its own, and a covariance with the first.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from statsmodels.regression.linear_model import PredictionResults
 
+from cbireg._absorb.leverage import FOR_ROWS, determined, rank
+from cbireg._absorb.solver import NormalEquations
+from cbireg._absorb.sweep import without_constant_levels
 from cbireg._caller import warn_caller
-from cbireg._core.absorb.averages import Averages
-from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.leverage import determined, rank
-from cbireg._core.absorb.sandwich import passes_needed, sandwich_variances
-from cbireg._core.absorb.solver import NormalEquations
-from cbireg._core.absorb.sweep import without_constant_levels
+from cbireg._core.effects import Averages, Effects
+from cbireg._core.linalg import blocks
 from cbireg._core.meat import Meat
 from cbireg._core.types import Array
 from cbireg._design.absorbed import effects_of
@@ -26,6 +31,8 @@ from cbireg._inference.equations import Equations, bisquare_slopes
 from cbireg._inference.estimate import Estimate
 from cbireg._inference.survey import DesignBased
 from cbireg.exceptions import DataError, FitWarning
+
+_BLOCK_CELLS = 1 << 22
 
 _MOST_CELLS = 10**9  # passes times rows: about a minute
 _ROUNDING = 1e-12
@@ -38,6 +45,64 @@ _NESTED = (
     "their effects, and the limits of these predictions are too narrow. Use "
     'get_robustcov_results("HC3") for them.'
 )
+
+
+def passes_needed(effects: Effects, new_rows: int) -> int:
+    """Return how many passes over the data `sandwich_variances` would make."""
+    return min(effects.other_levels, new_rows) if FOR_ROWS.is_exact(effects) else new_rows
+
+
+def sandwich_variances(
+    equations: NormalEquations, meats: Sequence[Meat], new: Effects | Averages
+) -> Array:
+    """Return the variance of each new row's sum of effects, which must be `determined`."""
+    if isinstance(new, Averages):
+        chunks = blocks(len(new.shares), len(equations.weights), _BLOCK_CELLS)
+        variances = [_of_totals(equations, meats, new.shares[block]) for block in chunks]
+        return np.concatenate(variances)[new.which]
+    count = len(new.codes[0])
+    by_row = passes_needed(equations.effects, count) == count
+    return (_by_row if by_row else _by_level)(equations, meats, new)
+
+
+def _by_row(equations: NormalEquations, meats: Sequence[Meat], new: Effects) -> Array:
+    variances = np.zeros(len(new.codes[0]))
+    for block in blocks(len(variances), len(equations.weights), _BLOCK_CELLS):
+        some = new.take(block)
+        variances[block] = _of_totals(equations, meats, some.each_total(np.eye(len(some.codes[0]))))
+    return variances
+
+
+def _of_totals(equations: NormalEquations, meats: Sequence[Meat], dummies: Array) -> Array:
+    """Return a' Omega a for each row d of ``dummies``."""
+    influence = equations.effects.expand(equations.solve(dummies))
+    return np.asarray(sum(np.vecdot(influence, meat.times(influence)) for meat in meats))
+
+
+def _by_level(equations: NormalEquations, meats: Sequence[Meat], new: Effects) -> Array:
+    """Write the sum as its level's mean m plus z't, for the other factors' effects t.
+
+    z is the row's other dummies less their means in its level. The variance is then
+    var(m) + sum over j of z[j] (cov(t[j], m) + cov(t[j], m + z't)).
+    """
+    effects, n, count = equations.effects, len(equations.weights), equations.other_levels
+    level, roots = (
+        new.codes[effects.largest],
+        np.ones(n) if effects.roots is None else effects.roots,
+    )
+    shape = n, len(equations.inverses)
+    dummies = sparse.csr_array((roots, (np.arange(n), effects.codes[effects.largest])), shape)
+    own = sum(meat.cross_diagonal(dummies) for meat in meats) * np.square(equations.inverses)
+    variances = own[level]
+    for block in blocks(count, max(n, len(level)), _BLOCK_CELLS):
+        inverse = equations.reduced_inverse[block]
+        influence = effects.expand(equations.with_others(inverse))
+        totals = effects.each_total(np.sum([meat.times(influence) for meat in meats], axis=0))
+        covariances = new.expand(equations.solve(totals, dense=True))
+        covariances += (totals[:, equations.main] * equations.inverses)[:, level]
+        centred = new.expand(equations.with_others(np.eye(len(inverse), count, block.start)))
+        variances += np.einsum("ji,ji->i", centred, covariances)
+    return np.asarray(variances)
 
 
 class Predictions(PredictionResults):

@@ -9,7 +9,7 @@ from scipy import special
 from statsmodels.regression.linear_model import PredictionResults
 
 from cbireg._caller import warn_caller
-from cbireg._core.absorb.effects import Effects
+from cbireg._core.effects import Effects
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._inference.cov_options import CovChoice

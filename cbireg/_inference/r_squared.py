@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cbireg._core.absorb.within import within
+from cbireg._absorb.columns import within
 from cbireg._core.linalg import wls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING, Weight, bisquare_weight, weighted_variance

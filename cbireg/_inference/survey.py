@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbireg._core.absorb.effects import Effects
+from cbireg._core.effects import Effects
 from cbireg._core.meat import Meat
 from cbireg._core.types import Array, Rows
 from cbireg._inference.covariance import Sandwich, few_groups, saturated

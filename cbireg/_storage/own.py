@@ -10,14 +10,14 @@ from functools import cache, cached_property, partial
 from typing import Any
 
 from cbireg import exceptions, methods
+from cbireg._absorb.level_fit import LevelFit
+from cbireg._absorb.panel import Idle
 from cbireg._cbi.history import AnchorClustering, ClusterHistory
 from cbireg._cbi.model import CBI
 from cbireg._cbi.results import CBIResults
 from cbireg._clusters.clustering import Clustering
 from cbireg._compare.column import Column
 from cbireg._compare.comparison import Comparison
-from cbireg._core.absorb.idle import Idle
-from cbireg._core.absorb.level_fit import LevelFit
 from cbireg._core.cases import CaseWeights
 from cbireg._design.aliases import Aliases
 from cbireg._design.arrays import Columns

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._core.absorb.columns import columns_of, tolerance
-from cbireg._core.absorb.leverage import rank
-from cbireg._core.absorb.panel import EXACT
-from cbireg._core.absorb.start import absorbed_start
+from cbireg._absorb.columns import columns_of, tolerance
+from cbireg._absorb.leverage import rank
+from cbireg._absorb.panel import EXACT
+from cbireg._absorb.start import absorbed_start
 from cbireg._core.irls import Weighting, irls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_slope, bisquare_weight, choose_tuning

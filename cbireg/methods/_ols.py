@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._core.absorb.columns import least_squares
+from cbireg._absorb.columns import least_squares
 from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import Solution, exact_solution, least_squares_solution

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._core.absorb.columns import least_squares
+from cbireg._absorb.columns import least_squares
 from cbireg._core.linalg import gram, inverse
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._inference.fitted import Fitted

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbireg._core.absorb.effects import Effects, is_constant, level_medians, one_of_each
-from cbireg._core.absorb.solver import NormalEquations
+from cbireg._absorb.solver import NormalEquations
+from cbireg._core.effects import Effects, is_constant, level_medians, one_of_each
 from cbireg._core.search import spread_rows
 from cbireg._core.standardize import locate
 from cbireg._core.types import Array, Mask

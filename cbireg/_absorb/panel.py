@@ -1,17 +1,21 @@
-"""From the user's arrays and factors to a `Problem`.
+"""From the user's arrays and factors to a `Problem`, with or without the idle levels.
 
 It has the same rows, order and numbers whatever the order of the rows, the names of the levels,
 the size of the effects, or the factors that others make redundant.
+
+Their residuals, often exactly 0, would otherwise count toward the scale that judges the other rows.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from cbireg._core.absorb.effects import Effects, is_constant, is_nested
-from cbireg._core.absorb.sweep import sweep
+from cbireg._absorb.leverage import rank
+from cbireg._absorb.sweep import sweep
 from cbireg._core.cases import CaseWeights
+from cbireg._core.effects import Effects, is_constant, is_nested
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import (
     CLIP,
@@ -29,6 +33,9 @@ from cbireg._start.codes import find_codes
 EXACT = 1e-11  # of the response's spread in a `Problem`: a scale this small is rounding error
 _LEAST_SPREAD = 1e-4  # of the response's size, which keeps its rounding error below `EXACT`
 _REDUNDANT = 1e-6  # of a column, once the effects are out
+
+_SCALE_DF = 30  # with fewer, the scale needs the residuals of idle levels too
+_FEWEST_DF = 2
 
 
 @dataclass(frozen=True)
@@ -124,3 +131,47 @@ def _level_hashes(hashes: Rows, codes: Rows) -> Rows:
     np.add.at(sums, codes, hashes)
     sums[np.bincount(codes) > 0] |= np.uint64(1)
     return sums
+
+
+@dataclass(frozen=True)
+class Idle:
+    """The rows of the idle levels."""
+
+    rows: Mask
+    dormant: Mask  # those that are idle only because y never changes, as the other effects do
+
+
+def idle_levels(panel: Panel, *, noisy: bool) -> Idle:
+    """Find the levels in which x is constant, and y is too, as in a level of one row.
+
+    If ``noisy``, y may vary where the level's rows share their other levels as well. Setting one
+    level aside can leave another idle, so the search is repeated.
+    """
+    codes, n = panel.effects.codes, len(panel.exog)
+    idle, dormant = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
+    while True:
+        count = idle.sum()
+        for levels in codes:
+            rows = np.flatnonzero(~idle)
+            for column in panel.exog.T:
+                rows = rows[is_constant(column[rows], levels[rows])]
+            same_y = is_constant(panel.endog[rows, 0], levels[rows])
+            one_cell = np.all([is_constant(other[rows], levels[rows]) for other in codes], axis=0)
+            idle[rows[same_y | (one_cell & noisy)]] = True
+            dormant[rows[same_y & ~one_cell]] = True
+        if idle.sum() == count:
+            return Idle(idle, dormant)
+
+
+def informative_problem(panel: Panel) -> tuple[Problem, Idle] | None:
+    """Return the problem without the idle levels, if there are some and the rest can be fitted."""
+    for noisy, least in ((True, _SCALE_DF), (False, _FEWEST_DF)):
+        idle = idle_levels(panel, noisy=noisy)
+        rows = np.flatnonzero(~idle.rows)
+        if len(rows) == len(idle.rows):
+            break
+        nobs = len(rows) if panel.case_weights is None else panel.case_weights.take(rows).nobs
+        if len(rows) and nobs - rank(panel.effects, ~idle.rows) - panel.exog.shape[1] >= least:
+            with suppress(RedundantColumnsError):
+                return absorbed_problem(panel, rows), idle
+    return None

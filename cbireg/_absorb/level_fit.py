@@ -5,13 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbireg._core.absorb.averages import Averages
-from cbireg._core.absorb.columns import Dummies, residuals, tolerance
-from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.idle import Idle
-from cbireg._core.absorb.panel import Panel
-from cbireg._core.absorb.sweep import sweep, without_constant_levels
-from cbireg._core.absorb.within import within
+from cbireg._absorb.columns import Dummies, residuals, tolerance, within
+from cbireg._absorb.panel import Idle, Panel
+from cbireg._absorb.sweep import sweep, without_constant_levels
+from cbireg._core.effects import Averages, Effects
 from cbireg._core.irls import CaseWeighted, Fits, ModelMatrix, Weighting, irls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import far_rows

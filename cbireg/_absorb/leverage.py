@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbireg._core.absorb.averages import Averages
-from cbireg._core.absorb.effects import Effects
-from cbireg._core.absorb.solver import NormalEquations
+from cbireg._absorb.solver import NormalEquations
+from cbireg._core.effects import Averages, Effects
 from cbireg._core.linalg import blocks
 from cbireg._core.types import Array, Mask, Rows
 

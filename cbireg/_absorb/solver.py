@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from cbireg._core.absorb.effects import Effects
+from cbireg._core.effects import Effects
 from cbireg._core.types import Array, Rows
 
 Solve = Callable[[Array], Array]  # works on each row of a stack

@@ -11,15 +11,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbireg._absorb.columns import (
+    ROUNDING,
+    absorbed_variances,
+    estimable_rows,
+    is_estimable,
+    least_squares,
+    residuals,
+    within,
+)
+from cbireg._absorb.leverage import FOR_SUMS
+from cbireg._absorb.panel import EXACT
+from cbireg._absorb.solver import NormalEquations
+from cbireg._absorb.sweep import sweep
 from cbireg._core import constants
-from cbireg._core.absorb.columns import ROUNDING, least_squares, residuals
-from cbireg._core.absorb.effects import Effects, by_level, level_medians
-from cbireg._core.absorb.leverage import FOR_SUMS
-from cbireg._core.absorb.panel import EXACT
-from cbireg._core.absorb.solver import NormalEquations
-from cbireg._core.absorb.sweep import sweep
-from cbireg._core.absorb.within import absorbed_variances, estimable_rows, is_estimable, within
 from cbireg._core.cases import CaseWeights
+from cbireg._core.effects import Effects, by_level, level_medians
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_weight

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from cbireg._design.syntax import split_outside_brackets, uncoded
+from cbireg._formula.syntax import split_outside_brackets, uncoded
 from cbireg._options import suggestion
 from cbireg._text import first_few
 from cbireg.exceptions import OptionError

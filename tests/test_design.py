@@ -11,7 +11,7 @@ from support import linear
 
 from cbireg import DataError, OptionError
 from cbireg._design.arrays import array_design
-from cbireg._design.formula import formula_design
+from cbireg._formula.formula import formula_design
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import pytest
 from support import EVERY, SEVERAL, least_squares, linear, quietly
 
 from cbireg import CBI, DataError, FitWarning, OptionError, cbi, diagnostics, load, methods
-from cbireg._design.formula import formula_design
+from cbireg._formula.formula import formula_design
 from cbireg.methods import ols
 
 N = 60

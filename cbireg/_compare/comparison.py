@@ -20,8 +20,8 @@ from cbireg._compare.table import (
     side_by_side_table,
     table_notes,
 )
-from cbireg._design.formula import formula_design
 from cbireg._design.table import DataTable
+from cbireg._formula.formula import formula_design
 from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.quantities import TIDY_COLUMNS
 from cbireg._labels import Labels, coefficient_name

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Array
-from cbireg._design.variables import model_variables
+from cbireg._formula.variables import model_variables
 from cbireg._inference.axis import Axis
 from cbireg._inference.grid import Grid
 from cbireg._report.effect import Effect

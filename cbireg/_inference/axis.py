@@ -10,9 +10,9 @@ import pandas as pd
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
-from cbireg._design.syntax import uncoded
 from cbireg._design.values import FLOAT, Levels, as_levels
-from cbireg._design.variables import read_variable, variables_of
+from cbireg._formula.syntax import uncoded
+from cbireg._formula.variables import read_variable, variables_of
 from cbireg._text import figure, first_few, label
 from cbireg.exceptions import OptionError
 

@@ -16,11 +16,11 @@ import pandas as pd
 from cbireg._core.effects import Averages
 from cbireg._core.linalg import blocks
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.coding import Block
 from cbireg._design.design import MAX_COLUMNS, Design
-from cbireg._design.recipe import Recipe
-from cbireg._design.syntax import uncoded
-from cbireg._design.variables import model_variables, variables_of
+from cbireg._formula.coding import Block
+from cbireg._formula.recipe import Recipe
+from cbireg._formula.syntax import uncoded
+from cbireg._formula.variables import model_variables, variables_of
 from cbireg._inference.axis import Axis, read_axis
 from cbireg._options import suggestion
 from cbireg._text import counted, figure, first_few, label

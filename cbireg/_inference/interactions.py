@@ -4,7 +4,7 @@ import numpy as np
 
 from cbireg._core.types import Array
 from cbireg._design.design import Design
-from cbireg._design.syntax import split_outside_brackets, uncoded
+from cbireg._formula.syntax import split_outside_brackets, uncoded
 
 
 def tested_terms(design: Design, matrix: Array) -> list[str]:

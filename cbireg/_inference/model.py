@@ -12,7 +12,7 @@ from cbireg._core.problem import Problem
 from cbireg._core.types import Array
 from cbireg._design.arrays import array_design
 from cbireg._design.design import Design
-from cbireg._design.formula import formula_design
+from cbireg._formula.formula import formula_design
 from cbireg._options import known_options
 from cbireg._storable import Storable
 from cbireg.exceptions import DataError, OptionError

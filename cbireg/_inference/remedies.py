@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbireg._design.design import Design
-from cbireg._design.variables import variables_of
+from cbireg._formula.variables import variables_of
 from cbireg._text import limit_text
 
 _SPLINE_DF = 4

@@ -8,7 +8,7 @@ from scipy import special
 
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.variables import variables_of
+from cbireg._formula.variables import variables_of
 from cbireg._inference.axis import Axis
 from cbireg._inference.fitted import Fitted
 from cbireg._inference.grid import Grid

@@ -9,6 +9,7 @@ from scipy import special
 
 from cbireg._caller import warn_caller
 from cbireg._core.types import Array
+from cbireg._formula.variables import check_same_columns, check_same_rows
 from cbireg._inference.fitted import Fitted
 from cbireg._inference.grid import Grid, describe_conditions
 from cbireg._inference.hypotheses import adjusted
@@ -17,7 +18,6 @@ from cbireg._inference.tested import adjustment_name
 from cbireg._inference.tukey import tukey_pvalues, tukey_quantile
 from cbireg._labels import Labels
 from cbireg._options import check_flag, check_share, known_options
-from cbireg._report.explain.matching import check_same_columns, check_same_rows
 from cbireg._storable import Storable
 from cbireg._tables import Part, Summary, Table, interval_heading
 from cbireg._text import degrees, p_value, t_ratio, to_error

@@ -12,7 +12,7 @@ from typing import IO, Any
 import pandas as pd
 
 from cbireg._caller import warn_caller
-from cbireg._design.recipe import Recipe
+from cbireg._formula.recipe import Recipe
 from cbireg._results.base import Results
 from cbireg._storage.archive import SIGNATURE, read_archive, write_archive
 from cbireg._storage.extra_data import extra_data

@@ -12,6 +12,8 @@ from typing import Any
 
 from cbireg._clusters.clustering import Clustering
 from cbireg._clusters.linkage import Tree
+from cbireg._formula.names import Inputs
+from cbireg._formula.recipe import Recipe
 from cbireg._inference.bootstrap import BootstrapResults
 from cbireg._inference.estimate import Estimate
 from cbireg._tables import Summary, Table
@@ -19,6 +21,8 @@ from cbireg._tables import Summary, Table
 # Each module that is gone, with the classes and functions that a pickle may look for in it.
 _FORMER_HOMES: dict[str, list[Any]] = {
     "_core.cluster": [Tree],
+    "_design.factors": [Inputs],
+    "_design.formula": [Recipe],
     "_inference.clustering": [Clustering],
     "_inference.dendrogram": [Clustering],
     "_report.tables": [Table],

@@ -26,12 +26,12 @@ from cbireg._clusters.linkage import Tree
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Coordinates, Problem
 from cbireg._core.types import Array
-from cbireg._design.coding import Values, code_terms
 from cbireg._design.design import Design
-from cbireg._design.functions import FUNCTIONS
-from cbireg._design.recipe import Recipe
 from cbireg._design.table import DataTable
 from cbireg._design.values import Levels, Numbers
+from cbireg._formula.coding import Values, code_terms
+from cbireg._formula.functions import FUNCTIONS
+from cbireg._formula.recipe import Recipe
 from cbireg._inference.cov_options import CovChoice
 from cbireg._inference.estimate import Estimate, to_user_units
 from cbireg._inference.solution import Covariance

@@ -22,10 +22,10 @@ from cbireg._core.cases import CaseWeights
 from cbireg._design.aliases import Aliases
 from cbireg._design.arrays import Columns
 from cbireg._design.design import Design
-from cbireg._design.names import Inputs
-from cbireg._design.recipe import Example, Recipe
 from cbireg._design.table import DataTable
 from cbireg._design.values import Levels
+from cbireg._formula.names import Inputs
+from cbireg._formula.recipe import Example, Recipe
 from cbireg._inference.bootstrap import BootstrapResults
 from cbireg._inference.covariance import Adaptive, Clustered, Heteroskedastic
 from cbireg._inference.estimate import Estimate

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._design.names import Inputs
+from cbireg._formula.names import Inputs
 from cbireg._storable import Storable
 from cbireg._storage.foreign import build_module, build_pickled, split_foreign
 from cbireg._storage.kind import Fields

@@ -8,8 +8,8 @@ import pandas as pd
 from cbireg._caller import warn_caller
 from cbireg._core import influence
 from cbireg._design.design import Design
-from cbireg._design.formula import formula_design
 from cbireg._design.table import locate
+from cbireg._formula.formula import formula_design
 from cbireg._options import check_flag, known_options
 from cbireg.exceptions import DataError, OptionError
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
-from cbireg._design.variables import variables_of
+from cbireg._formula.variables import variables_of
 from cbireg._inference.axis import Axis, read_axis
 from cbireg._inference.fitted import Fitted
 from cbireg._inference.interactions import conditions

@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 
 from cbireg._caller import caller_scope
-from cbireg._design.coding import Values, code_terms, multiply_out
 from cbireg._design.design import Design, check_width
-from cbireg._design.expression import Expression
-from cbireg._design.factors import evaluate
-from cbireg._design.names import Names
-from cbireg._design.recipe import Recipe
 from cbireg._design.selection import Selection
-from cbireg._design.syntax import expand_dot, has_dot, parse, respell
 from cbireg._design.table import DataTable
 from cbireg._design.values import Levels, Numbers, check_finite, is_single
+from cbireg._formula.coding import Values, code_terms, multiply_out
+from cbireg._formula.expression import Expression, evaluate
+from cbireg._formula.names import Names
+from cbireg._formula.recipe import Recipe
+from cbireg._formula.syntax import expand_dot, has_dot, parse, respell
 from cbireg.exceptions import DataError, FitWarning
 
 

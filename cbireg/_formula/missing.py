@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Mask
-from cbireg._design.functions import is_factor
+from cbireg._formula.functions import is_factor
 
 # The words that show code to deal with missing values.
 _IN_ANY_CODE = re.compile(

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Mask, Rows
-from cbireg._design.functions import FUNCTIONS
-from cbireg._design.missing import has_rows
-from cbireg._design.syntax import advice
 from cbireg._design.table import DataTable
 from cbireg._design.values import plain
+from cbireg._formula.functions import FUNCTIONS
+from cbireg._formula.missing import has_rows
+from cbireg._formula.syntax import advice
 from cbireg._options import suggestion
 from cbireg.exceptions import DataError
 

@@ -16,9 +16,22 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Mask
-from cbireg._design.functions import FUNCTIONS, MARKERS, poly
-from cbireg._design.integers import as_integers, may_have_wrapped, without_overflow
-from cbireg._design.missing import (
+from cbireg._design.table import DataTable
+from cbireg._design.text import check_text, level_warnings
+from cbireg._design.values import (
+    OBJECT,
+    Levels,
+    Numbers,
+    as_levels,
+    as_numbers,
+    check_finite,
+    classify,
+    example,
+    item,
+    plain,
+)
+from cbireg._formula.functions import FUNCTIONS, MARKERS, is_factor, poly
+from cbireg._formula.missing import (
     Value,
     any_missing,
     deals_with_missing,
@@ -27,9 +40,15 @@ from cbireg._design.missing import (
     of_choice,
     with_nan,
 )
-from cbireg._design.names import Names, take
-from cbireg._design.operations import Operation, operation_of
-from cbireg._design.values import OBJECT, check_finite, item, plain
+from cbireg._formula.names import Names, take
+from cbireg._formula.operations import (
+    Operation,
+    as_integers,
+    may_have_wrapped,
+    operation_of,
+    without_overflow,
+)
+from cbireg._formula.syntax import advice
 from cbireg.exceptions import CBIRegError, DataError
 
 _LOST = 1e-9
@@ -254,3 +273,66 @@ class Expression:
 
 def _shape(data: Any) -> tuple[int, ...]:
     return data.shape if hasattr(type(data), "shape") else ()
+
+
+def evaluate(factor: Expression, kind: str) -> Numbers | Levels:
+    """Return a factor's values. ``kind`` is "response", "numbers", "levels" or "any"."""
+    code, names = factor.code, factor.names
+    if code in names.table.names or code.isidentifier():
+        data, missing = names.find(code, False, code)[0], None
+        if np.ndim(data) == 0:
+            raise DataError(names.table.no_column(code))
+    else:
+        data, missing = _run(factor)[:2]
+    values = _interpret(factor, data, kind)
+    if len(values.values) != len(names.index):
+        raise DataError(f"{code!r} has {len(values.values)} rows, not {len(names.index)}.")
+    return values.without(missing) if missing is not None and missing.any() else values
+
+
+def _run(factor: Expression) -> Value:
+    code = factor.code
+    try:
+        tree = ast.parse(code, mode="eval")
+    except SyntaxError:
+        quote = ' Write a column name that has spaces or symbols in it as Q("the name").'
+        raise DataError(f"Cannot read {code!r} in the formula.{advice(code) or quote}") from None
+    try:
+        with np.errstate(all="ignore"):
+            return factor.run(tree.body)
+    except CBIRegError:
+        raise
+    except Exception as error:  # the user's own code can raise anything
+        hint = advice(code) or _text_among(factor)
+        raise DataError(f"Cannot evaluate {code!r}: {str(error).rstrip('.')}.{hint}") from error
+
+
+def _text_among(factor: Expression) -> str:
+    for name in factor.columns:
+        column = factor.names.inputs.columns[name]
+        if np.ndim(column) == 1 and pd.api.types.infer_dtype(column).startswith(("str", "mixed")):
+            return f" {name!r} is text, with {example(column)}."
+    return ""
+
+
+def _interpret(factor: Expression, raw: Any, kind: str) -> Numbers | Levels:
+    code, index, warnings = factor.code, factor.names.index, factor.names.warnings
+    marked = is_factor(raw)
+    data = raw.data if marked else raw
+    if isinstance(data, pd.Series | pd.DataFrame) and len(data) == len(index):
+        data = DataTable(None, [], index).align(code, data, warnings, computed=True)
+    if kind in ("response", "numbers"):
+        role = "The response" if kind == "response" else "The column"
+        if marked:
+            raise DataError(f"{role} {code!r} must be numeric, but is categorical.")
+        return as_numbers(code, data, role)
+    if kind == "levels":
+        return as_levels(code, data)
+    values = as_levels(code, data, raw.contrast) if marked else classify(code, data)
+    if isinstance(values, Levels):
+        if marked and raw.levels is not None:
+            return values.recode(code, pd.Index(list(raw.levels)), index)
+        if not marked and getattr(data, "dtype", None) != "category":
+            warnings += check_text(code, values, index)
+        warnings += level_warnings(code, values, data)
+    return values

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Array, Rows
-from cbireg._design.coding import Block, Coding, Values, multiply_out
-from cbireg._design.expression import Expression
-from cbireg._design.factors import evaluate
-from cbireg._design.missing import is_nan
-from cbireg._design.names import Inputs, Names, take
 from cbireg._design.table import DataTable
 from cbireg._design.values import Levels, Numbers, check_finite
+from cbireg._formula.coding import Block, Coding, Values, multiply_out
+from cbireg._formula.expression import Expression, evaluate
+from cbireg._formula.missing import is_nan
+from cbireg._formula.names import Inputs, Names, take
 from cbireg.exceptions import DataError
 
 

@@ -13,8 +13,8 @@ from statsmodels.robust import norms
 from support import THREE, linear, matrix, quietly
 
 from cbireg import DataError, FitWarning, OptionError, cbi, methods
-from cbireg._inference.covariance import Heteroskedastic
-from cbireg._inference.equations import Equations
+from cbireg._covariance.equations import Equations
+from cbireg._covariance.heteroskedastic import Heteroskedastic
 
 WITH_EQUATIONS = [cbi, methods.mm, methods.ols, methods.m, methods.bi]
 WITH_EQUATIONS += [methods.s1s, methods.m1s, methods.rewls]

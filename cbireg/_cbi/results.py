@@ -15,7 +15,7 @@ from cbireg._cbi.trace import Trace
 from cbireg._clusters.linkage import mostly
 from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.types import Array, Rows
-from cbireg._inference.cov_options import CovChoice
+from cbireg._covariance.table import CovChoice
 from cbireg._inference.model import Model
 from cbireg._inference.refits import Refitter
 from cbireg._inference.units import error_unit

@@ -16,8 +16,8 @@ from cbireg._cbi.trace import Trace
 from cbireg._core import constants
 from cbireg._core.standardize import CollinearColumnsError
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._covariance.table import choose_covariance
 from cbireg._design.design import Design
-from cbireg._inference.cov_options import choose_covariance
 from cbireg._inference.estimate import with_covariance
 from cbireg._report.rival import Rivalry
 from cbireg._start.codes import Code, find_codes

@@ -10,7 +10,7 @@ from statsmodels.regression.quantile_regression import QuantReg
 from statsmodels.robust.robust_linear_model import RLM
 
 from cbireg._core.psi import far_rows
-from cbireg._inference.cov_options import CORRELATED
+from cbireg._covariance.table import CORRELATED
 from cbireg._inference.quantities import TIDY_COLUMNS
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults

@@ -24,14 +24,14 @@ from cbireg._core.effects import Effects
 from cbireg._core.linalg import gram, leverages
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._covariance.clustered import count_groups, few_groups
+from cbireg._covariance.survey import DesignBased
+from cbireg._covariance.table import CORRELATED
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
-from cbireg._inference.cov_options import CORRELATED
-from cbireg._inference.covariance import count_groups, few_groups
 from cbireg._inference.estimate import Estimate, estimating_equations
 from cbireg._inference.parallel import repeat, uses_workers
 from cbireg._inference.refits import Refit, Refitter
-from cbireg._inference.survey import DesignBased
 from cbireg._labels import Labels, coefficient_name
 from cbireg._options import check_flag, check_share, known_options
 from cbireg._storable import Storable

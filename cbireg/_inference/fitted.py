@@ -11,10 +11,10 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from cbireg._caller import warn_caller
 from cbireg._core.types import Array
+from cbireg._covariance.heteroskedastic import probed_leverages
+from cbireg._covariance.table import CovChoice, choose_covariance
 from cbireg._inference import constraints, hypotheses
 from cbireg._inference.bootstrap import BootstrapResults, bootstrap
-from cbireg._inference.cov_options import CovChoice, choose_covariance
-from cbireg._inference.covariance import probed_leverages
 from cbireg._inference.estimate import with_covariance
 from cbireg._inference.interactions import conditions, interaction_notes, tested_terms
 from cbireg._inference.outliers import deletion_tests

@@ -6,13 +6,13 @@ import numpy as np
 
 from cbireg._absorb.columns import least_squares, residuals, within
 from cbireg._core.linalg import leverages, triangle
-from cbireg._core.meat import Meat
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
+from cbireg._covariance.adaptive import Adaptive
+from cbireg._covariance.equations import Equations, Meat
+from cbireg._covariance.heteroskedastic import Heteroskedastic
+from cbireg._covariance.table import CORRELATED, Estimator
 from cbireg._design.design import Design
-from cbireg._inference.cov_options import CORRELATED, Estimator
-from cbireg._inference.covariance import Adaptive, Heteroskedastic
-from cbireg._inference.equations import Equations
 from cbireg._inference.estimate import Estimate, estimating_equations
 from cbireg.exceptions import DataError, OptionError
 

@@ -13,8 +13,8 @@ from cbireg._absorb.leverage import FOR_ROWS, determined
 from cbireg._core.linalg import leverages, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
+from cbireg._covariance.heteroskedastic import ALONE
 from cbireg._design.design import Design
-from cbireg._inference.covariance import ALONE
 
 _LEVEL = 0.05  # for all rows together
 

@@ -22,14 +22,15 @@ from cbireg._absorb.sweep import without_constant_levels
 from cbireg._caller import warn_caller
 from cbireg._core.effects import Averages, Effects
 from cbireg._core.linalg import blocks
-from cbireg._core.meat import Meat
 from cbireg._core.types import Array
+from cbireg._covariance.adaptive import Adaptive, toward_one_variance
+from cbireg._covariance.clustered import Clustered
+from cbireg._covariance.equations import Equations, Meat, bisquare_slopes
+from cbireg._covariance.heteroskedastic import probed_leverages
+from cbireg._covariance.survey import DesignBased
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
-from cbireg._inference.covariance import Adaptive, Clustered, probed_leverages, toward_one_variance
-from cbireg._inference.equations import Equations, bisquare_slopes
 from cbireg._inference.estimate import Estimate
-from cbireg._inference.survey import DesignBased
 from cbireg.exceptions import DataError, FitWarning
 
 _BLOCK_CELLS = 1 << 22

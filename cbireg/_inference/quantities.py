@@ -12,7 +12,7 @@ from cbireg._caller import warn_caller
 from cbireg._core.effects import Effects
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._inference.cov_options import CovChoice
+from cbireg._covariance.table import CovChoice
 from cbireg._inference.estimate import to_user_units
 from cbireg._inference.model import Model
 from cbireg._inference.prediction import Predictions, absorbed_prediction_variances

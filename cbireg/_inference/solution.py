@@ -4,22 +4,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cbireg._core.linalg import gram, inverse, triangle
 from cbireg._core.problem import Problem
 from cbireg._core.scale import trimmed_variance
 from cbireg._core.types import Array, Mask
-from cbireg._inference.equations import cross_inverse_root
+from cbireg._covariance.own import (
+    Covariance,
+    cross_root,
+    information_root,
+)
 from cbireg._start.exact import ExactFit
 from cbireg.exceptions import FitWarning
-
-
-@dataclass(frozen=True)
-class Covariance:
-    """One of a method's own covariances, with its parts as in `Solution`."""
-
-    root: Array
-    error_root: Array | float
-    df_resid: float
 
 
 @dataclass(frozen=True)
@@ -59,23 +53,6 @@ class Solution:
         return bool((self.weights == ~self.rejected).all())
 
 
-def information_root(x: Array, weights: Array) -> Array:
-    """Return a root of the inverse of X'WX, large but finite where W says nothing."""
-    return cross_inverse_root(gram(x, weights))
-
-
-def birch_variance(
-    problem: Problem, scale: float, scores: Array, slopes: Array, count: float
-) -> float:
-    """Return Birch's (1992) mean square, n² s² sum(psi²) / ((n - p) sum(psi')²).
-
-    The ``count`` n is that of the rows for v², and the sum of their weights for v_w².
-    """
-    # A redescending psi' can sum to nothing in a tiny sample; one row's worth is the floor.
-    slope, df = max(problem.total(slopes), 1.0), max(count - problem.parameters, 1)
-    return count**2 / df * scale**2 * problem.total(scores * scores) / slope**2
-
-
 def least_squares_solution(
     problem: Problem, coefs: Array, kept: Mask, variance: float = 1
 ) -> Solution:
@@ -103,20 +80,6 @@ def trimmed_solution(
     error_root, root = resid_root / np.sqrt(efficiency), information_root(problem.x, kept)
     weights, df = subset.astype(float), _spare_rows(problem, kept)
     return Solution(coefs, weights, rejected, resid_root, error_root, root, df, anova_weights=kept)
-
-
-def sandwich_root(bread: Array, x: Array, scores: Array) -> Array:
-    """Return a root of M^-1 Q M^-1, for M = ``bread`` and Q the scores' cross product."""
-    return inverse(bread) @ cross_root(x.T * scores)
-
-
-def cross_root(resid: Array) -> Array:
-    """Return a root of R R' for (q, n) residuals, singular or not."""
-    q, n = resid.shape
-    if q == 1:
-        return np.linalg.norm(resid, axis=1, keepdims=True)
-    padded = np.pad(resid, ((0, 0), (0, max(q - n, 0))))
-    return triangle(padded.T).T
 
 
 def exact_solution(problem: Problem, exact: ExactFit) -> Solution:

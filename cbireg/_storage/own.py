@@ -19,6 +19,12 @@ from cbireg._clusters.clustering import Clustering
 from cbireg._compare.column import Column
 from cbireg._compare.comparison import Comparison
 from cbireg._core.cases import CaseWeights
+from cbireg._covariance.adaptive import Adaptive
+from cbireg._covariance.clustered import Clustered
+from cbireg._covariance.heteroskedastic import Heteroskedastic
+from cbireg._covariance.own import Covariance
+from cbireg._covariance.serial import Autocorrelated
+from cbireg._covariance.survey import DesignBased
 from cbireg._design.aliases import Aliases
 from cbireg._design.arrays import Columns
 from cbireg._design.design import Design
@@ -27,12 +33,8 @@ from cbireg._design.values import Levels
 from cbireg._formula.names import Inputs
 from cbireg._formula.recipe import Example, Recipe
 from cbireg._inference.bootstrap import BootstrapResults
-from cbireg._inference.covariance import Adaptive, Clustered, Heteroskedastic
 from cbireg._inference.estimate import Estimate
 from cbireg._inference.means import CellMeans
-from cbireg._inference.serial import Autocorrelated
-from cbireg._inference.solution import Covariance
-from cbireg._inference.survey import DesignBased
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.hausman import HausmanTest
 from cbireg._report.leave_one_out import LeaveOneOut

@@ -8,7 +8,7 @@ import numpy as np
 from cbireg._core.linalg import leverages, make_estimable
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
-from cbireg._inference.covariance import ALONE
+from cbireg._covariance.heteroskedastic import ALONE
 from cbireg._inference.model import Model, fit_method
 from cbireg._options import check_choice, check_flag, known_options
 from cbireg.methods._gm import Leverage, MResults, fit_gm

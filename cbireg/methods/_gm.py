@@ -18,16 +18,10 @@ from cbireg._core.problem import Problem
 from cbireg._core.psi import HUBER_TUNING, far_rows
 from cbireg._core.scale import mad, mad_about_zero
 from cbireg._core.types import Array
-from cbireg._inference.cov_options import CovChoice, choose_covariance
+from cbireg._covariance.own import Covariance, birch_variance, information_root, sandwich_root
+from cbireg._covariance.table import CovChoice, choose_covariance
 from cbireg._inference.model import Model
-from cbireg._inference.solution import (
-    Covariance,
-    Solution,
-    birch_variance,
-    exact_solution,
-    information_root,
-    sandwich_root,
-)
+from cbireg._inference.solution import Solution, exact_solution
 from cbireg._inference.units import error_unit
 from cbireg._options import check_choice, check_count, check_flag, check_positive
 from cbireg._results.regression import RegressionResults

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cbireg._absorb.columns import least_squares
-from cbireg._inference.cov_options import choose_covariance
+from cbireg._covariance.table import choose_covariance
 from cbireg._inference.model import Model, fit_method
 from cbireg._inference.solution import Solution, exact_solution, least_squares_solution
 from cbireg._options import known_options

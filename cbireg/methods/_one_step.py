@@ -12,8 +12,8 @@ from cbireg._core.psi import BISQUARE_TUNING, bisquare_weight
 from cbireg._core.scale import chi2_quantile, mad_about_zero
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array
-from cbireg._inference.cov_options import choose_covariance
-from cbireg._inference.equations import Equations
+from cbireg._covariance.equations import Equations
+from cbireg._covariance.table import choose_covariance
 from cbireg._inference.model import Model
 from cbireg._inference.solution import Solution, exact_solution
 from cbireg._results.regression import RegressionResults

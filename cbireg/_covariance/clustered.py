@@ -1,18 +1,16 @@
-"""Sandwich covariances of an estimator that solves sum(x * score) = 0. Arrays in, arrays out."""
+"""The sandwich for errors that are correlated within groups."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from cbireg._absorb.leverage import FOR_ROWS, rank
-from cbireg._core import constants
+from cbireg._absorb.leverage import rank
 from cbireg._core.effects import Effects
-from cbireg._core.meat import Meat
 from cbireg._core.types import Array, Rows
-from cbireg._inference.equations import Equations
+from cbireg._covariance.equations import Equations, Meat
+from cbireg._covariance.sandwich import Sandwich
 from cbireg.exceptions import DataError, FitWarning
 
-ALONE = 1e-8  # 1 - h below this is lost to rounding
 _NULL = 1e-12  # of the largest eigenvalue
 _FEW_CLUSTERS = 20
 _NEGATIVE = (
@@ -23,79 +21,6 @@ _SATURATED = (
     "The model fits every cluster separately, so the clustered standard errors are 0 and mean "
     "nothing. Use another cov_type."
 )
-
-
-@dataclass(frozen=True)
-class Sandwich:
-    """A covariance, ``root @ root.T``, with what a reader must know about it."""
-
-    root: Array
-    words: str
-    df: float | None = None  # of the tests, if it is not the fit's
-    warnings: tuple[FitWarning, ...] = ()
-
-
-@dataclass(frozen=True)
-class Adaptive:
-    """The covariance for one error variance, corrected toward the sandwich.
-
-    With scores e, hat values h and the mean square v_w²::
-
-        V = v_w² (X'WX)^-1
-        S = B sum((e² + v_w² h psi'²) x x') B,  with B = (X'psi'X)^-1, as in `Equations.bread`
-        variance = s + 0.4 max(v - s, 0)  along each axis that diagonalizes both S and V
-
-    So a larger sandwich is taken whole, and a smaller one only in part. Where few rows decide a
-    coefficient it is often small by chance, which makes sandwich intervals cover too little.
-    """
-
-    def estimate(self, equations: Equations) -> Sandwich:
-        """Return the covariance."""
-        meat = equations.cross(self._squares(equations))
-        values, axes = equations.spectrum(meat, steady=True)
-        values = toward_one_variance(values, equations.mean_square)
-        words = "the adaptive covariance, which corrects v_w² for unequal variances"
-        return Sandwich(axes * np.sqrt(values), words)
-
-    def meats(self, equations: Equations) -> list[Meat]:
-        """Return the covariance of the scores."""
-        return [Meat.diagonal(self._squares(equations))]
-
-    def _squares(self, equations: Equations) -> Array:
-        return equations.squares + equations.hidden
-
-
-def toward_one_variance(sandwich: Array, even: Array | float) -> Array:
-    """Return s + 0.4 max(v - s, 0), for a sandwich's variance s and v for equal variances."""
-    return sandwich + (1 - constants.SHORTFALL_TAKEN) * np.maximum(even - sandwich, 0)
-
-
-@dataclass(frozen=True)
-class Heteroskedastic:
-    """HC0 to HC3 of MacKinnon and White (1985)."""
-
-    kind: int
-
-    def estimate(self, equations: Equations) -> Sandwich:
-        """Return the covariance."""
-        root = equations.root(equations.cross(self._squares(equations)))
-        warnings = probed_leverages(equations.effects, f"HC{self.kind}") if self.kind > 1 else ()
-        return Sandwich(root, f"the HC{self.kind} sandwich", None, warnings)
-
-    def meats(self, equations: Equations) -> list[Meat]:
-        """Return the covariance of the scores."""
-        return [Meat.diagonal(self._squares(equations))]
-
-    def _squares(self, equations: Equations) -> Array:
-        """Return s² for HC0, s² n / (n - p) for HC1, s² / (1 - h) for HC2, or s² / (1 - h)²."""
-        squares = equations.squares
-        if self.kind < 2:
-            return squares * (equations.count / equations.df if self.kind else 1)
-        equations = replace(equations, precision=FOR_ROWS)
-        # A row that is fitted exactly has no residual to inflate, and takes a typical one.
-        left = 1 - equations.hat
-        inflated = squares / np.maximum(left, ALONE) ** (self.kind - 1)
-        return np.where(left > ALONE, inflated, equations.hidden)
 
 
 @dataclass(frozen=True)
@@ -189,18 +114,6 @@ def count_groups(weights: Array, codes: Rows, name: str = "groups") -> int:
     if count < 2:
         raise DataError(f"Clustering needs at least 2 groups, but the rows kept have 1 in {name}.")
     return count
-
-
-def probed_leverages(effects: Effects | None, user: str) -> tuple[FitWarning, ...]:
-    """Return the warning that leverages which are only estimated deserve, if they are."""
-    if effects is None or FOR_ROWS.is_exact(effects):
-        return ()
-    message = (
-        f"{user} uses estimated leverages, as the absorbed factors have over {FOR_ROWS.levels:,} "
-        "levels beside the largest one's. The error of a row's 1 - h has a standard deviation of "
-        "at most 13%; in a standard error, such errors mostly cancel."
-    )
-    return (FitWarning(message),)
 
 
 def few_groups(count: int) -> tuple[FitWarning, ...]:

@@ -4,16 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from cbireg._covariance.adaptive import Adaptive
+from cbireg._covariance.clustered import Clustered
+from cbireg._covariance.heteroskedastic import Heteroskedastic
+from cbireg._covariance.serial import Autocorrelated, one_series, summed_over_units, within_units
+from cbireg._covariance.survey import DesignBased, survey_design
 from cbireg._design.design import Design
-from cbireg._inference.covariance import (
-    Adaptive,
-    Clustered,
-    Heteroskedastic,
-)
-from cbireg._inference.serial import Autocorrelated
-from cbireg._inference.serial_options import one_series, summed_over_units, within_units
-from cbireg._inference.survey import DesignBased
-from cbireg._inference.survey_options import survey_design
 from cbireg._options import check_choice, check_flag, suggestion
 from cbireg.exceptions import FitWarning, OptionError
 

@@ -4,11 +4,12 @@ The work is done in coordinates where X'WX is the identity. Every bound on an ei
 then the same however the model is coded, so each covariance is equivariant.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import EllipsisType
 
 import numpy as np
+from scipy import ndimage, sparse
 
 from cbireg._absorb.leverage import FOR_SUMS, Precision, effect_variances
 from cbireg._core import constants
@@ -17,6 +18,50 @@ from cbireg._core.linalg import gram, inverse_root, square_norms
 from cbireg._core.types import Array, Rows
 
 _LEAST_INFORMATION = 1e-9
+
+
+@dataclass(frozen=True)
+class Meat:
+    """The n by n matrix ``factor`` G'KG, which is never formed.
+
+    G adds up the ``scores`` in each cell: a row, a cluster or a period. K gives two cells that are
+    l places apart the weight ``lags[l]``.
+    """
+
+    scores: Array
+    cells: Rows
+    factor: float = 1.0
+    lags: Array = field(default_factory=lambda: np.ones(1))
+
+    @classmethod
+    def diagonal(cls, variances: Array) -> "Meat":
+        """Return the meat of independent rows."""
+        return cls(np.sqrt(variances), np.arange(len(variances)))
+
+    @cached_property
+    def _totals(self) -> sparse.csr_array:
+        return sparse.csr_array((self.scores, (self.cells, np.arange(len(self.cells)))))
+
+    def _smoothed(self, totals: Array) -> Array:
+        kernel = self.factor * np.append(self.lags[:0:-1], self.lags)
+        return np.asarray(ndimage.convolve1d(totals, kernel, axis=0, mode="constant"))
+
+    def cross(self, x: Array) -> Array:
+        """Return x' times the meat times x."""
+        totals = self._totals @ x
+        return np.asarray(totals.T @ self._smoothed(totals))
+
+    def times(self, stack: Array) -> Array:
+        """Return the meat times each row of ``stack``."""
+        return np.asarray(self._totals.T @ self._smoothed(self._totals @ stack.T)).T
+
+    def cross_diagonal(self, x: sparse.csr_array) -> Array:
+        """Return the diagonal of `cross` for sparse columns."""
+        totals = self._totals @ x
+        diagonal = (totals * totals).sum(axis=0)
+        for lag, weight in enumerate(self.lags[1 : totals.shape[0]], start=1):
+            diagonal += 2 * weight * (totals[lag:] * totals[:-lag]).sum(axis=0)
+        return np.asarray(self.factor * diagonal)
 
 
 def cross_inverse_root(cross: Array) -> Array:

@@ -1,0 +1,45 @@
+"""The default covariance of cbi and mm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbireg._core import constants
+from cbireg._core.types import Array
+from cbireg._covariance.equations import Equations, Meat
+from cbireg._covariance.sandwich import Sandwich
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """The covariance for one error variance, corrected toward the sandwich.
+
+    With scores e, hat values h and the mean square v_w²::
+
+        V = v_w² (X'WX)^-1
+        S = B sum((e² + v_w² h psi'²) x x') B,  with B = (X'psi'X)^-1, as in `Equations.bread`
+        variance = s + 0.4 max(v - s, 0)  along each axis that diagonalizes both S and V
+
+    So a larger sandwich is taken whole, and a smaller one only in part. Where few rows decide a
+    coefficient it is often small by chance, which makes sandwich intervals cover too little.
+    """
+
+    def estimate(self, equations: Equations) -> Sandwich:
+        """Return the covariance."""
+        meat = equations.cross(self._squares(equations))
+        values, axes = equations.spectrum(meat, steady=True)
+        values = toward_one_variance(values, equations.mean_square)
+        words = "the adaptive covariance, which corrects v_w² for unequal variances"
+        return Sandwich(axes * np.sqrt(values), words)
+
+    def meats(self, equations: Equations) -> list[Meat]:
+        """Return the covariance of the scores."""
+        return [Meat.diagonal(self._squares(equations))]
+
+    def _squares(self, equations: Equations) -> Array:
+        return equations.squares + equations.hidden
+
+
+def toward_one_variance(sandwich: Array, even: Array | float) -> Array:
+    """Return s + 0.4 max(v - s, 0), for a sandwich's variance s and v for equal variances."""
+    return sandwich + (1 - constants.SHORTFALL_TAKEN) * np.maximum(even - sandwich, 0)

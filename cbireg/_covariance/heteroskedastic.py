@@ -1,0 +1,54 @@
+"""HC0 to HC3: sandwiches for independent errors with unequal variances."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbireg._absorb.leverage import FOR_ROWS
+from cbireg._core.effects import Effects
+from cbireg._core.types import Array
+from cbireg._covariance.equations import Equations, Meat
+from cbireg._covariance.sandwich import Sandwich
+from cbireg.exceptions import FitWarning
+
+ALONE = 1e-8  # 1 - h below this is lost to rounding
+
+
+@dataclass(frozen=True)
+class Heteroskedastic:
+    """HC0 to HC3 of MacKinnon and White (1985)."""
+
+    kind: int
+
+    def estimate(self, equations: Equations) -> Sandwich:
+        """Return the covariance."""
+        root = equations.root(equations.cross(self._squares(equations)))
+        warnings = probed_leverages(equations.effects, f"HC{self.kind}") if self.kind > 1 else ()
+        return Sandwich(root, f"the HC{self.kind} sandwich", None, warnings)
+
+    def meats(self, equations: Equations) -> list[Meat]:
+        """Return the covariance of the scores."""
+        return [Meat.diagonal(self._squares(equations))]
+
+    def _squares(self, equations: Equations) -> Array:
+        """Return s² for HC0, s² n / (n - p) for HC1, s² / (1 - h) for HC2, or s² / (1 - h)²."""
+        squares = equations.squares
+        if self.kind < 2:
+            return squares * (equations.count / equations.df if self.kind else 1)
+        equations = replace(equations, precision=FOR_ROWS)
+        # A row that is fitted exactly has no residual to inflate, and takes a typical one.
+        left = 1 - equations.hat
+        inflated = squares / np.maximum(left, ALONE) ** (self.kind - 1)
+        return np.where(left > ALONE, inflated, equations.hidden)
+
+
+def probed_leverages(effects: Effects | None, user: str) -> tuple[FitWarning, ...]:
+    """Return the warning that leverages which are only estimated deserve, if they are."""
+    if effects is None or FOR_ROWS.is_exact(effects):
+        return ()
+    message = (
+        f"{user} uses estimated leverages, as the absorbed factors have over {FOR_ROWS.levels:,} "
+        "levels beside the largest one's. The error of a row's 1 - h has a standard deviation of "
+        "at most 13%; in a standard error, such errors mostly cancel."
+    )
+    return (FitWarning(message),)

@@ -9,7 +9,7 @@ from cbireg._core.problem import Problem
 from cbireg._core.psi import bisquare_slope, bisquare_weight
 from cbireg._core.scale import mad
 from cbireg._covariance.own import Covariance, birch_variance, information_root
-from cbireg._inference.solution import Solution, exact_solution
+from cbireg._fit.solution import Solution, exact_solution
 from cbireg._start.exact import ExactFit
 
 

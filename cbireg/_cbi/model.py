@@ -17,7 +17,7 @@ from cbireg._cbi.wide import run_wide, without_dummies
 from cbireg._core.psi import bisquare_weight, choose_tuning
 from cbireg._core.types import Array, Mask
 from cbireg._covariance.table import CovChoice, choose_covariance
-from cbireg._inference.model import Model, fit_method
+from cbireg._fit.model import Model, fit_method
 from cbireg._options import check_choice, check_positive, known_options
 from cbireg.exceptions import DataError, FitWarning, OptionError
 

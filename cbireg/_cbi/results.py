@@ -14,11 +14,11 @@ from cbireg._cbi.settings import Settings
 from cbireg._cbi.trace import Trace
 from cbireg._clusters.linkage import mostly
 from cbireg._core.influence import MEASURES, Deletions
+from cbireg._core.problem import error_unit
 from cbireg._core.types import Array, Rows
 from cbireg._covariance.table import CovChoice
-from cbireg._inference.model import Model
-from cbireg._inference.refits import Refitter
-from cbireg._inference.units import error_unit
+from cbireg._fit.model import Model
+from cbireg._fit.refits import Refitter
 from cbireg._labels import Labels
 from cbireg._options import check_choice
 from cbireg._report.rival import Rivalry, rival_section

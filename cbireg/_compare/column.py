@@ -11,7 +11,7 @@ from statsmodels.robust.robust_linear_model import RLM
 
 from cbireg._core.psi import far_rows
 from cbireg._covariance.table import CORRELATED
-from cbireg._inference.quantities import TIDY_COLUMNS
+from cbireg._fit.quantities import TIDY_COLUMNS
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg.exceptions import DataError

@@ -22,8 +22,8 @@ from cbireg._compare.table import (
 )
 from cbireg._covariance.table import choose_covariance
 from cbireg._design.table import DataTable
+from cbireg._fit.quantities import TIDY_COLUMNS
 from cbireg._formula.formula import formula_design
-from cbireg._inference.quantities import TIDY_COLUMNS
 from cbireg._labels import Labels, coefficient_name
 from cbireg._options import check_choice, check_flag, check_share, known_options
 from cbireg._report.means import reference_grid

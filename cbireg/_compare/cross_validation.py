@@ -13,15 +13,15 @@ from cbireg._absorb.leverage import determined
 from cbireg._caller import warn_caller
 from cbireg._compare.folds import Folds
 from cbireg._core.effects import by_level, is_nested
+from cbireg._core.problem import error_unit
 from cbireg._core.psi import bisquare_loss
 from cbireg._core.scale import FLOOR, expected_loss, m_scale, s_tuning, trimmed_variance
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
 from cbireg._design.values import Levels
-from cbireg._inference.parallel import run_each
-from cbireg._inference.refits import Refitter
-from cbireg._inference.units import error_unit
+from cbireg._fit.refits import Refitter
+from cbireg._parallel import run_each
 from cbireg._results.base import Results
 from cbireg.exceptions import CBIRegError, DataError, FitWarning
 

@@ -11,7 +11,7 @@ from cbireg import methods as library
 from cbireg._caller import caller_scope, quiet
 from cbireg._cbi.model import CBI, cbi
 from cbireg._design.design import Design
-from cbireg._inference.model import Model
+from cbireg._fit.model import Model
 from cbireg._options import check_choice
 from cbireg.exceptions import CBIRegError, OptionError
 from cbireg.methods._ols import MultivariateOLS

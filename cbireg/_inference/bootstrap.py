@@ -29,11 +29,11 @@ from cbireg._covariance.survey import DesignBased
 from cbireg._covariance.table import CORRELATED
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
-from cbireg._inference.estimate import Estimate, estimating_equations
-from cbireg._inference.parallel import repeat, uses_workers
-from cbireg._inference.refits import Refit, Refitter
+from cbireg._fit.estimate import Estimate, estimating_equations
+from cbireg._fit.refits import Refit, Refitter
 from cbireg._labels import Labels, coefficient_name
 from cbireg._options import check_flag, check_share, known_options
+from cbireg._parallel import repeat, uses_workers
 from cbireg._storable import Storable
 from cbireg._tables import Summary, Table, interval_heading, with_named_limits
 from cbireg._text import to_error

@@ -10,10 +10,10 @@ import numpy as np
 import patsy
 
 from cbireg._absorb.columns import within
+from cbireg._core.problem import coefs_within, problem_directions
 from cbireg._core.types import Array
 from cbireg._design.design import Design
 from cbireg._formula.syntax import split_outside_brackets, uncoded
-from cbireg._inference.units import coefs_within, problem_directions
 from cbireg._options import suggestion
 from cbireg._text import first_few
 from cbireg.exceptions import DataError, OptionError

@@ -10,14 +10,14 @@ from cbireg._absorb.columns import absorbed_variances
 from cbireg._absorb.leverage import FOR_SUMS
 from cbireg._caller import warn_caller
 from cbireg._core.linalg import gram, inverse_root
+from cbireg._core.problem import problem_coefs
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Rows
 from cbireg._design.design import Design
-from cbireg._inference.estimate import Estimate
-from cbireg._inference.parallel import run_each
-from cbireg._inference.refits import Refit, Refitter
-from cbireg._inference.units import problem_coefs
+from cbireg._fit.estimate import Estimate
+from cbireg._fit.refits import Refit, Refitter
 from cbireg._options import check_count
+from cbireg._parallel import run_each
 from cbireg.exceptions import DataError, FitWarning
 
 # By default there are as many refits as hold this many rows in all, within these limits.

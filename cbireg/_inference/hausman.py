@@ -13,7 +13,7 @@ from cbireg._covariance.equations import Equations, Meat
 from cbireg._covariance.heteroskedastic import Heteroskedastic
 from cbireg._covariance.table import CORRELATED, Estimator
 from cbireg._design.design import Design
-from cbireg._inference.estimate import Estimate, estimating_equations
+from cbireg._fit.estimate import Estimate, estimating_equations
 from cbireg.exceptions import DataError, OptionError
 
 

@@ -9,7 +9,7 @@ from cbireg._core.standardize import dependencies
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.aliases import TOLERANCE
 from cbireg._design.design import Design
-from cbireg._inference.estimate import Estimate
+from cbireg._fit.estimate import Estimate
 from cbireg._inference.grid import Grid
 from cbireg._inference.prediction import absorbed_mean_variances
 

@@ -30,7 +30,7 @@ from cbireg._covariance.heteroskedastic import probed_leverages
 from cbireg._covariance.survey import DesignBased
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
-from cbireg._inference.estimate import Estimate
+from cbireg._fit.estimate import Estimate
 from cbireg.exceptions import DataError, FitWarning
 
 _BLOCK_CELLS = 1 << 22

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._caller import quiet
-from cbireg._inference.fitted import TYPE_TWO, Fitted
+from cbireg._fit.fitted import TYPE_TWO, Fitted
 from cbireg._inference.hypotheses import wald_table
 from cbireg._inference.tested import NotedContrast
 from cbireg._labels import Labels

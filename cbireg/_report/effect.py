@@ -8,9 +8,9 @@ from scipy import special
 
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._fit.fitted import Fitted
 from cbireg._formula.variables import variables_of
 from cbireg._inference.axis import Axis
-from cbireg._inference.fitted import Fitted
 from cbireg._inference.grid import Grid
 from cbireg._inference.means import cell_means
 from cbireg.exceptions import DataError, OptionError

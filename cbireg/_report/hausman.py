@@ -5,13 +5,13 @@ import pandas as pd
 from scipy import special
 
 from cbireg._core.cases import effective_size
+from cbireg._core.problem import constant_coefs
 from cbireg._core.types import Array
-from cbireg._inference.estimate import apart_from
-from cbireg._inference.fitted import Fitted
+from cbireg._fit.estimate import apart_from
+from cbireg._fit.fitted import Fitted
+from cbireg._fit.symptoms import is_smooth_tail
 from cbireg._inference.hausman import LeastSquares, difference_root, effective_df
 from cbireg._inference.hypotheses import wald_statistic
-from cbireg._inference.symptoms import is_smooth_tail
-from cbireg._inference.units import constant_coefs
 from cbireg._labels import Labels
 from cbireg._storable import Storable
 from cbireg._tables import Summary, Table

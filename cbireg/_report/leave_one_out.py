@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.constants import RIVAL_MOVE
+from cbireg._fit.fitted import Fitted
 from cbireg._inference.deletions import LeftOut
-from cbireg._inference.fitted import Fitted
 from cbireg._report.plots import drawing
 from cbireg._report.summary import model_title
 from cbireg._storable import Storable

@@ -9,8 +9,8 @@ from scipy import special
 
 from cbireg._caller import warn_caller
 from cbireg._core.types import Array
+from cbireg._fit.fitted import Fitted
 from cbireg._formula.variables import check_same_columns, check_same_rows
-from cbireg._inference.fitted import Fitted
 from cbireg._inference.grid import Grid, describe_conditions
 from cbireg._inference.hypotheses import adjusted
 from cbireg._inference.means import cell_means

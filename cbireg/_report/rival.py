@@ -6,7 +6,7 @@ import numpy as np
 
 from cbireg._core.constants import RIVAL_MOVE
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._inference.fitted import Fitted
+from cbireg._fit.fitted import Fitted
 from cbireg._labels import Labels
 from cbireg._report.names import row_names
 from cbireg._start.codes import Code

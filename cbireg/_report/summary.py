@@ -9,7 +9,7 @@ import pandas as pd
 from cbireg._core.cases import effective_size
 from cbireg._core.types import Mask, Rows
 from cbireg._design.design import Design
-from cbireg._inference.fitted import Fitted
+from cbireg._fit.fitted import Fitted
 from cbireg._labels import Labels
 from cbireg._report.hausman import least_squares_note
 from cbireg._report.names import row_names

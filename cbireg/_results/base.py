@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cbireg._fit.fitted import Fitted
 from cbireg._inference.deletions import delete_each
-from cbireg._inference.fitted import Fitted
 from cbireg._labels import Labels
 from cbireg._options import check_flag, check_share, known_options
 from cbireg._report.explain.explanation import Explanation

@@ -12,10 +12,10 @@ from typing import Any
 
 from cbireg._clusters.clustering import Clustering
 from cbireg._clusters.linkage import Tree
+from cbireg._fit.estimate import Estimate
 from cbireg._formula.names import Inputs
 from cbireg._formula.recipe import Recipe
 from cbireg._inference.bootstrap import BootstrapResults
-from cbireg._inference.estimate import Estimate
 from cbireg._tables import Summary, Table
 
 # Each module that is gone, with the classes and functions that a pickle may look for in it.

@@ -24,18 +24,17 @@ from cbireg._cbi.cluster_phase import Pass
 from cbireg._cbi.model import CBI
 from cbireg._clusters.linkage import Tree
 from cbireg._core.irls import Fits
-from cbireg._core.problem import Coordinates, Problem
+from cbireg._core.problem import Coordinates, Problem, error_unit, problem_coefs
 from cbireg._core.types import Array
 from cbireg._covariance.own import Covariance
 from cbireg._covariance.table import CovChoice
 from cbireg._design.design import Design
 from cbireg._design.table import DataTable
 from cbireg._design.values import Levels, Numbers
+from cbireg._fit.estimate import Estimate, to_user_units
 from cbireg._formula.coding import Values, code_terms
 from cbireg._formula.functions import FUNCTIONS
 from cbireg._formula.recipe import Recipe
-from cbireg._inference.estimate import Estimate, to_user_units
-from cbireg._inference.units import error_unit, problem_coefs
 from cbireg._results.base import Results
 from cbireg._storable import Storable
 from cbireg._storage.foreign import Unavailable, build_pickled

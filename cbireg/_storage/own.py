@@ -30,10 +30,10 @@ from cbireg._design.arrays import Columns
 from cbireg._design.design import Design
 from cbireg._design.table import DataTable
 from cbireg._design.values import Levels
+from cbireg._fit.estimate import Estimate
 from cbireg._formula.names import Inputs
 from cbireg._formula.recipe import Example, Recipe
 from cbireg._inference.bootstrap import BootstrapResults
-from cbireg._inference.estimate import Estimate
 from cbireg._inference.means import CellMeans
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.hausman import HausmanTest

@@ -9,7 +9,7 @@ from cbireg._core.linalg import leverages, make_estimable
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
 from cbireg._covariance.heteroskedastic import ALONE
-from cbireg._inference.model import Model, fit_method
+from cbireg._fit.model import Model, fit_method
 from cbireg._options import check_choice, check_flag, known_options
 from cbireg.methods._gm import Leverage, MResults, fit_gm
 from cbireg.methods._psi import choose_psi

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbireg._clusters.clustering import Clustering, user_linkage
 from cbireg._core.scale import chi2_quantile
-from cbireg._inference.model import Model, fit_method
+from cbireg._fit.model import Model, fit_method
 from cbireg._labels import Labels
 from cbireg._options import check_choice, check_positive, known_options
 from cbireg._results.clustered import ClusteredResults

@@ -17,7 +17,7 @@ from cbireg._core.problem import Problem
 from cbireg._core.scale import chi2_quantile, mad, trimmed_variance
 from cbireg._core.search import ROUNDING, concentrate, refit, trimmed
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._inference.solution import Solution, exact_solution, least_squares_solution
+from cbireg._fit.solution import Solution, exact_solution, least_squares_solution
 from cbireg._start.evidence import (
     credible_rows,
     is_treatment,

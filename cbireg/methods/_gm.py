@@ -14,15 +14,14 @@ from cbireg._absorb.leverage import rank
 from cbireg._absorb.panel import EXACT
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import gram, triangle
-from cbireg._core.problem import Problem
+from cbireg._core.problem import Problem, error_unit
 from cbireg._core.psi import HUBER_TUNING, far_rows
 from cbireg._core.scale import mad, mad_about_zero
 from cbireg._core.types import Array
 from cbireg._covariance.own import Covariance, birch_variance, information_root, sandwich_root
 from cbireg._covariance.table import CovChoice, choose_covariance
-from cbireg._inference.model import Model
-from cbireg._inference.solution import Solution, exact_solution
-from cbireg._inference.units import error_unit
+from cbireg._fit.model import Model
+from cbireg._fit.solution import Solution, exact_solution
 from cbireg._options import check_choice, check_count, check_flag, check_positive
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import exact_fit

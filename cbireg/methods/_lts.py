@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from cbireg._core.linalg import wls
-from cbireg._core.problem import Problem, per_problem
+from cbireg._core.problem import Problem, error_unit, per_problem
 from cbireg._core.scale import near_scale
 from cbireg._core.search import Effort, thorough, trimmed
 from cbireg._core.types import Array, Mask
-from cbireg._inference.model import Model, fit_method
-from cbireg._inference.solution import Solution, exact_solution, trimmed_solution
-from cbireg._inference.units import error_unit
+from cbireg._fit.model import Model, fit_method
+from cbireg._fit.solution import Solution, exact_solution, trimmed_solution
 from cbireg._options import known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import exact_fit

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cbireg._inference.model import Model, fit_method
+from cbireg._fit.model import Model, fit_method
 from cbireg._options import known_options
 from cbireg.methods._gm import MResults, fit_gm
 from cbireg.methods._psi import choose_psi

@@ -8,8 +8,8 @@ from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.scale import trimmed_variance
 from cbireg._core.scatter import mcd_rows
 from cbireg._core.search import thorough
-from cbireg._inference.model import Model, fit_method
-from cbireg._inference.solution import exact_solution, least_squares_solution
+from cbireg._fit.model import Model, fit_method
+from cbireg._fit.solution import exact_solution, least_squares_solution
 from cbireg._options import check_flag, known_options
 from cbireg._start.exact import exact_fit
 from cbireg.methods._multivariate import MultivariateResults, joint_points, reweighted

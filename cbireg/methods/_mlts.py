@@ -3,8 +3,8 @@
 from typing import Any
 
 from cbireg._core.search import thorough, trimmed
-from cbireg._inference.model import Model, fit_method
-from cbireg._inference.solution import exact_solution
+from cbireg._fit.model import Model, fit_method
+from cbireg._fit.solution import exact_solution
 from cbireg._options import check_flag, known_options
 from cbireg._start.exact import exact_fit
 from cbireg.methods._multivariate import MultivariateResults, subset_solution

@@ -17,8 +17,8 @@ from cbireg._core.search import Effort, smooth
 from cbireg._core.types import Array
 from cbireg._covariance.own import birch_variance, information_root
 from cbireg._covariance.table import choose_covariance
-from cbireg._inference.model import Model, fit_method
-from cbireg._inference.solution import Solution, exact_solution
+from cbireg._fit.model import Model, fit_method
+from cbireg._fit.solution import Solution, exact_solution
 from cbireg._options import check_count, known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import exact_fit

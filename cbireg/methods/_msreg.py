@@ -7,8 +7,8 @@ import numpy as np
 from cbireg._core.psi import bisquare_slope
 from cbireg._core.scale import chi2_quantile, s_tuning
 from cbireg._core.search import Effort, smooth
-from cbireg._inference.model import Model, fit_method
-from cbireg._inference.solution import exact_solution
+from cbireg._fit.model import Model, fit_method
+from cbireg._fit.solution import exact_solution
 from cbireg._options import check_share, known_options
 from cbireg._start.exact import exact_fit
 from cbireg.exceptions import DataError, OptionError

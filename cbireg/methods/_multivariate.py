@@ -13,8 +13,8 @@ from cbireg._core.scatter import subset_variance
 from cbireg._core.search import ROUNDING
 from cbireg._core.types import Array, Mask
 from cbireg._covariance.own import birch_variance, information_root
-from cbireg._inference.model import Model
-from cbireg._inference.solution import Solution, least_squares_solution, trimmed_solution
+from cbireg._fit.model import Model
+from cbireg._fit.solution import Solution, least_squares_solution, trimmed_solution
 from cbireg._labels import Labels
 from cbireg._results.base import Results
 from cbireg._tables import Table

@@ -6,8 +6,8 @@ import numpy as np
 
 from cbireg._absorb.columns import least_squares
 from cbireg._covariance.table import choose_covariance
-from cbireg._inference.model import Model, fit_method
-from cbireg._inference.solution import Solution, exact_solution, least_squares_solution
+from cbireg._fit.model import Model, fit_method
+from cbireg._fit.solution import Solution, exact_solution, least_squares_solution
 from cbireg._options import known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import ExactFit, on_plane

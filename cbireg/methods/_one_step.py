@@ -14,8 +14,8 @@ from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array
 from cbireg._covariance.equations import Equations
 from cbireg._covariance.table import choose_covariance
-from cbireg._inference.model import Model
-from cbireg._inference.solution import Solution, exact_solution
+from cbireg._fit.model import Model
+from cbireg._fit.solution import Solution, exact_solution
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import exact_fit
 from cbireg._text import counted

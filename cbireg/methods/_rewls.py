@@ -8,8 +8,8 @@ from scipy import special
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.types import Array, Mask
 from cbireg._covariance.table import choose_covariance
-from cbireg._inference.model import Model, fit_method
-from cbireg._inference.solution import exact_solution, least_squares_solution
+from cbireg._fit.model import Model, fit_method
+from cbireg._fit.solution import exact_solution, least_squares_solution
 from cbireg._options import check_positive, known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import exact_fit

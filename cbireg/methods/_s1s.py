@@ -7,7 +7,7 @@ import numpy as np
 from cbireg._core.linalg import make_estimable
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
-from cbireg._inference.model import Model, fit_method
+from cbireg._fit.model import Model, fit_method
 from cbireg._options import known_options
 from cbireg._results.regression import RegressionResults
 from cbireg.methods._one_step import Form, fit_one_step

@@ -15,8 +15,8 @@ from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
 from cbireg._design.table import DataTable
 from cbireg._formula.formula import formula_design
-from cbireg._inference.parallel import repeat, uses_workers
 from cbireg._options import check_share, known_options
+from cbireg._parallel import repeat, uses_workers
 from cbireg.exceptions import DataError, OptionError
 from cbireg.simulate._generators import (
     Generator,

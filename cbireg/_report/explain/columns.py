@@ -13,8 +13,8 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._design.values import Levels, plain
+from cbireg._fit.fitted import Fitted
 from cbireg._formula.variables import check_same_rows
-from cbireg._inference.fitted import Fitted
 from cbireg._report.names import is_year, naming_factors
 from cbireg._text import figure, label
 

@@ -9,7 +9,7 @@ import pandas as pd
 from cbireg._absorb.columns import least_squares
 from cbireg._core.linalg import gram, inverse
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._inference.fitted import Fitted
+from cbireg._fit.fitted import Fitted
 from cbireg._report.explain.columns import Variable, gather_columns
 from cbireg._report.explain.grouping import LEVEL, Group, find_groups, signed_distances
 from cbireg._report.explain.place import observed_and_fitted, place

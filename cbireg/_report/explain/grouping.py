@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._inference.fitted import Fitted
+from cbireg._fit.fitted import Fitted
 from cbireg._report.explain.columns import Variable
 from cbireg._report.explain.rules import Rule, search, sharpen, strength
 from cbireg._report.explain.slips import find_slips

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._inference.fitted import Fitted
+from cbireg._fit.fitted import Fitted
 from cbireg._report.names import row_names
 from cbireg._text import figure, first_few, label, to_error
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbireg._core import constants
 from cbireg._core.types import Array, Mask
-from cbireg._inference.fitted import Fitted
+from cbireg._fit.fitted import Fitted
 from cbireg._report.explain.columns import NINES, Variable
 from cbireg._report.explain.grouping import Group, outside_range
 from cbireg._report.explain.rules import Rule, search, sharpen

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from cbireg._core.types import Array
+from cbireg._fit.fitted import Fitted
 from cbireg._formula.variables import model_variables
-from cbireg._inference.fitted import Fitted
 from cbireg._labels import Labels
 from cbireg._report.effect import Effect, is_logarithmic, with_curve_points
 from cbireg._report.explain.explanation import Explanation

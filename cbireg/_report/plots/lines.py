@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cbireg._inference.fitted import Fitted
+from cbireg._fit.fitted import Fitted
 from cbireg._inference.grid import Grid, describe_conditions
 from cbireg._labels import Labels
 from cbireg._report.effect import Effect, is_logarithmic, with_curve_points

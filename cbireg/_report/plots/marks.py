@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.table import locate
-from cbireg._inference.fitted import Fitted
+from cbireg._fit.fitted import Fitted
 from cbireg._options import check_count
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.names import row_names

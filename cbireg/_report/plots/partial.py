@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
+from cbireg._fit.fitted import Fitted
 from cbireg._formula.variables import variables_of
 from cbireg._inference.axis import Axis, read_axis
-from cbireg._inference.fitted import Fitted
 from cbireg._inference.interactions import conditions
 from cbireg._labels import Labels
 from cbireg._options import check_choice

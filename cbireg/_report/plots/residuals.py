@@ -7,7 +7,7 @@ from scipy import ndimage, special
 
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
-from cbireg._inference.fitted import Fitted
+from cbireg._fit.fitted import Fitted
 from cbireg._report.plots import style
 from cbireg._report.plots.marks import Placed
 

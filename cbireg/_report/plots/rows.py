@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from cbireg._core.scale import chi2_quantile
-from cbireg._inference.fitted import Fitted
+from cbireg._fit.fitted import Fitted
 from cbireg._report.explain.explanation import Explanation
 from cbireg._report.names import row_names
 from cbireg._report.plots import fit, residuals, style

@@ -1,4 +1,4 @@
-"""Patterns in the residuals that blame the model, and not the rows that it rejects.
+"""Patterns in the residuals that blame the model, and the changes to it that a warning suggests.
 
 Each needs a test that clean data pass, and an effect large enough to matter. Rows that stand
 apart behind a gap are what a robust fit is for, and are no symptom.
@@ -18,8 +18,8 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._design.values import item
-from cbireg._inference.remedies import curve_for, transform_for
-from cbireg._inference.solution import Solution
+from cbireg._fit.solution import Solution
+from cbireg._formula.variables import variables_of
 from cbireg._text import figure, limit_text, percent
 
 _MOST_ROWS = 3000  # a sample of this size shows any pattern that matters
@@ -39,6 +39,8 @@ _E_FOLDS = 4  # of distance, over which the far rows' sizes are spread
 _EXACT_RATIO = 1e6  # past this, the narrow part has no errors to weigh by
 _FEWEST_IN_PART = 4
 _ROUNDED_ROWS = 50  # one in so many rows at an end may cross its limit when that is rounded
+
+_SPLINE_DF = 4
 
 
 @dataclass(frozen=True)
@@ -365,3 +367,30 @@ def _spread(resid: _Residuals, part: Mask) -> float:
     excess = int(np.sign(resid.scaled[part & resid.far]).sum())
     paired = scaled[max(-excess, 0) : len(scaled) - max(excess, 0)]
     return np.subtract(*np.quantile(paired, [0.85, 0.15]))
+
+
+def transform_for(design: Design, response: str, *, upper: bool) -> str:
+    """Name a transform that shortens a response's upper or lower tail, and is defined for it."""
+    values = design.endog[:, design.endog_names.index(response)]
+    if not upper:
+        top = limit_text(values, values.max(), upper=True)
+        return f"I({response}**2)" if values.min() >= 0 else f"np.sqrt({top} - {response})"
+    function = "log" if values.min() > 0 else "sqrt" if values.min() == 0 else "arcsinh"
+    return f"np.{function}({response})"
+
+
+def curve_for(design: Design, column: int) -> str:
+    """Advise a curve in one of the model's columns, with the forms that its values allow."""
+    name, values = design.exog_names[column], design.exog[:, column]
+    variables = variables_of(design, name) if design.formula else []
+    if len(variables) != 1:
+        return "Try a curve."
+    others = [term for term in design.terms if variables[0] in variables_of(design, term)]
+    if others != [name]:  # a curve in one of them could repeat another
+        return f"Try another curve in {variables[0]}."
+    forms = [f"np.log({name})"] if values.min() > 0 and name == variables[0] else []
+    has_knots = (
+        len(np.unique(values)) > 2 * _SPLINE_DF and values.min() < np.median(values) < values.max()
+    )
+    forms.append(f"bs({name}, df={_SPLINE_DF})" if has_knots else f"poly({name}, 2)")
+    return f"Try a curve in place of {name}, such as {' or '.join(forms)}."

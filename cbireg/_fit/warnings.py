@@ -8,8 +8,8 @@ from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
 from cbireg._design.values import item
-from cbireg._inference.solution import Solution
-from cbireg._inference.symptoms import find_symptoms, how_counted, share_of
+from cbireg._fit.solution import Solution
+from cbireg._fit.symptoms import find_symptoms, how_counted, share_of
 from cbireg._text import counted, first_few, percent, row_list
 from cbireg.exceptions import ConvergenceWarning, ExactFitWarning, FitWarning
 

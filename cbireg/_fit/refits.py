@@ -8,7 +8,7 @@ import numpy as np
 from cbireg._core.standardize import dependencies
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
-from cbireg._inference.model import Model
+from cbireg._fit.model import Model
 from cbireg.exceptions import CBIRegError, DataError
 
 

@@ -9,7 +9,7 @@ from cbireg._core.linalg import wls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING, Weight, bisquare_weight, weighted_variance
 from cbireg._core.types import Array
-from cbireg._inference.solution import Solution
+from cbireg._fit.solution import Solution
 
 
 def sums_of_squares(

@@ -5,18 +5,23 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cbireg._absorb.panel import EXACT
-from cbireg._core.problem import Problem
+from cbireg._core.problem import (
+    Problem,
+    constant_coefs,
+    error_unit,
+    problem_coefs,
+    problem_directions,
+)
 from cbireg._core.types import Array, Mask
 from cbireg._covariance.equations import Equations, bisquare_slopes
 from cbireg._covariance.own import Covariance
 from cbireg._covariance.sandwich import Sandwich
 from cbireg._covariance.table import CovChoice, Estimator
 from cbireg._design.design import Design
-from cbireg._inference.fit_warnings import find_warnings
+from cbireg._fit.r_squared import r_squared, sums_of_squares
+from cbireg._fit.solution import Solution
+from cbireg._fit.warnings import find_warnings
 from cbireg._inference.hypotheses import wald_statistic
-from cbireg._inference.r_squared import r_squared, sums_of_squares
-from cbireg._inference.solution import Solution
-from cbireg._inference.units import constant_coefs, error_unit, problem_coefs, problem_directions
 from cbireg.exceptions import DataError, FitWarning
 
 _MOST_ROUNDING = 0.1  # of the response's spread

@@ -13,10 +13,10 @@ from cbireg._core.effects import Effects
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._covariance.table import CovChoice
-from cbireg._inference.estimate import to_user_units
-from cbireg._inference.model import Model
+from cbireg._fit.estimate import to_user_units
+from cbireg._fit.model import Model
+from cbireg._fit.solution import Solution
 from cbireg._inference.prediction import Predictions, absorbed_prediction_variances
-from cbireg._inference.solution import Solution
 from cbireg._options import check_choice, check_share, known_options
 from cbireg._storable import Storable
 from cbireg._tables import with_named_limits

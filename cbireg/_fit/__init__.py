@@ -1,0 +1,1 @@
+"""Models, and the numbers of a fit."""

@@ -13,7 +13,7 @@ from scipy import stats
 from support import SINGLE, effects_reference, quietly, without_a_cell
 
 from cbireg import DataError, FitWarning, OptionError, cbi, methods
-from cbireg._inference.tukey import tukey_pvalues
+from cbireg._postfit.tukey import tukey_pvalues
 
 PEER, DATA = effects_reference()
 CROSSED = "y ~ a * b + x"

@@ -10,7 +10,7 @@ from cbireg._core.types import Array, Rows
 from cbireg._covariance.clustered import Clustered
 from cbireg._covariance.serial import Autocorrelated
 from cbireg._covariance.survey import DesignBased
-from cbireg._inference.hausman import fit_estimator
+from cbireg._postfit.hausman import fit_estimator
 from cbireg._results.base import Results
 from cbireg.exceptions import DataError
 

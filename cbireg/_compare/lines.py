@@ -10,10 +10,9 @@ import pandas as pd
 
 from cbireg._core.types import Array
 from cbireg._formula.variables import model_variables
-from cbireg._inference.axis import Axis
-from cbireg._inference.grid import Grid
-from cbireg._report.effect import Effect
-from cbireg._report.means import reference_grid
+from cbireg._postfit.effect import Effect
+from cbireg._postfit.grid import Axis, Grid
+from cbireg._postfit.means import reference_grid
 from cbireg._results.base import Results
 from cbireg.exceptions import DataError, OptionError
 

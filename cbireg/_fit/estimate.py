@@ -21,7 +21,7 @@ from cbireg._design.design import Design
 from cbireg._fit.r_squared import r_squared, sums_of_squares
 from cbireg._fit.solution import Solution
 from cbireg._fit.warnings import find_warnings
-from cbireg._inference.hypotheses import wald_statistic
+from cbireg._postfit.hypotheses import wald_statistic
 from cbireg.exceptions import DataError, FitWarning
 
 _MOST_ROUNDING = 0.1  # of the response's spread

@@ -16,12 +16,12 @@ from cbireg._covariance.table import CovChoice, choose_covariance
 from cbireg._fit.estimate import with_covariance
 from cbireg._fit.quantities import Quantities
 from cbireg._fit.refits import Refitter
-from cbireg._inference import constraints, hypotheses
-from cbireg._inference.bootstrap import BootstrapResults, bootstrap
-from cbireg._inference.interactions import conditions, interaction_notes, tested_terms
-from cbireg._inference.outliers import deletion_tests
-from cbireg._inference.tested import Pairwise
 from cbireg._options import check_positive, check_share, known_options
+from cbireg._postfit import constraints, hypotheses
+from cbireg._postfit.bootstrap import BootstrapResults, bootstrap
+from cbireg._postfit.constraints import conditions, interaction_notes, tested_terms
+from cbireg._postfit.outliers import deletion_tests
+from cbireg._postfit.tested import Pairwise
 from cbireg._text import first_few
 from cbireg.exceptions import OptionError
 

@@ -16,8 +16,8 @@ from cbireg._covariance.table import CovChoice
 from cbireg._fit.estimate import to_user_units
 from cbireg._fit.model import Model
 from cbireg._fit.solution import Solution
-from cbireg._inference.prediction import Predictions, absorbed_prediction_variances
 from cbireg._options import check_choice, check_share, known_options
+from cbireg._postfit.prediction import Predictions, absorbed_prediction_variances
 from cbireg._storable import Storable
 from cbireg._tables import with_named_limits
 from cbireg.exceptions import OptionError

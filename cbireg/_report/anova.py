@@ -5,9 +5,9 @@ import pandas as pd
 
 from cbireg._caller import quiet
 from cbireg._fit.fitted import TYPE_TWO, Fitted
-from cbireg._inference.hypotheses import wald_table
-from cbireg._inference.tested import NotedContrast
 from cbireg._labels import Labels
+from cbireg._postfit.hypotheses import wald_table
+from cbireg._postfit.tested import NotedContrast
 from cbireg._tables import Table
 from cbireg._text import degrees, number, p_value
 

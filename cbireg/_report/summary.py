@@ -11,7 +11,7 @@ from cbireg._core.types import Mask, Rows
 from cbireg._design.design import Design
 from cbireg._fit.fitted import Fitted
 from cbireg._labels import Labels
-from cbireg._report.hausman import least_squares_note
+from cbireg._postfit.hausman import least_squares_note
 from cbireg._report.names import row_names
 from cbireg._tables import WIDTH, Part, Summary, Table, estimates_table, pairs_table
 from cbireg._text import counted, degrees, first_few, label, percent, row_list

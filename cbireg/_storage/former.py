@@ -15,7 +15,10 @@ from cbireg._clusters.linkage import Tree
 from cbireg._fit.estimate import Estimate
 from cbireg._formula.names import Inputs
 from cbireg._formula.recipe import Recipe
-from cbireg._inference.bootstrap import BootstrapResults
+from cbireg._postfit.bootstrap import BootstrapResults
+from cbireg._postfit.hausman import HausmanTest
+from cbireg._postfit.leave_one_out import LeaveOneOut
+from cbireg._postfit.tested import NotedContrast, NotedWaldTests, Pairwise
 from cbireg._tables import Summary, Table
 
 # Each module that is gone, with the classes and functions that a pickle may look for in it.
@@ -23,8 +26,12 @@ _FORMER_HOMES: dict[str, list[Any]] = {
     "_core.cluster": [Tree],
     "_design.factors": [Inputs],
     "_design.formula": [Recipe],
+    "_inference.bootstrap": [BootstrapResults],
     "_inference.clustering": [Clustering],
     "_inference.dendrogram": [Clustering],
+    "_inference.hypotheses": [NotedContrast, NotedWaldTests, Pairwise],
+    "_report.hausman": [HausmanTest],
+    "_report.leave_one_out": [LeaveOneOut],
     "_report.tables": [Table],
     "_results.bootstrap": [BootstrapResults],
     "_results.estimate": [Estimate],

@@ -33,12 +33,11 @@ from cbireg._design.values import Levels
 from cbireg._fit.estimate import Estimate
 from cbireg._formula.names import Inputs
 from cbireg._formula.recipe import Example, Recipe
-from cbireg._inference.bootstrap import BootstrapResults
-from cbireg._inference.means import CellMeans
+from cbireg._postfit.bootstrap import BootstrapResults
+from cbireg._postfit.hausman import HausmanTest
+from cbireg._postfit.leave_one_out import LeaveOneOut
+from cbireg._postfit.means import CellMeans, MarginalMeans
 from cbireg._report.explain.explanation import Explanation
-from cbireg._report.hausman import HausmanTest
-from cbireg._report.leave_one_out import LeaveOneOut
-from cbireg._report.means import MarginalMeans
 from cbireg._results.regression import RegressionResults
 from cbireg._storage.kind import Fields, Kind
 from cbireg._tables import Bullets, Summary, Table

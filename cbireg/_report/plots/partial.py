@@ -14,13 +14,13 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._fit.fitted import Fitted
 from cbireg._formula.variables import variables_of
-from cbireg._inference.axis import Axis, read_axis
-from cbireg._inference.interactions import conditions
 from cbireg._labels import Labels
 from cbireg._options import check_choice
-from cbireg._report.effect import is_logarithmic, with_curve_points
+from cbireg._postfit.constraints import conditions
+from cbireg._postfit.effect import is_logarithmic, with_curve_points
+from cbireg._postfit.grid import Axis, read_axis
+from cbireg._postfit.means import reference_grid
 from cbireg._report.explain.explanation import Explanation
-from cbireg._report.means import reference_grid
 from cbireg._report.plots import effects, style
 from cbireg._report.plots.effects import MOST_LINES
 from cbireg._report.plots.marks import Marks, Placed

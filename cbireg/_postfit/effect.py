@@ -10,9 +10,8 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._fit.fitted import Fitted
 from cbireg._formula.variables import variables_of
-from cbireg._inference.axis import Axis
-from cbireg._inference.grid import Grid
-from cbireg._inference.means import cell_means
+from cbireg._postfit.grid import Axis, Grid
+from cbireg._postfit.means import cell_means
 from cbireg.exceptions import DataError, OptionError
 
 _EVEN_POINTS, _OWN_POINTS = 150, 250  # of a curve: evenly spaced, and at the rows' own values

@@ -13,11 +13,7 @@ from statsmodels.stats.multitest import multipletests
 
 from cbireg._caller import warn_caller
 from cbireg._core.types import Array
-from cbireg._inference.tested import (
-    NotedContrast,
-    NotedWaldTests,
-    Pairwise,  # noqa: F401 - where pickles made before 0.4 look for it
-)
+from cbireg._postfit.tested import NotedContrast, NotedWaldTests
 from cbireg.exceptions import FitWarning, OptionError
 
 

@@ -1,4 +1,4 @@
-"""What a user asks to test, as R and r of "R beta = r".
+"""What a user asks to test, as R and r of "R beta = r", and where such a test holds.
 
 With several responses, beta holds all of the first response's coefficients, then the next's.
 """
@@ -181,3 +181,45 @@ def contains(design: Design, larger: str, term: str) -> bool:
     """Tell whether one term is an interaction of another with further factors."""
     outer, inner = ({*map(uncoded, split_outside_brackets(t, ":"))} for t in (larger, term))
     return design.formula is not None and inner < outer
+
+
+def tested_terms(design: Design, matrix: Array) -> list[str]:
+    """Return the terms whose coefficients some constraints involve."""
+    used = np.abs(matrix).reshape(-1, len(design.exog_names)).sum(axis=0)
+    return [term for term, columns in design.terms.items() if used[columns].any()]
+
+
+def conditions(design: Design, term: str, tested: list[str]) -> dict[str, str]:
+    """Return each condition on a term's test, such as "wool = A", with the term that lifts it.
+
+    A term's coefficients hold where the columns of the interactions that contain it are 0.
+    """
+    if not design.formula:
+        return {}
+    own, found = set(split_outside_brackets(term, ":")), {}
+    for larger, columns in design.terms.items():
+        parts = split_outside_brackets(larger, ":")
+        if larger in tested or not own < set(parts):
+            continue
+        for other in (part for part in parts if part not in own):
+            if (factor := design.factors.get(other)) is None:
+                if not other.startswith(("center(", "standardize(", "scale(")):
+                    found[f"{other} = 0"] = f"center({other})"
+                continue
+            # Sum coding has no such level, and gives the average already.
+            active = np.bincount(factor.values, design.exog[:, columns].any(axis=1))
+            if (active == 0).any():
+                name = uncoded(other)
+                found[f"{name} = {factor.levels[int(active.argmin())]}"] = f"C({name}, Sum)"
+    return found
+
+
+def interaction_notes(design: Design, tested: list[str]) -> list[str]:
+    """Say at which values a joint test of these terms holds, and how to get the average."""
+    return [
+        f"The test of {term} holds at {' and '.join(found)}, since it is part of an interaction. "
+        f"For its average effect, write {' and '.join(found.values())} in the formula."
+        + (" Each level then counts equally." if "Sum)" in "".join(found.values()) else "")
+        for term in tested
+        if (found := conditions(design, term, tested))
+    ]

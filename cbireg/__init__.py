@@ -8,11 +8,11 @@ from cbireg._cbi.model import CBI, cbi
 from cbireg._cbi.results import CBIResults
 from cbireg._clusters.clustering import Clustering
 from cbireg._compare.comparison import Comparison, compare
+from cbireg._explain.explanation import Explanation
 from cbireg._postfit.bootstrap import BootstrapResults
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut
 from cbireg._postfit.means import MarginalMeans
-from cbireg._report.explain.explanation import Explanation
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg._storable import Storable as _Storable

@@ -15,7 +15,7 @@ from scipy import stats
 from support import EVERY, THREE, least_squares, linear, matrix, quietly
 
 from cbireg import CBI, DataError, OptionError, cbi, compare, methods
-from cbireg._report.explain.rules import _surprise
+from cbireg._explain.rules import _surprise
 
 
 def with_extras(n=400, seed=0):

@@ -21,10 +21,10 @@ from cbireg._fit.model import Model
 from cbireg._fit.refits import Refitter
 from cbireg._labels import Labels
 from cbireg._options import check_choice
-from cbireg._report.rival import Rivalry, rival_section
-from cbireg._report.summary import Layout
 from cbireg._results.clustered import ClusteredResults
 from cbireg._results.regression import RegressionResults
+from cbireg._summary.rival import Rivalry, rival_section
+from cbireg._summary.summary import Layout
 from cbireg._tables import Table
 from cbireg._text import efficiency_clause, number
 from cbireg.exceptions import FitWarning

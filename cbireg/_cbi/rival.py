@@ -19,10 +19,10 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._covariance.table import choose_covariance
 from cbireg._design.design import Design
 from cbireg._fit.estimate import with_covariance
-from cbireg._report.rival import Rivalry
 from cbireg._start.codes import Code, find_codes
 from cbireg._start.evidence import is_tight
 from cbireg._start.moves import Moves
+from cbireg._summary.rival import Rivalry
 from cbireg.exceptions import DataError
 
 

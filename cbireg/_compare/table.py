@@ -9,8 +9,8 @@ import pandas as pd
 
 from cbireg._compare.column import Column, covariance_name, fit_figures
 from cbireg._labels import Labels, coefficient_name
-from cbireg._report.names import row_names
 from cbireg._results.base import Results
+from cbireg._summary.rows import row_names
 from cbireg._tables import WIDTH, Table
 from cbireg._text import number, p_value, row_list, to_error
 

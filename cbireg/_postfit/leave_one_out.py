@@ -20,9 +20,9 @@ from cbireg._fit.fitted import Fitted
 from cbireg._fit.refits import Refit, Refitter
 from cbireg._options import check_count
 from cbireg._parallel import run_each
-from cbireg._report.plots import drawing
-from cbireg._report.summary import model_title
+from cbireg._plots import drawing
 from cbireg._storable import Storable
+from cbireg._summary.summary import model_title
 from cbireg._tables import Part, Summary, Table
 from cbireg._text import counted, first_few, label, number, to_error
 from cbireg.exceptions import DataError, FitWarning
@@ -190,7 +190,7 @@ class LeaveOneOut(Storable):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot each coefficient's moves in standard errors, on ``ax`` or in a new figure."""
-        return drawing("deletions").plot(self.moves, self._noun, self._total, ax)
+        return drawing("leave_one_out").plot(self.moves, self._noun, self._total, ax)
 
     def _scope(self) -> str:
         count = len(self._params)

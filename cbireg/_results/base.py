@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cbireg._explain.explanation import Explanation
 from cbireg._fit.fitted import Fitted
 from cbireg._labels import Labels
 from cbireg._options import check_flag, check_share, known_options
+from cbireg._plots import drawing
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut, delete_each
 from cbireg._postfit.means import MarginalMeans, reference_grid
-from cbireg._report.explain.explanation import Explanation
-from cbireg._report.plots import drawing
-from cbireg._report.summary import Layout, assemble, model_title
 from cbireg._results.habits import ADVICE
+from cbireg._summary.summary import Layout, assemble, model_title
 from cbireg._tables import Summary, Table
 
 if TYPE_CHECKING:

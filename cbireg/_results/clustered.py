@@ -11,10 +11,10 @@ from cbireg._clusters.clustering import Clustering, by_first_row
 from cbireg._core.types import Mask, Rows
 from cbireg._labels import Labels
 from cbireg._options import known_options
-from cbireg._report.clusters import Verdicts
-from cbireg._report.plots import drawing
-from cbireg._report.summary import Layout
+from cbireg._plots import drawing
 from cbireg._results.base import Results
+from cbireg._summary.clusters import Verdicts
+from cbireg._summary.summary import Layout
 from cbireg._tables import Table
 
 if TYPE_CHECKING:

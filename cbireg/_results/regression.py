@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import special
 
 from cbireg._labels import Labels
-from cbireg._report.anova import sums_of_squares_section, wald_section
-from cbireg._report.summary import Layout
 from cbireg._results.base import Results
+from cbireg._summary.anova import sums_of_squares_section, wald_section
+from cbireg._summary.summary import Layout
 from cbireg._tables import Table
 from cbireg._text import number
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from cbireg._clusters.clustering import Clustering
 from cbireg._clusters.linkage import Tree
+from cbireg._explain.explanation import Explanation
 from cbireg._fit.estimate import Estimate
 from cbireg._formula.names import Inputs
 from cbireg._formula.recipe import Recipe
@@ -30,6 +31,7 @@ _FORMER_HOMES: dict[str, list[Any]] = {
     "_inference.clustering": [Clustering],
     "_inference.dendrogram": [Clustering],
     "_inference.hypotheses": [NotedContrast, NotedWaldTests, Pairwise],
+    "_report.explain.explanation": [Explanation],
     "_report.hausman": [HausmanTest],
     "_report.leave_one_out": [LeaveOneOut],
     "_report.tables": [Table],

@@ -30,6 +30,7 @@ from cbireg._design.arrays import Columns
 from cbireg._design.design import Design
 from cbireg._design.table import DataTable
 from cbireg._design.values import Levels
+from cbireg._explain.explanation import Explanation
 from cbireg._fit.estimate import Estimate
 from cbireg._formula.names import Inputs
 from cbireg._formula.recipe import Example, Recipe
@@ -37,7 +38,6 @@ from cbireg._postfit.bootstrap import BootstrapResults
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut
 from cbireg._postfit.means import CellMeans, MarginalMeans
-from cbireg._report.explain.explanation import Explanation
 from cbireg._results.regression import RegressionResults
 from cbireg._storage.kind import Fields, Kind
 from cbireg._tables import Bullets, Summary, Table

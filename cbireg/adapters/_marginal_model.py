@@ -12,7 +12,7 @@ from marginaleffects.classes import ModelAbstract, ModelVault
 
 from cbireg._core.types import Array
 from cbireg._design.design import Design
-from cbireg._report.explain.columns import mentions
+from cbireg._explain.columns import mentions
 from cbireg._results.regression import RegressionResults
 from cbireg.exceptions import DataError
 

@@ -12,7 +12,7 @@ from cbireg._core.problem import Problem
 from cbireg._core.search import Candidates, draw_subsets, refit, trimmed
 from cbireg._core.types import Array, Rows
 from cbireg._options import check_count, known_options
-from cbireg._report.plots import drawing
+from cbireg._plots import drawing
 from cbireg._start.start import robust_start, sample_size
 from cbireg._storable import Storable
 from cbireg._text import row_list

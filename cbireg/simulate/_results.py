@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Array, Mask
-from cbireg._report.plots import drawing
+from cbireg._plots import drawing
 from cbireg._storable import Storable
 from cbireg._tables import Summary, Table
 from cbireg._text import number

@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from cbireg._core.types import Array
+from cbireg._explain.explanation import Explanation
 from cbireg._fit.fitted import Fitted
 from cbireg._formula.variables import model_variables
 from cbireg._labels import Labels
+from cbireg._plots import effects, residuals, style
+from cbireg._plots.marks import Marks, Placed
 from cbireg._postfit.effect import Effect, is_logarithmic, with_curve_points
 from cbireg._postfit.means import reference_grid
-from cbireg._report.explain.explanation import Explanation
-from cbireg._report.plots import effects, residuals, style
-from cbireg._report.plots.marks import Marks, Placed
 from cbireg.exceptions import DataError, OptionError
 
 _ALPHA = 0.05

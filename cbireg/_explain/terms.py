@@ -13,10 +13,10 @@ from cbireg._caller import quiet
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
+from cbireg._explain.columns import Variable, rank_misfit
+from cbireg._explain.rules import Rule
 from cbireg._fit.fitted import Fitted
 from cbireg._fit.refits import on_rows
-from cbireg._report.explain.columns import Variable, rank_misfit
-from cbireg._report.explain.rules import Rule
 from cbireg._text import limit_text
 from cbireg.exceptions import CBIRegError
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from cbireg._core import constants
 from cbireg._core.types import Array, Mask
+from cbireg._explain.columns import NINES, Variable
+from cbireg._explain.grouping import Group, outside_range
+from cbireg._explain.rules import Rule, search, sharpen
+from cbireg._explain.terms import checked_term
 from cbireg._fit.fitted import Fitted
-from cbireg._report.explain.columns import NINES, Variable
-from cbireg._report.explain.grouping import Group, outside_range
-from cbireg._report.explain.rules import Rule, search, sharpen
-from cbireg._report.explain.terms import checked_term
 from cbireg._text import first_few, label, percent
 
 _MOST_TRAITS, _MOST_LEVELS = 3, 6

@@ -15,7 +15,7 @@ from cbireg._design.design import Design
 from cbireg._design.values import Levels, plain
 from cbireg._fit.fitted import Fitted
 from cbireg._formula.variables import check_same_rows
-from cbireg._report.names import is_year, naming_factors
+from cbireg._summary.rows import is_year, naming_factors
 from cbireg._text import figure, label
 
 Role = Literal["regressor", "response", "unused", "index"]

@@ -12,8 +12,8 @@ from scipy.cluster.hierarchy import leaves_list
 
 from cbireg._clusters.clustering import Clustering
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._report.plots import style
-from cbireg._report.plots.marks import cluster_handles
+from cbireg._plots import style
+from cbireg._plots.marks import cluster_handles
 
 
 def plot(

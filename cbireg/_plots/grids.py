@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask
-from cbireg._report.plots import style
+from cbireg._plots import style
 
 _MOST_COLUMNS, _WORST_COLUMNS = 200, 20
 _NEAR, _FAR = 2.0, 3.0

@@ -8,8 +8,8 @@ from scipy import ndimage, special
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
 from cbireg._fit.fitted import Fitted
-from cbireg._report.plots import style
-from cbireg._report.plots.marks import Placed
+from cbireg._plots import style
+from cbireg._plots.marks import Placed
 
 RESIDUAL_CUTOFF = 2.5
 LARGEST = 1e100

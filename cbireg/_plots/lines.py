@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from cbireg._fit.fitted import Fitted
 from cbireg._labels import Labels
+from cbireg._plots import effects, style
+from cbireg._plots.marks import Marks, Placed
 from cbireg._postfit.effect import Effect, is_logarithmic, with_curve_points
 from cbireg._postfit.grid import Grid, describe_conditions
-from cbireg._report.plots import effects, style
-from cbireg._report.plots.marks import Marks, Placed
 from cbireg.exceptions import OptionError
 
 _ACROSS, _MOST_PLOTS = 3, 12

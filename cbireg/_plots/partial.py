@@ -12,19 +12,19 @@ from matplotlib.figure import Figure
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
+from cbireg._explain.explanation import Explanation
 from cbireg._fit.fitted import Fitted
 from cbireg._formula.variables import variables_of
 from cbireg._labels import Labels
 from cbireg._options import check_choice
+from cbireg._plots import effects, style
+from cbireg._plots.effects import MOST_LINES
+from cbireg._plots.marks import Marks, Placed
+from cbireg._plots.residuals import smooth
 from cbireg._postfit.constraints import conditions
 from cbireg._postfit.effect import is_logarithmic, with_curve_points
 from cbireg._postfit.grid import Axis, read_axis
 from cbireg._postfit.means import reference_grid
-from cbireg._report.explain.explanation import Explanation
-from cbireg._report.plots import effects, style
-from cbireg._report.plots.effects import MOST_LINES
-from cbireg._report.plots.marks import Marks, Placed
-from cbireg._report.plots.residuals import smooth
 from cbireg.exceptions import DataError, OptionError
 
 _LINE_ROWS = 1000

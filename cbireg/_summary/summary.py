@@ -7,19 +7,24 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.cases import effective_size
-from cbireg._core.types import Mask, Rows
 from cbireg._design.design import Design
 from cbireg._fit.fitted import Fitted
 from cbireg._labels import Labels
 from cbireg._postfit.hausman import least_squares_note
-from cbireg._report.names import row_names
+from cbireg._summary.rows import (
+    LOW_WEIGHT,
+    downweighted_rows,
+    in_sigmas,
+    most_extreme_rows,
+    row_names,
+    weight_share,
+    weight_text,
+)
 from cbireg._tables import WIDTH, Part, Summary, Table, estimates_table, pairs_table
-from cbireg._text import counted, degrees, first_few, label, percent, row_list
+from cbireg._text import counted, degrees, first_few, label, row_list
 
 _OUTLIER_WIDTH = 2 * WIDTH
-LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma
 _MOST_ALIASED, _MOST_EXTREME = 12, 3
-_FARTHEST = 1e6  # sigmas
 
 
 class Layout(NamedTuple):
@@ -64,16 +69,6 @@ def _size_with_weights(design: Design) -> tuple[str, str]:
     return "Observations", f"{design.nobs:,}"
 
 
-def weight_share(results: Fitted, rows: Mask) -> str:
-    """Say how much of the case weights some rows hold, as a clause to follow their number."""
-    design = results._design
-    if design.case_weights is None:
-        return ""
-    if design.sampled:
-        return f", {percent(np.average(rows, weights=design.cases))} of the weight"
-    return f", {design.cases @ rows:,.0f} of {design.nobs:,} observations"
-
-
 def model_title(results: Fitted) -> str:
     """Name a fit, as in "CBI fit of y ~ x"."""
     return f"{results.model._name} fit of {_model(results._design)}"
@@ -112,36 +107,6 @@ def design_notes(design: Design, rename: Callable[[str], str] = str) -> list[str
 
 def _weights_note(kind: str, column: object) -> str:
     return f"{kind} weights were used{'' if column is None else f', from {column}'}."
-
-
-def downweighted_rows(results: Fitted) -> Rows:
-    """Return the rows that are kept with little weight, lowest first."""
-    weights = results._estimate.weights
-    rows = np.flatnonzero((weights > 0) & (weights < LOW_WEIGHT) & ~results._estimate.rejected)
-    return rows[np.argsort(weights[rows], kind="stable")]
-
-
-def most_extreme_rows(
-    results: Fitted, count: int, *, by_weight: bool = False, among: Mask | None = None
-) -> Rows:
-    """Return the rows farthest from the fit, rejected ones first; or those of lowest weight."""
-    estimate, distances = results._estimate, np.nan_to_num(np.abs(results._scaled_residuals()))
-    first = estimate.weights if by_weight else 1.0 - estimate.rejected
-    rows = np.arange(len(distances)) if among is None else np.flatnonzero(among)
-    if 0 < count < len(rows):  # this saves sorting all of a large table
-        rough = first[rows] * _FARTHEST - np.minimum(distances[rows], _FARTHEST) * (not by_weight)
-        rows = rows[rough <= np.partition(rough, count - 1)[count - 1]]
-    return rows[np.lexsort((-distances[rows], first[rows]))][:count]
-
-
-def weight_text(weight: float) -> str:
-    """Format a robustness weight, never rounding it to none."""
-    return f"{weight:.2f}" if weight >= 0.005 else "<0.01"
-
-
-def in_sigmas(results: Fitted, scaled: float) -> str:
-    """Format a scaled residual. With several responses it is a distance, which has no side."""
-    return f"{scaled:+.1f}σ" if len(results._estimate.params) == 1 else f"{abs(scaled):.1f}σ"
 
 
 def extreme_rows_note(results: Fitted) -> list[str]:

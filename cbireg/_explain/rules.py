@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._explain.columns import Variable
 from cbireg._fit.symptoms import log_choose
-from cbireg._report.explain.columns import Variable
 
 _MOST_CASES, _MOST_CONTROLS = 1500, 4500  # in the sample that picks the column
 _GRID = 30  # limits tried in pairs, before each is refined alone

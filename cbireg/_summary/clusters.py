@@ -10,7 +10,7 @@ from cbireg._clusters.clustering import Clustering
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._fit.fitted import Fitted
-from cbireg._report.names import row_names
+from cbireg._summary.rows import row_names
 from cbireg._tables import Table
 from cbireg._text import figure, number, row_list
 

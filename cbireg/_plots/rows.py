@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from cbireg._core.scale import chi2_quantile
+from cbireg._explain.explanation import Explanation
 from cbireg._fit.fitted import Fitted
-from cbireg._report.explain.explanation import Explanation
-from cbireg._report.names import row_names
-from cbireg._report.plots import fit, residuals, style
-from cbireg._report.plots.marks import Marks, Placed
-from cbireg._report.plots.residuals import LARGEST, RESIDUAL_CUTOFF
+from cbireg._plots import fit, residuals, style
+from cbireg._plots.marks import Marks, Placed
+from cbireg._plots.residuals import LARGEST, RESIDUAL_CUTOFF
+from cbireg._summary.rows import row_names
 
 _LEVEL = 0.975
 _MOST_LEVERAGE_NAMED = 10

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cbireg._report.plots import grids, style
+from cbireg._plots import grids, style
 
 _PER_LINE = 4
 _MOST_WIDTHS = 300  # of a typical interval

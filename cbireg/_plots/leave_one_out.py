@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from cbireg._core.constants import RIVAL_MOVE
 from cbireg._core.types import Array
-from cbireg._report.plots import style
+from cbireg._plots import style
 
 _MOST_TERMS = 20
 _NAMED_FROM = 1.0  # standard errors

@@ -14,10 +14,10 @@ from cbireg._caller import warn_caller
 from cbireg._core.types import Array, Mask
 from cbireg._fit.fitted import Fitted
 from cbireg._labels import Labels
+from cbireg._plots import style
+from cbireg._plots.marks import Marks, Placed
 from cbireg._postfit.effect import Effect, is_logarithmic, with_curve_points, with_group_points
 from cbireg._postfit.grid import Axis, Grid, describe_conditions
-from cbireg._report.plots import style
-from cbireg._report.plots.marks import Marks, Placed
 from cbireg.exceptions import FitWarning, OptionError
 
 MOST_LINES = 12

@@ -1,1 +1,0 @@
-"""Models, and the numbers of a fit: estimates, covariances, tests and warnings."""

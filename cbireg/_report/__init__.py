@@ -1,1 +1,0 @@
-"""Tables and plots. They read a `Fitted`, and are no part of it."""

@@ -1,23 +1,32 @@
-"""Run a variant of CBI, or describe the clusters around an exact fit."""
+"""Run a variant of CBI: on plain data, beside absorbed factors, or with a factor of many levels.
+
+Its dummies would make every candidate and every trial a large system. So the rows are judged with
+that factor absorbed, and only the final fit and the covariance use the model as it was written.
+"""
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from cbireg._absorb.panel import EXACT
 from cbireg._absorb.start import start_within
 from cbireg._cbi.cluster_phase import cluster_pass
 from cbireg._cbi.final_fit import final_fit
+from cbireg._cbi.history import Trace, describe_passes
 from cbireg._cbi.published import run_published
 from cbireg._cbi.refined import run_refined
 from cbireg._cbi.settings import Settings
-from cbireg._cbi.trace import Trace
 from cbireg._clusters.activation import Activation
+from cbireg._clusters.clustering import by_first_row
 from cbireg._clusters.extension import add_far_rows
+from cbireg._core import constants
 from cbireg._core.irls import Fits, Weighting
+from cbireg._core.linalg import wls
 from cbireg._core.problem import Problem
 from cbireg._core.search import half_size
 from cbireg._core.types import Array, Mask
+from cbireg._design.design import Design
 from cbireg._start.exact import ExactFit, exact_fit
 from cbireg._start.start import robust_start, sample_size
 
@@ -59,3 +68,59 @@ def _describe_exact(problem: Problem, exact: ExactFit, *, every_row: bool) -> Tr
     activation = Activation.untried(labels, exact.as_fit())
     distances = only.anchors.square_distances(problem.z)
     return Trace(rows, h, only, only, labels, activation, [exact.coefs] * 3, (0, 0), distances)
+
+
+def without_dummies(design: Design) -> Design | None:
+    """Return the same model with its widest factor absorbed, if that has many levels."""
+    sizes = {name: len(f.levels) for name, f in design.factors.items() if name in design.terms}
+    if design.absorbed or design.aliases or max(sizes.values(), default=0) < constants.MANY_LEVELS:
+        return None
+    name = max(sizes, key=sizes.__getitem__)
+    dummies = design.terms[name] + design.terms.get("Intercept", [])
+    others = np.delete(np.arange(len(design.exog_names)), dummies)
+    if len(dummies) != sizes[name] or not len(others):
+        return None
+    narrow = replace(
+        design,
+        exog=design.exog[:, others],
+        exog_names=[design.exog_names[column] for column in others],
+        categorical=design.categorical[others],
+        absorbed={name: design.factors[name]},
+    )
+    # A column that varies only slightly within the levels would count as absorbed.
+    return None if narrow.absorbed_columns() else narrow
+
+
+def run_wide(design: Design, narrow: Design, settings: Settings) -> Trace:
+    """Run CBI on the ``narrow`` design, and translate its trace to the one with dummies."""
+    problem, trace = design.problem, run_cbi(narrow.robust_problem, settings)
+    narrow, fit = narrow.solved(trace.activation.fit, settings.weight)
+    if fit.scale[0, 0] <= 2 * EXACT:
+        return run_cbi(problem, settings)
+    assert narrow.level_fit is not None
+    inner = narrow.problem
+    unit = (inner.y_map.spread / problem.y_map.spread).item()
+
+    def translated(values: Array) -> Array:
+        return inner.user_rows(values)[problem.order]
+
+    resid = narrow.level_fit.residuals(narrow.panel)[problem.order]
+    resid = problem.weigh(resid) / problem.y_map.spread
+    changes = translated(inner.x @ (np.concatenate([*trace.steps, fit.coefs[0]]) - fit.coefs[0]).T)
+    kept = narrow.level_fit.weights[problem.order] > 0
+    fitted = problem.y - resid + unit * changes.T
+    *steps, start = wls(problem.x, fitted, np.where(kept, 1, 1e-9))[:, None]
+    scale = unit * fit.scale.item()
+    usable = kept | (np.abs(resid) >= settings.tuning * scale)
+    last = final_fit(problem, problem.p, Weighting(settings.weight), start[None], scale, usable)
+    labels, work = by_first_row(inner.user_rows(trace.labels))[0], inner.take(trace.sample)
+    return replace(
+        trace,
+        labels=translated(trace.labels),
+        activation=trace.activation.settled(translated(trace.labels), last),
+        steps=steps,
+        scales=(unit * trace.scales[0], unit * trace.scales[1]),
+        square_distances=translated(trace.square_distances),
+        barred=None if trace.barred is None else translated(trace.barred),
+        history=describe_passes(narrow, work, trace.initial, trace.final, labels),
+    )

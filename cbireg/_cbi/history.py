@@ -1,18 +1,17 @@
-"""The two passes of CBI's cluster phase, in the user's labels and units."""
+"""What a run of CBI hands to its results, and its passes in the user's labels and units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist, squareform
 
-from cbireg._cbi.anchors import anchor_points
-from cbireg._cbi.cluster_phase import Pass
-from cbireg._cbi.matrices import user_points, user_regressions
+from cbireg._cbi.cluster_phase import Pass, anchor_points, user_points, user_regressions
+from cbireg._clusters.activation import Activation
 from cbireg._clusters.clustering import Clustering, by_first_row, user_linkage
 from cbireg._core.linalg import moments
 from cbireg._core.problem import Problem
-from cbireg._core.types import Array, Rows
+from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._storable import Storable
 
@@ -107,3 +106,22 @@ def describe_passes(
         return ClusterHistory(
             _describe_pass(design, work, initial, None), _describe_pass(design, work, final, labels)
         )
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Everything that a run of CBI worked out."""
+
+    sample: Rows  # the rows that were clustered
+    h: int
+    initial: Pass
+    final: Pass
+    labels: Rows  # of every row
+    activation: Activation  # holds the final fit
+    steps: list[Array]  # initial OLS, main OLS, main BI
+    scales: tuple[float, float]  # sigma_0, sigma_1
+    square_distances: Array
+    barred: Mask | None = None  # the rows that were ruled out before activation
+    groups: list[Rows] = field(default_factory=list)  # separated ones, as the user's positions
+    runners_up: int = 0  # how many other starts nearly won
+    history: ClusterHistory | None = None  # if the passes were made on another problem

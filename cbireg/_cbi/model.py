@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._cbi.algorithm import run_cbi
+from cbireg._cbi.algorithm import run_cbi, run_wide, without_dummies
 from cbireg._cbi.cluster_phase import SCATTERS
+from cbireg._cbi.history import Trace
 from cbireg._cbi.results import CBIResults
 from cbireg._cbi.rival import find_rival
 from cbireg._cbi.settings import Scatter, Settings, choose_settings
-from cbireg._cbi.trace import Trace
-from cbireg._cbi.wide import run_wide, without_dummies
 from cbireg._core.psi import bisquare_weight, choose_tuning
 from cbireg._core.types import Array, Mask
 from cbireg._covariance.table import CovChoice, choose_covariance

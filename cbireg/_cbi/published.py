@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from cbireg._cbi.cluster_phase import Pass, cluster_pass, scatter_pass
+from cbireg._cbi.history import Trace
 from cbireg._cbi.settings import Settings
-from cbireg._cbi.trace import Trace
 from cbireg._clusters.activation import Trials, activate_once
 from cbireg._core.irls import Weighting
 from cbireg._core.linalg import make_estimable, wls

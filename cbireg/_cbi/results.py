@@ -1,4 +1,4 @@
-"""The results of CBI."""
+"""The results of CBI, with its scale and robust mean squares."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,21 +8,25 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from cbireg._cbi.history import AnchorClustering, ClusterHistory, describe_passes
-from cbireg._cbi.inference import infer
+from cbireg._cbi.history import AnchorClustering, ClusterHistory, Trace, describe_passes
 from cbireg._cbi.settings import Settings
-from cbireg._cbi.trace import Trace
 from cbireg._clusters.linkage import mostly
+from cbireg._core import constants
 from cbireg._core.influence import MEASURES, Deletions
-from cbireg._core.problem import error_unit
+from cbireg._core.problem import Problem, error_unit
+from cbireg._core.psi import bisquare_slope, bisquare_weight
+from cbireg._core.scale import mad
 from cbireg._core.types import Array, Rows
+from cbireg._covariance.own import Covariance, birch_variance, information_root
 from cbireg._covariance.table import CovChoice
 from cbireg._fit.model import Model
 from cbireg._fit.refits import Refitter
+from cbireg._fit.solution import Solution, exact_solution
 from cbireg._labels import Labels
 from cbireg._options import check_choice
 from cbireg._results.clustered import ClusteredResults
 from cbireg._results.regression import RegressionResults
+from cbireg._start.exact import ExactFit
 from cbireg._summary.rival import Rivalry, rival_section
 from cbireg._summary.summary import Layout
 from cbireg._tables import Table
@@ -228,3 +232,40 @@ class CBIResults(ClusteredResults, RegressionResults):
         steps = Table(["Steps", "initial OLS", "main OLS", "main BI", "final"], rows, "lrrrr")
         clusters = self._cluster_sections(self.cluster_history.initial)
         return [*tests, *clusters, steps]
+
+
+def infer(
+    problem: Problem, trace: Trace, settings: Settings
+) -> tuple[Solution, tuple[float, float]]:
+    """Return the solution, with v² and v_w²."""
+    fit, p, c = trace.activation.fit, problem.parameters, settings.tuning
+    if not fit.scale.any():
+        return exact_solution(problem, ExactFit(fit.coefs[0], fit.weights[0] > 0)), (0.0, 0.0)
+    weights, scaled, scale = fit.weights[0], fit.scaled[0], float(fit.scale[0, 0])
+    if settings.variant == "refined":
+        scores, slopes = weights * scaled, bisquare_slope(scaled, c) * (weights > 0)
+    else:
+        resid = scaled * fit.pi * scale
+        scale = float(mad(resid))
+        scaled = resid / (fit.pi * scale)
+        scores, slopes = bisquare_weight(scaled, c) * scaled, bisquare_slope(scaled, c)
+    counts = {"v2": problem.nobs, "vw2": problem.total(weights)}
+    variances = {}
+    for name, count in counts.items():
+        variances[name] = birch_variance(problem, scale, scores, slopes, count)
+        if settings.variant == "refined":
+            variances[name] *= 1 + constants.SMALL_SAMPLE_DF / max(count - p, 1)
+    root = information_root(problem.x, weights * problem.cases)
+    solution = Solution(
+        coefs=fit.coefs[0],
+        weights=weights,
+        rejected=weights == 0,
+        resid_root=scale,
+        error_root=np.sqrt(variances["vw2"]),
+        root=root,
+        df_resid=max(counts["vw2"] - p, 1),
+        failure=fit.failure,
+        other_formulas={"v2": Covariance(root, np.sqrt(variances["v2"]), max(problem.nobs - p, 1))},
+        bisquare_tuning=c if settings.variant == "refined" else None,
+    )
+    return solution, (variances["v2"], variances["vw2"])

@@ -10,9 +10,9 @@ from itertools import islice
 import numpy as np
 
 from cbireg._absorb.columns import is_estimable
+from cbireg._cbi.history import Trace
 from cbireg._cbi.results import CBIResults
 from cbireg._cbi.settings import Settings
-from cbireg._cbi.trace import Trace
 from cbireg._core import constants
 from cbireg._core.standardize import CollinearColumnsError
 from cbireg._core.types import Array, Mask, Rows

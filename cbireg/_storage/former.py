@@ -10,6 +10,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from cbireg._cbi.cluster_phase import Anchors
 from cbireg._clusters.clustering import Clustering
 from cbireg._clusters.linkage import Tree
 from cbireg._explain.explanation import Explanation
@@ -24,6 +25,7 @@ from cbireg._tables import Summary, Table
 
 # Each module that is gone, with the classes and functions that a pickle may look for in it.
 _FORMER_HOMES: dict[str, list[Any]] = {
+    "_cbi.anchors": [Anchors],
     "_core.cluster": [Tree],
     "_design.factors": [Inputs],
     "_design.formula": [Recipe],

@@ -19,8 +19,7 @@ import patsy
 from joblib.numpy_pickle import NumpyUnpickler
 
 from cbireg import methods
-from cbireg._cbi.anchors import Anchors
-from cbireg._cbi.cluster_phase import Pass
+from cbireg._cbi.cluster_phase import Anchors, Pass
 from cbireg._cbi.model import CBI
 from cbireg._clusters.linkage import Tree
 from cbireg._core.irls import Fits

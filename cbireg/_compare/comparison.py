@@ -307,7 +307,7 @@ class Comparison(Storable):
             variables = [a.name for a in axes if not (a.is_given and len(a.points) == 1)]
         else:
             variables = [grid.find(variable, "variable")]
-        return drawing("lines").plot(
+        return drawing("comparison").plot_lines(
             lead,
             name,
             grid,

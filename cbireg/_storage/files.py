@@ -14,10 +14,16 @@ import pandas as pd
 from cbireg._caller import warn_caller
 from cbireg._formula.recipe import Recipe
 from cbireg._results.base import Results
-from cbireg._storage.archive import SIGNATURE, read_archive, write_archive
+from cbireg._storage.archive import (
+    SIGNATURE,
+    decompressed,
+    is_appending,
+    read_archive,
+    write_all,
+    write_archive,
+)
 from cbireg._storage.extra_data import extra_data
 from cbireg._storage.record import Writer, from_record, to_record
-from cbireg._storage.streams import decompressed, is_appending, write_all
 from cbireg.exceptions import DataError, OptionError
 
 _MOST_NAMED = 5  # pieces of data, in one warning

@@ -22,6 +22,7 @@ from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut
 from cbireg._postfit.tested import NotedContrast, NotedWaldTests, Pairwise
 from cbireg._tables import Summary, Table
+from cbireg.methods._one_step import M1S, S1S, m1s, s1s
 
 # Each module that is gone, with the classes and functions that a pickle may look for in it.
 _FORMER_HOMES: dict[str, list[Any]] = {
@@ -41,6 +42,8 @@ _FORMER_HOMES: dict[str, list[Any]] = {
     "_results.estimate": [Estimate],
     "_results.history": [Clustering],
     "_results.tables": [Summary, Table],
+    "methods._m1s": [M1S, m1s],
+    "methods._s1s": [S1S, s1s],
 }
 
 

@@ -41,7 +41,7 @@ from cbireg._storage.kind import Fields
 from cbireg._storage.own import CLASSES, build_own
 from cbireg._tables import Table
 from cbireg.exceptions import DataError
-from cbireg.methods import _bi, _gm, _m1s, _s1s
+from cbireg.methods import _bi, _gm, _one_step
 from cbireg.methods._one_step import mallows_weights
 from cbireg.methods._psi import Psi, choose_psi
 
@@ -281,5 +281,7 @@ def _gm_estimate(state: Fields, choice: CovChoice) -> Estimate:
 def _one_step_slopes(state: Fields) -> Array:
     problem, _, _, resid = _in_problem(state)
     schweppe = isinstance(state["_model"], methods.S1S)
-    terms, psi = (_s1s._terms, "huber") if schweppe else (_m1s._terms, "hampel")
+    terms, psi = (
+        (_one_step._schweppe_terms, "huber") if schweppe else (_one_step._mallows_terms, "hampel")
+    )
     return problem.user_rows(terms(problem, _psi(state, psi), resid, mallows_weights(problem))[1])

@@ -5,15 +5,14 @@ from cbireg.methods._cmr import CMR, CMRResults, cmr
 from cbireg.methods._gm import MResults
 from cbireg.methods._lts import LTS, LTSResults, lts
 from cbireg.methods._m import M, m
-from cbireg.methods._m1s import M1S, m1s
 from cbireg.methods._mcdreg import MCDReg, mcdreg
 from cbireg.methods._mlts import MLTS, mlts
 from cbireg.methods._mm import MM, mm
 from cbireg.methods._msreg import MSReg, msreg
 from cbireg.methods._multivariate import MultivariateResults
 from cbireg.methods._ols import OLS, ols
+from cbireg.methods._one_step import M1S, S1S, m1s, s1s
 from cbireg.methods._rewls import REWLS, rewls
-from cbireg.methods._s1s import S1S, s1s
 
 __all__ = [
     "BI",

@@ -1,4 +1,4 @@
-"""The LTS start, and the single step from it that S1S and M1S take."""
+"""The one-step estimators S1S (Schweppe's) and M1S (Mallows'), which take one step from LTS."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._core.linalg import gram, inverse, leverages
+from cbireg._core.linalg import gram, inverse, leverages, make_estimable
 from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING, bisquare_weight
 from cbireg._core.scale import chi2_quantile, mad_about_zero
@@ -14,14 +14,15 @@ from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array
 from cbireg._covariance.equations import Equations
 from cbireg._covariance.table import choose_covariance
-from cbireg._fit.model import Model
+from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import Solution, exact_solution
+from cbireg._options import known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import exact_fit
 from cbireg._text import counted
 from cbireg.exceptions import FitWarning
 from cbireg.methods._lts import TrimmedFit, trimmed_fit
-from cbireg.methods._psi import Psi
+from cbireg.methods._psi import Psi, choose_psi
 
 _LEVEL = 0.975
 _REMOTE = 10.0  # typical deviations of a tied or interaction column
@@ -125,3 +126,167 @@ def fit_one_step(
         coefs, weights, rejected, scale, scale, root, n - p, warnings=warnings, slopes=slopes
     )
     return RegressionResults(model, solution, f"{psi.name}, {words} from LTS.", choice)
+
+
+class S1S(Model):
+    """S1S in class form, ``S1S(endog, exog).fit(...)``; see :func:`s1s`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("one_outlier").assign(const=1.0)
+    >>> methods.S1S(data["y"], data[["const", "x"]]).fit().outliers.tolist()
+    [9]
+    """
+
+    _name = "S1S"
+
+    @fit_method
+    def fit(
+        self,
+        *,
+        psi: Any = "huber",
+        tuning: float | None = None,
+        cov_type: str = "sandwich",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> RegressionResults:
+        """Fit the model. The options are those of :func:`s1s`."""
+        return fit_one_step(
+            self, choose_psi(psi, tuning), Form(_schweppe_terms, _schweppe_loss), cov_type, cov_kwds
+        )
+
+
+def _schweppe_terms(problem: Problem, psi: Psi, scaled: Array, pi: Array) -> tuple[Array, Array]:
+    """Return each row's weight in the score, and in the matrix of slopes."""
+    # A level whose rows are all in the tails would have no slope to step along.
+    slopes = np.maximum(psi.slope(scaled / pi), 0)
+    slopes[make_estimable(problem.x, slopes > 0, np.abs(scaled)) & (slopes == 0)] = 1
+    return psi.weight(scaled / pi), slopes
+
+
+def _schweppe_loss(psi: Psi, scaled: Array, pi: Array) -> Array:
+    return pi * pi * psi.loss(scaled / pi)
+
+
+@known_options
+def s1s(
+    formula: str,
+    data: Any,
+    *,
+    psi: Any = "huber",
+    tuning: float | None = None,
+    cov_type: str = "sandwich",
+    cov_kwds: dict[str, Any] | None = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    collinear: str = "raise",
+) -> RegressionResults:
+    """Fit Schweppe's one-step estimator: one step from LTS toward a bounded influence fit.
+
+    The step is Newton's, b + sigma (X'BX)⁻¹ X'(pi psi(u)), with u = r / (pi sigma) and
+    B = psi'(u). A leverage point that fits well keeps its weight (Coakley and Hettmansperger).
+    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. Where that step
+    overshoots, one of reweighted least squares replaces it, and the summary says so.
+    ``outliers`` are the rows beyond 4.685 scales.
+
+    Parameters
+    ----------
+    formula, data, weights, subset, missing, collinear
+        As in :func:`cbireg.cbi`.
+    psi, tuning
+        As in :func:`m`.
+    cov_type, cov_kwds
+        ``"sandwich"``, which is safe for a rare level, or another as in :func:`cbireg.cbi`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> methods.s1s("y ~ x1 + x2 + x3", datasets.load("hbk")).outliers.tolist()
+    [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
+    """
+    model = S1S.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(psi=psi, tuning=tuning, cov_type=cov_type, cov_kwds=cov_kwds)
+
+
+class M1S(Model):
+    """M1S in class form, ``M1S(endog, exog).fit(...)``; see :func:`m1s`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> data = datasets.load("one_outlier").assign(const=1.0)
+    >>> methods.M1S(data["y"], data[["const", "x"]]).fit().outliers.tolist()
+    [9]
+    """
+
+    _name = "M1S"
+
+    @fit_method
+    def fit(
+        self,
+        *,
+        psi: Any = "hampel",
+        tuning: float | None = None,
+        cov_type: str = "sandwich",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> RegressionResults:
+        """Fit the model. The options are those of :func:`m1s`."""
+        return fit_one_step(
+            self, choose_psi(psi, tuning), Form(_mallows_terms, _mallows_loss), cov_type, cov_kwds
+        )
+
+
+def _mallows_terms(problem: Problem, psi: Psi, scaled: Array, pi: Array) -> tuple[Array, Array]:
+    """Return each row's weight in the score, and in the matrix of slopes."""
+    weights = pi * psi.weight(scaled)
+    # Leverage points without weight would claim information that they do not give.
+    counted = pi * make_estimable(problem.x, weights > 0, np.abs(scaled))
+    mean_slope = max(float(counted @ psi.slope(scaled) / counted.sum()), 1 / problem.n)
+    return weights, counted * mean_slope
+
+
+def _mallows_loss(psi: Psi, scaled: Array, pi: Array) -> Array:
+    return pi * psi.loss(scaled)
+
+
+@known_options
+def m1s(
+    formula: str,
+    data: Any,
+    *,
+    psi: Any = "hampel",
+    tuning: float | None = None,
+    cov_type: str = "sandwich",
+    cov_kwds: dict[str, Any] | None = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    collinear: str = "raise",
+) -> RegressionResults:
+    """Fit Mallows' one-step estimator: one step from LTS toward a bounded influence fit.
+
+    The step is by scoring, b + sigma (a X'PX)⁻¹ X'(pi psi(u)), with u = r / sigma. P is pi for
+    the rows that have weight, and a their P-weighted mean of psi'(u). Every leverage point is
+    downweighted (Simpson, Ruppert and Carroll).
+    pi is min(1, chi-square cutoff / d²) for the MCD distance d of the regressors. Where that step
+    overshoots, one of reweighted least squares replaces it, and the summary says so.
+    ``outliers`` are the rows beyond 4.685 scales.
+
+    Parameters
+    ----------
+    formula, data, weights, subset, missing, collinear
+        As in :func:`cbireg.cbi`.
+    psi, tuning
+        As in :func:`m`.
+    cov_type, cov_kwds
+        ``"sandwich"``, which is safe for a rare level, or another as in :func:`cbireg.cbi`.
+
+    Examples
+    --------
+    >>> from cbireg import datasets, methods
+    >>> methods.m1s("y ~ x1 + x2 + x3", datasets.load("hbk")).outliers.tolist()
+    [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
+    """
+    model = M1S.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    return model.fit(psi=psi, tuning=tuning, cov_type=cov_type, cov_kwds=cov_kwds)

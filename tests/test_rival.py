@@ -21,9 +21,9 @@ from cbireg._clusters.activation import Trials, activate_in_rounds
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.standardize import standardize
-from cbireg._start.codes import find_codes
 from cbireg._start.evidence import scores, trend_statistic
 from cbireg._start.moves import Moves
+from cbireg._start.separation import find_codes
 
 CODES = [*range(6)]
 

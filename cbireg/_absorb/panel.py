@@ -28,7 +28,7 @@ from cbireg._core.standardize import (
     with_case_weights,
 )
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._start.codes import find_codes
+from cbireg._start.separation import find_codes
 
 EXACT = 1e-11  # of the response's spread in a `Problem`: a scale this small is rounding error
 _LEAST_SPREAD = 1e-4  # of the response's size, which keeps its rounding error below `EXACT`

@@ -12,14 +12,13 @@ import numpy as np
 from cbireg._absorb.panel import EXACT
 from cbireg._absorb.start import start_within
 from cbireg._cbi.cluster_phase import cluster_pass
-from cbireg._cbi.final_fit import final_fit
 from cbireg._cbi.history import Trace, describe_passes
 from cbireg._cbi.published import run_published
-from cbireg._cbi.refined import run_refined
+from cbireg._cbi.refined import final_fit, run_refined
 from cbireg._cbi.settings import Settings
 from cbireg._clusters.activation import Activation
 from cbireg._clusters.clustering import by_first_row
-from cbireg._clusters.extension import add_far_rows
+from cbireg._clusters.linkage import add_far_rows
 from cbireg._core import constants
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.linalg import wls

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._cbi.settings import Scatter
-from cbireg._clusters.extension import Extension
-from cbireg._clusters.linkage import Tree, grow_tree, relabel
+from cbireg._clusters.linkage import Extension, Tree, grow_tree, relabel
 from cbireg._core import constants
 from cbireg._core.linalg import make_estimable, moments, square_norms, whitener, wls
 from cbireg._core.problem import Problem

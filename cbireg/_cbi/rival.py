@@ -19,9 +19,9 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._covariance.table import choose_covariance
 from cbireg._design.design import Design
 from cbireg._fit.estimate import with_covariance
-from cbireg._start.codes import Code, find_codes
 from cbireg._start.evidence import is_tight
 from cbireg._start.moves import Moves
+from cbireg._start.separation import Code, find_codes
 from cbireg._summary.rival import Rivalry
 from cbireg.exceptions import DataError
 

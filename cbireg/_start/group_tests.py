@@ -13,9 +13,9 @@ from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.scale import mad
 from cbireg._core.types import Mask
 from cbireg._start.candidates import refine
-from cbireg._start.codes import find_codes
 from cbireg._start.evidence import is_tight, is_treatment, needed_evidence, scores, trend_statistic
 from cbireg._start.moves import Moves
+from cbireg._start.separation import find_codes
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
-"""Find groups of rows that stand apart from the rest, however tight they are.
+"""Find groups of rows that stand apart from the rest, and values that are codes for "missing".
 
 A tight group lowers any determinant or residual scale that includes it, so those criteria
 embrace it. In whitened coordinates, though, it makes some projection bimodal. Peña and
 Prieto (2001) look for that projection by kurtosis. Two-means, started in part from the most
 skewed directions, finds it more often: the kurtosis of a 20% to 30% group is near normal.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,8 @@ from cbireg._core.types import Array, Mask
 from cbireg._start.candidates import within_levels
 
 _SPLIT_STEPS, _MOST_SKEW_STEPS = 5, 100
+
+_SAME = 1e-10  # relative: undoing a rotation leaves rounding error
 
 
 def nested_pools(problem: Problem, keep: int) -> Mask:
@@ -174,3 +178,46 @@ def _beyond_gaps(projections: Array, width: int, keep: int) -> list[Mask]:
     stops = keep + gaps[found].argmax(axis=1)
     groups = abs_offsets[found] >= np.abs(ranked[found, stops])[:, None]
     return list({group.tobytes(): group for group in groups}.values())
+
+
+class Code(NamedTuple):
+    """The rows that repeat a far value in one column."""
+
+    column: int
+    rows: Mask
+
+
+def find_codes(columns: Array, response: Array) -> list[Code]:
+    """Return each repeated extreme that lies beyond a gap, beside ordinary responses.
+
+    A true value that far out would show in the response, unless the regressor had no effect.
+    """
+    codes = []
+    for column, values in enumerate(columns.T):
+        values = np.ascontiguousarray(values)
+        low, high = values.min(), values.max()
+        slack = _SAME * (high - low)
+        for end, rows in ((low, values <= low + slack), (high, values >= high - slack)):
+            if not 2 <= np.count_nonzero(rows) < len(rows) / 2:
+                continue
+            others = values[~rows]
+            if _beyond_a_gap(np.abs(others - end)) and _varies(others):
+                bottom, top = np.quantile(response[~rows], constants.ORDINARY_RESPONSES)
+                if bottom <= np.median(response[rows]) <= top:
+                    codes.append(Code(column, rows))
+    return codes
+
+
+def _beyond_a_gap(distances: Array) -> bool:
+    """Tell whether a value stands apart, given the other rows' distances from it."""
+    gap, spread = distances.min(), distances.std()
+    if gap > constants.CODE_DISTANCE * spread:
+        return True
+    if gap <= constants.NEAR_CODE_DISTANCE * spread:
+        return False
+    return bool(gap > constants.CODE_SPACINGS * np.diff(np.sort(distances)).max())
+
+
+def _varies(values: Array) -> bool:
+    """Tell whether the other rows leave a slope to fit, as those of a dummy do not."""
+    return bool(np.ptp(values) > _SAME * np.abs(values).max())

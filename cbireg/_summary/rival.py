@@ -8,7 +8,7 @@ from cbireg._core.constants import RIVAL_MOVE
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._fit.fitted import Fitted
 from cbireg._labels import Labels
-from cbireg._start.codes import Code
+from cbireg._start.separation import Code
 from cbireg._summary.rows import row_names
 from cbireg._tables import WIDTH, Part, Table
 from cbireg._text import counted, figure, row_list, to_error

@@ -11,8 +11,7 @@ from statsmodels.robust.covariance import cov_ogk
 
 from cbireg._clusters.activation import Activation, Trials, activate_in_rounds
 from cbireg._clusters.clustering import Clustering, user_linkage
-from cbireg._clusters.extension import Extension, add_far_rows
-from cbireg._clusters.linkage import Tree, grow_tree, relabel
+from cbireg._clusters.linkage import Extension, Tree, add_far_rows, grow_tree, relabel
 from cbireg._core import constants
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.linalg import leverages, make_estimable, square_norms, whitener, wls

@@ -19,8 +19,8 @@ from cbireg import CBI
 from cbireg._clusters.activation import Activation, Trials
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
-from cbireg._start.evidence import scores
-from cbireg._start.group_tests import GroupTester
+from cbireg._start.candidates import scores
+from cbireg._start.evidence import GroupTester
 from cbireg._start.start import Choice
 
 DRAWS = 2

@@ -20,7 +20,7 @@ import statsmodels.formula.api as smf
 from speed import seconds
 
 from cbireg import cbi, methods
-from cbireg._absorb.leverage import Precision
+from cbireg._absorb.solver import Precision
 
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"
 MOST_OVER_PLAIN, MOST_GROWTH, MOST_BYTES, LEAST_COVERAGE = 10, 12, 2e9, 0.92

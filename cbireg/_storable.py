@@ -6,9 +6,12 @@
 
 from collections.abc import Callable
 from copy import deepcopy
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from cbireg.exceptions import DataError
+
+Fields = dict[str, Any]
 
 
 class Storable:
@@ -34,3 +37,13 @@ class Storable:
         twin = memo[id(self)] = object.__new__(type(self))
         vars(twin).update(deepcopy(vars(self), memo))
         return twin
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A record holds the name and the fields, so neither may change once released."""
+
+    name: str
+    types: tuple[type, ...]
+    split: Callable[[Any], Fields | None]  # None for a value that this kind cannot describe
+    build: Callable[..., Any]  # takes the fields as keywords

@@ -21,7 +21,8 @@ from cbireg._clusters.activation import Trials, activate_in_rounds
 from cbireg._core.irls import Fits, Weighting
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.standardize import standardize
-from cbireg._start.evidence import scores, trend_statistic
+from cbireg._start.candidates import scores
+from cbireg._start.evidence import trend_statistic
 from cbireg._start.moves import Moves
 from cbireg._start.separation import find_codes
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbireg._absorb.leverage import Precision, effect_variances, rank
-from cbireg._absorb.solver import NormalEquations
+from cbireg._absorb.solver import NormalEquations, Precision, effect_variances, rank
 from cbireg._core import constants
 from cbireg._core.effects import Effects
 from cbireg._core.irls import CaseWeighted, ModelMatrix, as_columns

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from cbireg._absorb.leverage import rank
+from cbireg._absorb.solver import rank
 from cbireg._absorb.sweep import sweep
 from cbireg._core.cases import CaseWeights
 from cbireg._core.effects import Effects, is_constant, is_nested

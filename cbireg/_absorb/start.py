@@ -20,9 +20,8 @@ from cbireg._absorb.columns import (
     residuals,
     within,
 )
-from cbireg._absorb.leverage import FOR_SUMS
 from cbireg._absorb.panel import EXACT
-from cbireg._absorb.solver import NormalEquations
+from cbireg._absorb.solver import FOR_SUMS, NormalEquations
 from cbireg._absorb.sweep import sweep
 from cbireg._core import constants
 from cbireg._core.cases import CaseWeights

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._absorb.leverage import determined
+from cbireg._absorb.solver import determined
 from cbireg._caller import warn_caller
 from cbireg._core.effects import by_level, is_nested
 from cbireg._core.problem import error_unit

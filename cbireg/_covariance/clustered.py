@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbireg._absorb.leverage import rank
+from cbireg._absorb.solver import rank
 from cbireg._core.effects import Effects
 from cbireg._core.types import Array, Rows
 from cbireg._covariance.equations import Equations, Meat

@@ -11,7 +11,7 @@ from types import EllipsisType
 import numpy as np
 from scipy import ndimage, sparse
 
-from cbireg._absorb.leverage import FOR_SUMS, Precision, effect_variances
+from cbireg._absorb.solver import FOR_SUMS, Precision, effect_variances
 from cbireg._core import constants
 from cbireg._core.effects import Effects
 from cbireg._core.linalg import gram, inverse_root, square_norms

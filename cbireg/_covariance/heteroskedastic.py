@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbireg._absorb.leverage import FOR_ROWS
+from cbireg._absorb.solver import FOR_ROWS
 from cbireg._core.effects import Effects
 from cbireg._core.types import Array
 from cbireg._covariance.equations import Equations, Meat

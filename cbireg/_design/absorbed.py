@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._absorb.leverage import determined, rank
+from cbireg._absorb.solver import determined, rank
 from cbireg._core.effects import Effects
 from cbireg._design.ids import read_factor
 from cbireg._design.selection import read_absorbed

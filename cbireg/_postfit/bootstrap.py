@@ -16,8 +16,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._absorb.columns import absorbed_variances
-from cbireg._absorb.leverage import FOR_SUMS, effect_variances
-from cbireg._absorb.solver import NormalEquations
+from cbireg._absorb.solver import FOR_SUMS, NormalEquations, effect_variances
 from cbireg._caller import warn_caller
 from cbireg._core.cases import CaseWeights
 from cbireg._core.effects import Effects

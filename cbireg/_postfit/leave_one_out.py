@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._absorb.columns import absorbed_variances
-from cbireg._absorb.leverage import FOR_SUMS
+from cbireg._absorb.solver import FOR_SUMS
 from cbireg._caller import warn_caller
 from cbireg._core.constants import RIVAL_MOVE
 from cbireg._core.linalg import gram, inverse_root

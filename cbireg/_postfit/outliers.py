@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from cbireg._absorb.columns import absorbed_variances, within
-from cbireg._absorb.leverage import FOR_ROWS, determined
+from cbireg._absorb.solver import FOR_ROWS, determined
 from cbireg._core.linalg import leverages, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask

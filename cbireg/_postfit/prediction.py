@@ -16,8 +16,7 @@ import numpy as np
 from scipy import sparse
 from statsmodels.regression.linear_model import PredictionResults
 
-from cbireg._absorb.leverage import FOR_ROWS, determined, rank
-from cbireg._absorb.solver import NormalEquations
+from cbireg._absorb.solver import FOR_ROWS, NormalEquations, determined, rank
 from cbireg._absorb.sweep import without_constant_levels
 from cbireg._caller import warn_caller
 from cbireg._core.effects import Averages, Effects

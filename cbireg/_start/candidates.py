@@ -1,13 +1,21 @@
 """The candidates for a first fit: regression quantiles and an S-estimate, each refined."""
 
 import numpy as np
+from scipy import special
 
 from cbireg._core import constants
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import wls
 from cbireg._core.problem import Problem, per_problem
-from cbireg._core.psi import bisquare_weight
-from cbireg._core.scale import least_scale, mad_about_zero, near_rescale, s_tuning, scale_to_gap
+from cbireg._core.psi import BISQUARE_TUNING, bisquare_weight
+from cbireg._core.scale import (
+    least_scale,
+    mad_about_zero,
+    near_rescale,
+    rough_s_scale,
+    s_tuning,
+    scale_to_gap,
+)
 from cbireg._core.search import (
     Effort,
     central_hints,
@@ -108,3 +116,57 @@ def _s_estimate(problem: Problem, quantiles: Array, inner: Array | None) -> Arra
     weights = criterion(distances(searched, target, found.coefs, found.roots))[1]
     found = concentrate(x, resid, refit(x, resid, weights, criterion), criterion, _S_STEPS)
     return quantiles[0] + found.coefs
+
+
+def scores(problem: Problem, fits: Fits, rows: Mask | slice = slice(None)) -> Array:
+    """Score each fit on m of the rows. The lowest is best.
+
+    With u the residuals over the fit's scale sigma, and s the share of them that it rejects::
+
+        free_rows * log(sigma) - log_likelihood(u) + 12 m s⁴ + 3 log(S-scale)
+
+    The first two terms are a negative log likelihood. The others guard against a narrow fit to
+    part of the rows; see `constants.REJECTION_COST` and `constants.S_SCALE_ROWS`.
+    """
+    scaled, scales = fits.scaled[:, rows], fits.scale[:, 0]
+    rejected = (np.abs(scaled) >= BISQUARE_TUNING).mean(axis=1)
+    return (
+        free_rows(problem.unweigh(problem.y[0])[rows], problem.p) * np.log(scales)
+        - log_likelihood(scaled)
+        + constants.REJECTION_COST * scaled.shape[1] * rejected**4
+        + constants.S_SCALE_ROWS * np.log(scales * rough_s_scale(scaled, problem.p))
+    )
+
+
+def log_likelihood(scaled: Array) -> Array:
+    """Return sum log((1 - e) t8(u) + e Cauchy(u)) for each row of scaled residuals u.
+
+    e is the share beyond 3.5, whose median and median deviation the Cauchy takes. So rows that are
+    rejected together cost less than scattered ones, which settles a level that is mostly bad.
+    """
+    scaled = scaled.clip(-constants.FARTHEST, constants.FARTHEST)
+    outlying = np.abs(scaled) >= constants.OUTLYING
+    counts = outlying.sum(axis=1, keepdims=True)
+
+    def outliers_median(values: Array) -> Array:
+        ranked = np.sort(np.where(outlying, values, 2 * constants.FARTHEST))
+        return ranked[np.arange(len(ranked))[:, None], counts // 2]
+
+    offsets = np.abs(scaled - outliers_median(scaled))
+    least, by_chance = constants.OUTLIER_SPREAD
+    spread = np.maximum(outliers_median(offsets), least + by_chance / np.maximum(counts, 1))
+    outliers = spread / np.pi / (spread * spread + offsets * offsets)
+    df, share = constants.ERROR_DF, counts / scaled.shape[1]
+    errors = (1 + scaled**2 / df) ** (-(df + 1) / 2) / (np.sqrt(df) * special.beta(0.5, df / 2))
+    return np.log((1 - share) * errors + share * outliers).sum(axis=1)
+
+
+def free_rows(response: Array, p: int) -> int:
+    """Count the rows that bear on the scale.
+
+    Any fit can pass through p rows, and a flat one through all that share a floor or a ceiling.
+    """
+    ranked = np.sort(response)
+    ends = np.flatnonzero(ranked[1:] - ranked[:-1] > 1e-15 * np.abs(ranked[1:]))
+    most_tied = int(np.diff(np.concatenate([[-1], ends, [len(ranked) - 1]])).max())
+    return max(len(ranked) - max(p, most_tied), 1)

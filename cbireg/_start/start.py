@@ -9,9 +9,8 @@ from cbireg._core.irls import Fits
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.problem import Problem, per_problem
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._start.candidates import candidate_fits
-from cbireg._start.evidence import credible_rows, scores
-from cbireg._start.group_tests import GroupTest, GroupTester
+from cbireg._start.candidates import candidate_fits, scores
+from cbireg._start.evidence import GroupTest, GroupTester, credible_rows
 from cbireg._start.moves import differ
 from cbireg._start.separation import separate
 

@@ -12,7 +12,7 @@ import cloudpickle
 import numpy as np
 
 from cbireg._caller import warn_caller
-from cbireg._storage.kind import Fields
+from cbireg._storable import Fields
 from cbireg.exceptions import DataError
 
 PYTHON = "{}.{}".format(*sys.version_info)

@@ -35,9 +35,8 @@ from cbireg._formula.coding import Values, code_terms
 from cbireg._formula.functions import FUNCTIONS
 from cbireg._formula.recipe import Recipe
 from cbireg._results.base import Results
-from cbireg._storable import Storable
+from cbireg._storable import Fields, Storable
 from cbireg._storage.foreign import Unavailable, build_pickled
-from cbireg._storage.kind import Fields
 from cbireg._storage.own import CLASSES, build_own
 from cbireg._tables import Table
 from cbireg.exceptions import DataError

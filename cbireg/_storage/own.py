@@ -39,7 +39,7 @@ from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut
 from cbireg._postfit.means import CellMeans, MarginalMeans
 from cbireg._results.regression import RegressionResults
-from cbireg._storage.kind import Fields, Kind
+from cbireg._storable import Fields, Kind
 from cbireg._tables import Bullets, Summary, Table
 from cbireg.diagnostics import ForwardSearch
 from cbireg.methods._ols import MultivariateOLS

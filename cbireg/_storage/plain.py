@@ -14,7 +14,7 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 from cbireg._design.values import OBJECT
-from cbireg._storage.kind import Fields, Kind
+from cbireg._storable import Fields, Kind
 
 _MISSING = {"NA": pd.NA, "NaT": pd.NaT}
 _MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)

@@ -15,9 +15,8 @@ from typing import Any
 import numpy as np
 
 from cbireg._formula.names import Inputs
-from cbireg._storable import Storable
+from cbireg._storable import Fields, Storable
 from cbireg._storage.foreign import build_module, build_pickled, split_foreign
-from cbireg._storage.kind import Fields
 from cbireg._storage.own import OWN_KINDS, build_own, split_own
 from cbireg._storage.plain import PLAIN_KINDS
 from cbireg.exceptions import DataError

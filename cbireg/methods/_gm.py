@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cbireg._absorb.columns import columns_of, least_squares, residuals, tolerance
-from cbireg._absorb.leverage import rank
 from cbireg._absorb.panel import EXACT
+from cbireg._absorb.solver import rank
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import gram, triangle
 from cbireg._core.problem import Problem, error_unit

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cbireg._absorb.columns import columns_of, tolerance
-from cbireg._absorb.leverage import rank
 from cbireg._absorb.panel import EXACT
+from cbireg._absorb.solver import rank
 from cbireg._absorb.start import absorbed_start
 from cbireg._core.irls import Weighting, irls
 from cbireg._core.problem import Problem

@@ -48,10 +48,10 @@ def fit_the_core(
 # What to replace, in cbireg, to switch a mechanism off.
 WITHOUT = {
     "clusters and activation": ("_cbi.refined.activate_in_rounds", trust_the_start),
-    "the start's tests of groups": ("_core.start.choose", fit_the_core),
+    "the start's tests of groups": ("_start.start.choose", fit_the_core),
     "separated groups": ("_core.constants.SEPARATION_ROUNDS", 0),
-    "less evidence against a code": ("_core.group_tests.find_codes", lambda *_: []),
-    "less against a tight group": ("_core.group_tests.is_tight", lambda _: False),
+    "less evidence against a code": ("_start.evidence.find_codes", lambda *_: []),
+    "less against a tight group": ("_start.evidence.is_tight", lambda _: False),
     "the outer quantiles": ("_core.constants.QUANTILES", (0.5,)),
     "outliers scored as a group": ("_core.constants.OUTLIER_SPREAD", (100.0, 0.0)),
     "tails in the scale": ("_core.constants.TAIL_EDGES", (1e9, 2e9)),

@@ -55,10 +55,15 @@ def assert_printed(actual, printed, units=1.0):
 
 
 @cache
+def recorded(name):
+    """Return a paper's or a peer's figures from the folder `reference`."""
+    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+
+
+@cache
 def effects_reference():
     """Return what car and emmeans give, and their table; see reference/effects.R."""
-    found = json.loads((Path(__file__).parent / "reference" / "effects.json").read_text())
-    return found, pd.DataFrame(found["data"])
+    return recorded("effects"), pd.DataFrame(recorded("effects")["data"])
 
 
 def without_a_cell(data):
@@ -79,3 +84,17 @@ def assert_holds(found, expected, where=""):
         assert close or str(found) == str(expected), where
     else:
         assert found == expected, where
+
+
+def factored(n=90):
+    rng = np.random.default_rng(4)
+    return linear(n).assign(g=rng.choice(["a", "b, c", "d"], n), z=rng.normal(size=n))
+
+
+def ages(seed=0, n=80, slope=0.02, coded=6):
+    """The first ages are coded 199, and their responses are ordinary."""
+    rng = np.random.default_rng(seed)
+    age = rng.normal(40, 10, n)
+    data = pd.DataFrame({"y": slope * age + rng.normal(size=n), "age": age})
+    data.loc[: coded - 1, "age"] = 199
+    return data.assign(w=rng.uniform(0.5, 2, n), firm=np.arange(n) % (n // 8))

@@ -13,12 +13,15 @@ from cbireg import datasets, methods
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = [cbireg, *filter(inspect.ismodule, map(vars(cbireg).get, cbireg.__all__))]
-LAYERS = {
-    "exceptions": 0, "_storable": 1, "_core": 1, "_design": 2, "_text": 2, "_latex": 2,
-    "_tables": 2, "datasets": 3,
-    "_inference": 3, "_report": 4, "_results": 5, "_cbi": 6, "methods": 7, "_compare": 8,
-    "diagnostics": 8, "adapters": 8, "sklearn": 8, "simulate": 9, "_storage": 10,
-}  # fmt: skip
+# A module may import from its own line and from earlier ones, as in docs/contributing.rst.
+LAYERS = [
+    "exceptions _caller _storable _supports _options _core",
+    "_text _latex _tables _parallel datasets",
+    "_start", "_clusters _absorb", "_design", "_formula _labels", "_covariance", "_fit", "_postfit",
+    "_summary", "_explain", "_plots", "_results", "_cbi", "methods",
+    "_compare diagnostics adapters sklearn", "simulate", "_storage", "__init__",
+]  # fmt: skip
+WITHOUT_PANDAS = ("_core", "_start", "_absorb")
 
 
 def test_every_file_is_listed_with_a_source():
@@ -45,15 +48,17 @@ def test_public_names_are_deliberate_and_documented(module):
 
 
 def test_imports_follow_the_layers():
+    layers = {name: layer for layer, names in enumerate(LAYERS) for name in names.split()}
     for path in (ROOT / "cbireg").rglob("*.py"):
-        layer = LAYERS.get(path.relative_to(ROOT / "cbireg").parts[0].removesuffix(".py"), 99)
+        home = path.relative_to(ROOT / "cbireg").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for alias in node.names:
                     top, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
-                    assert top != "pandas" or layer > 1, path
-                    if top == "cbireg":
-                        assert LAYERS[rest[0]] <= layer, path
+                    assert top != "pandas" or home not in WITHOUT_PANDAS, path
+                    # This function imports a plot only when it is drawn, so any layer may have it.
+                    if top == "cbireg" and rest != ["_plots", "drawing"]:
+                        assert layers[rest[0]] <= layers[home], path
 
 
 def import_graph():

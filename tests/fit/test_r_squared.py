@@ -1,17 +1,15 @@
 """R² estimates the population's, and the papers' weighted one is labelled as such."""
 
-import json
 import re
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
-from support import SINGLE, STACKLOSS, THREE, linear, quietly
+from support import SINGLE, STACKLOSS, THREE, linear, quietly, recorded
 
 from cbireg import cbi, datasets, methods
 
-LMROB = json.loads((Path(__file__).parent / "reference" / "robustbase.json").read_text())["lmrob"]
+LMROB = recorded("robustbase")["lmrob"]
 
 
 def half_explained(n):

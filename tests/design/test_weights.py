@@ -1,19 +1,14 @@
 """Precision weights, against WLS, lmrob, and fits to the rescaled rows."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from support import EVERY, SEVERAL, THREE, linear, matrix, quietly
+from support import EVERY, SEVERAL, THREE, linear, matrix, quietly, recorded
 
 from cbireg import DataError, cbi, datasets, methods
 
-LMROB = json.loads((Path(__file__).parent / "reference" / "robustbase.json").read_text())[
-    "weighted"
-]
+LMROB = recorded("robustbase")["weighted"]
 
 
 def weighted(n=120):

@@ -1,6 +1,8 @@
 """Tables that can go into a paper: tidy frames, labels, comparisons, LaTeX and HTML."""
 
+import csv
 import html
+import io
 import pickle
 import re
 import shutil
@@ -210,3 +212,13 @@ def test_intervals_show_what_their_columns_are_and_stay_plain_frames():
     assert "<table" in boot._repr_html_() and "mean_ci_lower" in prediction._repr_html_()
     assert b"cbireg" not in pickle.dumps(prediction)
     assert pickle.loads(pickle.dumps(prediction)).summary_frame().equals(prediction.summary_frame())
+
+
+@pytest.mark.parametrize("name", ["=1+1", "@x", "-2+3", "+cmd"])
+def test_csv_cells_are_no_formulas(name):
+    data = linear(40).rename(columns={"x1": name}, index={0: name})
+    data.loc[name, "y"] += 30
+    res = methods.MM(data["y"], data[[name, "x2"]]).fit()
+    cells = [cell for row in csv.reader(io.StringIO(res.summary().as_csv())) for cell in row]
+    assert f"'{name}" in cells and name not in cells
+    assert float(cells[cells.index("x2") + 1]) == pytest.approx(res.params["x2"], abs=1e-3)

@@ -143,3 +143,20 @@ def test_bad_arrays():
     ]:
         with pytest.raises(DataError, match=message):
             CBI(endog, exog)
+
+
+@pytest.mark.parametrize(
+    ("option", "advice"),
+    [
+        ("pweights", "are sampling_weights="),
+        ("fweights", "are freq_weights="),
+        ("sample_weight", "are freq_weights=, and .* are sampling_weights="),
+        ("strata", '"strata": ...'),
+        ("aweights", "are weights="),
+        ("cluster", 'cov_type="cluster"'),
+        ("vcov", "cov_type="),
+    ],
+)
+def test_options_of_other_packages_are_steered(option, advice):
+    with pytest.raises(OptionError, match=advice):
+        cbi(THREE, linear(), **{option: "x1"})

@@ -1,20 +1,16 @@
-"""Tests of terms, of pairs of levels, of nested fits and of outliers."""
+"""Tests of coefficients, of terms, of pairs of levels and of nested fits."""
+
+import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy import stats
-from support import EVERY, THREE, linear, matrix, quietly
+from support import EVERY, THREE, factored, linear, quietly
 
 from cbireg import DataError, OptionError, cbi, methods
 
 FULL = "y ~ x1 * g + x2"
-
-
-def factored(n=90):
-    rng = np.random.default_rng(4)
-    return linear(n).assign(g=rng.choice(["a", "b, c", "d"], n), z=rng.normal(size=n))
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
@@ -131,60 +127,6 @@ def test_only_estimable_hypotheses_are_tested():
             res.t_test(hypothesis)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"method": "fdr_bh", "order": True}, {"method": "holm", "cutoff": 0.5}]
-)
-def test_outlier_test_of_ols_equals_statsmodels(options):
-    data = linear(50, bad=2, shift=(0, 6))
-    ours, theirs = methods.ols(THREE, data), smf.ols(THREE, data).fit()
-    pd.testing.assert_frame_equal(ours.outlier_test(**options), theirs.outlier_test(**options))
-
-
-def test_outlier_test_is_not_masked():
-    data = linear(80, bad=16, shift=(8, 25), spread=0.3)
-    with quietly():
-        table = cbi(THREE, data).outlier_test(cutoff=0.05)
-    assert table.index.tolist() == [*range(16)]
-    assert methods.ols(THREE, data).outlier_test(cutoff=0.05).index.min() not in range(16)
-    clean = smf.ols(THREE, data[16:]).fit().get_prediction(data[:16])
-    np.testing.assert_allclose(
-        table["student_resid"], (data["y"][:16] - clean.predicted_mean) / clean.se_obs
-    )
-
-
-def test_outlier_test_keeps_its_level_though_the_fit_rejects_good_rows():
-    with quietly():
-        fits = [
-            methods.m(THREE, linear(60, seed), psi="bisquare", tuning=2, scale=1)
-            for seed in range(200)
-        ]
-    assert np.mean([len(fit.outliers) for fit in fits]) > 1
-    flagged = sum(not fit.outlier_test(cutoff=0.05).empty for fit in fits)
-    assert stats.binom.ppf(0.005, 200, 0.05) <= flagged <= stats.binom.ppf(0.995, 200, 0.05)
-
-
-def test_outlier_test_of_several_responses_is_hotellings():
-    data = factored(40)
-    data.loc[0, ["y", "z"]] += [9, -9]
-    with quietly():
-        table = methods.mlts("y + z ~ x1 + x2 + x3", data).outlier_test()
-    x, y = matrix(data), data[["y", "z"]].to_numpy()
-    resid = y - x @ np.linalg.lstsq(x[1:], y[1:])[0]
-    cov = resid[1:].T @ resid[1:] / 35 * (1 + x[0] @ np.linalg.solve(x[1:].T @ x[1:], x[0]))
-    square = resid[0] @ np.linalg.solve(cov, resid[0])
-    expected = [np.sqrt(square), stats.f.sf(square * 34 / 70, 2, 34)]
-    np.testing.assert_allclose(table.iloc[0, :2], expected)
-
-
-def test_rows_that_cannot_be_tested():
-    data = linear(30).assign(g=["a"] * 29 + ["b"])
-    assert methods.ols("y ~ x1 + g", data).outlier_test().isna().sum().tolist() == [1, 1, 1]
-    with quietly():
-        exact = cbi("y ~ x", {"x": [1, 2, 3, 4, 5, 6], "y": [2, 4, 6, 8, 10, 0]})
-    assert exact.sresid.tolist() == [0, 0, 0, 0, 0, -np.inf]
-    assert exact.outlier_test()["bonf(p)"].tolist() == [1, 1, 1, 1, 1, 0]
-
-
 def test_bad_options():
     res = methods.ols(FULL, factored())
     with pytest.raises(OptionError, match="multipletests"):
@@ -195,3 +137,47 @@ def test_bad_options():
         res.t_test_pairwise("g", factor_labels=["p", "q"])
     with pytest.raises(OptionError, match="'x9', which is in none"):
         res.wald_test_terms(combine_terms=["x9"])
+
+
+def looms():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"wool": ["A", "B"] * 45, "tension": ["H", "L", "M"] * 30})
+    return data.assign(x=rng.normal(3, 1, 90), y=rng.normal(size=90))
+
+
+def test_a_term_in_an_interaction_is_tested_at_a_level():
+    data = looms()
+    res = methods.ols("y ~ wool * tension", data)
+    pairs = res.t_test_pairwise("tension")
+    means = data.query("wool == 'A'").groupby("tension")["y"].mean()
+    assert pairs.result_frame.loc["M-L", "coef"] == pytest.approx(means["M"] - means["L"])
+    assert pairs.result_frame.index.name == "at wool = A"
+    for test in (pairs, res.wald_test_terms(), res.f_test("tension"), res.t_test("tension[T.M]")):
+        text = " ".join(repr(test).split())
+        assert "test of tension holds at wool = A" in text and "write C(wool, Sum)" in text
+    assert not res.f_test("tension, wool:tension").notes
+
+
+def test_the_advised_coding_gives_the_average_effect():
+    data = looms()
+    pairs = methods.ols("y ~ C(wool, Sum) * tension", data).t_test_pairwise("tension")
+    means = data.groupby("tension")["y"].mean()
+    assert pairs.result_frame.loc["M-L", "coef"] == pytest.approx(means["M"] - means["L"])
+    assert not pairs.notes and pairs.result_frame.index.name is None
+    assert "holds at x = 0" in methods.ols("y ~ wool * x", data).f_test("wool").notes[0]
+    assert not methods.ols("y ~ wool * center(x)", data).f_test("wool").notes
+
+
+def test_pairs_need_memory_in_proportion_to_their_table():
+    data = linear(900).assign(g=np.arange(900) % 300)
+    res = methods.ols("y ~ x1 + C(g)", data)
+    tracemalloc.start()
+    frame = res.t_test_pairwise("g").result_frame
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 600 * len(frame)  # their contrasts alone would take 2,400 bytes each
+
+
+def test_the_contrasts_of_pairs_are_those_of_statsmodels():
+    ours, peer = methods.ols("y ~ x + tension", looms()), smf.ols("y ~ x + tension", looms()).fit()
+    np.testing.assert_allclose(*(fit.t_test_pairwise("tension").contrasts for fit in (ours, peer)))

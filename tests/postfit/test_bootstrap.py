@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from support import THREE, least_squares, linear, matrix, quietly
 
-from cbireg import FitWarning, cbi, methods
+from cbireg import FitWarning, cbi, datasets, methods
 
 
 def grouped():
@@ -77,3 +77,54 @@ def test_doubtful_resampling_warns():
         res.bootstrap(5, progress=False)
     with pytest.warns(FitWarning, match="only 4 clusters"):
         res.bootstrap(5, groups=np.arange(300) % 4, progress=False)
+
+
+def test_bootstrap_of_ols_matches_its_standard_errors():
+    res = methods.ols(THREE, linear(300))
+    boot = res.bootstrap(300, progress=False)
+    np.testing.assert_allclose(boot.bse, res.bse, rtol=0.25)
+    np.testing.assert_allclose(boot.conf_int(0.1), np.percentile(boot.draws, [5, 95], axis=0).T)
+
+
+def test_no_resample_breaks_down():
+    with pytest.warns(FitWarning, match="over a quarter"):
+        res = cbi(THREE, linear(100, bad=44, shift=(0, 50)))
+    boot = res.bootstrap(60, progress=False)
+    assert boot.failures == 0 and (boot.draws - res.params).abs().max(axis=None) < 1.5
+    pd.testing.assert_frame_equal(
+        boot.draws, res.bootstrap(60, n_jobs=2, progress=False).draws, check_exact=True
+    )
+
+
+def test_bootstrap_keeps_options_rare_levels_and_responses():
+    data = linear(40, bad=4, shift=(0, 30)).assign(g=["a"] * 39 + ["rare"])
+    plain = methods.m(THREE + " + g", data, tuning=1e6).bootstrap(20, progress=False)
+    # With that constant M is OLS, whose intercept the outliers raise by about 3.
+    assert plain.draws["Intercept"].mean() == pytest.approx(
+        methods.ols(THREE + " + g", data).params["Intercept"], abs=1
+    )
+    assert plain.failures == 0
+    res = methods.cmr("y1 + y2 ~ x1 + x2 + x3", datasets.load("cmr_example"))
+    assert res.bootstrap(5, progress=False).conf_int().index.equals(res.conf_int().index)
+
+
+def test_bootstrap_in_a_small_sample():
+    ratios = []
+    for seed in range(5):
+        res = cbi(THREE, linear(20, seed))
+        ratios.append(
+            np.ptp(res.bootstrap(80, progress=False).conf_int(), axis=1)
+            / np.ptp(res.conf_int(), axis=1)
+        )
+    assert 0.7 < np.mean(ratios) < 1.3
+
+
+def test_bootstrap_allows_for_unequal_variances():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=500)}).assign(
+        y=lambda d: d["x"] * rng.normal(size=500)
+    )
+    sandwich = smf.ols("y ~ x", data).fit(cov_type="HC2").bse
+    np.testing.assert_allclose(
+        methods.ols("y ~ x", data).bootstrap(400, progress=False).bse, sandwich, rtol=0.1
+    )

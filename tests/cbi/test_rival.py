@@ -3,7 +3,6 @@
 import io
 import pickle
 import re
-import statistics
 
 import numpy as np
 import pandas as pd
@@ -11,20 +10,10 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
-from statsmodels.robust.norms import TukeyBiweight
-from support import STACKLOSS, THREE, least_squares, linear, quietly
+from support import STACKLOSS, THREE, ages, linear, quietly
 
 import cbireg
-from cbireg import FitWarning, cbi, datasets, methods
-from cbireg._clusters.activation import Trials, activate_in_rounds
-from cbireg._core.irls import Fits, Weighting
-from cbireg._core.psi import bisquare_weight
-from cbireg._core.standardize import standardize
-from cbireg._start.candidates import scores
-from cbireg._start.evidence import trend_statistic
-from cbireg._start.moves import Moves
-from cbireg._start.separation import find_codes
+from cbireg import FitWarning, cbi, methods
 
 CODES = [*range(6)]
 
@@ -32,15 +21,6 @@ CODES = [*range(6)]
 def fit(formula, data, **options):
     with quietly():
         return cbi(formula, data, **options)
-
-
-def ages(seed=0, n=80, slope=0.02, coded=6):
-    """The first ages are coded 199, and their responses are ordinary."""
-    rng = np.random.default_rng(seed)
-    age = rng.normal(40, 10, n)
-    data = pd.DataFrame({"y": slope * age + rng.normal(size=n), "age": age})
-    data.loc[: coded - 1, "age"] = 199
-    return data.assign(w=rng.uniform(0.5, 2, n), firm=np.arange(n) % (n // 8))
 
 
 def without_codes(res, count=6):
@@ -276,91 +256,9 @@ def test_a_rejected_dose_on_a_curve_warns():
     assert any("Try a curve" in warning for warning in fit("y ~ x", data).warnings)
 
 
-@pytest.mark.parametrize(
-    ("values", "shift", "found"),
-    [
-        ([-99, -99], 0, True),
-        ([99], 0, False),  # not repeated
-        ([2.5, 2.5], 0, False),  # no gap
-        ([99, 99], 50, False),  # the response shows it
-    ],
-)
-def test_what_counts_as_a_code(values, shift, found):
-    x, y = np.random.default_rng(0).normal(size=(2, 50))
-    x[: len(values)], y[: len(values)] = values, shift
-    dummy = np.arange(50) < 3
-    codes = find_codes(np.column_stack([dummy, x]), y)
-    assert [(code.column, code.rows.sum()) for code in codes] == [(1, len(values))] * found
-
-
-def test_trend_statistic_follows_its_formula():
-    change, scaled = np.random.default_rng(0).normal(size=(2, 30))
-    scaled += change
-    c, q = change - change.mean(), np.clip(scaled - np.median(scaled), -1.345, 1.345)
-    line = smf.ols("q ~ c", pd.DataFrame({"q": q, "c": c})).fit()
-    variance = (np.sum(((q - q.mean()) * c) ** 2) + c @ c * line.mse_resid) / 2
-    assert trend_statistic(scaled, change, 2) == pytest.approx(q @ c / np.sqrt(variance))
-
-
-def test_a_move_is_that_of_least_squares():
-    data = datasets.load("pendleton_hocking")
-    x = np.column_stack([np.ones(26), data[["x1", "x2", "x3"]]])
-    problem = standardize(x, data[["y"]].to_numpy(), np.zeros(4, bool))
-    coefs = least_squares(problem.x, problem.y[0])
-    sigma = np.linalg.norm(problem.y - problem.x @ coefs) / np.sqrt(22)
-    sizes = (problem.y - problem.x @ coefs) / sigma
-    moves = Moves(problem, Fits(coefs[None, None], np.ones((1, 26)), np.array([[sigma]]), sizes, 1))
-    shifts, errors = moves.by_coefficient(moves.without(np.isin(problem.order, [10, 23])))
-    whole, part = smf.ols(THREE, data).fit(), smf.ols(THREE, data.drop([11, 24])).fit()
-    np.testing.assert_allclose(shifts, abs(part.params - whole.params) / whole.bse, rtol=1e-6)
-    np.testing.assert_allclose(errors, part.bse / whole.bse * (whole.scale / part.scale) ** 0.5)
-
-
-def test_a_move_refits_an_absorbed_factor():
-    data = ages(coded=30)
-    res = methods.ols("y ~ age", data, absorb="firm", weights="w")
-    problem = res._design.problem
-    sizes = res.sresid.to_numpy()[None, problem.order]
-    moves = Moves(problem, Fits(np.zeros((1, 1, 1)), np.ones((1, 80)), np.ones((1, 1)), sizes, 1))
-    shifts, errors = moves.by_coefficient(moves.without(problem.order < 30))
-    whole, part = (smf.wls("y ~ age + C(firm)", d, weights=d["w"]).fit() for d in (data, data[30:]))
-    assert shifts[0] == pytest.approx((abs(part.params - whole.params) / whole.bse)["age"])
-    assert errors[0] == pytest.approx(
-        (part.bse / whole.bse)["age"] * (whole.scale / part.scale) ** 0.5
-    )
-
-
 def test_a_level_whose_rows_disagree_shields_no_group():
     for seed in range(8):
         data = linear(100, seed, bad=25, shift=(10, 20), spread=0.3)
         data["g"] = np.where(data.index >= 98, "pair", "rest")
         data.loc[98:, "y"] += [40, -40]
         assert not fit(THREE + " + g", data).weights[:25].any()
-
-
-def test_leeway_widens_the_sigmas_allowed_and_not_the_standard_errors():
-    x = np.column_stack([np.ones(42), np.append(np.linspace(-1, 1, 40), [2.5, 2.5])])
-    labels, y = np.arange(42) // 40, np.append(np.zeros(40), [4.0, 4.0])
-    dffits2 = []
-    for allowed_shift in (1.0, 2.0):
-        trials = Trials(x, y[None], 1.0, Weighting(bisquare_weight), 1e-6, allowed_shift)
-        main = trials.fit(labels[None] == 0, np.zeros((1, 1, 2)))
-        dffits2.append(activate_in_rounds(trials, labels, main, np.inf, labels >= 0).dffits2[1])
-    variance = x[-1] @ np.linalg.inv(x[:40].T @ x[:40]) @ x[-1]
-    assert dffits2[0] / dffits2[1] == pytest.approx((4 + 2.25 * variance) / (1 + 2.25 * variance))
-
-
-def test_score_follows_its_formula():
-    rng = np.random.default_rng(0)
-    u = np.append(rng.normal(size=65), rng.normal(12, 4, 35))
-    problem = standardize(np.ones((100, 1)), u[:, None], np.zeros(1, bool))
-    fits = Fits(np.zeros((1, 1, 1)), np.ones((1, 100)), np.array([[2.0]]), u[None], 1)
-    far = u[np.abs(u) >= 3.5]
-    centre = statistics.median_high(far)
-    cauchy = stats.cauchy(centre, statistics.median_high(np.abs(far - centre)))
-    mixture = (1 - len(far) / 100) * stats.t(8).pdf(u) + len(far) / 100 * cauchy.pdf(u)
-    rho = TukeyBiweight(1.547645).rho
-    s_scale = optimize.brentq(lambda s: rho(2 * u / s).mean() / rho(9) - 0.5 * 0.99, 0.1, 99)
-    cost = 12 * 100 * np.mean(np.abs(u) >= 4.685) ** 4
-    expected = 99 * np.log(2) - np.log(mixture).sum() + cost + 3 * np.log(s_scale)
-    assert scores(problem, fits)[0] == pytest.approx(expected, abs=0.01)

@@ -1,8 +1,6 @@
 """LTS, the one-step estimators, REWLS and MM."""
 
-import json
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,11 +17,12 @@ from support import (
     linear,
     matrix,
     quietly,
+    recorded,
 )
 
 from cbireg import OptionError, datasets, methods, simulate
 
-LMROB = json.loads((Path(__file__).parent / "reference" / "robustbase.json").read_text())["lmrob"]
+LMROB = recorded("robustbase")["lmrob"]
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,6 @@
 """Sampling weights and the design-based covariance."""
 
 import io
-import json
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,13 +10,13 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
-from support import THREE, linear, matrix, quietly
+from support import THREE, linear, matrix, quietly, recorded
 
 import cbireg
 from cbireg import DataError, FitWarning, OptionError, cbi, compare, methods
 
 FOUR = [cbi, methods.ols, methods.m, methods.mm]
-SURVEY = json.loads((Path(__file__).parent / "reference" / "survey.json").read_text())
+SURVEY = recorded("survey")
 DESIGNS = {
     "rows": None,
     "strata": {"strata": "stratum"},

@@ -1,16 +1,13 @@
 """The published variant against the dissertation's two worked examples."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import stats
-from support import STACKLOSS, THREE, assert_printed, least_squares, linear, quietly
+from support import STACKLOSS, THREE, assert_printed, least_squares, linear, quietly, recorded
 
 from cbireg import DataError, FitWarning, OptionError, cbi, datasets
 
-PRINTED = json.loads((Path(__file__).parent / "reference" / "dissertation.json").read_text())
+PRINTED = recorded("dissertation")
 PASSES = [(name, which) for name in ("cbi_example", "stackloss") for which in ("initial", "final")]
 # The example was computed from unrounded responses, of which Table 5.1 prints three decimals.
 # What follows from them can therefore be a few units off in the last printed digit.

@@ -10,14 +10,9 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.robust.norms import TukeyBiweight
-from support import HIGH_BREAKDOWN, THREE, least_squares, linear, matrix, quietly
+from support import HIGH_BREAKDOWN, THREE, linear, matrix, quietly
 
 from cbireg import FitWarning, cbi, datasets, methods, simulate
-from cbireg._clusters.activation import Trials, activate_in_rounds
-from cbireg._core.irls import Weighting
-from cbireg._core.psi import bisquare_weight
-from cbireg._core.standardize import standardize
-from cbireg._start.separation import nested_pools
 
 TRUTH = np.array([1, 2, -1, 0.5])
 
@@ -110,21 +105,6 @@ def test_of_two_distant_pairs_the_one_that_the_fit_can_check_is_kept():
     assert right >= 15
 
 
-def pools(x, y):
-    """Return the rows that each pool leaves out."""
-    problem = standardize(
-        np.column_stack([np.ones(len(x)), x]), y[:, None], np.zeros(1 + x.shape[1], bool)
-    )
-    return [np.sort(problem.order[~pool]).tolist() for pool in nested_pools(problem, problem.h)]
-
-
-def test_removing_one_group_reveals_another():
-    points = np.random.default_rng(0).normal(size=(200, 5))
-    points[:50] = 0.3 * points[:50] + [8, -8, 0, 0, 0]
-    points[-1] = 1e12
-    assert pools(points[:, 1:], points[:, 0])[-1] == [*range(50), 199]
-
-
 def test_a_floor_in_the_response_is_not_the_fit():
     slopes = []
     for rng in rngs(40):
@@ -182,22 +162,6 @@ def test_a_true_value_far_out_shows_in_the_response():
     assert fit(THREE, data).weights[0] > 0.9
 
 
-def activate(x, y, labels, delta):
-    """Judge the clusters against the rows of label 0, with sigma known to be 1."""
-    trials = Trials(x, y[None], 1.0, Weighting(bisquare_weight), 1e-6)
-    main = trials.fit(labels[None] == 0, least_squares(x[labels == 0], y[labels == 0])[None, None])
-    return activate_in_rounds(trials, labels, main, delta, labels == 0)
-
-
-@pytest.mark.parametrize(("errors", "kept"), [(2.7, True), (3.4, False)])
-def test_a_distant_row_may_be_three_standard_errors_off(errors, kept):
-    x = np.column_stack([np.ones(201), np.append(np.linspace(-1, 1, 200), 30)])
-    y = np.append(
-        np.zeros(200), errors * np.sqrt(1 + x[-1] @ np.linalg.inv(x[:-1].T @ x[:-1]) @ x[-1])
-    )
-    assert activate(x, y, np.arange(201) // 200, 4.0).activated[1] == kept
-
-
 @pytest.mark.parametrize("method", [cbi, methods.cmr])
 def test_a_tight_batch_cannot_become_the_main_cluster(method):
     """With the far rows that are added to the sample, it has over half of those clustered."""
@@ -221,16 +185,6 @@ def test_a_weak_slope_is_checked_on_more_rows_than_are_clustered():
     data = linear(40_000).assign(y=lambda d: d["y"] - 1.96 * d["x1"])
     data.loc[:399, "x1"] = 150
     assert fit(THREE, data).params["x1"] == pytest.approx(0.04, abs=0.015)
-
-
-def test_clusters_that_pass_alone_must_pass_together():
-    """Each of these trusted clusters moves the mean a little, and all of them a lot."""
-    labels = np.append(np.zeros(40, dtype=int), np.repeat([1, 2, 3, 4], 10))
-    x, y = np.ones((80, 1)), 2.0 * (labels > 0)
-    trials = Trials(x, y[None], 1.0, Weighting(bisquare_weight), 1e-6)
-    main = trials.fit(labels[None] == 0, np.zeros((1, 1, 1)))
-    verdicts = activate_in_rounds(trials, labels, main, 1.0, labels >= 0)
-    assert verdicts.activated[1:].any() and verdicts.joint_dffits2 <= 1
 
 
 @pytest.mark.parametrize("method", HIGH_BREAKDOWN)

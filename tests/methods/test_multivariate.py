@@ -1,20 +1,18 @@
 """CMR and its peers."""
 
-import json
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from scipy import optimize, stats
-from support import SEVERAL, THREE, assert_printed, least_squares, linear, matrix, quietly
+from support import SEVERAL, THREE, assert_printed, least_squares, linear, matrix, quietly, recorded
 
 from cbireg import DataError, ExactFitWarning, cbi, compare, datasets, methods, simulate
 
 TWO = "y1 + y2 ~ x1 + x2 + x3"
 PULP = "y1 + y2 + y3 + y4 ~ x1 + x2 + x3 + x4"
-COVMCD = json.loads((Path(__file__).parent / "reference" / "robustbase.json").read_text())["covMcd"]
+COVMCD = recorded("robustbase")["covMcd"]
 
 
 def two_responses(n, seed=0):

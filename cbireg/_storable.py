@@ -41,9 +41,18 @@ class Storable:
 
 @dataclass(frozen=True)
 class Kind:
-    """A record holds the name and the fields, so neither may change once released."""
+    """How one type of value is taken apart for a record, and put together again.
+
+    A record holds the kind's name and those of its fields, so none of them may change.
+    """
 
     name: str
     types: tuple[type, ...]
+    fields: dict[str, int]  # each with the format from which on a record must have it
     split: Callable[[Any], Fields | None]  # None for a value that this kind cannot describe
     build: Callable[..., Any]  # takes the fields as keywords
+
+
+def always(names: str) -> dict[str, int]:
+    """Return the `Kind.fields` for names, with spaces between them, that every format has."""
+    return dict.fromkeys(names.split(), 0)

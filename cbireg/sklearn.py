@@ -115,7 +115,7 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
         self.coef_ = results.params.reindex(names, fill_value=0.0).to_numpy(copy=True)
         self.intercept_ = float(results.params["Intercept"]) if constant else 0.0
         self.outliers_ = np.zeros(len(used), dtype=bool)
-        self.outliers_[used] = results._estimate.rejected
+        self.outliers_[used] = results._fit.rejected
         return self
 
     def predict(self, X: Any) -> Array:

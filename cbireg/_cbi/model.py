@@ -85,9 +85,9 @@ class CBI(Model):
         results, trace = self._run(settings, choice, warnings)
         if published or not results.scale:
             return results
-        rivalry = find_rival(results, trace, settings, lambda other: self._run(other, choice)[0])
-        if rivalry is not None:
-            results._meet(rivalry)
+        found = find_rival(results._fit, trace, settings, lambda other: self._run(other, choice)[0])
+        if found is not None:
+            results._meet(*found)
         return results
 
     def _run(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,6 @@ from cbireg._core.types import Array, Rows
 from cbireg._covariance.own import Covariance, birch_variance, information_root
 from cbireg._covariance.table import CovChoice
 from cbireg._fit.model import Model
-from cbireg._fit.refits import Refitter
 from cbireg._fit.solution import Solution, exact_solution
 from cbireg._labels import Labels
 from cbireg._options import check_choice
@@ -51,7 +50,6 @@ class CBIResults(ClusteredResults, RegressionResults):
     # Defaults, also for a fit that an earlier release stored.
     _rival: "CBIResults | None" = None
     _rival_changes: Rows = np.arange(0)  # the coefficients in which it differs
-    _set_aside: Rows | None = None  # of a rival: the rows that it was made without, if any
 
     def __init__(
         self,
@@ -68,7 +66,7 @@ class CBIResults(ClusteredResults, RegressionResults):
             setup = f"{setup[:-1]}, tuned{efficiency_clause(settings.efficiency)}."
         super().__init__(model, replace(solution, warnings=warnings), setup, choice)
         if settings.variant == "published":  # it reports the weighted R² of the papers
-            self._estimate = replace(self._estimate, rsquared=None)
+            self._fit = replace(self._fit, estimate=replace(self._fit.estimate, rsquared=None))
         self._record_clusters(trace.labels, trace.activation, trace.h)
         self._record_barred(trace, settings)
         spread = error_unit(problem)[0]
@@ -77,7 +75,7 @@ class CBIResults(ClusteredResults, RegressionResults):
         self._steps = np.concatenate([problem.user_coefs(coefs) for coefs in trace.steps])
         self._step_scales = [scale * spread for scale in trace.scales]
         self._pi = problem.user_rows(np.broadcast_to(trace.activation.fit.pi, problem.n), 1)
-        self._distances = problem.user_rows(trace.square_distances)
+        self._fit = replace(self._fit, anchor_distances=problem.user_rows(trace.square_distances))
         if trace.history is None:
             self._passes = problem.take(trace.sample).without_memo(), trace.initial, trace.final
         else:
@@ -85,7 +83,7 @@ class CBIResults(ClusteredResults, RegressionResults):
 
     def _record_barred(self, trace: Trace, settings: Settings) -> None:
         """Note the clusters that got no trial, and why."""
-        problem = self._design.problem
+        problem = self._fit.design.problem
         reasons = {
             "contradicted by the other rows": trace.barred,
             "left out of this rival": settings.left_out(problem),
@@ -97,13 +95,15 @@ class CBIResults(ClusteredResults, RegressionResults):
             for cluster in np.flatnonzero(mostly(problem.user_rows(rows), self._labels)).tolist()
         ]
 
-    def _meet(self, rivalry: Rivalry) -> None:
+    def _meet(self, rival: "CBIResults", rivalry: Rivalry) -> None:
         """Take a rival, and give each of the two fits its warning."""
-        rival = cast("CBIResults", rivalry.rival)
         self._rival, self._rival_changes = rival, rivalry.changed
-        rival._set_aside = np.arange(0) if rivalry.left_out is None else rivalry.left_out
-        for fit, warning in ((self, rivalry.warning()), (rival, rivalry.rival_warning())):
-            fit._estimate = replace(fit._estimate, warnings=(warning, *fit._estimate.warnings))
+        set_aside = np.arange(0) if rivalry.left_out is None else rivalry.left_out
+        rival._fit = replace(rival._fit, set_aside=set_aside)
+        for results, warning in ((self, rivalry.warning()), (rival, rivalry.rival_warning())):
+            estimate = results._fit.estimate
+            estimate = replace(estimate, warnings=(warning, *estimate.warnings))
+            results._fit = replace(results._fit, estimate=estimate)
 
     def _remember(self, options: dict[str, Any]) -> None:
         super()._remember(options)
@@ -116,18 +116,11 @@ class CBIResults(ClusteredResults, RegressionResults):
             results._rival = self._rival._with_covariance(choice)
         return results
 
-    def _refitter(self) -> Refitter:
-        if self._set_aside is None:
-            return super()._refitter()
-        with np.errstate(all="ignore"):
-            fitted = self._design.exog @ self._estimate.params[0]
-        return Refitter(self._model, self._options, self._set_aside, fitted)
-
     def _layout(self, rename: Labels, *, full: bool) -> Layout:
         layout = super()._layout(rename, full=full)
         if self._rival is None:
             return layout
-        section = rival_section(self, self._rival, self._rival_changes, rename)
+        section = rival_section(self._fit, self._rival._fit, self._rival_changes, rename)
         return layout._replace(about_warnings=section)
 
     @property
@@ -149,9 +142,6 @@ class CBIResults(ClusteredResults, RegressionResults):
         ([11, 17, 18], [11, 17, 18, 24])
         """
         return self._rival
-
-    def _square_distances(self) -> Array:
-        return self._distances
 
     def _clustering(self, which: str = "final") -> AnchorClustering:
         return getattr(self.cluster_history, check_choice("which", which, ("final", "initial")))
@@ -187,13 +177,13 @@ class CBIResults(ClusteredResults, RegressionResults):
     @cached_property
     def cluster_history(self) -> ClusterHistory:
         """The ``initial`` and ``final`` clustering; see :class:`cbireg.AnchorClustering`."""
-        return describe_passes(self._design, *self._passes, self._labels)
+        return describe_passes(self._fit.design, *self._passes, self._labels)
 
     @property
     def steps(self) -> pd.DataFrame:
         """The coefficients at each stage: ``initial_ols``, ``main_ols``, ``main_bi``, ``final``."""
-        stages = np.concatenate([self._steps, self._estimate.params]).T
-        return pd.DataFrame(stages, self._design.exog_names, _STEPS)
+        stages = np.concatenate([self._steps, self._fit.params]).T
+        return pd.DataFrame(stages, self._fit.design.exog_names, _STEPS)
 
     def joint_influence(self) -> pd.DataFrame:
         """Return each minor cluster's influence on least squares for all the rows.
@@ -201,7 +191,7 @@ class CBIResults(ClusteredResults, RegressionResults):
         The columns are those of :func:`cbireg.diagnostics.joint_influence`. They are NaN for
         a cluster without which the model cannot be fitted.
         """
-        problem = self._design.problem
+        problem = self._fit.design.problem
         labels = self._labels[problem.order]
         deletions = Deletions(problem.x, problem.y[0], problem.cases)
         index = pd.RangeIndex(1, len(self._activated), name="cluster")

@@ -19,6 +19,7 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._covariance.table import choose_covariance
 from cbireg._design.design import Design
 from cbireg._fit.estimate import with_covariance
+from cbireg._fit.fit import Fit
 from cbireg._start.evidence import is_tight
 from cbireg._start.moves import Moves
 from cbireg._start.separation import Code, find_codes
@@ -57,27 +58,28 @@ def _reach(moves: Array, errors: Array) -> Array:
 
 
 def find_rival(
-    fit: CBIResults, trace: Trace, settings: Settings, run: Callable[[Settings], CBIResults]
-) -> Rivalry | None:
-    """Return the first proposal that differs once it is fitted."""
-    design, problem = fit._design, fit._design.problem
+    fit: Fit, trace: Trace, settings: Settings, run: Callable[[Settings], CBIResults]
+) -> tuple[CBIResults, Rivalry] | None:
+    """Return the first proposal that differs once it is fitted, and how it differs."""
+    design, problem = fit.design, fit.design.problem
     codes = _codes(design)
     for proposal in islice(_proposals(fit, trace, settings, codes), constants.MOST_RIVAL_FITS):
         try:
-            rival = run(proposal.settings)
+            results = run(proposal.settings)
         except (DataError, CollinearColumnsError):  # the other rows cannot fit the model
             continue
-        shares = [problem.share(one._estimate.rejected[problem.order]) for one in (fit, rival)]
+        rival = results._fit
+        shares = [problem.share(one.rejected[problem.order]) for one in (fit, rival)]
         if shares[0] <= constants.NEAR_BREAKDOWN < shares[1]:
             continue
         unit = _default_errors(fit)
-        moves = np.abs(rival._estimate.params - fit._estimate.params)[0] / unit
+        moves = np.abs(rival.params - fit.params)[0] / unit
         errors = _default_errors(rival) / unit
         if proposal.matters(moves, errors):
             changed = np.flatnonzero(proposal.changed(moves, errors))
             changed = changed[np.argsort(-_reach(moves, errors)[changed], kind="stable")]
             left_out, remote = proposal.settings.without, proposal.remote
-            return Rivalry(fit, rival, changed, moves, errors, left_out, remote, codes)
+            return results, Rivalry(fit, rival, changed, moves, errors, left_out, remote, codes)
     return None
 
 
@@ -92,17 +94,17 @@ def _codes(design: Design) -> list[Code]:
     return codes
 
 
-def _default_errors(fit: CBIResults) -> Array:
+def _default_errors(fit: Fit) -> Array:
     """Return the default standard errors, so that ``cov_type`` has no say in the rival."""
-    estimate = fit._estimate
-    choice = choose_covariance(fit._design, None, None, tuple(estimate.formulas))
+    estimate = fit.estimate
+    choice = choose_covariance(fit.design, None, None, tuple(estimate.formulas))
     if estimate.cov_type != choice.name:
-        estimate = with_covariance(fit._design.problem, estimate, choice)
+        estimate = with_covariance(fit.design.problem, estimate, choice)
     return np.linalg.norm(estimate.error_root) * np.linalg.norm(estimate.root, axis=1)
 
 
 def _proposals(
-    fit: CBIResults, trace: Trace, settings: Settings, codes: list[Code]
+    fit: Fit, trace: Trace, settings: Settings, codes: list[Code]
 ) -> Iterator[_Proposal]:
     """Yield the fits to try: without a code, from each runner-up, and without another group."""
     yield from _without_each(fit, trace, settings, [np.flatnonzero(c.rows) for c in codes], True)
@@ -112,13 +114,13 @@ def _proposals(
 
 
 def _without_each(
-    fit: CBIResults, trace: Trace, settings: Settings, groups: list[Rows], coded: bool
+    fit: Fit, trace: Trace, settings: Settings, groups: list[Rows], coded: bool
 ) -> list[_Proposal]:
     """Propose to leave out each group that one step shows to matter, the most influential first.
 
     That screen assumes one error variance. The refit is then judged by the default covariance.
     """
-    problem, final = fit._design.problem, trace.activation.fit
+    problem, final = fit.design.problem, trace.activation.fit
     kept = problem.user_means(final.weights[0]) > 0
     distinct = {np.unique(rows[kept[rows]]).tobytes(): rows for rows in groups if kept[rows].any()}
     if not distinct:

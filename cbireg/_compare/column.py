@@ -11,7 +11,7 @@ from statsmodels.robust.robust_linear_model import RLM
 
 from cbireg._core.psi import far_rows
 from cbireg._covariance.table import CORRELATED
-from cbireg._fit.quantities import TIDY_COLUMNS
+from cbireg._fit.fit import TIDY_COLUMNS
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg.exceptions import DataError
@@ -103,7 +103,7 @@ def fit_figures(fit: Any) -> FitFigures:
         "precision": isinstance(getattr(fit, "model", None), WLS) and np.ptp(fit.model.weights)
     }
     if isinstance(fit, Results):
-        design = fit._design
+        design = fit._fit.design
         counted = design.case_weights is not None and not design.sampled
         kinds = {
             "precision": design.weights is not None,
@@ -111,7 +111,7 @@ def fit_figures(fit: Any) -> FitFigures:
             "sampling": design.sampled,
         }
     if isinstance(fit, RegressionResults):
-        name = fit._rsquared_fact()[0] + " within" * bool(fit._design.absorbed)
+        name = fit._rsquared_fact()[0] + " within" * bool(fit._fit.design.absorbed)
     return FitFigures(nobs, rsquared, name, ", ".join(kind for kind in kinds if kinds[kind]))
 
 
@@ -126,10 +126,14 @@ def covariance_name(column: Column, fit: Any) -> str:
 
 
 def _ours(results: Results, alpha: float) -> Column:
-    names, estimate = results._design.endog_names, results._estimate
-    index = results._coefficient_index() if len(names) > 1 else pd.Index(results._design.exog_names)
+    names, estimate = results._fit.design.endog_names, results._fit.estimate
+    index = (
+        results._fit.coefficient_index()
+        if len(names) > 1
+        else pd.Index(results._fit.design.exog_names)
+    )
     table = _table(
-        estimate.params.ravel(), results._errors().ravel(), results.conf_int(alpha), index
+        estimate.params.ravel(), results._fit.errors.ravel(), results.conf_int(alpha), index
     )
     scale = pd.Series(np.atleast_1d(results.scale), names)
     rejected = results._by_row(estimate.rejected, "rejected")
@@ -142,7 +146,7 @@ def _ours(results: Results, alpha: float) -> Column:
         results.warnings,
         cov_type=estimate.cov_type if estimate.formulas else "own",
         cov_words=estimate.cov_words if estimate.cov_type in (*CORRELATED, "design") else "",
-        absorbed=tuple(results._design.absorbed),
+        absorbed=tuple(results._fit.design.absorbed),
     )
 
 

@@ -22,7 +22,7 @@ from cbireg._compare.table import (
 )
 from cbireg._covariance.table import choose_covariance
 from cbireg._design.table import DataTable
-from cbireg._fit.quantities import TIDY_COLUMNS
+from cbireg._fit.fit import TIDY_COLUMNS
 from cbireg._formula.formula import formula_design
 from cbireg._labels import Labels, coefficient_name
 from cbireg._options import check_choice, check_flag, check_share, known_options
@@ -197,7 +197,7 @@ class Comparison(Storable):
 
     def _design_notes(self, rename: Labels) -> Sequence[str]:
         """Return the notes on the model that all the fits share, with the user's names."""
-        ours = [fit._design for fit in self._results.values() if isinstance(fit, Results)]
+        ours = [fit._fit.design for fit in self._results.values() if isinstance(fit, Results)]
         if not (rename and self._notes and ours):
             return self._notes
         return design_notes(replace(ours[0], level_fit=None), rename)
@@ -205,7 +205,7 @@ class Comparison(Storable):
     def _labels(self, labels: Any) -> Labels:
         names = [str(name) for name in [*np.ravel(self.params.index.tolist()), *self.scale.index]]
         for fit in self._results.values():
-            names += fit._design.printed_names if isinstance(fit, Results) else []
+            names += fit._fit.design.printed_names if isinstance(fit, Results) else []
         return Labels(labels, names)
 
     @known_options
@@ -300,7 +300,7 @@ class Comparison(Storable):
         ['OLS', 'M', 'BI', 'CBI']
         """
         name = leading_fit(self._results, variable, response)
-        lead = self._results[name]
+        lead = self._results[name]._fit
         grid = reference_grid(lead, at, data)
         if variable is None:  # all but those that `at` holds at one value
             axes = (grid.axes[name] for name in grid.variables)
@@ -314,7 +314,7 @@ class Comparison(Storable):
             variables,
             partial(lines_along, self._results, lead, response=response, data=data),
             note=f"Only the rows of {name} are drawn." * use_other_rows(self._results, lead),
-            response=lead._response_number(response),
+            response=lead.response_number(response),
             label=label,
             rename=self._labels(labels),
             ax=ax,
@@ -328,8 +328,8 @@ class Comparison(Storable):
         for fit in self._results.values():
             if not isinstance(fit, Results):
                 continue
-            for term, columns in fit._design.terms.items():
-                own = names.isin([fit._design.exog_names[column] for column in columns])
+            for term, columns in fit._fit.design.terms.items():
+                own = names.isin([fit._fit.design.exog_names[column] for column in columns])
                 known.setdefault(term, np.flatnonzero(own).tolist())
         several = pd.api.types.is_list_like(terms) and not (
             isinstance(terms, tuple) and index.nlevels > 1
@@ -361,7 +361,7 @@ def _number_repeats(column: pd.Series) -> pd.Series:
 def _warn_once(outcomes: Mapping[str, Any]) -> None:
     """Issue the fits' warnings as one, with a line for each kind."""
     fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Results)}
-    warnings = {name: fit._estimate.warnings for name, fit in fits.items()}
+    warnings = {name: fit._fit.estimate.warnings for name, fit in fits.items()}
     if kinds := {type(warning) for some in warnings.values() for warning in some}:
         lines = (f"{names}: {message}" for message, names in gathered_warnings(warnings).items())
         warn_caller((kinds.pop() if len(kinds) == 1 else FitWarning)("\n".join(lines)))

@@ -23,6 +23,7 @@ from cbireg._covariance.survey import DesignBased
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
 from cbireg._design.values import Levels
+from cbireg._fit.fit import Fit
 from cbireg._fit.refits import Refitter
 from cbireg._parallel import run_each
 from cbireg._postfit.hausman import fit_estimator
@@ -45,12 +46,12 @@ class Folds:
     count: int  # of the folds
 
     @classmethod
-    def of(cls, fits: list[Results]) -> "Folds":
+    def of(cls, fits: list[Fit]) -> "Folds":
         """Deal in the order of the response, so that each fold gets its share of the outliers."""
-        design = fits[0]._design
+        design = fits[0].design
         y, counts = design.endog[:, 0], design.counts * np.ones(len(design.index))
         # Ties are broken by the regressors, so that the order of the rows has no say.
-        marks = np.sum([hash_rows([*np.array(fit._design.exog.T)]) for fit in fits], axis=0)
+        marks = np.sum([hash_rows([*np.array(fit.design.exog.T)]) for fit in fits], axis=0)
         order = np.lexsort((design.cases, marks, y))
         groupings = [codes for fit in fits for codes in _groupings(fit)]
         if not groupings:
@@ -73,9 +74,9 @@ class Folds:
         return np.ceil((self.counts - (fold - self.firsts) % self.count) / self.count)
 
 
-def _groupings(fit: Results) -> list[Rows]:
+def _groupings(fit: Fit) -> list[Rows]:
     """Return the groupings within which a fit takes its errors to be correlated."""
-    estimator = fit_estimator(fit._estimate)
+    estimator = fit_estimator(fit.estimate)
     if isinstance(estimator, Clustered):
         return list(estimator.groups.values())
     if isinstance(estimator, DesignBased) and estimator.units is not None:
@@ -90,11 +91,11 @@ def _groupings(fit: Results) -> list[Rows]:
 def cross_validate(fits: Mapping[str, Any], n_jobs: int, progress: bool) -> pd.DataFrame:
     """Return each fit's ``error``, its ``difference`` from the least, and that one's error."""
     _check_alike(fits)
-    results = list(fits.values())
-    design, folds = results[0]._design, Folds.of(results)
+    results = [each._fit for each in fits.values()]
+    design, folds = results[0].design, Folds.of(results)
     tasks = list(product(range(len(results)), range(folds.count)))
     new_levels = _nested_factor(results, folds.units)
-    task = _HeldOut([fit._refitter() for fit in results], folds, new_levels)
+    task = _HeldOut([Refitter.of(fit) for fit in results], folds, new_levels)
     outcomes = run_each(task, tasks, n_jobs, progress)
 
     resid = {}
@@ -165,7 +166,7 @@ class _HeldOut:
 
     def __call__(self, task: tuple[int, int]) -> Array | str:
         refitter, held = self.refitters[task[0]], self.folds.held_out(task[1])
-        design = refitter.model._design
+        design = refitter.design
         left = self.folds.counts - held
         training = design
         if design.case_weights is not None and design.case_weights.counted:
@@ -177,9 +178,9 @@ class _HeldOut:
         # A column that the other folds leave open gets the coefficient 0.
         exog = np.delete(design.exog[held > 0], list(redundant), axis=1)
         with np.errstate(all="ignore"):
-            resid = design.endog[held > 0, 0] - exog @ fit._estimate.params[0]
+            resid = design.endog[held > 0, 0] - exog @ fit.params[0]
         if design.absorbed:
-            resid -= self._effects(design, fit._design, rows, held > 0)
+            resid -= self._effects(design, fit.design, rows, held > 0)
         if self.new_levels is None:
             return resid
         return resid - _medians_of_others(resid, self.new_levels[held > 0])
@@ -199,13 +200,13 @@ class _HeldOut:
         return np.where(determined(levels, used, levels.take(held)), total, np.nan)
 
 
-def _nested_factor(fits: list[Results], units: Rows | None) -> Rows | None:
+def _nested_factor(fits: list[Fit], units: Rows | None) -> Rows | None:
     """Return the finest factor of any fit whose levels lie within the groups."""
     if units is None:
         return None
     nested = [
         factor.values
-        for design in (fit._design for fit in fits)
+        for design in (fit.design for fit in fits)
         for name, factor in (design.factors | design.absorbed).items()
         if (name in design.terms or name in design.absorbed) and is_nested(factor.values, units)
     ]
@@ -225,9 +226,9 @@ def _medians_of_others(values: Array, codes: Rows) -> Array:
     return medians
 
 
-def _common_roots(fits: list[Results]) -> Array:
+def _common_roots(fits: list[Fit]) -> Array:
     """Return the roots of the precision weights if all the fits have the same, or else ones."""
-    first, *others = (fit.prior_weights.to_numpy() for fit in fits)
+    first, *others = (fit.precisions for fit in fits)
     if all(np.array_equal(first, weights) for weights in others):
         return np.sqrt(first)
     return np.ones(len(first))
@@ -249,9 +250,9 @@ def _check_alike(fits: Mapping[str, Any]) -> None:
     for name, fit in fits.items():
         if not isinstance(fit, Results):
             raise DataError(f"cross_validate refits, so it needs cbireg's fits; {name!r} is not.")
-        if len(fit._design.endog_names) > 1:
+        if len(fit._fit.design.endog_names) > 1:
             raise DataError(f"cross_validate takes fits to one response; {name!r} has several.")
-    (first, ours), *others = ((name, fit._design) for name, fit in fits.items())
+    (first, ours), *others = ((name, fit._fit.design) for name, fit in fits.items())
     for name, theirs in others:
         pair = f"but {first!r} and {name!r}"
         if not ours.index.equals(theirs.index):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Array
+from cbireg._fit.fit import Fit
 from cbireg._formula.variables import model_variables
 from cbireg._postfit.effect import Effect
 from cbireg._postfit.grid import Axis, Grid
@@ -27,11 +28,11 @@ class Line:
 
 def leading_fit(fits: Mapping[str, Any], variable: str | None, response: str | None) -> str:
     """Name the fit that places the rows: the last CBI fit, or robust one, with the variable."""
-    ours = {name: fit for name, fit in fits.items() if isinstance(fit, Results)}
+    ours = {name: fit._fit for name, fit in fits.items() if isinstance(fit, Results)}
     if not ours:
         raise DataError("plot_fit needs at least one fit of cbireg's, to read the variables from.")
     responses = {
-        name: fit._design.endog_names[fit._response_number(response)] for name, fit in ours.items()
+        name: fit.design.endog_names[fit.response_number(response)] for name, fit in ours.items()
     }
     if len(set(responses.values())) > 1:
         raise DataError(
@@ -40,15 +41,15 @@ def leading_fit(fits: Mapping[str, Any], variable: str | None, response: str | N
 
     def rank(name: str) -> tuple[bool, ...]:
         fit = ours[name]
-        has_it = variable is None or variable in model_variables(fit._design)
-        return has_it, fit.model._name == "CBI", fit.model._name != "OLS"
+        has_it = variable is None or variable in model_variables(fit.design)
+        return has_it, fit.method == "CBI", fit.method != "OLS"
 
     return max(reversed(ours), key=rank)
 
 
 def lines_along(
     fits: Mapping[str, Any],
-    lead: Results,
+    lead: Fit,
     grid: Grid,
     variable: str,
     response: str | None,
@@ -58,8 +59,9 @@ def lines_along(
     lines = {}
     for name, fit in fits.items():
         if isinstance(fit, Results):
-            own = _matched(reference_grid(fit, None, data), grid, variable)
-            effect = Effect.of(fit, own, variable, None, fit._response_number(response), None)
+            own = _matched(reference_grid(fit._fit, None, data), grid, variable)
+            which = fit._fit.response_number(response)
+            effect = Effect.of(fit._fit, own, variable, None, which, None)
             lines[name] = Line(effect.along, effect.means[0])
         else:
             lines[name] = Line(
@@ -68,10 +70,10 @@ def lines_along(
     return lines
 
 
-def use_other_rows(fits: Mapping[str, Any], lead: Results) -> bool:
+def use_other_rows(fits: Mapping[str, Any], lead: Fit) -> bool:
     """Tell whether any fit has a row that the leading one lacks."""
-    ours = (fit._design.index for fit in fits.values() if isinstance(fit, Results))
-    return not all(index.isin(lead._design.index).all() for index in ours)
+    ours = (fit._fit.design.index for fit in fits.values() if isinstance(fit, Results))
+    return not all(index.isin(lead.design.index).all() for index in ours)
 
 
 def _matched(own: Grid, lead: Grid, variable: str) -> Grid:
@@ -88,9 +90,9 @@ def _matched(own: Grid, lead: Grid, variable: str) -> Grid:
     return own
 
 
-def _coefficients(name: str, fit: Any, lead: Results) -> Array:
+def _coefficients(name: str, fit: Any, lead: Fit) -> Array:
     """Return another package's coefficients on the leading fit's columns, if they are those."""
-    design, params = lead._design, pd.Series(getattr(fit, "params", np.nan))
+    design, params = lead.design, pd.Series(getattr(fit, "params", np.nan))
     fitted = pd.Series(getattr(fit, "fittedvalues", np.nan))
     coefs = params.reindex(design.exog_names, fill_value=0.0).to_numpy()
     same_rows = not (design.aliases or design.absorbed) and fitted.index.equals(design.index)
@@ -99,6 +101,6 @@ def _coefficients(name: str, fit: Any, lead: Results) -> Array:
     if not (same_rows and np.allclose(design.exog @ coefs, fitted, atol=1e-8 * fitted.abs().max())):
         raise DataError(
             f"plot_fit cannot draw {name!r}. A fit of another package must be linear in the terms "
-            f"of the {lead.model._name} fit, with its rows and its response."
+            f"of the {lead.method} fit, with its rows and its response."
         )
     return coefs

@@ -112,7 +112,7 @@ def rejected_table(columns: Mapping[str, Column], fits: Mapping[str, Any]) -> li
     for name, column in columns.items():
         fit, rejected = fits[name], column.rejected.to_numpy()
         named = (
-            row_names(fit._design, rejected)
+            row_names(fit._fit.design, rejected)
             if isinstance(fit, Results)
             else column.rejected.index[rejected]
         )

@@ -13,7 +13,7 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._design.values import Levels, plain
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._formula.variables import check_same_rows
 from cbireg._summary.rows import is_year, naming_factors
 from cbireg._text import figure, label
@@ -130,9 +130,9 @@ class Variable:
         return float(np.ptp(np.quantile(distinct, [0.25, 0.75]))) if len(distinct) > 1 else 1.0
 
 
-def gather_columns(fit: Fitted, data: Any) -> list[Variable]:
+def gather_columns(fit: Fit, data: Any) -> list[Variable]:
     """Return the model's variables, and given the frame, its other columns and its index."""
-    design, rejected = fit._design, fit._estimate.rejected
+    design, rejected = fit.design, fit.rejected
     kept, known = ~rejected, data is not None or design.table.source is not None
     frame = design.align(data) if known else pd.DataFrame(index=design.index)
     if data is not None:
@@ -163,7 +163,7 @@ def gather_columns(fit: Fitted, data: Any) -> list[Variable]:
         others = [c for c in others if c.numbers is None or not c.values.is_monotonic_increasing]
     rows = np.union1d(spread_rows(len(rejected), _GLANCE), np.flatnonzero(rejected)[:_GLANCE])
     ranked = rows[np.argsort(design.endog[rows, 0], kind="stable")]
-    fitted = rank_misfit(fit._fitted(design.exog)[0, ranked], design.endog[ranked, 0])
+    fitted = rank_misfit(fit.fitted_values()[0, ranked], design.endog[ranked, 0])
     response = design.endog[ranked, 0]
     return columns + [c for c in others if _can_explain(c, ranked, response, fitted)]
 
@@ -219,10 +219,10 @@ def _counts_rows(column: Variable) -> bool:
     return column.name in _COUNTERS and column.values.is_monotonic_increasing
 
 
-def _is_sorted_by_response(fit: Fitted) -> bool:
+def _is_sorted_by_response(fit: Fit) -> bool:
     """Tell whether the response rises or falls from row to row, though the fit does not."""
-    observed = fit._design.endog[:, 0]
-    steps = (np.sign(np.diff(values)) for values in (observed, observed - fit._residuals()[0]))
+    observed = fit.design.endog[:, 0]
+    steps = (np.sign(np.diff(values)) for values in (observed, observed - fit.residuals()[0]))
     response, fitted = (abs(step.sum()) / max(np.count_nonzero(step), 1) for step in steps)
     return bool(fitted < _SORTED < response and len(np.unique(observed[:_GLANCE])) > 2)
 

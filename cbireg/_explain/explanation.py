@@ -12,10 +12,10 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._explain.columns import Variable, gather_columns
 from cbireg._explain.grouping import LEVEL, Group, find_groups, signed_distances
 from cbireg._explain.traits import advise, at_bounds, describe, find_traits
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._storable import Storable
 from cbireg._summary.rows import downweighted_rows, in_sigmas, row_names, weight_share, weight_text
-from cbireg._summary.summary import extreme_rows_note, model_title
+from cbireg._summary.summary import extreme_rows_note
 from cbireg._tables import WIDTH, Bullets, Part, Summary, Table
 from cbireg._text import counted, figure, first_few, label, row_list, to_error
 
@@ -41,8 +41,8 @@ class Explanation(Storable):
 
     _positions: Sequence[Rows] | None = None  # of each group's rows; 0.2 did not store them
 
-    def __init__(self, fit: Fitted, data: Any) -> None:
-        index, rejected = fit._design.index, fit._estimate.rejected
+    def __init__(self, fit: Fit, data: Any) -> None:
+        index, rejected = fit.design.index, fit.rejected
         columns = gather_columns(fit, data)
         distances, kept = signed_distances(fit), ~rejected
         groups = find_groups(fit, columns, distances) if rejected.any() else []
@@ -68,11 +68,11 @@ class Explanation(Storable):
         numbers = pd.RangeIndex(1, len(groups) + 1, name="group")
         self._groups = pd.DataFrame(records, numbers, ["size", "members", "resid", "traits"])
         self._groups = self._groups.astype({"size": np.dtype(int), "resid": np.dtype(float)})
-        moved = fit._estimate.params.ravel() + _moves(fit, [group.rows for group in groups])
-        self._params = pd.DataFrame(moved.T, fit._coefficient_index(), numbers)
+        moved = fit.params.ravel() + _moves(fit, [group.rows for group in groups])
+        self._params = pd.DataFrame(moved.T, fit.coefficient_index(), numbers)
         low = downweighted_rows(fit)
         self._downweighted = pd.DataFrame(
-            {"weight": fit._estimate.weights[low], "resid": distances[low]}, index[low]
+            {"weight": fit.weights[low], "resid": distances[low]}, index[low]
         )
         parts: list[Part] = [_overview(fit, len(groups), columns, searched=data is not None)]
         parts += [
@@ -84,11 +84,11 @@ class Explanation(Storable):
             others = kept & ~faint.rows
             rules = find_traits(faint, columns, others, level)
             traits = [describe(rule, faint.rows, others) for rule in rules]
-            parts.append(self._downweighted_note(fit, row_names(fit._design, low), traits))
+            parts.append(self._downweighted_note(fit, row_names(fit.design, low), traits))
         elif not groups:
             parts += extreme_rows_note(fit)
         parts += [f"Warning: {message}" for message in fit.warnings]
-        self._summary = Summary(f"Outliers of the {model_title(fit)}", parts)
+        self._summary = Summary(f"Outliers of the {fit.title}", parts)
 
     def __repr__(self) -> str:
         return self._summary.as_text()
@@ -127,7 +127,7 @@ class Explanation(Storable):
         """Return the explanation as LaTeX, which needs the booktabs package."""
         return self._summary.as_latex()
 
-    def _downweighted_note(self, fit: Fitted, rows: pd.Index, traits: list[str]) -> Bullets:
+    def _downweighted_note(self, fit: Fit, rows: pd.Index, traits: list[str]) -> Bullets:
         count, first = len(self._downweighted), self._downweighted.set_axis(rows).head(_MOST_NAMED)
         names = [
             f"{label(row)} ({weight_text(weight)}, {in_sigmas(fit, resid)})"
@@ -138,9 +138,9 @@ class Explanation(Storable):
         return Bullets(heading, [*traits, f"Weight and residual: {', '.join(names)}{more}"])
 
 
-def _account(fit: Fitted, number: int, group: Group, lines: list[str], resid: Array) -> Bullets:
+def _account(fit: Fit, number: int, group: Group, lines: list[str], resid: Array) -> Bullets:
     """Put a group's size and place above some lines about it, and its rows below them."""
-    members = row_names(fit._design, group.rows)
+    members = row_names(fit.design, group.rows)
     rows = [f"Rows: {row_list(members, WIDTH - 10)}"]
     if len(members) <= _SMALL_GROUP:
         rows = observed_and_fitted(fit, np.flatnonzero(group.rows))
@@ -148,10 +148,10 @@ def _account(fit: Fitted, number: int, group: Group, lines: list[str], resid: Ar
     return Bullets(f"Group {number}: {size}, {place(fit, group.rows, resid)}", [*lines, *rows])
 
 
-def _overview(fit: Fitted, groups: int, columns: list[Variable], *, searched: bool) -> str:
-    count = int(fit._estimate.rejected.sum())
+def _overview(fit: Fit, groups: int, columns: list[Variable], *, searched: bool) -> str:
+    count = int(fit.rejected.sum())
     if not count:
-        return f"None of the {fit._row_count:,} rows is rejected, so there is nothing to explain."
+        return f"None of the {fit.row_count:,} rows is rejected, so there is nothing to explain."
     where = "the model's variables; explain(data) also searches the other columns and the index"
     if searched:
         others = sum(column.role == "unused" for column in columns)
@@ -162,21 +162,21 @@ def _overview(fit: Fitted, groups: int, columns: list[Variable], *, searched: bo
             parts.append("the index")
         where = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
     return (
-        f"{count:,} of {fit._row_count:,} rows {'are' if count > 1 else 'is'} rejected, in "
+        f"{count:,} of {fit.row_count:,} rows {'are' if count > 1 else 'is'} rejected, in "
         f"{counted(groups, 'group')}. Each is compared with the rows kept (the others) on {where}."
     )
 
 
-def _moves(fit: Fitted, groups: list[Mask]) -> Array:
+def _moves(fit: Fit, groups: list[Mask]) -> Array:
     """Return the change in the coefficients from giving each group full weight."""
-    problem, estimate = fit._design.problem, fit._estimate
+    problem, estimate = fit.design.problem, fit.estimate
     moves = np.zeros((len(groups), estimate.params.size))
     if not groups:
         return moves
     weights = estimate.weights
     if np.isin(weights, (0, 1)).all():  # a trimmed fit is judged as one to all its kept rows
         weights = 1.0 - estimate.rejected
-    weights, resid = weights[problem.order], problem.weigh(fit._residuals()[:, problem.order])
+    weights, resid = weights[problem.order], problem.weigh(fit.residuals()[:, problem.order])
     information = gram(problem.x, weights * problem.cases)
     for move, group in zip(moves, groups, strict=True):
         rows = np.flatnonzero(group[problem.order])
@@ -190,11 +190,11 @@ def _moves(fit: Fitted, groups: list[Mask]) -> Array:
     return moves
 
 
-def _moves_table(fit: Fitted, moved: pd.DataFrame) -> list[Part]:
+def _moves_table(fit: Fit, moved: pd.DataFrame) -> list[Part]:
     """Show the coefficients that some group would move most, in standard errors."""
     if moved.empty:
         return []
-    params, errors = fit._estimate.params.ravel(), fit._errors().ravel()
+    params, errors = fit.params.ravel(), fit.errors.ravel()
     shifts = (moved.to_numpy() - params[:, None]) / errors[:, None]
     shown = np.sort(np.argsort(-np.abs(shifts).max(axis=1), kind="stable")[:_MOST_TERMS])
     rows = []
@@ -213,10 +213,10 @@ def _moves_table(fit: Fitted, moved: pd.DataFrame) -> list[Part]:
     return [Table(heading, rows, "l" + "r" * (len(heading) - 1)), *notes]
 
 
-def place(fit: Fitted, rows: Mask, resid: Array) -> str:
+def place(fit: Fit, rows: Mask, resid: Array) -> str:
     """Say how far from the fit a group lies, and on which side. ``resid`` is in sigma."""
-    unit = "σ" if fit._estimate.resid_root.any() else ""
-    names, above, below = fit._design.endog_names, resid[resid >= 0], -resid[resid < 0]
+    unit = "σ" if fit.has_scale else ""
+    names, above, below = fit.design.endog_names, resid[resid >= 0], -resid[resid < 0]
     if len(names) == 1 and len(above) and len(below):
         return (
             f"on both sides of the fit: {len(above):,} above ({_span(above, unit)}) and "
@@ -227,8 +227,8 @@ def place(fit: Fitted, rows: Mask, resid: Array) -> str:
     spread = f" (median; {span})" if span != median else ""
     if len(names) == 1:
         return f"{median} {'above' if len(above) else 'below'} the fit{spread}"
-    each = fit._residuals()[:, rows]
-    scaled = np.nan_to_num(np.median(np.abs(each), axis=1) / np.asarray(fit.scale))
+    each = fit.residuals()[:, rows]
+    scaled = np.nan_to_num(np.median(np.abs(each), axis=1) / fit.scales)
     worst = np.flatnonzero(scaled >= _NEAR_WORST * scaled.max())
     side = "above" if (each[worst] > 0).all() else "below" if (each[worst] < 0).all() else "off"
     responses = first_few([names[which] for which in worst], 3)
@@ -239,10 +239,10 @@ def _span(sizes: Array, unit: str) -> str:
     return " to ".join(dict.fromkeys(figure(end, 2) + unit for end in (sizes.min(), sizes.max())))
 
 
-def observed_and_fitted(fit: Fitted, rows: Rows) -> list[str]:
+def observed_and_fitted(fit: Fit, rows: Rows) -> list[str]:
     """Return a line for each row, on the response in which it lies farthest from the fit."""
-    design, scales = fit._design, np.atleast_1d(fit.scale)
-    resid, fitted = fit._residuals()[:, rows], fit._fitted(design.exog)[:, rows]
+    design, scales = fit.design, fit.scales
+    resid, fitted = fit.residuals()[:, rows], fit.fitted_values()[:, rows]
     worst = np.nan_to_num(np.abs(resid) / scales[:, None]).argmax(axis=0)
     lines = []
     for at, (name, which) in enumerate(zip(row_names(design, rows), worst, strict=True)):

@@ -14,7 +14,7 @@ import pandas as pd
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._explain.columns import Variable
 from cbireg._explain.rules import Rule, search, sharpen, strength
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 
 LEVEL = 0.02  # of naming a column by chance: once in forming the groups, once in describing them
 _MOST_RULES, _MOST_LEFTOVERS = 5, 4
@@ -44,24 +44,24 @@ class Group:
     leftover: bool = False  # what no rule took; a search would find the opposite of those rules
 
 
-def signed_distances(fit: Fitted) -> Array:
+def signed_distances(fit: Fit) -> Array:
     """Return each row's distance in sigma, with the sign of its most unusual response."""
-    distances = np.nan_to_num(fit._scaled_residuals())
-    if len(fit._estimate.params) == 1:
+    distances = np.nan_to_num(fit.scaled_residuals())
+    if len(fit.params) == 1:
         return distances
-    scaled = fit._residuals() / np.maximum(np.asarray(fit.scale), 1e-300)[:, None]
-    return np.copysign(distances, scaled[np.abs(scaled).argmax(axis=0), np.arange(fit._row_count)])
+    scaled = fit.residuals() / np.maximum(fit.scales, 1e-300)[:, None]
+    return np.copysign(distances, scaled[np.abs(scaled).argmax(axis=0), np.arange(fit.row_count)])
 
 
-def find_groups(fit: Fitted, columns: list[Variable], distances: Array) -> list[Group]:
+def find_groups(fit: Fit, columns: list[Variable], distances: Array) -> list[Group]:
     """Return groups that hold each rejected row once, the largest first."""
-    rejected, status = fit._estimate.rejected, fit._cluster_status()
+    rejected, status = fit.rejected, fit.clusters
     clusters = None if status is None else np.where(status[1][status[0]], 0, status[0])
     groups = _slip_groups(fit)
     left = rejected & ~np.any([group.rows for group in groups], axis=0)
     # The rows not yet covered, for each side. A rule's kept rows must leave with its rejected
     # ones, or their absence would look like a cause.
-    open_ = dict.fromkeys((1, -1), np.ones(fit._row_count, dtype=bool))
+    open_ = dict.fromkeys((1, -1), np.ones(fit.row_count, dtype=bool))
     for _ in range(_MOST_RULES):
         if (found := _next_rule(columns, left, ~rejected, open_, distances)) is None:
             break
@@ -79,14 +79,14 @@ def find_groups(fit: Fitted, columns: list[Variable], distances: Array) -> list[
     return sorted(groups, key=lambda group: (-group.rows.sum(), group.rows.argmax()))
 
 
-def _slip_groups(fit: Fitted) -> list[Group]:
-    design, left, groups = fit._design, fit._estimate.rejected.copy(), []
+def _slip_groups(fit: Fit) -> list[Group]:
+    design, left, groups = fit.design, fit.rejected.copy(), []
     roots = 1 if design.weights is None else np.sqrt(design.weights)
     for name, observed, resid, scale in zip(
-        design.endog_names, design.endog.T, fit._residuals(), np.atleast_1d(fit.scale), strict=True
+        design.endog_names, design.endog.T, fit.residuals(), fit.scales, strict=True
     ):
         sigma = np.maximum(scale / roots, 1e-9 * np.abs(observed - resid))
-        for slipped, phrase in find_slips(name, observed, resid, sigma, fit._estimate.rejected):
+        for slipped, phrase in find_slips(name, observed, resid, sigma, fit.rejected):
             if (slipped := slipped & left).any():
                 groups.append(Group(slipped, slip=phrase))
                 left &= ~slipped

@@ -18,8 +18,8 @@ from cbireg._design.design import Design
 from cbireg._explain.columns import NINES, Variable, rank_misfit
 from cbireg._explain.grouping import Group, outside_range
 from cbireg._explain.rules import Rule, search, sharpen
-from cbireg._fit.fitted import Fitted
-from cbireg._fit.refits import on_rows
+from cbireg._fit.fit import Fit
+from cbireg._fit.refits import Refitter, on_rows
 from cbireg._text import first_few, label, limit_text, percent
 from cbireg.exceptions import CBIRegError
 
@@ -132,14 +132,14 @@ def _levels(rule: Rule) -> str:
 
 
 def advise(
-    fit: Fitted, group: Group, traits: list[Rule], columns: list[Variable], *, two_sided: bool
+    fit: Fit, group: Group, traits: list[Rule], columns: list[Variable], *, two_sided: bool
 ) -> str:
     """Return the next step that the group's traits suggest, if the data bear it out."""
     if group.slip:
         return "Check the unit or the decimal point of these values."
     if not traits:
         return ""
-    column, kept = traits[0].column, ~fit._estimate.rejected
+    column, kept = traits[0].column, ~fit.rejected
     name, inside = column.name, group.rows & traits[0].covers()
     if (code := _code(column, inside)) and _is_arbitrary(fit, column, inside):
         return _CODED.format(code)
@@ -152,7 +152,7 @@ def advise(
         return f"Find out why {name} is missing in these rows."
     if term := checked_term(fit, group.rows, traits, columns):
         return f"If these rows are sound, add {term}: in a trial fit, most of them return."
-    if two_sided and _is_noisier(fit._scaled_residuals(), traits[0].covers()):
+    if two_sided and _is_noisier(fit.scaled_residuals(), traits[0].covers()):
         return "Rows of this kind are noisier than the rest. Try smaller weights= for them."
     return ""
 
@@ -185,12 +185,12 @@ def at_bounds(group: Group, traits: list[Rule], columns: list[Variable], kept: M
     return lines
 
 
-def _is_arbitrary(fit: Fitted, column: Variable, rows: Mask) -> bool:
+def _is_arbitrary(fit: Fit, column: Variable, rows: Mask) -> bool:
     """Tell a code from a true far value, such as a dose, which shows in the response."""
     assert column.numbers is not None
     if column.role != "regressor" or NINES.fullmatch(f"{column.numbers[rows][0]:.12g}"):
         return True
-    response = fit._design.endog[:, 0]
+    response = fit.design.endog[:, 0]
     low, high = np.quantile(response[~rows], constants.ORDINARY_RESPONSES)
     return bool(low <= np.median(response[rows]) <= high)
 
@@ -235,9 +235,9 @@ def _code(column: Variable, rows: Mask) -> str:
     return column.show(values[0]) if far or nines else ""
 
 
-def checked_term(fit: Fitted, group: Mask, traits: list[Rule], columns: list[Variable]) -> str:
+def checked_term(fit: Fit, group: Mask, traits: list[Rule], columns: list[Variable]) -> str:
     """Return the first term that brings most of a group back in a trial fit, if any does."""
-    if fit._design.formula is None:
+    if fit.design.formula is None:
         return ""
     terms = (
         term
@@ -249,12 +249,12 @@ def checked_term(fit: Fitted, group: Mask, traits: list[Rule], columns: list[Var
     return next((text for text, added in tried if _brings_back(fit, group, added)), "")
 
 
-def _follows_response(fit: Fitted, column: Variable) -> bool:
+def _follows_response(fit: Fit, column: Variable) -> bool:
     """Tell whether a column is so near the response that it is likely a part or a form of it."""
     if column.numbers is None:
         return False
-    rows = spread_rows(fit._row_count, _TRIAL_ROWS)
-    return rank_misfit(column.numbers[rows], fit._design.endog[rows, 0]) < _RESTATES
+    rows = spread_rows(fit.row_count, _TRIAL_ROWS)
+    return rank_misfit(column.numbers[rows], fit.design.endog[rows, 0]) < _RESTATES
 
 
 def _candidates(rule: Rule, columns: list[Variable]) -> Iterator[Term]:
@@ -324,9 +324,9 @@ def _quoted(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
-def _brings_back(fit: Fitted, group: Mask, added: Array) -> bool:
+def _brings_back(fit: Fit, group: Mask, added: Array) -> bool:
     """Fit the model again with more columns, which must all be new, on a sample of large data."""
-    design, count = fit._design, added.shape[1]
+    design, count = fit.design, added.shape[1]
     rows = _trial_rows(design, group)
     names = [f"added {column}" for column in range(count)]
     part, added = design.take(rows), added[rows]
@@ -338,16 +338,15 @@ def _brings_back(fit: Fitted, group: Mask, added: Array) -> bool:
         categorical=np.append(design.categorical, (added == 0).mean(axis=0) > 0.5),
         terms=design.terms | {"added": list(range(first, first + count))},
     )
-    options = {k: v for k, v in fit._options.items() if not k.startswith("cov_")}
     try:
         wider, redundant = on_rows(wider, np.arange(len(rows)))
         if max(redundant, default=0) >= first:
             return False
         with quiet():
-            rejected = fit.model._from_design(wider).fit(**options)._estimate.rejected
+            rejected = Refitter.of(fit).fit_all(wider)[0].rejected
     except CBIRegError:
         return False
-    fewer = rejected @ part.cases < fit._estimate.rejected[rows] @ part.cases
+    fewer = rejected @ part.cases < fit.rejected[rows] @ part.cases
     return bool(fewer and np.mean(~rejected[group[rows]]) >= _BACK)
 
 

@@ -21,7 +21,6 @@ from cbireg._design.design import Design
 from cbireg._fit.r_squared import r_squared, sums_of_squares
 from cbireg._fit.solution import Solution
 from cbireg._fit.warnings import find_warnings
-from cbireg._postfit.hypotheses import wald_statistic
 from cbireg.exceptions import DataError, FitWarning
 
 _MOST_ROUNDING = 0.1  # of the response's spread
@@ -232,3 +231,15 @@ def _overall_f(coefs: Array, root: Array, level: Array | None) -> float:
         return np.nan
     statistic, rank = wald_statistic(coefs, root)
     return statistic / rank if rank == len(coefs) else np.nan
+
+
+def wald_statistic(excess: Array, root: Array) -> tuple[float, int]:
+    """Return chi-square for effects of covariance ``root @ root.T``, and that matrix's rank."""
+    errors = np.linalg.norm(root, axis=1)
+    used = errors > 0
+    if not used.any():
+        return np.inf if excess.any() else np.nan, len(excess)
+    left, values, _ = np.linalg.svd(root[used] / errors[used, None], full_matrices=False)
+    rank = int((values > 1e-13 * values[0]).sum())
+    white = (excess[used] / errors[used]) @ left[:, :rank] / values[:rank]
+    return float(white @ white), rank

@@ -187,7 +187,7 @@ def fit_method(fit: Callable[Concatenate[_M, _P], _R]) -> Callable[Concatenate[_
         with np.errstate(all="ignore"):
             results: Any = fit(model, *args, **options)
         results._remember(options)
-        for warning in results._estimate.warnings:
+        for warning in results._fit.estimate.warnings:
             warn_caller(warning)
         return results
 

@@ -8,6 +8,7 @@ import numpy as np
 from cbireg._core.standardize import dependencies
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
+from cbireg._fit.fit import Fit
 from cbireg._fit.model import Model
 from cbireg.exceptions import CBIRegError, DataError
 
@@ -29,6 +30,19 @@ class Refitter:
     set_aside: Rows | None = None  # for a rival, the rows that it was made without
     fitted: Array | None = None  # and its own fitted values, less any absorbed effects
 
+    @classmethod
+    def of(cls, fit: Fit) -> "Refitter":
+        """Return the means to repeat a fit."""
+        if fit.set_aside is None:
+            return cls(fit.model, fit.options)
+        with np.errstate(all="ignore"):
+            return cls(fit.model, fit.options, fit.set_aside, fit.design.exog @ fit.params[0])
+
+    @property
+    def design(self) -> Design:
+        """The data of the fit that is repeated."""
+        return self.model._design
+
     def __call__(self, design: Design, used: Mask | None = None) -> Refit | str:
         """Fit the ``used`` rows of a design like the model's; or say why that fails."""
         used = np.ones(len(design.index), dtype=bool) if used is None else used
@@ -37,24 +51,29 @@ class Refitter:
         except CBIRegError as error:
             return str(error)
         params = np.full((design.endog.shape[1], design.exog.shape[1]), np.nan)
-        params[:, np.delete(np.arange(params.shape[1]), list(redundant))] = fit._estimate.params
+        params[:, np.delete(np.arange(params.shape[1]), list(redundant))] = fit.params
         for combination in redundant.values():
             params[:, combination != 0] = np.nan
-        return Refit(params, int(fit._estimate.rejected.sum() + used.sum()) - len(rows))
+        return Refit(params, int(fit.rejected.sum() + used.sum()) - len(rows))
 
-    def fit(self, design: Design, used: Mask) -> tuple[Any, Rows, dict[int, Array]]:
-        """Return the results, the rows that they are of, and the columns that those leave open."""
+    def fit(self, design: Design, used: Mask) -> tuple[Fit, Rows, dict[int, Array]]:
+        """Return the fit, the rows that they are of, and the columns that those leave open."""
         rows = np.flatnonzero(used)
         if self.set_aside is not None:
             rows = np.setdiff1d(rows, self.set_aside)
         part, redundant = replace(design, level_fit=None), dict[int, Array]()
         if len(rows) < len(design.index):
             part, redundant = on_rows(design, rows)
+        fits = self.fit_all(part)
+        if self.fitted is None:
+            return fits[0], rows, redundant
+        return min(fits, key=lambda fit: self._distance(fit, rows)), rows, redundant
+
+    def fit_all(self, design: Design) -> list[Fit]:
+        """Fit all the rows of any design. Return the fit, and then its rival if it has one."""
         options = {name: value for name, value in self.options.items() if name[:4] != "cov_"}
-        fit = self.model._from_design(part).fit(**options)
-        if self.fitted is not None and fit.rival is not None:
-            fit = min(fit, fit.rival, key=lambda one: self._distance(one, rows))
-        return fit, rows, redundant
+        results = self.model._from_design(design).fit(**options)
+        return [each._fit for each in (results, getattr(results, "rival", None)) if each]
 
     def take(self, rows: Rows) -> "Refitter":
         """Return the refitter for a design on these of the model's rows, which may repeat."""
@@ -63,9 +82,9 @@ class Refitter:
         set_aside = np.flatnonzero(np.isin(rows, self.set_aside))
         return replace(self, set_aside=set_aside, fitted=self.fitted[rows])
 
-    def _distance(self, fit: Any, rows: Rows) -> float:
+    def _distance(self, fit: Fit, rows: Rows) -> float:
         """Return how far a refit's fitted values lie from the rival's that it repeats."""
-        fitted = fit._design.exog @ fit._estimate.params[0]
+        fitted = fit.design.exog @ fit.params[0]
         return float(np.abs(fitted - np.asarray(self.fitted)[rows]).mean())
 
 

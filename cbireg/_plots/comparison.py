@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._labels import Labels
 from cbireg._plots import effects, grids, style
 from cbireg._plots.marks import Marks, Placed
@@ -120,7 +120,7 @@ def _name_methods(ax: Axes, methods: pd.Index) -> None:
 
 
 def plot_lines(
-    lead: Fitted,
+    lead: Fit,
     lead_name: str,
     grid: Grid,
     variables: list[str],
@@ -137,7 +137,7 @@ def plot_lines(
         raise OptionError("The model has no variable to draw.")
     if len(variables) > (1 if ax is not None else _MOST_PLOTS):
         raise OptionError(f"Name one variable to draw, such as {variables[0]!r}.")
-    kept, found = ~lead._estimate.rejected, []
+    kept, found = ~lead.rejected, []
     for variable in variables:
         is_log = is_logarithmic(grid, variable, kept)
         own = with_curve_points(
@@ -145,7 +145,7 @@ def plot_lines(
         )
         y = (
             Effect.of(lead, own, variable, None, response, None).at_rows()
-            + lead._residuals()[response]
+            + lead.residuals()[response]
         )
         found.append((own, lines_along(own, variable), y, is_log))
     shown = np.all([~np.isnan(y) for *_, y, _ in found], axis=0)
@@ -164,7 +164,7 @@ def plot_lines(
         effects.title(cell, "", f"{conditions}{adjusted} {note} {placed.note}")
         plots.append(placed)
     for cell in cells[::_ACROSS]:
-        cell.set_ylabel(rename(lead._design.endog_names[response]), **style.LITERAL)
+        cell.set_ylabel(rename(lead.design.endog_names[response]), **style.LITERAL)
     return marks.finish(figure, plots, cells[:_ACROSS][-1])
 
 

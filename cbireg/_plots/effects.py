@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 from cbireg._caller import warn_caller
 from cbireg._core.types import Array, Mask
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._labels import Labels
 from cbireg._plots import style
 from cbireg._plots.marks import Marks, Placed
@@ -26,7 +26,7 @@ _CHARACTER = 4.7  # points, in a title
 
 
 def plot_effect(
-    fit: Fitted,
+    fit: Fit,
     grid: Grid,
     variable: str,
     by: str | None,
@@ -39,7 +39,7 @@ def plot_effect(
     ax: Axes | None,
 ) -> Figure:
     """Draw the fit along a variable, with the others on the grid."""
-    kept = ~fit._estimate.rejected
+    kept = ~fit.rejected
     if label is not None and not residuals:
         raise OptionError("label names rows, and residuals=False draws none.")
     if by is not None:
@@ -52,15 +52,15 @@ def plot_effect(
     is_log = is_logarithmic(grid, variable, kept)
     grid = with_curve_points(grid, variable, seen_rows(grid.axes[variable], kept, is_log), kept)
     effect = Effect.of(fit, grid, variable, by, response, alpha)
-    y = effect.at_rows() + fit._residuals()[response] if residuals else np.full(len(kept), np.nan)
+    y = effect.at_rows() + fit.residuals()[response] if residuals else np.full(len(kept), np.nan)
     marks = Marks(fit, None, label, shown=~np.isnan(y), colour=style.PALETTE[0])
     figure, ax = style.axes(ax, (7.2, 4.6))
     placed = draw_effect(ax, effect, y, kept, alpha, rename, is_log=is_log)
-    ax.set_ylabel(rename(fit._design.endog_names[response]), **style.LITERAL)
+    ax.set_ylabel(rename(fit.design.endog_names[response]), **style.LITERAL)
     conditions = describe_conditions(grid.conditions([variable, by or variable]), rename)
     moved = conditions or (by is not None and not grid.axes[by].is_discrete)
     points = " Points are partial residuals." if moved and residuals else ""
-    title(ax, f"{fit.model._name} fit", f"{conditions}{points} {placed.note}")
+    title(ax, f"{fit.method} fit", f"{conditions}{points} {placed.note}")
     for message in effect.warnings:
         warn_caller(FitWarning(message))
     return marks.finish(figure, [placed], ax)

@@ -18,7 +18,7 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.table import locate
 from cbireg._explain.explanation import Explanation
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._options import check_count
 from cbireg._plots import style
 from cbireg._plots.style import GUIDE, INK, LITERAL, SMALL, short, size_in_points
@@ -86,28 +86,28 @@ class Marks:
 
     def __init__(
         self,
-        results: Fitted,
+        fit: Fit,
         explanation: Explanation | None = None,
         label: Any = None,
         *,
         shown: Mask | None = None,
         colour: str | None = None,
     ) -> None:
-        rejected = results._estimate.rejected
+        rejected = fit.rejected
         self.explained = explanation is not None
-        self.results, self.label = results, _read_label(results, label)
+        self.fit, self.label = fit, _read_label(fit, label)
         self.shown = np.ones(len(rejected), dtype=bool) if shown is None else shown
         self.is_large = bool(np.count_nonzero(self.shown) > MANY_ROWS)
         self.kept, self.rejected = (
             np.flatnonzero(self.shown & some) for some in (~rejected, rejected)
         )
-        low = downweighted_rows(results)
+        low = downweighted_rows(fit)
         self.low = low[self.shown[low]][: 0 if self.is_large else None]
         self.kinds = np.zeros(len(self.rejected), dtype=int)
         self.names, self.colours, self.judge = ["rejected"], [colour or style.PALETTE[0]], ""
         if explanation is not None:
             self._by_group(explanation)
-        elif colour is None and (status := results._cluster_status()) is not None:
+        elif colour is None and (status := fit.clusters) is not None:
             coloured = style.coloured_clusters(*status)
             kinds = np.zeros(len(status[1]), dtype=int)
             kinds[list(coloured)] = 1 + np.arange(len(coloured))
@@ -174,16 +174,14 @@ class Marks:
         rows, heap = self.label, np.arange(0)
         if not isinstance(rows, np.ndarray):
             count = _NAMED if rows is None else rows
-            rows = most_extreme_rows(
-                self.results, count, by_weight=plot.by_weight, among=self.shown
-            )
+            rows = most_extreme_rows(self.fit, count, by_weight=plot.by_weight, among=self.shown)
         if self.label is None:
             rows = np.append(rows, np.setdiff1d(plot.also_named, rows))
             heap = np.setdiff1d(self.rejected, rows) if len(self.rejected) <= _MOST_HEAPED else heap
         placed = ~np.isnan(plot.x + plot.y)
         rows, heap = rows[placed[rows]], heap[placed[heap]]
         both = np.append(rows, heap)
-        name_points(plot.ax, plot.x, plot.y, row_names(self.results._design, both), both, len(rows))
+        name_points(plot.ax, plot.x, plot.y, row_names(self.fit.design, both), both, len(rows))
 
     def _draw(self, plot: Placed) -> None:
         ax, x, y = plot.ax, plot.x, plot.y
@@ -212,7 +210,7 @@ class Marks:
         )
 
 
-def _read_label(results: Fitted, label: Any) -> int | Rows | None:
+def _read_label(fit: Fit, label: Any) -> int | Rows | None:
     """Return how many rows to name, or the positions of the rows, or None for the default."""
     if label is None or label is True:
         return None
@@ -221,10 +219,10 @@ def _read_label(results: Fitted, label: Any) -> int | Rows | None:
     if isinstance(label, dict):
         raise OptionError("label chooses the rows to name. To rename variables, use labels=.")
     is_one = not pd.api.types.is_list_like(label) or (
-        isinstance(label, tuple) and results._design.index.nlevels > 1
+        isinstance(label, tuple) and fit.design.index.nlevels > 1
     )
     wanted = [label] if is_one else list(label)
-    rows = pd.unique(locate(results._design.index, wanted, "label")) if wanted else np.arange(0)
+    rows = pd.unique(locate(fit.design.index, wanted, "label")) if wanted else np.arange(0)
     if len(rows) > _MOST_NAMED:
         raise OptionError(f"label names {len(rows):,} rows, and a plot can name {_MOST_NAMED}.")
     return np.asarray(rows)

@@ -13,7 +13,7 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._explain.explanation import Explanation
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._formula.variables import variables_of
 from cbireg._labels import Labels
 from cbireg._options import check_choice
@@ -42,7 +42,7 @@ class _Component(NamedTuple):
 
 
 def plot(
-    results: Fitted,
+    fit: Fit,
     term: str | None,
     which: int,
     ax: Axes | None,
@@ -51,8 +51,8 @@ def plot(
     rename: Labels,
 ) -> Figure:
     """Plot component plus residual for one variable or term, or for each in a grid."""
-    design, marks = results._design, Marks(results, explanation, label)
-    parts = _components(design, ~results._estimate.rejected, term)
+    design, marks = fit.design, Marks(fit, explanation, label)
+    parts = _components(design, ~fit.rejected, term)
     if not parts:
         raise OptionError("The model has no term to draw but its intercept.")
     if len(parts) == 1:
@@ -62,9 +62,9 @@ def plot(
         raise OptionError(f"With ax, name one term, such as {next(iter(parts))!r}.")
     else:
         figure, cells = style.axes_grid(len(parts), _ACROSS)
-    resid = results._residuals()[which]
+    resid = fit.residuals()[which]
     plots = [
-        _draw(cell, results, which, resid, name, part, rename)
+        _draw(cell, fit, which, resid, name, part, rename)
         for cell, (name, part) in zip(cells, parts.items(), strict=True)
     ]
     for cell in cells[::_ACROSS]:
@@ -101,10 +101,10 @@ def _components(design: Design, kept: Mask, wanted: str | None) -> dict[str, _Co
 
 
 def _draw(
-    ax: Axes, results: Fitted, which: int, resid: Array, name: str, part: _Component, rename: Labels
+    ax: Axes, fit: Fit, which: int, resid: Array, name: str, part: _Component, rename: Labels
 ) -> Placed:
-    design, kept = results._design, ~results._estimate.rejected
-    coefs = results._estimate.params[which, part.columns]
+    design, kept = fit.design, ~fit.rejected
+    coefs = fit.params[which, part.columns]
     with np.errstate(all="ignore"):
         component = design.exog[:, part.columns] @ coefs
         y = component + resid
@@ -114,7 +114,7 @@ def _draw(
     if factors and not numbers:
         placed = _levels(ax, component, y, kept, groups, texts)
     elif len(numbers) == 1 and len(texts) <= MOST_LINES and np.isfinite(numbers[0].numbers).all():
-        curve = None if factors else _curve(results, part, coefs)
+        curve = None if factors else _curve(fit, part, coefs)
         along, is_log = (numbers[0], False) if curve is None else curve[:2]
         placed = effects.place_rows(ax, along, y, kept, np.empty(0), rename, is_log=is_log)
         owner = ", ".join(rename(axis.name) for axis in factors)
@@ -152,11 +152,11 @@ def _levels(
     return Placed(ax, x, y, [bars], note=effects.off_scale_note(beyond))
 
 
-def _curve(results: Fitted, part: _Component, coefs: Array) -> tuple[Axis, bool, Array] | None:
+def _curve(fit: Fit, part: _Component, coefs: Array) -> tuple[Axis, bool, Array] | None:
     """Return one number's points, whether it needs a log axis, and its component at the points."""
-    design, kept, name = results._design, ~results._estimate.rejected, part.axes[0].name
+    design, kept, name = fit.design, ~fit.rejected, part.axes[0].name
     try:
-        grid = reference_grid(results)
+        grid = reference_grid(fit)
         is_log = is_logarithmic(grid, name, kept)
         grid = with_curve_points(grid, name, effects.seen_rows(grid.axes[name], kept, is_log), kept)
         columns = grid.columns([name])

@@ -7,7 +7,7 @@ from scipy import ndimage, special
 
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._plots import style
 from cbireg._plots.marks import Placed
 
@@ -17,19 +17,14 @@ _SMOOTHED_ROWS, _FEWEST_VALUES = 50_000, 5
 _WINDOWS, _SPAN = 60, 0.3  # the span is a share of the rows
 
 
-def fitted_values(results: Fitted, which: int) -> Array:
-    """Return one response's fitted values."""
-    return np.asarray(results.fittedvalues).reshape(results._row_count, -1)[:, which]
-
-
-def scaled_residuals(results: Fitted, which: int | None = None) -> tuple[Array, str]:
+def scaled_residuals(fit: Fit, which: int | None = None) -> tuple[Array, str]:
     """Return what can be drawn of a response's residuals, or of their distance, and its name."""
-    if which is None or len(results._estimate.params) == 1:
-        values = results._scaled_residuals()
+    if which is None or len(fit.params) == 1:
+        values = fit.scaled_residuals()
     else:
-        values = results._standardized()[which]
-    name = "Scaled residual" if results._estimate.resid_root.any() else "Residual (the scale is 0)"
-    if which is None and len(results._estimate.params) > 1:
+        values = fit.standardized_residuals()[which]
+    name = "Scaled residual" if fit.has_scale else "Residual (the scale is 0)"
+    if which is None and len(fit.params) > 1:
         name = "Residual distance"
     return np.clip(values, -LARGEST, LARGEST), name
 
@@ -42,22 +37,22 @@ def _residual_axis(ax: Axes, values: Array, name: str) -> None:
     ax.set_ylabel(name)
 
 
-def against_fit(ax: Axes, results: Fitted, which: int) -> Placed:
+def against_fit(ax: Axes, fit: Fit, which: int) -> Placed:
     """Place the scaled residuals against the fitted values."""
-    (y, name), kept = scaled_residuals(results, which), ~results._estimate.rejected
-    x, limits, beyond = style.view(fitted_values(results, which), kept)
+    (y, name), kept = scaled_residuals(fit, which), ~fit.rejected
+    x, limits, beyond = style.view(fit.fitted_values()[which], kept)
     _residual_axis(ax, y, name)
     ax.axhline(0, color=style.GUIDE, ls="--", lw=0.9)
     ax.set(xlim=limits, title="Residuals against the fit" + style.off_scale(beyond))
-    ax.set_xlabel(f"Fitted {results._design.endog_names[which]}", **style.LITERAL)
-    return Placed(ax, x, y, smooth(ax, x, y, results._design, beyond))
+    ax.set_xlabel(f"Fitted {fit.design.endog_names[which]}", **style.LITERAL)
+    return Placed(ax, x, y, smooth(ax, x, y, fit.design, beyond))
 
 
-def quantiles(ax: Axes, results: Fitted, which: int) -> Placed:
+def quantiles(ax: Axes, fit: Fit, which: int) -> Placed:
     """Place the scaled residuals against the normal's quantiles."""
-    y, name = scaled_residuals(results, which)
+    y, name = scaled_residuals(fit, which)
     order, x = np.argsort(y), np.empty(len(y))
-    cases = results._design.cases[order]
+    cases = fit.design.cases[order]
     x[order] = special.ndtri((np.cumsum(cases) - cases / 2) / cases.sum())
     _residual_axis(ax, y, name)
     along = np.linspace(-1.1, 1.1, 50) * np.abs(x).max()

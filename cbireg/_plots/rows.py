@@ -11,8 +11,9 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from cbireg._core.scale import chi2_quantile
 from cbireg._explain.explanation import Explanation
-from cbireg._fit.fitted import Fitted
-from cbireg._plots import fit, residuals, style
+from cbireg._fit.fit import Fit
+from cbireg._plots import residuals, style
+from cbireg._plots.fit import place as place_fit
 from cbireg._plots.marks import Marks, Placed
 from cbireg._plots.residuals import LARGEST, RESIDUAL_CUTOFF
 from cbireg._summary.rows import row_names
@@ -23,50 +24,55 @@ _MOST_LEVERAGE_NAMED = 10
 
 def single(
     kind: str,
-    results: Fitted,
+    fit: Fit,
     ax: Axes | None,
     explanation: Explanation | None,
     label: Any,
     response: str | None = None,
 ) -> Figure:
     """Draw one of the plots of the panel."""
-    which, marks = results._response_number(response), Marks(results, explanation, label)
+    which, marks = fit.response_number(response), Marks(fit, explanation, label)
     figure, ax = style.axes(ax, (7.8, 4.6))
-    return marks.finish(figure, [_PLOTS[kind](ax, results, which)], ax)
+    return marks.finish(figure, [_PLOTS[kind](ax, fit, which)], ax)
 
 
-def panel(results: Fitted, explanation: Explanation | None, label: Any) -> Figure:
-    """Draw all of a fit's plots, with one legend for the rows."""
-    marks = Marks(results, explanation, label)
+def panel(
+    fit: Fit,
+    explanation: Explanation | None,
+    label: Any,
+    plot_dendrogram: Callable[..., Any] | None,
+) -> Figure:
+    """Draw all of a fit's plots, with one legend for the rows. Not every fit has a dendrogram."""
+    marks = Marks(fit, explanation, label)
     layout = [["residuals", "quantiles", "fit"], ["map", "weights", "weights"]]
-    if results._cluster_status() is not None and explanation is None:  # its colours are clusters
+    if plot_dendrogram is not None and explanation is None:  # its colours are clusters
         layout.insert(0, ["tree"] * 3)
     size = (13, 3.5 * len(layout))
     engine = ConstrainedLayoutEngine(rect=(0, 0, 0.985, 1))  # one pass can clip the legends
     figure, grid = plt.subplot_mosaic(layout, figsize=size, layout=engine)  # type: ignore[arg-type]
-    if "tree" in grid:
-        results.plot_dendrogram(ax=grid["tree"])  # type: ignore[attr-defined]
-    plots = [place(style.axes(grid[kind])[1], results, 0) for kind, place in _PLOTS.items()]
+    if plot_dendrogram is not None and "tree" in grid:
+        plot_dendrogram(ax=grid["tree"])
+    plots = [place(style.axes(grid[kind])[1], fit, 0) for kind, place in _PLOTS.items()]
     marks.finish(figure, plots, grid["fit"], by_cluster=True)
     if marks.is_large:  # its cells were cut to this layout, and another costs as much as the fit
         figure.set_layout_engine("none")
     return figure
 
 
-def _weights(ax: Axes, results: Fitted, _: int) -> Placed:
-    values, n = results._estimate.weights, results._row_count
-    names = row_names(results._design, slice(None))
+def _weights(ax: Axes, fit: Fit, _: int) -> Placed:
+    values, n = fit.weights, fit.row_count
+    names = row_names(fit.design, slice(None))
     style.label_rows(ax, names)
     ax.set(xlim=(-0.02 * n - 0.5, 1.02 * n - 0.5), ylim=(-0.05, 1.05), ylabel="Weight")
-    ax.set_title(f"{results.model._name} weights")
+    ax.set_title(f"{fit.method} weights")
     ax.set_xlabel(str(names.name or "Row"), **style.LITERAL)
     return Placed(ax, np.arange(float(n)), values, by_weight=True)
 
 
-def _outlier_map(ax: Axes, results: Fitted, _: int) -> Placed:
-    q, width = len(results._estimate.params), results._design.problem.z.shape[1]
-    x = np.minimum(np.sqrt(results._square_distances()), LARGEST)
-    y, kind = residuals.scaled_residuals(results)
+def _outlier_map(ax: Axes, fit: Fit, _: int) -> Placed:
+    q, width = len(fit.params), fit.design.problem.z.shape[1]
+    x = np.minimum(np.sqrt(fit.square_distances()), LARGEST)
+    y, kind = residuals.scaled_residuals(fit)
     across = np.sqrt(chi2_quantile(_LEVEL, max(width, 1)))
     up = RESIDUAL_CUTOFF if q == 1 else np.sqrt(chi2_quantile(_LEVEL, q))
     ax.axvline(across, color=style.GUIDE, ls="--", lw=0.9)
@@ -78,7 +84,7 @@ def _outlier_map(ax: Axes, results: Fitted, _: int) -> Placed:
     _name_regions(ax, -up if q == 1 else 0)
     ax.set(xlabel="Robust distance" + ("" if width else " (no continuous regressor)"), ylabel=kind)
     ax.set_title("Outlier map")
-    leverage = np.flatnonzero((x > 1.5 * across) & ~results._estimate.rejected)
+    leverage = np.flatnonzero((x > 1.5 * across) & ~fit.rejected)
     return Placed(ax, x, y, [], leverage[: 0 if len(leverage) > _MOST_LEVERAGE_NAMED else None])
 
 
@@ -102,10 +108,10 @@ def _name_regions(ax: Axes, floor: float) -> None:
         )
 
 
-_PLOTS: dict[str, Callable[[Axes, Fitted, int], Placed]] = {
+_PLOTS: dict[str, Callable[[Axes, Fit, int], Placed]] = {
     "residuals": residuals.against_fit,
     "quantiles": residuals.quantiles,
-    "fit": fit.place,
+    "fit": place_fit,
     "map": _outlier_map,
     "weights": _weights,
 }

@@ -29,6 +29,7 @@ from cbireg._covariance.table import CORRELATED
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate, estimating_equations
+from cbireg._fit.fit import Fit
 from cbireg._fit.refits import Refit, Refitter
 from cbireg._labels import Labels, coefficient_name
 from cbireg._options import check_flag, check_share, known_options
@@ -157,7 +158,7 @@ class _RefittedDraw:
     split: bool  # whether each copy of a row with a frequency weight has a sign of its own
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
-        design, kept = self.refitter.model._design, self.kept
+        design, kept = self.refitter.design, self.kept
         if design.level_fit is not None:
             fitted = design.level_fit.fitted_values(design.panel)[kept, None]
         else:
@@ -181,7 +182,7 @@ class _RefittedDraw:
 
     def _refit_split(self, endog: Array, mirrored: Array, rng: np.random.Generator) -> Refit | str:
         """Fit with a random half of each row's copies ``mirrored`` in the fit."""
-        design = self.refitter.model._design
+        design = self.refitter.design
         counts = design.cases.astype(np.int64)
         flipped = rng.binomial(counts, 0.5 * self.kept)
         counts = np.append(counts - flipped, flipped)
@@ -198,7 +199,7 @@ class _RefittedDraw:
 def _refitted_draw(
     refitter: Refitter, estimate: Estimate, groups: Rows | None, nested: Effects | None
 ) -> _RefittedDraw:
-    design = refitter.model._design
+    design = refitter.design
     problem = design.problem
     inside = ~estimate.rejected[problem.order]
     kept = problem.user_rows(inside)
@@ -244,8 +245,7 @@ def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows | None
 
 
 def bootstrap(
-    refitter: Refitter,
-    estimate: Estimate,
+    fit: Fit,
     reps: int,
     *,
     groups: Any,
@@ -253,15 +253,15 @@ def bootstrap(
     seed: int,
     n_jobs: int,
     progress: bool,
-) -> Array:
-    """Return the coefficients of each resample that could be fitted."""
-    design = refitter.model._design
+) -> BootstrapResults:
+    """Draw the resamples. The arguments are those of ``Results.bootstrap``."""
+    design, estimate = fit.design, fit.estimate
     codes = _read_groups(design, estimate, groups)
     nested = _nested_factors(design, codes)
     task: Callable[[np.random.Generator], Array | str]
     with np.errstate(all="ignore"):
         if check_flag("refit", refit) or not estimate.formulas:
-            task = _refitted_draw(refitter, estimate, codes, nested)
+            task = _refitted_draw(Refitter.of(fit), estimate, codes, nested)
         else:
             task = _linear_draw(design.problem, estimate, codes, nested)
             if uses_workers(n_jobs):  # they would take longer to start than the draws take
@@ -274,4 +274,5 @@ def bootstrap(
         warn_caller(
             FitWarning(f"{len(errors)} of {reps} resamples could not be fitted: {errors[0]}")
         )
-    return np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+    draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+    return BootstrapResults(pd.DataFrame(draws, columns=fit.coefficient_index()), reps)

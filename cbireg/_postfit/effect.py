@@ -8,7 +8,7 @@ from scipy import special
 
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._formula.variables import variables_of
 from cbireg._postfit.grid import Axis, Grid
 from cbireg._postfit.means import cell_means
@@ -33,7 +33,7 @@ class Effect:
     @classmethod
     def of(
         cls,
-        fit: Fitted,
+        fit: Fit,
         grid: Grid,
         variable: str,
         by: str | None,
@@ -42,7 +42,7 @@ class Effect:
     ) -> "Effect":
         """Evaluate a grid that has the points to draw. Without ``alpha`` there are no margins."""
         fixed = [variable] if by is None else [by, variable]
-        found = cell_means(grid, fit._estimate, fixed, response, errors=alpha is not None)
+        found = cell_means(grid, fit.estimate, fixed, response, errors=alpha is not None)
         if not found.estimable.any():
             raise DataError(
                 f"The effect of {variable!r} is not estimable from the rows kept. If it averages "
@@ -58,7 +58,7 @@ class Effect:
             means,
             quantile * errors,
             found.warnings,
-            fit._row_count,
+            fit.row_count,
         )
 
     @property

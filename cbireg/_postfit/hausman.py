@@ -16,11 +16,10 @@ from cbireg._covariance.equations import Equations, Meat
 from cbireg._covariance.heteroskedastic import Heteroskedastic
 from cbireg._covariance.table import CORRELATED, Estimator
 from cbireg._design.design import Design
-from cbireg._fit.estimate import Estimate, apart_from, estimating_equations
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.estimate import Estimate, apart_from, estimating_equations, wald_statistic
+from cbireg._fit.fit import Fit
 from cbireg._fit.symptoms import is_smooth_tail
 from cbireg._labels import Labels
-from cbireg._postfit.hypotheses import wald_statistic
 from cbireg._storable import Storable
 from cbireg._tables import Summary, Table
 from cbireg._text import counted, number, p_value, to_error
@@ -126,14 +125,14 @@ class HausmanTest(Storable):
     (['coef', 'ols', 'difference', 'std_err', 't', 'pvalue'], True)
     """
 
-    def __init__(self, fit: Fitted, title: str) -> None:
-        design, estimate = fit._design, fit._estimate
+    def __init__(self, fit: Fit) -> None:
+        design, estimate = fit.design, fit.estimate
         if not _is_robust(fit):
             raise OptionError(
                 f"hausman_test sets a fit's scores against those of least squares, so it does not "
-                f"take {fit.model._name}. Use cbi, m, bi, mm, s1s, m1s or rewls."
+                f"take {fit.method}. Use cbi, m, bi, mm, s1s, m1s or rewls."
             )
-        if not fit.scale:
+        if not fit.scales[0]:
             raise DataError("An exact fit has no errors to test a difference by.")
         plain = LeastSquares.of(design)
         root, moves = difference_root(design, estimate, plain)
@@ -162,7 +161,7 @@ class HausmanTest(Storable):
         ):
             self._df_num, self._df_denom = effective_df(moves @ contrasts.T), np.inf
         self._statistic = 0.0 if same else chi2 / rank if rank == len(contrasts) else np.nan
-        self._summary = self._describe(fit, title)
+        self._summary = self._describe(fit)
 
     def __repr__(self) -> str:
         return self._summary.as_text()
@@ -201,12 +200,12 @@ class HausmanTest(Storable):
         """Return the table, which also has ``.as_latex()`` and ``.as_csv()``."""
         return self._summary
 
-    def _describe(self, fit: Fitted, title: str) -> Summary:
+    def _describe(self, fit: Fit) -> Summary:
         rows = [
             [name, *(to_error(v, error, 2) for v in (*values, error)), number(t, 2), p_value(p)]
             for name, *values, error, t, p in self._table.itertuples()
         ]
-        heading = ["", fit.model._name, "OLS", "difference", "std err", "t", "P>|t|"]
+        heading = ["", fit.method, "OLS", "difference", "std err", "t", "P>|t|"]
         tested = "the intercept" if not fit.df_model else "all but the intercept"
         tested = "all" if fit.df_model == len(rows) else tested
         joint = (
@@ -224,12 +223,13 @@ class HausmanTest(Storable):
                 "There is no joint test, as the covariance of the differences is singular. With "
                 "clusters, there must be more of them than slopes."
             ]
+        title = f"The {fit.title} against least squares"
         return Summary(title, [Table(heading, rows, "lrrrrrr"), *notes])
 
 
-def _slope_contrasts(fit: Fitted) -> Array:
+def _slope_contrasts(fit: Fit) -> Array:
     """Return R for the slopes, as skewed errors alone move the intercept; without any, for it."""
-    problem = fit._design.problem
+    problem = fit.design.problem
     level = constant_coefs(problem)
     if level is None or problem.p == 1:
         return np.eye(problem.p)
@@ -238,26 +238,28 @@ def _slope_contrasts(fit: Fitted) -> Array:
     return apart_from(ones)
 
 
-def _is_robust(fit: Fitted) -> bool:
-    formulas = fit._estimate.formulas
+def _is_robust(fit: Fit) -> bool:
+    formulas = fit.estimate.formulas
     return bool(formulas) and "nonrobust" not in formulas
 
 
 @np.errstate(all="ignore")
-def least_squares_note(fit: Fitted, rename: Labels) -> list[str]:
+def least_squares_note(fit: Fit, rename: Labels) -> list[str]:
     """Say so if least squares gives another coefficient, or fitted values of another mean."""
-    if not _is_robust(fit) or not fit.scale or fit._design.raw_problem.clipped:
+    if not _is_robust(fit) or not fit.scales[0] or fit.design.raw_problem.clipped:
         return []
-    design, problem = fit._design, fit._design.raw_problem
-    plain, params, errors = LeastSquares.of(design), fit._estimate.params[0], fit._errors()[0]
-    weights = fit.prior_weights.to_numpy() * design.cases
+    design, problem = fit.design, fit.design.raw_problem
+    plain, params, errors = LeastSquares.of(design), fit.params[0], fit.errors[0]
+    weights = fit.precisions * design.cases
     plain_resid = problem.user_rows(problem.unweigh(plain.resid)) * problem.y_map.spread
-    miss = np.average(fit._residuals()[0] - plain_resid, weights=weights)
-    error = fit.scale / np.sqrt(weights.sum())
+    miss = np.average(fit.residuals()[0] - plain_resid, weights=weights)
+    error = fit.scales[0] / np.sqrt(weights.sum())
     if design.sampled:
         error *= np.sqrt(design.nobs / effective_size(design.cases))
     needed = _ERRORS * (1 + _FEW_DF / fit.df_resid)
-    misses = abs(miss) > max(error * needed, _SHARE * fit.scale * np.sqrt(fit.nobs / weights.sum()))
+    misses = abs(miss) > max(
+        error * needed, _SHARE * fit.scales[0] * np.sqrt(design.nobs / weights.sum())
+    )
     moves = np.abs(plain.params - params)
     moves = np.where(moves > _SHARE * np.abs(params), moves / errors, 0)
     if problem.constant is not None and problem.p > 1:
@@ -274,7 +276,7 @@ def least_squares_note(fit: Fitted, rename: Labels) -> list[str]:
             named.append(f"it differs in {counted(left, 'more coefficient')}")
         sentences.append(f"Least squares gives {'; '.join(named)}; see hausman_test().")
     if misses:
-        fitted = np.average(fit._fitted(design.exog)[0], weights=weights)
+        fitted = np.average(fit.fitted_values()[0], weights=weights)
         # Without a constant, least squares need not have the response's mean either.
         centred = abs(np.average(plain_resid, weights=weights)) < error / 100
         other = f"{rename(design.endog_names[0])} averages" if centred else "those of least squares"
@@ -284,7 +286,7 @@ def least_squares_note(fit: Fitted, rename: Labels) -> list[str]:
         )
         sentences.append(f"{opening} fitted values average {ours}, but {other} {theirs}.")
         is_transformed = design.formula and "(" in design.endog_names[0].removeprefix("Q(")
-        if is_smooth_tail(np.sign(miss) * fit._scaled_residuals()[design.representative_rows()]):
+        if is_smooth_tail(np.sign(miss) * fit.scaled_residuals()[design.representative_rows()]):
             sentences.append(
                 f"The errors have a long {'upper' if miss > 0 else 'lower'} tail, so this fit "
                 "describes the typical row. Means and totals need least squares"

@@ -4,6 +4,8 @@ statsmodels' own tests invert the covariance with a tolerance that fails when co
 far apart in scale, so the statistics are computed here from its root.
 """
 
+from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -13,40 +15,191 @@ from statsmodels.stats.multitest import multipletests
 
 from cbireg._caller import warn_caller
 from cbireg._core.types import Array
-from cbireg._postfit.tested import NotedContrast, NotedWaldTests
+from cbireg._fit.estimate import wald_statistic
+from cbireg._fit.fit import Fit
+from cbireg._options import check_share
+from cbireg._postfit.constraints import (
+    conditions,
+    each_response,
+    find_term,
+    interaction_notes,
+    level_contrasts,
+    nested_constraints,
+    read_hypothesis,
+    term_constraints,
+    tested_terms,
+    type_two_constraints,
+)
+from cbireg._postfit.tested import NotedContrast, NotedWaldTests, Pairwise
+from cbireg._text import first_few
 from cbireg.exceptions import FitWarning, OptionError
 
+TYPE_TWO = "Each term is tested after all that do not contain it (type II)."
+_TYPE_THREE = "Each term is tested after all the others (type III)."
 
-def pairwise_test(effects: Array, roots: Array, scales: Array, df: float) -> ContrastResults:
+
+def t_test(fit: Fit, hypothesis: Any, *, use_t: bool) -> ContrastResults:
+    """Test each of the hypotheses that the user wrote, one by one."""
+    matrix, target = _read(fit, hypothesis)
+    root, df = _contrast_root(fit, matrix, fit.estimate.root), fit.df_resid_inference
+    test = _t_result(matrix @ fit.params.ravel(), target, root, df if use_t else np.inf)
+    each = (interaction_notes(fit.design, tested_terms(fit.design, row)) for row in matrix)
+    test.notes = list(dict.fromkeys(note for notes in each for note in notes))
+    test.tested = fit.coefficient_index().tolist(), matrix, target
+    return test
+
+
+def wald_test(fit: Fit, hypothesis: Any, *, use_f: bool = True) -> ContrastResults:
+    """Test the hypotheses that the user wrote, all together."""
+    matrix, target = _read(fit, hypothesis)
+    test = _test_jointly(fit, matrix, target, use_f=use_f)
+    test.notes = interaction_notes(fit.design, tested_terms(fit.design, matrix))
+    test.tested = fit.coefficient_index().tolist(), matrix, target
+    return test
+
+
+def term_tests(
+    fit: Fit,
+    skip_single: bool,
+    extra_constraints: Sequence[tuple[str, Any]] | None,
+    combine_terms: Sequence[str] | None,
+    typ: Any,
+) -> NotedWaldTests:
+    """Test each term of the model. The arguments are those of ``wald_test_terms``."""
+    if typ not in (None, 2, 3, "II", "III"):
+        raise OptionError(f"typ must be 2 or 3, not {typ!r}.")
+    design, terms, is_two = fit.design, fit.design.terms, typ in (2, "II")
+    sets = [
+        (name, [name])
+        for name, columns in terms.items()
+        if (len(columns) > 1 or not skip_single) and not (is_two and name == "Intercept")
+    ]
+    if is_two and design.aliases:  # as in car, a term that has no column left is listed too
+        sets += [(t, [t]) for t in dict.fromkeys(design.aliases.terms) if t not in terms]
+    for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
+        sets.append((part, [name for name in terms if part in name]))
+        if not sets[-1][1]:
+            raise OptionError(
+                f"combine_terms has {part!r}, which is in none of {first_few(list(terms), 12)}."
+            )
+    tests = [
+        (name, type_two_test(fit, some))
+        if is_two
+        else (name, _test_jointly(fit, term_constraints(design, some)))
+        for name, some in sets
+    ]
+    tests += [(name, wald_test(fit, extra)) for name, extra in extra_constraints or []]
+    table = wald_table(tests)
+    table.title = f"{fit.method} analysis of variance"
+    table.response = ", ".join(design.endog_names)
+    table.method = TYPE_TWO if is_two else _TYPE_THREE
+    if not is_two:
+        table.notes = [note for _, some in sets for note in interaction_notes(design, some)]
+    return table
+
+
+def type_two_test(fit: Fit, terms: list[str]) -> ContrastResults:
+    """Test some terms after all the others that do not contain them."""
+    design, root = fit.design, fit.estimate.root
+    own, higher = type_two_constraints(design, terms)
+    if not len(own):  # other terms give all their columns
+        return _untestable(0, fit.df_resid_inference)
+    if len(higher):
+        # With too few clusters for all these constraints, the regression leaves only rounding.
+        joint = _test_jointly(fit, each_response(design, np.vstack([own, higher])))
+        if np.isnan(joint.fvalue):
+            return _untestable(len(own), fit.df_resid_inference)
+        own = _given_others(own, higher, root)
+    return _test_jointly(fit, each_response(design, own))
+
+
+def pairwise_tests(
+    fit: Fit,
+    term_name: str,
+    method: str | list[str],
+    alpha: float,
+    factor_labels: Sequence[str] | None,
+) -> Pairwise:
+    """Compare every two levels of a factor. The arguments are those of ``t_test_pairwise``."""
+    design, alpha = fit.design, check_share("alpha", alpha)
+    term = find_term(list(design.factors), str(term_name)) or term_name
+    names, levels, coding = level_contrasts(design, term, factor_labels)
+    labels = [f"{second}-{first}" for first, second in combinations(names, 2)]
+    if fit.by_response:
+        labels = [f"{name}:{label}" for name in design.endog_names for label in labels]
+    estimate = fit.estimate
+    test = _test_pairs(
+        estimate.params @ levels.T,
+        levels @ estimate.root,
+        np.linalg.norm(estimate.error_root, axis=1),
+        fit.df_resid_inference,
+    )
+    frame = test.summary_frame(xname=labels)
+    if where := conditions(design, term, [term]):
+        frame.index.name = f"at {' and '.join(where)}"
+    for name in method if isinstance(method, list) else [method]:
+        reject, pvalues = adjusted(np.ravel(test.pvalue), name, alpha)
+        frame[f"pvalue-{name}"], frame[f"reject-{name}"] = pvalues, reject
+    return Pairwise(frame, term, levels, coding, interaction_notes(design, [term]))
+
+
+def nested_test(fit: Fit, smaller: Fit) -> tuple[float, float, float]:
+    """Test the constraints that give a smaller model. Return F, its p-value and its first df."""
+    with np.errstate(all="ignore"):
+        matrix = nested_constraints(fit.design, smaller.design)
+    test = _test_jointly(fit, matrix)
+    return float(test.fvalue), float(test.pvalue), float(test.df_num)
+
+
+def _read(fit: Fit, hypothesis: Any) -> tuple[Array, Array]:
+    return read_hypothesis(fit.design, hypothesis, several=fit.by_response)
+
+
+def _contrast_root(fit: Fit, matrix: Array, root: Array) -> Array:
+    """Return a root of the covariance of R b, for the (k, q p) ``matrix`` R.
+
+    The covariance of the coefficients b is the Kronecker product of E E' and ``root @ root.T``,
+    where E is the fit's (q, q) ``error_root``. That product is never formed.
+    """
+    estimate = fit.estimate
+    mapped = estimate.error_root.T @ matrix.reshape(-1, *estimate.params.shape) @ root
+    return mapped.reshape(len(matrix), -1)
+
+
+def _test_jointly(
+    fit: Fit, matrix: Array, target: Array | float = 0, *, use_f: bool = True
+) -> ContrastResults:
+    """Test R b = r, for the ``matrix`` R and the ``target`` r."""
+    estimate, full_root = fit.estimate, None
+    if fit.cov_type in ("cluster", "hac-groupsum"):
+        full_root = _contrast_root(fit, matrix, next(iter(estimate.formulas.values())).root)
+    return _wald_result(
+        matrix @ estimate.params.ravel() - target,
+        _contrast_root(fit, matrix, estimate.root),
+        fit.df_resid_inference,
+        use_f=use_f,
+        full_root=full_root,
+    )
+
+
+def _test_pairs(effects: Array, roots: Array, scales: Array, df: float) -> ContrastResults:
     """Test each difference of (q, levels) effects, of covariance scale² ``roots @ roots.T``."""
     first, second = np.triu_indices(len(roots), 1)
     lengths = [
         np.linalg.norm(roots[level + 1 :] - root, axis=1) for level, root in enumerate(roots)
     ]
     errors = np.outer(scales, np.concatenate(lengths)).reshape(-1, 1)
-    return t_test((effects[:, second] - effects[:, first]).ravel(), 0, errors, df)
+    return _t_result((effects[:, second] - effects[:, first]).ravel(), 0, errors, df)
 
 
-def t_test(effect: Array, target: Array | float, root: Array, df: float) -> ContrastResults:
+def _t_result(effect: Array, target: Array | float, root: Array, df: float) -> ContrastResults:
     """Test each effect, whose covariance is ``root @ root.T``, against its target."""
     errors = np.linalg.norm(root, axis=1)
     with np.errstate(all="ignore"):
         return NotedContrast(effect=effect, t=(effect - target) / errors, sd=errors, df_denom=df)
 
 
-def wald_statistic(excess: Array, root: Array) -> tuple[float, int]:
-    """Return chi-square for effects of covariance ``root @ root.T``, and that matrix's rank."""
-    errors = np.linalg.norm(root, axis=1)
-    used = errors > 0
-    if not used.any():
-        return np.inf if excess.any() else np.nan, len(excess)
-    left, values, _ = np.linalg.svd(root[used] / errors[used, None], full_matrices=False)
-    rank = int((values > 1e-13 * values[0]).sum())
-    white = (excess[used] / errors[used]) @ left[:, :rank] / values[:rank]
-    return float(white @ white), rank
-
-
-def wald_test(
+def _wald_result(
     excess: Array, root: Array, df: float, *, use_f: bool, full_root: Array | None = None
 ) -> ContrastResults:
     """Test that all of ``excess`` is zero. Redundant constraints count once.
@@ -67,12 +220,12 @@ def wald_test(
     return NotedContrast(statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,))
 
 
-def untestable(count: int, df: float) -> ContrastResults:
+def _untestable(count: int, df: float) -> ContrastResults:
     """Return the result for ``count`` constraints that have no test."""
     return NotedContrast(F=np.nan, df_denom=df, df_num=count)
 
 
-def given_others(matrix: Array, others: Array, root: Array) -> Array:
+def _given_others(matrix: Array, others: Array, root: Array) -> Array:
     """Return the constraints R less their regression on other ones, S.
 
     For coefficients of covariance V = ``root @ root.T``, that is R - R V S' (S V S')^-1 S. Its

@@ -16,13 +16,12 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Rows
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._fit.refits import Refit, Refitter
 from cbireg._options import check_count
 from cbireg._parallel import run_each
 from cbireg._plots import drawing
 from cbireg._storable import Storable
-from cbireg._summary.summary import model_title
 from cbireg._tables import Part, Summary, Table
 from cbireg._text import counted, first_few, label, number, to_error
 from cbireg.exceptions import DataError, FitWarning
@@ -54,12 +53,11 @@ class _Without:
     units: Rows
 
     def __call__(self, unit: int) -> Refit | str:
-        return self.refitter(self.refitter.model._design, self.units != unit)
+        return self.refitter(self.refitter.design, self.units != unit)
 
 
 def delete_each(
-    refitter: Refitter,
-    estimate: Estimate,
+    fit: Fit,
     groups: Any,
     *,
     max_refits: int | None,
@@ -67,19 +65,19 @@ def delete_each(
     progress: bool,
 ) -> LeftOut:
     """Refit without each row or group; of too many, the most influential and a sample."""
-    design = refitter.model._design
+    design = fit.design
     units, labels = _read_units(design, groups)
     if max_refits is None:
         max_refits = min(max(_REFITTED_ROWS // len(units), _FEWEST_REFITS), _MOST_REFITS)
     chosen, influential = np.arange(len(labels)), 0
     if len(labels) > check_count("max_refits", max_refits, 1):
         with np.errstate(all="ignore"):
-            ranked = np.argsort(-_influence(design, estimate, units), kind="stable")
+            ranked = np.argsort(-_influence(design, fit.estimate, units), kind="stable")
         influential = (max_refits + 1) // 2
         rest = ranked[influential:]
         sample = rest[spread_rows(len(rest), max_refits // 2)] if max_refits > 1 else rest[:0]
         chosen = np.sort(np.append(ranked[:influential], sample))
-    outcomes = run_each(_Without(refitter, units), chosen.tolist(), n_jobs, progress)
+    outcomes = run_each(_Without(Refitter.of(fit), units), chosen.tolist(), n_jobs, progress)
     if all(isinstance(outcome, str) for outcome in outcomes):
         raise DataError(f"No refit could be made: {outcomes[0]}")
     return LeftOut(labels[chosen], outcomes, len(labels), influential)
@@ -131,19 +129,19 @@ class LeaveOneOut(Storable):
     ((9, 2), 9)
     """
 
-    def __init__(self, fit: Fitted, deletions: LeftOut, noun: str) -> None:
-        index, columns = deletions.labels, fit._coefficient_index()
-        self._whole = pd.Series(fit._estimate.params.ravel(), columns)
-        self._errors = pd.Series(fit._errors().ravel(), columns)
+    def __init__(self, fit: Fit, deletions: LeftOut, noun: str) -> None:
+        index, columns = deletions.labels, fit.coefficient_index()
+        self._whole = pd.Series(fit.params.ravel(), columns)
+        self._errors = pd.Series(fit.errors.ravel(), columns)
         failed = np.full(len(columns), np.nan)
         outcomes = deletions.outcomes
         params = [failed if isinstance(one, str) else one.params.ravel() for one in outcomes]
         self._params = pd.DataFrame(params, index, columns)
         self._outliers = np.array([np.nan if isinstance(o, str) else o.outliers for o in outcomes])
         self._reasons = [one if isinstance(one, str) else "" for one in outcomes]
-        kind = "" if fit._refitter().set_aside is None else "rival "
-        self._title, self._noun = kind + model_title(fit), noun
-        self._whole_outliers = len(fit.outliers)
+        kind = "" if fit.set_aside is None else "rival "
+        self._title, self._noun = kind + fit.title, noun
+        self._whole_outliers = int(fit.rejected.sum())
         self._total, self._influential = deletions.total, deletions.influential
 
     def __repr__(self) -> str:

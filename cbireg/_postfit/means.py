@@ -15,7 +15,7 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.aliases import TOLERANCE
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._formula.variables import check_same_columns, check_same_rows
 from cbireg._labels import Labels
 from cbireg._options import check_flag, check_share, known_options
@@ -111,14 +111,14 @@ def _unseen_directions(design: Design, kept: Mask) -> Array:
     return np.array([np.eye(p)[column] - found[column] for column in found]).reshape(-1, p).T
 
 
-def reference_grid(fit: Fitted, at: Any = None, data: Any = None) -> Grid:
+def reference_grid(fit: Fit, at: Any = None, data: Any = None) -> Grid:
     """Return a fit's grid. A fit that was loaded may need the frame as ``data``."""
-    design, frame = fit._design, None
+    design, frame = fit.design, None
     if data is not None:
         frame = design.align(data)
         check_same_rows(design, frame)
         check_same_columns(design, frame)
-    kept, level_fit = ~fit._estimate.rejected, design.level_fit
+    kept, level_fit = ~fit.rejected, design.level_fit
     if level_fit is not None and level_fit.idle is not None:
         kept &= ~level_fit.idle.dormant
     return Grid.of(design, kept, at, frame)
@@ -144,7 +144,7 @@ class MarginalMeans(Storable):
     """
 
     def __init__(
-        self, fit: Fitted, grid: Grid, factor: Any, by: Any, response: int, alpha: float
+        self, fit: Fit, grid: Grid, factor: Any, by: Any, response: int, alpha: float
     ) -> None:
         self._factors = fixed_variables(grid, factor, "factor")
         self._by = fixed_variables(grid, by, "by")
@@ -152,10 +152,10 @@ class MarginalMeans(Storable):
         _check_variables(grid, self._factors, fixed)
         axes = [grid.axes[name] for name in fixed]
         self._levels, self._texts = [a.labels for a in axes], [a.texts for a in axes]
-        self._means = cell_means(grid, fit._estimate, fixed, response)
+        self._means = cell_means(grid, fit.estimate, fixed, response)
         self._alpha, self._df = check_share("alpha", alpha), fit.df_resid_inference
-        self._method, self._response = fit.model._name, fit._design.endog_names[response]
-        self._conditions, self._names = grid.conditions(fixed), fit._design.printed_names
+        self._method, self._response = fit.method, fit.design.endog_names[response]
+        self._conditions, self._names = grid.conditions(fixed), fit.design.printed_names
         for message in self._means.warnings:
             warn_caller(FitWarning(message))
 

@@ -5,21 +5,51 @@ deleted least squares residuals have an exact one. So the robust fit only propos
 set aside, and those of them that are not significant return to the others.
 """
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from cbireg._absorb.columns import absorbed_variances, within
 from cbireg._absorb.solver import FOR_ROWS, determined
+from cbireg._caller import warn_caller
 from cbireg._core.linalg import leverages, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
-from cbireg._covariance.heteroskedastic import ALONE
+from cbireg._covariance.heteroskedastic import ALONE, probed_leverages
 from cbireg._design.design import Design
+from cbireg._fit.fit import Fit
+from cbireg._options import check_positive, check_share
+from cbireg._postfit.hypotheses import adjusted
+from cbireg.exceptions import OptionError
 
 _LEVEL = 0.05  # for all rows together
 
 
-def deletion_tests(design: Design, rejected: Mask) -> Array:
+def outlier_table(
+    fit: Fit, method: str, alpha: float, labels: Any, *, order: bool, cutoff: float | None
+) -> pd.DataFrame:
+    """Test every row. The arguments are those of ``outlier_test``."""
+    problem, estimate = fit.design.problem, fit.estimate
+    if labels is not None and len(labels) != fit.row_count:
+        raise OptionError(f"labels has {len(labels)} values for {fit.row_count} rows used.")
+    if estimate.resid_root.any():
+        with np.errstate(all="ignore"):
+            student, pvalues = _deletion_tests(fit.design, estimate.rejected)
+        for warning in probed_leverages(problem.effects, "outlier_test"):
+            warn_caller(warning)
+    else:
+        student, pvalues = fit.standardized_residuals()[0], 1.0 - estimate.rejected
+    raised = adjusted(pvalues, method, check_share("alpha", alpha))[1]
+    columns = {"student_resid": student, "unadj_p": pvalues, f"{method}(p)": raised}
+    table = pd.DataFrame(columns, fit.design.index if labels is None else pd.Index(labels))
+    if order:
+        table = table.sort_values("student_resid", key=np.abs, ascending=False, kind="stable")
+    return table if cutoff is None else table[table.iloc[:, -1] < check_positive("cutoff", cutoff)]
+
+
+def _deletion_tests(design: Design, rejected: Mask) -> Array:
     """Return each row's studentized residual, or for several responses distance, and p-value.
 
     The rows of idle absorbed levels are tested among all rows, and dormant ones not at all.

@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from statsmodels.regression.linear_model import PredictionResults
 
@@ -30,7 +31,8 @@ from cbireg._covariance.survey import DesignBased
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate
-from cbireg.exceptions import DataError, FitWarning
+from cbireg._fit.fit import Fit
+from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _BLOCK_CELLS = 1 << 22
 
@@ -47,64 +49,6 @@ _NESTED = (
 )
 
 
-def passes_needed(effects: Effects, new_rows: int) -> int:
-    """Return how many passes over the data `sandwich_variances` would make."""
-    return min(effects.other_levels, new_rows) if FOR_ROWS.is_exact(effects) else new_rows
-
-
-def sandwich_variances(
-    equations: NormalEquations, meats: Sequence[Meat], new: Effects | Averages
-) -> Array:
-    """Return the variance of each new row's sum of effects, which must be `determined`."""
-    if isinstance(new, Averages):
-        chunks = blocks(len(new.shares), len(equations.weights), _BLOCK_CELLS)
-        variances = [_of_totals(equations, meats, new.shares[block]) for block in chunks]
-        return np.concatenate(variances)[new.which]
-    count = len(new.codes[0])
-    by_row = passes_needed(equations.effects, count) == count
-    return (_by_row if by_row else _by_level)(equations, meats, new)
-
-
-def _by_row(equations: NormalEquations, meats: Sequence[Meat], new: Effects) -> Array:
-    variances = np.zeros(len(new.codes[0]))
-    for block in blocks(len(variances), len(equations.weights), _BLOCK_CELLS):
-        some = new.take(block)
-        variances[block] = _of_totals(equations, meats, some.each_total(np.eye(len(some.codes[0]))))
-    return variances
-
-
-def _of_totals(equations: NormalEquations, meats: Sequence[Meat], dummies: Array) -> Array:
-    """Return a' Omega a for each row d of ``dummies``."""
-    influence = equations.effects.expand(equations.solve(dummies))
-    return np.asarray(sum(np.vecdot(influence, meat.times(influence)) for meat in meats))
-
-
-def _by_level(equations: NormalEquations, meats: Sequence[Meat], new: Effects) -> Array:
-    """Write the sum as its level's mean m plus z't, for the other factors' effects t.
-
-    z is the row's other dummies less their means in its level. The variance is then
-    var(m) + sum over j of z[j] (cov(t[j], m) + cov(t[j], m + z't)).
-    """
-    effects, n, count = equations.effects, len(equations.weights), equations.other_levels
-    level, roots = (
-        new.codes[effects.largest],
-        np.ones(n) if effects.roots is None else effects.roots,
-    )
-    shape = n, len(equations.inverses)
-    dummies = sparse.csr_array((roots, (np.arange(n), effects.codes[effects.largest])), shape)
-    own = sum(meat.cross_diagonal(dummies) for meat in meats) * np.square(equations.inverses)
-    variances = own[level]
-    for block in blocks(count, max(n, len(level)), _BLOCK_CELLS):
-        inverse = equations.reduced_inverse[block]
-        influence = effects.expand(equations.with_others(inverse))
-        totals = effects.each_total(np.sum([meat.times(influence) for meat in meats], axis=0))
-        covariances = new.expand(equations.solve(totals, dense=True))
-        covariances += (totals[:, equations.main] * equations.inverses)[:, level]
-        centred = new.expand(equations.with_others(np.eye(len(inverse), count, block.start)))
-        variances += np.einsum("ji,ji->i", centred, covariances)
-    return np.asarray(variances)
-
-
 class Predictions(PredictionResults):
     """statsmodels' predictions, which in Jupyter show their ``summary_frame()``."""
 
@@ -116,7 +60,59 @@ class Predictions(PredictionResults):
         return object.__new__, (PredictionResults,), vars(self)
 
 
-def absorbed_prediction_variances(
+def read_new_rows(fit: Fit, exog: Any, absorb: Any) -> tuple[Array, pd.Index, Effects | None]:
+    """Return the model columns, labels and absorbed levels of new rows, or of the fit's own."""
+    design = fit.design
+    if absorb is not None and (exog is None or not design.absorbed):
+        raise OptionError("absorb gives the levels of new rows, for a fit with absorb.")
+    if exog is None:
+        return design.exog, design.index, None
+    return design.new_rows(exog, absorb)
+
+
+def predict_with_intervals(fit: Fit, exog: Any, weights: Any, absorb: Any) -> Predictions:
+    """Predict at new rows. The arguments are those of ``get_prediction``.
+
+    For a row x of model columns and the covariance V of the coefficients, the mean has variance
+    x'Vx. A new observation of precision weight w adds sigma² / w.
+    """
+    columns, index, levels = read_new_rows(fit, exog, absorb)
+    estimate = fit.estimate
+    error, noise = (np.square(r).sum(axis=1) for r in (estimate.error_root, estimate.resid_root))
+    with np.errstate(all="ignore"):
+        if fit.design.absorbed:
+            variance = _absorbed_variances(fit.design, estimate, columns, levels)
+        else:
+            variance = np.outer(np.square(columns @ estimate.root).sum(axis=1), error)
+        noise = np.outer(1 / _new_weights(fit, exog, index, weights), noise)
+    if fit.by_response:
+        responses = np.tile(fit.design.endog_names, len(index))
+        rows = index.to_flat_index().repeat(len(error))
+        index = pd.MultiIndex.from_arrays([rows, responses], names=[rows.name, "response"])
+    mean, df = fit.predictions(columns, levels).T.ravel(), fit.df_resid_inference
+    return Predictions(mean, variance.ravel(), noise.ravel(), df, "t", index)
+
+
+def _new_weights(fit: Fit, exog: Any, index: pd.Index, weights: Any) -> Array:
+    """Return the precision weights of the new rows ``index``, with a warning if they lack any."""
+    design = fit.design
+    if exog is None and weights is None:
+        return fit.precisions
+    if exog is None:
+        exog = pd.DataFrame(index=index)
+        if not pd.api.types.is_number(weights):
+            weights = design.per_row(weights, "weights")
+    found = design.new_weights(exog, index, weights)
+    if found is None and design.weights is not None:
+        message = (
+            "The fit has weights but the new rows have none, so their prediction limits are "
+            "those of weight 1. Pass weights= to get_prediction()."
+        )
+        warn_caller(UserWarning(message))
+    return np.ones(len(index)) if found is None else found
+
+
+def _absorbed_variances(
     design: Design, estimate: Estimate, exog: Array, levels: Effects | None
 ) -> Array:
     """Return the variance of the mean at new rows, or without ``levels`` at the fitted ones.
@@ -222,3 +218,61 @@ def _doubts(estimate: Estimate, equations: Equations) -> list[str]:
     if estimate.cov_type in ("HC2", "HC3"):
         found += map(str, probed_leverages(equations.effects, estimate.cov_type))
     return found
+
+
+def passes_needed(effects: Effects, new_rows: int) -> int:
+    """Return how many passes over the data `sandwich_variances` would make."""
+    return min(effects.other_levels, new_rows) if FOR_ROWS.is_exact(effects) else new_rows
+
+
+def sandwich_variances(
+    equations: NormalEquations, meats: Sequence[Meat], new: Effects | Averages
+) -> Array:
+    """Return the variance of each new row's sum of effects, which must be `determined`."""
+    if isinstance(new, Averages):
+        chunks = blocks(len(new.shares), len(equations.weights), _BLOCK_CELLS)
+        variances = [_of_totals(equations, meats, new.shares[block]) for block in chunks]
+        return np.concatenate(variances)[new.which]
+    count = len(new.codes[0])
+    by_row = passes_needed(equations.effects, count) == count
+    return (_by_row if by_row else _by_level)(equations, meats, new)
+
+
+def _by_row(equations: NormalEquations, meats: Sequence[Meat], new: Effects) -> Array:
+    variances = np.zeros(len(new.codes[0]))
+    for block in blocks(len(variances), len(equations.weights), _BLOCK_CELLS):
+        some = new.take(block)
+        variances[block] = _of_totals(equations, meats, some.each_total(np.eye(len(some.codes[0]))))
+    return variances
+
+
+def _of_totals(equations: NormalEquations, meats: Sequence[Meat], dummies: Array) -> Array:
+    """Return a' Omega a for each row d of ``dummies``."""
+    influence = equations.effects.expand(equations.solve(dummies))
+    return np.asarray(sum(np.vecdot(influence, meat.times(influence)) for meat in meats))
+
+
+def _by_level(equations: NormalEquations, meats: Sequence[Meat], new: Effects) -> Array:
+    """Write the sum as its level's mean m plus z't, for the other factors' effects t.
+
+    z is the row's other dummies less their means in its level. The variance is then
+    var(m) + sum over j of z[j] (cov(t[j], m) + cov(t[j], m + z't)).
+    """
+    effects, n, count = equations.effects, len(equations.weights), equations.other_levels
+    level, roots = (
+        new.codes[effects.largest],
+        np.ones(n) if effects.roots is None else effects.roots,
+    )
+    shape = n, len(equations.inverses)
+    dummies = sparse.csr_array((roots, (np.arange(n), effects.codes[effects.largest])), shape)
+    own = sum(meat.cross_diagonal(dummies) for meat in meats) * np.square(equations.inverses)
+    variances = own[level]
+    for block in blocks(count, max(n, len(level)), _BLOCK_CELLS):
+        inverse = equations.reduced_inverse[block]
+        influence = effects.expand(equations.with_others(inverse))
+        totals = effects.each_total(np.sum([meat.times(influence) for meat in meats], axis=0))
+        covariances = new.expand(equations.solve(totals, dense=True))
+        covariances += (totals[:, equations.main] * equations.inverses)[:, level]
+        centred = new.expand(equations.with_others(np.eye(len(inverse), count, block.start)))
+        variances += np.einsum("ji,ji->i", centred, covariances)
+    return np.asarray(variances)

@@ -1,28 +1,57 @@
-"""The results that every estimator returns."""
+"""The results that every estimator returns.
 
+This file is the public face of a fit: its names, labels and documentation. The numbers come from
+`Fit`, and each longer computation from the file in ``_postfit``, ``_summary``, ``_explain`` or
+``_plots`` that the method calls.
+"""
+
+import copy
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import PredictionResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
+from cbireg._caller import warn_caller
+from cbireg._core.types import Array
+from cbireg._covariance.table import CovChoice, choose_covariance
 from cbireg._explain.explanation import Explanation
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.estimate import to_user_units
+from cbireg._fit.fit import TIDY_COLUMNS, Fit
+from cbireg._fit.model import Model
+from cbireg._fit.solution import Solution
 from cbireg._labels import Labels
 from cbireg._options import check_flag, check_share, known_options
 from cbireg._plots import drawing
+from cbireg._postfit import hypotheses
+from cbireg._postfit.bootstrap import BootstrapResults, bootstrap
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut, delete_each
 from cbireg._postfit.means import MarginalMeans, reference_grid
+from cbireg._postfit.outliers import outlier_table
+from cbireg._postfit.prediction import predict_with_intervals, read_new_rows
 from cbireg._results.habits import ADVICE
-from cbireg._summary.summary import Layout, assemble, model_title
-from cbireg._tables import Summary, Table
+from cbireg._storable import Storable
+from cbireg._summary.summary import Layout, assemble
+from cbireg._tables import Summary, Table, with_named_limits
+from cbireg.exceptions import OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Results(Fitted):
+@lru_cache(maxsize=16)
+def _term_index(names: tuple[str, ...]) -> pd.Index:
+    """Return an index of text, which takes pandas 3% of the time of a small fit to build."""
+    return pd.Index(names)
+
+
+class Results(Storable):
     """What every fit offers, under statsmodels' names.
 
     Per-row output carries the data's index, and per-coefficient output the term names.
@@ -38,6 +67,16 @@ class Results(Fitted):
     [152.0]
     """
 
+    def __init__(
+        self, model: Model, solution: Solution, setup: str = "", choice: CovChoice | None = None
+    ) -> None:
+        estimate = to_user_units(model._design, solution, choice or CovChoice())
+        self._fit = Fit(model, estimate, setup)
+
+    def __repr__(self) -> str:
+        counts = f"{self._fit.row_count:,} rows, {len(self.outliers):,} outliers"
+        return f"<{self._fit.title}: {counts}; see summary()>"
+
     if not TYPE_CHECKING:  # or a type checker would accept any name
 
         def __getattr__(self, name: str) -> Any:
@@ -47,73 +86,443 @@ class Results(Fitted):
                 raise AttributeError(message, name=name, obj=None)
             return object.__getattribute__(self, name)
 
-    @known_options
-    def save(self, path: Any) -> None:
-        """Write the fit to a file that :func:`cbireg.load` opens, in later releases too.
+    # --- The numbers ---
 
-        The file holds the model's columns and row labels. If a function or object of yours would
-        take other data along, a warning names it; see :doc:`/saving`.
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._fit.model
 
-        Parameters
-        ----------
-        path : str, path or binary file
-            Where to write. An existing file is replaced only once the new one is complete. An
-            open file may be compressed, as by ``gzip.open(path, "wb")``, or a pipe.
+    @property
+    def params(self) -> Any:
+        """The coefficients: a Series, or a DataFrame of terms by responses."""
+        return self._by_term(self._fit.params)
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors of the coefficients."""
+        return self._by_term(self._fit.errors)
+
+    @property
+    def tvalues(self) -> Any:
+        """Each coefficient over its standard error."""
+        return self._by_term(self._fit.t_ratios())
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values, from t on ``df_resid_inference`` degrees of freedom."""
+        return self._by_term(self._fit.pvalues())
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted value of every row used, rejected or not."""
+        return self._labelled(self._fit.fitted_values(), self._fit.design.index)
+
+    @property
+    def resid(self) -> Any:
+        """The response minus the fitted value."""
+        return self._labelled(self._fit.residuals(), self._fit.design.index)
+
+    @property
+    def sresid(self) -> Any:
+        """Each residual over its row's sigma, which is ``scale / sqrt(prior_weights)``.
+
+        In an exact fit it is 0, or infinite for an outlier.
         """
-        self._save(path)
+        return self._labelled(self._fit.standardized_residuals(), self._fit.design.index)
+
+    @property
+    def weights(self) -> pd.Series:
+        """The robustness weight of each row, which multiplies its prior weight in the fit."""
+        return self._by_row(self._fit.weights, "weight")
+
+    @property
+    def prior_weights(self) -> pd.Series:
+        """The precision weights that were given, or ones."""
+        return self._by_row(self._fit.precisions, "prior_weight")
+
+    @property
+    def case_weights(self) -> pd.Series:
+        """The ``freq_weights`` or ``sampling_weights`` that were given, or ones."""
+        design = self._fit.design
+        given = design.cases if design.case_weights is None else design.case_weights.values
+        return self._by_row(given, "case_weight")
+
+    @property
+    def outlier_share(self) -> float:
+        """The share of the `case_weights` that the rejected rows hold."""
+        return float(np.average(self._fit.rejected, weights=self._fit.design.cases))
+
+    @property
+    def scale(self) -> Any:
+        """Sigma, the errors' standard deviation at weight 1; a Series if there can be several."""
+        if self._fit.by_response:
+            return pd.Series(self._fit.scales, self._fit.design.endog_names, name="scale")
+        return float(self._fit.scales[0])
+
+    @property
+    def outliers(self) -> pd.Index:
+        """The labels of the rows that the fit rejects."""
+        return self._fit.design.index[self._fit.rejected]
+
+    @property
+    def dropped(self) -> pd.Index:
+        """The labels of the rows left out for a missing value."""
+        return self._fit.design.dropped
+
+    @property
+    def aliased(self) -> list[str]:
+        """The names of the columns that ``collinear="drop"`` left out."""
+        return self._fit.design.aliased
+
+    @property
+    def effects(self) -> dict[str, pd.Series]:
+        """The effects of the absorbed factors, by level. The first factor holds the intercept."""
+        design = self._fit.design
+        effects = {} if design.level_fit is None else design.level_fit.effects
+        return {
+            name: pd.Series(values, design.absorbed[name].labels(name), name="effect", copy=True)
+            for name, values in effects.items()
+        }
+
+    @property
+    def robust_distances(self) -> pd.Series:
+        """Each row's robust Mahalanobis distance in the continuous regressors."""
+        return self._by_row(np.sqrt(self._fit.square_distances()), "robust_distance")
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, rejected ones included; or the sum of their ``freq_weights``."""
+        return self._fit.design.nobs
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients per response, less one for an intercept."""
+        return self._fit.df_model
+
+    @property
+    def df_resid(self) -> float:
+        """The error degrees of freedom."""
+        return self._fit.df_resid
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of tests and intervals: `df_resid`, or the clusters less one."""
+        return self._fit.df_resid_inference
+
+    @property
+    def cov_type(self) -> str:
+        """The name of the covariance behind the standard errors and tests."""
+        return self._fit.cov_type
+
+    @property
+    def converged(self) -> bool:
+        """False if IRLS cycled or reached its limit."""
+        return self._fit.estimate.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings about this fit, as they were issued when it was made."""
+        return self._fit.warnings
 
     @known_options
-    def summary(self, alpha: float = 0.05, *, full: bool = False, labels: Any = None) -> Summary:
-        """Describe the fit: text in a terminal, and HTML in Jupyter.
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return 1 - ``alpha`` confidence intervals, with the limits in columns 0 and 1."""
+        limits = pd.DataFrame(self._fit.intervals(alpha), self._fit.coefficient_index())
+        return with_named_limits(limits, alpha)
 
-        It also has ``.as_latex()`` and ``.as_csv()``.
+    @known_options
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the table of coefficients as a frame, with 1 - ``alpha`` intervals.
 
-        Parameters
-        ----------
-        alpha : float
-            The intervals have level 1 - ``alpha``.
-        full : bool
-            Add the weighted sums of squares, and for CBI and CMR every cluster with its DFFITS²
-            and the steps of the fit.
-        labels : dict, optional
-            The names to print, by variable or by coefficient. A variable's name reaches all its
-            terms, so that ``{"x": "Age"}`` prints ``I(x ** 2)`` as "Age²".
+        It has a row for each coefficient, or with several responses for each response and
+        coefficient.
 
         Examples
         --------
         >>> from cbireg import cbi, datasets
-        >>> res = cbi("y ~ x2 + C(region)", datasets.load("education"))
-        >>> "Region: 4" in res.summary(labels={"x2": "Income", "region": "Region"}).as_latex()
-        True
+        >>> cbi("y ~ x", datasets.load("cbi_example")).tidy().columns.tolist()
+        ['coef', 'std_err', 't', 'pvalue', 'ci_lower', 'ci_upper']
         """
-        rename = Labels(labels, self._design.printed_names)
-        return assemble(self, alpha, self._layout(rename, full=full), rename)
+        index = self._fit.coefficient_index()
+        index = index if index.nlevels > 1 else index.rename("term")
+        return pd.DataFrame(self._fit.coefficient_table(alpha), index, list(TIDY_COLUMNS))
 
     @known_options
-    def explain(self, data: Any = None) -> Explanation:
-        """Gather the rejected rows into a few groups, and say what sets each apart.
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the coefficients."""
+        estimate, index = self._fit.estimate, self._fit.coefficient_index()
+        error, root = estimate.error_root, estimate.root
+        return pd.DataFrame(np.kron(error @ error.T, root @ root.T), index, index)
+
+    @known_options
+    def predict(self, exog: Any = None, *, absorb: Any = None) -> Any:
+        """Predict the response for a new frame, with NaN where a regressor is missing.
+
+        ``absorb`` gives the new rows' levels of the absorbed factors, if ``exog`` lacks them.
+        """
+        columns, index, levels = read_new_rows(self._fit, exog, absorb)
+        return self._labelled(self._fit.predictions(columns, levels), index)
+
+    @known_options
+    def get_prediction(
+        self, exog: Any = None, *, weights: Any = None, absorb: Any = None
+    ) -> PredictionResults:
+        """Predict with intervals, as statsmodels' ``PredictionResults``.
+
+        Its ``summary_frame()`` has confidence limits for the mean (``mean_ci_*``) and
+        prediction limits for a new row that is no outlier (``obs_ci_*``). With several
+        responses, there is a row for each response of each new row.
 
         Parameters
         ----------
-        data : DataFrame, optional
-            The frame that was fitted, with any further columns. Given it, the search also
-            takes in the columns that are not in the model, and the index.
+        exog : DataFrame, dict or array_like, optional
+            The new rows; by default those that were fitted.
+        weights : str, float or array_like, optional
+            The new rows' precision weights, for the prediction limits. By default they are read
+            from the column that the fit's ``weights`` named.
+        absorb : array_like, optional
+            As in `predict`.
+        """
+        return predict_with_intervals(self._fit, exog, weights, absorb)
+
+    # --- Other covariances, tests, refits and means ---
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwds: Any
+    ) -> Self:
+        """Return the same fit with another covariance, without refitting.
+
+        Parameters
+        ----------
+        cov_type : str
+            As in :func:`cbireg.cbi`.
+        use_t : bool, optional
+            Accepted as in statsmodels, but it cannot be False: tests use t and F.
+        **kwds
+            What would go in ``cov_kwds``, such as ``groups`` or ``maxlags``.
+
+        Examples
+        --------
+        >>> from cbireg import datasets, methods
+        >>> res = methods.ols("y ~ x1 + x2 + x3", datasets.load("education"))
+        >>> res.get_robustcov_results("HC3").cov_type
+        'HC3'
+        """
+        if not self._fit.estimate.formulas:
+            raise OptionError(
+                f"{self._fit.method} has only its own covariance. For a choice, use cbi, ols, m, "
+                "bi, mm, s1s, m1s or rewls; or call bootstrap(), which also takes groups."
+            )
+        if use_t is not None and not use_t:
+            raise OptionError(
+                "use_t cannot be False. For the normal and chi-square, call "
+                "t_test(..., use_t=False) or wald_test(..., use_f=False)."
+            )
+        choice = choose_covariance(
+            self._fit.design, cov_type, kwds, tuple(self._fit.estimate.formulas)
+        )
+        with np.errstate(all="ignore"):
+            results = self._with_covariance(choice)
+        warnings, count = results._fit.estimate.warnings, results._fit.estimate.cov_warnings
+        for warning in warnings[len(warnings) - count :]:
+            warn_caller(warning)
+        return results
+
+    @known_options
+    def t_test(self, r_matrix: Any, *, use_t: bool = True) -> ContrastResults:
+        """Test linear hypotheses one by one, such as ``"x1 = 0, x2 = x3"``.
+
+        ``r_matrix`` may also be a list of terms, a matrix R, or a tuple (R, r). With several
+        responses, a coefficient is named as in ``"y1:x2"``. ``use_t=False`` takes the normal.
+        """
+        return hypotheses.t_test(self._fit, r_matrix, use_t=use_t)
+
+    @known_options
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear hypotheses jointly with F. They are written as for `t_test`.
+
+        The name of a term, such as a factor, stands for "all its coefficients are 0".
+        """
+        return self.wald_test(r_matrix)
+
+    @known_options
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool = True, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly, with F or else with chi-square.
+
+        The statistic is always a scalar; ``scalar`` is accepted as in statsmodels.
+        """
+        return hypotheses.wald_test(self._fit, r_matrix, use_f=use_f)
+
+    @known_options
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+        *,
+        typ: int | None = None,
+    ) -> WaldTestResults:
+        """Test each term of the model with a Wald F test: a robust analysis of variance.
+
+        The result prints as text or HTML. It has the numbers in ``table``, and
+        ``summary(labels=)`` and ``as_latex(labels=)`` for a paper.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms of one column.
+        extra_constraints : list of (name, hypothesis), optional
+            Further tests, written as for `f_test`.
+        combine_terms : list of str, optional
+            For each, one more test: of all the terms whose names contain it.
+        scalar : bool
+            Accepted as in statsmodels. The statistics are always scalars.
+        typ : {2, 3}, optional
+            With 2, each term is tested after all the terms that do not contain it, as in R's
+            ``car::Anova``, so the coding of factors does not matter. With 3, the default, it is
+            tested after all the others, so a term in an interaction is tested as it is coded.
+
+        Examples
+        --------
+        >>> from cbireg import datasets, methods
+        >>> res = methods.mm("y ~ x2 + C(region)", datasets.load("education"))
+        >>> res.wald_test_terms().table["df_constraint"].to_dict()
+        {'Intercept': 1, 'C(region)': 3, 'x2': 1}
+        """
+        return hypotheses.term_tests(self._fit, skip_single, extra_constraints, combine_terms, typ)
+
+    @known_options
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare every two levels of a factor; see ``.result_frame``.
+
+        Parameters
+        ----------
+        term_name : str
+            The factor, which must be a term of its own.
+        method : str or list of str
+            How statsmodels' ``multipletests`` adjusts the p-values; by default Holm-Šidák.
+        alpha : float
+            The level for all the pairs together. As in statsmodels, the intervals are at 95%
+            and not adjusted.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Examples
+        --------
+        >>> from cbireg import datasets, methods
+        >>> res = methods.mm("y ~ x2 + C(region)", datasets.load("education"))
+        >>> res.t_test_pairwise("C(region)").result_frame.index.tolist()
+        ['2-1', '3-1', '4-1', '3-2', '4-2', '4-3']
+        """
+        return hypotheses.pairwise_tests(self._fit, term_name, method, alpha, factor_labels)
+
+    @known_options
+    def compare_f_test(self, restricted: "Results") -> tuple[float, float, float]:
+        """Test a smaller model within this one. Return F, its p-value and the difference in df.
+
+        This is the Wald test, in this fit, of the constraints that give the smaller model. Only
+        the columns of ``restricted`` count, so it does not matter which rows that fit rejected.
+
+        Examples
+        --------
+        >>> from cbireg import datasets, methods
+        >>> data = datasets.load("hbk")
+        >>> larger = methods.mm("y ~ x1 + x2 + x3", data)
+        >>> larger.compare_f_test(methods.mm("y ~ x1", data))[2]
+        2.0
+        """
+        if not isinstance(restricted, Results):
+            raise OptionError(f"restricted must be a cbireg fit, not {type(restricted).__name__}.")
+        return hypotheses.nested_test(self._fit, restricted._fit)
+
+    @known_options
+    def outlier_test(
+        self,
+        method: str = "bonf",
+        alpha: float = 0.05,
+        labels: Any = None,
+        order: bool = False,
+        cutoff: float | None = None,
+    ) -> pd.DataFrame:
+        """Test every row for being an outlier, allowing for the number of rows.
+
+        Each row is compared with least squares on the other regular rows: those kept, and those
+        rejected that are not significant in this test at 5%. It assumes normal errors whose
+        variances follow the prior weights.
+
+        Parameters
+        ----------
+        method : str
+            How statsmodels' ``multipletests`` adjusts the p-values.
+        alpha : float
+            The level, which only its two-stage methods use.
+        labels : array_like, optional
+            Labels for the rows used, in place of the data's index.
+        order : bool
+            Whether to put the largest residuals first.
+        cutoff : float, optional
+            Return only the rows whose adjusted p-value is below this.
 
         Returns
         -------
-        Explanation
-            It prints as text or HTML, and has the groups as a frame.
+        DataFrame
+            ``student_resid`` (for several responses, a distance), ``unadj_p``, and the adjusted
+            p-value, as in ``bonf(p)``. They are NaN for a row that alone fixes a coefficient.
 
         Examples
         --------
         >>> from cbireg import cbi, datasets
-        >>> data = datasets.load("education").assign(clerk=["Ann", "Bo", "Cy", "Di", "Ed"] * 10)
-        >>> data.loc[data["clerk"] == "Cy", "y"] *= 10
-        >>> cbi("y ~ x2 + x3", data).explain(data).groups.loc[1, "traits"]
-        'y about 10 times too large; clerk = Cy, shared by none of the others'
+        >>> cbi("y ~ x1 + x2 + x3", datasets.load("hbk")).outlier_test(cutoff=0.05).index.tolist()
+        [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
         """
-        with np.errstate(all="ignore"):  # wild values overflow harmlessly
-            return Explanation(self, data)
+        return outlier_table(self._fit, method, alpha, labels, order=order, cutoff=cutoff)
+
+    @known_options
+    def bootstrap(
+        self,
+        reps: int = 999,
+        *,
+        groups: Any = None,
+        refit: bool = False,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> BootstrapResults:
+        """Resample the residuals, for percentile intervals.
+
+        Each kept row's residual gets a random sign, which allows for unequal variances. The
+        outliers stay as they are, so that no resample holds more of them than the data do.
+
+        Parameters
+        ----------
+        reps : int
+            The number of resamples.
+        groups : str or array_like, optional
+            A column's name or a value per row. The rows of a group share their sign, which
+            allows for correlation within it.
+        refit : bool
+            Whether to fit each resample from the start, which is far slower than taking one
+            Newton step from this fit. LTS and the methods for several responses always refit.
+        seed : int
+            The same seed gives the same result, for any ``n_jobs``.
+        n_jobs : int
+            The number of joblib workers for refits; -1 uses every core.
+        progress : bool
+            Whether to show a progress bar.
+        """
+        return bootstrap(
+            self._fit, reps, groups=groups, refit=refit, seed=seed, n_jobs=n_jobs, progress=progress
+        )
 
     @known_options
     def leave_one_out(
@@ -154,14 +563,13 @@ class Results(Fitted):
         [1, 2, 3, 4]
         """
         deletions = delete_each(
-            self._refitter(),
-            self._estimate,
+            self._fit,
             groups,
             max_refits=max_refits,
             n_jobs=n_jobs,
             progress=check_flag("progress", progress),
         )
-        return LeaveOneOut(self, deletions, "row" if groups is None else "group")
+        return LeaveOneOut(self._fit, deletions, "row" if groups is None else "group")
 
     @known_options
     def marginal_means(
@@ -208,8 +616,10 @@ class Results(Fitted):
         >>> means.table["mean"].round(1).equals(data.groupby("region")["y"].mean().round(1))
         True
         """
-        which = self._response_number(response)
-        return MarginalMeans(self, reference_grid(self, at, data), factor, by, which, alpha)
+        which = self._fit.response_number(response)
+        return MarginalMeans(
+            self._fit, reference_grid(self._fit, at, data), factor, by, which, alpha
+        )
 
     def hausman_test(self) -> HausmanTest:
         """Compare the coefficients with those of least squares, one by one and jointly.
@@ -230,26 +640,86 @@ class Results(Fitted):
         [-0.06, 0.38]
         """
         with np.errstate(all="ignore"):
-            return HausmanTest(self, f"The {model_title(self)} against least squares")
+            return HausmanTest(self._fit)
 
-    def _layout(self, rename: Labels, *, full: bool) -> Layout:
-        """Return this method's own part of the summary."""
-        return Layout([], self._facts(), self._sections(rename, full=full))
+    # --- Saving, and accounts in words ---
 
-    def _facts(self) -> list[tuple[str, str]]:
-        """Return this method's own figures for the summary."""
-        return []
+    @known_options
+    def save(self, path: Any) -> None:
+        """Write the fit to a file that :func:`cbireg.load` opens, in later releases too.
 
-    def _sections(self, rename: Labels, *, full: bool) -> Sequence[Table | str]:
-        """Return this method's own tables for the summary."""
-        return []
+        The file holds the model's columns and row labels. If a function or object of yours would
+        take other data along, a warning names it; see :doc:`/saving`.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            Where to write. An existing file is replaced only once the new one is complete. An
+            open file may be compressed, as by ``gzip.open(path, "wb")``, or a pipe.
+        """
+        self._save(path)
+
+    @known_options
+    def summary(self, alpha: float = 0.05, *, full: bool = False, labels: Any = None) -> Summary:
+        """Describe the fit: text in a terminal, and HTML in Jupyter.
+
+        It also has ``.as_latex()`` and ``.as_csv()``.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - ``alpha``.
+        full : bool
+            Add the weighted sums of squares, and for CBI and CMR every cluster with its DFFITS²
+            and the steps of the fit.
+        labels : dict, optional
+            The names to print, by variable or by coefficient. A variable's name reaches all its
+            terms, so that ``{"x": "Age"}`` prints ``I(x ** 2)`` as "Age²".
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> res = cbi("y ~ x2 + C(region)", datasets.load("education"))
+        >>> "Region: 4" in res.summary(labels={"x2": "Income", "region": "Region"}).as_latex()
+        True
+        """
+        rename = Labels(labels, self._fit.design.printed_names)
+        return assemble(self._fit, alpha, self._layout(rename, full=full), rename)
+
+    @known_options
+    def explain(self, data: Any = None) -> Explanation:
+        """Gather the rejected rows into a few groups, and say what sets each apart.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The frame that was fitted, with any further columns. Given it, the search also
+            takes in the columns that are not in the model, and the index.
+
+        Returns
+        -------
+        Explanation
+            It prints as text or HTML, and has the groups as a frame.
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> data = datasets.load("education").assign(clerk=["Ann", "Bo", "Cy", "Di", "Ed"] * 10)
+        >>> data.loc[data["clerk"] == "Cy", "y"] *= 10
+        >>> cbi("y ~ x2 + x3", data).explain(data).groups.loc[1, "traits"]
+        'y about 10 times too large; clerk = Cy, shared by none of the others'
+        """
+        with np.errstate(all="ignore"):  # wild values overflow harmlessly
+            return Explanation(self._fit, data)
+
+    # --- Plots ---
 
     @known_options
     def plot_weights(
         self, *, ax: "Axes | None" = None, explanation: Explanation | None = None, label: Any = None
     ) -> "Figure":
         """Plot each row's weight; arguments as `plot_fit`."""
-        return drawing("rows").single("weights", self, ax, explanation, label)
+        return drawing("rows").single("weights", self._fit, ax, explanation, label)
 
     @known_options
     def plot_outlier_map(
@@ -259,7 +729,7 @@ class Results(Fitted):
 
         The cutoffs part regular rows, vertical outliers, and good and bad leverage points.
         """
-        return drawing("rows").single("map", self, ax, explanation, label)
+        return drawing("rows").single("map", self._fit, ax, explanation, label)
 
     @known_options
     def plot_fit(
@@ -294,13 +764,13 @@ class Results(Fitted):
             Whether to draw CBI's anchor points, for a model with one regressor.
         """
         return drawing("fit").plot_fit(
-            self,
-            self._response_number(response),
+            self._fit,
+            self._fit.response_number(response),
             ax,
             explanation,
             label,
-            Labels(labels, self._design.printed_names),
-            anchors=check_flag("anchors", anchors),
+            Labels(labels, self._fit.design.printed_names),
+            anchors=self._anchors() if check_flag("anchors", anchors) else None,
         )
 
     @known_options
@@ -347,17 +817,17 @@ class Results(Fitted):
         >>> res.plot_effect("x2", by="region", labels={"x2": "Income"}).axes[0].get_xlabel()
         'Income'
         """
-        grid = reference_grid(self, at, data)
+        grid = reference_grid(self._fit, at, data)
         return drawing("effects").plot_effect(
-            self,
+            self._fit,
             grid,
             grid.find(variable, "variable"),
             None if by is None else grid.find(by, "by"),
-            response=self._response_number(response),
+            response=self._fit.response_number(response),
             alpha=check_share("alpha", alpha),
             residuals=check_flag("residuals", residuals),
             label=label,
-            rename=Labels(labels, self._design.printed_names),
+            rename=Labels(labels, self._fit.design.printed_names),
             ax=ax,
         )
 
@@ -371,7 +841,7 @@ class Results(Fitted):
         label: Any = None,
     ) -> "Figure":
         """Plot scaled residuals against fitted values, with a smooth; arguments as `plot_fit`."""
-        return drawing("rows").single("residuals", self, ax, explanation, label, response)
+        return drawing("rows").single("residuals", self._fit, ax, explanation, label, response)
 
     @known_options
     def plot_qq(
@@ -383,7 +853,7 @@ class Results(Fitted):
         label: Any = None,
     ) -> "Figure":
         """Plot scaled residuals against normal quantiles; arguments as `plot_fit`."""
-        return drawing("rows").single("quantiles", self, ax, explanation, label, response)
+        return drawing("rows").single("quantiles", self._fit, ax, explanation, label, response)
 
     @known_options
     def plot_partial(
@@ -409,8 +879,11 @@ class Results(Fitted):
         response, ax, explanation, label, labels
             As in `plot_fit`. ``ax`` serves for one term.
         """
-        which, rename = self._response_number(response), Labels(labels, self._design.printed_names)
-        return drawing("partial").plot(self, term, which, ax, explanation, label, rename)
+        which, rename = (
+            self._fit.response_number(response),
+            Labels(labels, self._fit.design.printed_names),
+        )
+        return drawing("partial").plot(self._fit, term, which, ax, explanation, label, rename)
 
     @known_options
     def plot_diagnostics(
@@ -420,4 +893,44 @@ class Results(Fitted):
 
         The arguments are as in `plot_fit`. With an ``explanation``, the dendrogram is left out too.
         """
-        return drawing("rows").panel(self, explanation, label)
+        plot_dendrogram = getattr(self, "plot_dendrogram", None)
+        return drawing("rows").panel(self._fit, explanation, label, plot_dendrogram)
+
+    # --- For subclasses ---
+
+    def _layout(self, rename: Labels, *, full: bool) -> Layout:
+        """Return this method's own part of the summary."""
+        return Layout([], self._facts(), self._sections(rename, full=full))
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """Return this method's own figures for the summary."""
+        return []
+
+    def _sections(self, rename: Labels, *, full: bool) -> Sequence[Table | str]:
+        """Return this method's own tables for the summary."""
+        return []
+
+    def _labelled(self, values: Array, index: pd.Index) -> Any:
+        """Label (q, m) values: a Series, or a column per response if there can be several."""
+        if self._fit.by_response:
+            return pd.DataFrame(values.T, index, self._fit.design.endog_names, copy=True)
+        return pd.Series(values[0], index, copy=True)
+
+    def _by_term(self, values: Array) -> Any:
+        return self._labelled(values, _term_index(tuple(self._fit.design.exog_names)).view())
+
+    def _by_row(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self._fit.design.index, name=name, copy=True)
+
+    def _remember(self, options: dict[str, Any]) -> None:
+        """Keep the options of the fit, for refits."""
+        self._fit = replace(self._fit, options=options)
+
+    def _with_covariance(self, choice: CovChoice) -> Self:
+        results = copy.copy(self)
+        results._fit = self._fit.with_covariance(choice)
+        return results
+
+    def _anchors(self) -> Array:
+        """Return the anchor points, a row for each. Only CBI has any."""
+        return np.empty((0, 0))

@@ -1,6 +1,7 @@
 """The account of the clusters that the results of CBI and CMR both give."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,24 +32,30 @@ class ClusteredResults(Results):
     _barred: Sequence[tuple[int, str]] = ()  # each cluster that got no trial, with the reason
 
     def _record_clusters(self, labels: Rows, activation: Activation, h: int) -> None:
-        problem = self._design.problem
+        problem = self._fit.design.problem
         given = problem.user_rows(labels)
         if problem.counted:  # copies may lie in several clusters, of which an active one is shown
             active = activation.activated[labels]
             given[problem.order[active]] = labels[active]
             given[problem.order[labels == 0]] = 0
-        self._labels, former = by_first_row(given)
-        former = former[: self._labels.max() + 1]
+        numbered, former = by_first_row(given)
+        former = former[: numbered.max() + 1]
         self._dffits2 = activation.dffits2[former]
         self._candidate = activation.candidate[former]
-        self._activated = activation.activated[former]
+        activated = activation.activated[former]
+        self._fit = replace(self._fit, cluster_labels=numbered, activated=activated)
         self._joint_dffits2, self._h = activation.joint_dffits2, h
+
+    @property
+    def _labels(self) -> Rows:
+        return np.asarray(self._fit.cluster_labels)
+
+    @property
+    def _activated(self) -> Mask:
+        return np.asarray(self._fit.activated)
 
     def _clustering(self, which: str = "final") -> Clustering:
         raise NotImplementedError
-
-    def _cluster_status(self) -> tuple[Rows, Mask]:
-        return self._labels, self._activated
 
     @property
     def clusters(self) -> pd.Series:
@@ -88,7 +95,7 @@ class ClusteredResults(Results):
     @property
     def nobs_effective(self) -> float:
         """n_w, the sum of the weights."""
-        return float(self._estimate.weights @ self._design.cases)
+        return float(self._fit.weights @ self._fit.design.cases)
 
     @known_options
     def plot_dendrogram(self, which: str = "final", *, ax: "Axes | None" = None) -> "Figure":
@@ -103,12 +110,12 @@ class ClusteredResults(Results):
         """
         status = self._activated if which == "final" else None
         return drawing("dendrogram").plot(
-            self._clustering(which), status, self._row_count, which, ax
+            self._clustering(which), status, self._fit.row_count, which, ax
         )
 
     def _verdicts(self) -> Verdicts:
         return Verdicts(
-            self,
+            self._fit,
             self._labels,
             self._dffits2,
             self._candidate,

@@ -28,7 +28,7 @@ class RegressionResults(Results):
     @property
     def fvalue(self) -> float:
         """F for the hypothesis that only the intercept matters; NaN with too few clusters."""
-        return self._estimate.fvalue
+        return self._fit.estimate.fvalue
 
     @property
     def f_pvalue(self) -> float:
@@ -46,7 +46,7 @@ class RegressionResults(Results):
 
         Published CBI, and a fit that was stored before 0.4, give `rsquared_weighted` instead.
         """
-        found = self._estimate.rsquared
+        found = self._fit.estimate.rsquared
         return self.rsquared_weighted if found is None else found
 
     @property
@@ -55,7 +55,7 @@ class RegressionResults(Results):
 
         A robust fit gives large residuals less weight, so this is too high even for clean data.
         """
-        error, total = self._estimate.error_squares[0], self._estimate.total_squares[0]
+        error, total = self._fit.estimate.error_squares[0], self._fit.estimate.total_squares[0]
         return float(1 - error / total) if 0 < total < np.inf else np.nan
 
     @property
@@ -70,7 +70,7 @@ class RegressionResults(Results):
         The sums of squares are weighted. F is a Wald statistic on the covariance in use, and
         no ratio of these mean squares.
         """
-        error, total = self._estimate.error_squares[0], self._estimate.total_squares[0]
+        error, total = self._fit.estimate.error_squares[0], self._fit.estimate.total_squares[0]
         df = np.array([self.df_model, self.df_resid, self.df_model + self.df_resid])
         with np.errstate(invalid="ignore"):  # both may have overflowed
             squares = np.array([total - error if self.df_model else 0, error, total])
@@ -82,17 +82,17 @@ class RegressionResults(Results):
         return [("Scale (sigma)", number(self.scale)), self._rsquared_fact()]
 
     def _rsquared_fact(self) -> tuple[str, str]:
-        name = "Weighted R²" if self._estimate.rsquared is None else "R²"
+        name = "Weighted R²" if self._fit.estimate.rsquared is None else "R²"
         return name, number(self.rsquared, 3)
 
     def _layout(self, rename: Labels, *, full: bool) -> Layout:
         layout = super()._layout(rename, full=full)
-        if full and self._estimate.rsquared is not None and (self._estimate.weights < 1).any():
+        if full and self._fit.estimate.rsquared is not None and (self._fit.weights < 1).any():
             layout.facts.append(("Weighted R²", number(self.rsquared_weighted, 3)))
         return layout
 
     def _sections(self, rename: Labels, *, full: bool) -> Sequence[Table | str]:
-        terms = [name for name, columns in self._design.terms.items() if len(columns) > 1]
-        sums = sums_of_squares_section(self, self.anova, self.f_pvalue) if full else []
+        terms = [name for name, columns in self._fit.design.terms.items() if len(columns) > 1]
+        sums = sums_of_squares_section(self._fit, self.anova, self.f_pvalue) if full else []
         # The table of sums has the model's F already.
-        return [*sums, *wald_section(self, terms, rename)] if terms or not full else sums
+        return [*sums, *wald_section(self._fit, terms, rename)] if terms or not full else sums

@@ -52,7 +52,7 @@ def save(fit: Results, path: Any) -> None:
         _warn_of_extra_data(f"The formula's {name!r}", value, fit)
     for name, frame in _whole_frames(fit).items():
         _warn_of_extra_data(f"The formula's {name!r}", frame, fit)
-    for name, value in fit._options.items():
+    for name, value in fit._fit.options.items():
         if callable(value):
             _warn_of_extra_data(f"The option {name!r}", value, fit)
     if hasattr(path, "write"):
@@ -66,7 +66,7 @@ def save(fit: Results, path: Any) -> None:
 
 def _whole_frames(fit: Results) -> dict[str, pd.DataFrame]:
     """Return each frame that a transform learnt from, unless the formula names its columns."""
-    recipe, formula = fit._design.recipe, str(fit.model.formula)
+    recipe, formula = fit._fit.design.recipe, str(fit.model.formula)
     if not isinstance(recipe, Recipe):
         return {}
     return {
@@ -77,7 +77,7 @@ def _whole_frames(fit: Results) -> dict[str, pd.DataFrame]:
 
 
 def _warn_of_extra_data(subject: str, value: Any, fit: Results) -> None:
-    found = extra_data(value, len(fit._design.index))
+    found = extra_data(value, len(fit._fit.design.index))
     if len(found) > _MOST_NAMED:
         found[_MOST_NAMED:] = [f"and {len(found) - _MOST_NAMED} more"]
     if found:

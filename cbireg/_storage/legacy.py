@@ -10,7 +10,7 @@ import io
 import pickle
 import re
 from collections.abc import Callable
-from dataclasses import is_dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -37,7 +37,7 @@ from cbireg._formula.recipe import Recipe
 from cbireg._results.base import Results
 from cbireg._storable import Fields, Storable
 from cbireg._storage.foreign import Unavailable, build_pickled
-from cbireg._storage.own import CLASSES, build_own
+from cbireg._storage.own import STORED, build_own
 from cbireg._tables import Table
 from cbireg.exceptions import DataError
 from cbireg.methods import _bi, _gm, _one_step
@@ -57,7 +57,7 @@ _KINDS = {
     "Comparison": "comparison", "Column": "comparison column", "ForwardSearch": "forward search",
     "Study": "study", "Summary": "summary",
 }  # fmt: skip
-_CLASSES = {name: CLASSES[kind] for name, kind in _KINDS.items()} | {
+_CLASSES = {name: STORED[kind].cls for name, kind in _KINDS.items()} | {
     "Table": Table,
     # CBI's working state, from which its cluster history is drawn.
     "Problem": Problem, "Coordinates": Coordinates, "Pass": Pass, "Anchors": Anchors, "Tree": Tree,
@@ -120,8 +120,8 @@ class _Unpickler(NumpyUnpickler):
             state = _design(state)
         elif isinstance(value, Recipe):
             state = _recipe(state)
-        # The constructor of a dataclass fills in the fields that have been added since.
-        vars(value).update(vars(build_own(type(value), **state)) if is_dataclass(value) else state)
+        # The object is on the stack already, so it takes the attributes of one that is built anew.
+        vars(value).update(vars(build_own(type(value), **state)))
 
     dispatch[pickle.BUILD[0]] = load_build
 

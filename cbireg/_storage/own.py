@@ -1,12 +1,15 @@
-"""The kinds for cbireg's own classes: the one place where a stored name meets a class.
+"""What a record holds of each of cbireg's own classes.
 
-A class may move or be renamed freely. Its fields are stored under their own names, so a new one
-needs a default, a renamed one an entry in `_STORED_NAMES`, and to remove one changes the format.
+The keys of `STORED` and the names of its fields are part of the file format, so they never change.
+A class may be moved or renamed freely, and so may an attribute, once it is listed under
+``attributes``. A new field goes under ``added``, and needs a default in its class for the files
+that were written before it. The manual's page on saving has the steps.
 """
 
 from collections.abc import Callable
-from dataclasses import is_dataclass
+from dataclasses import dataclass, field, is_dataclass
 from functools import cache, cached_property, partial
+from operator import attrgetter
 from typing import Any
 
 from cbireg import exceptions, methods
@@ -32,79 +35,156 @@ from cbireg._design.table import DataTable
 from cbireg._design.values import Levels
 from cbireg._explain.explanation import Explanation
 from cbireg._fit.estimate import Estimate
+from cbireg._fit.fit import Fit
 from cbireg._formula.names import Inputs
 from cbireg._formula.recipe import Example, Recipe
 from cbireg._postfit.bootstrap import BootstrapResults
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut
 from cbireg._postfit.means import CellMeans, MarginalMeans
+from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
-from cbireg._storable import Fields, Kind
+from cbireg._storable import Fields, Kind, always
 from cbireg._tables import Bullets, Summary, Table
 from cbireg.diagnostics import ForwardSearch
 from cbireg.methods._ols import MultivariateOLS
 from cbireg.simulate import Study
 
-CLASSES: dict[str, type] = {
-    "CBI": CBI,
-    "OLS": methods.OLS,
-    "multivariate OLS": MultivariateOLS,
-    "M": methods.M,
-    "BI": methods.BI,
-    "MM": methods.MM,
-    "LTS": methods.LTS,
-    "S1S": methods.S1S,
-    "M1S": methods.M1S,
-    "REWLS": methods.REWLS,
-    "CMR": methods.CMR,
-    "MLTS": methods.MLTS,
-    "MCDReg": methods.MCDReg,
-    "MSReg": methods.MSReg,
-    "CBI results": CBIResults,
-    "CMR results": methods.CMRResults,
-    "LTS results": methods.LTSResults,
-    "M results": methods.MResults,
-    "multivariate results": methods.MultivariateResults,
-    "regression results": RegressionResults,
-    "estimate": Estimate,
-    "covariance": Covariance,
-    "adaptive sandwich": Adaptive,
-    "heteroskedastic sandwich": Heteroskedastic,
-    "clustered sandwich": Clustered,
-    "autocorrelated sandwich": Autocorrelated,
-    "design-based sandwich": DesignBased,
-    "case weights": CaseWeights,
-    "design": Design,
-    "data table": DataTable,
-    "levels": Levels,
-    "level fit": LevelFit,
-    "idle levels": Idle,
-    "aliases": Aliases,
-    "array recipe": Columns,
-    "formula recipe": Recipe,
-    "formula inputs": Inputs,
-    "formula example": Example,
-    "clustering": Clustering,
-    "anchor clustering": AnchorClustering,
-    "cluster history": ClusterHistory,
-    "bootstrap": BootstrapResults,
-    "hausman test": HausmanTest,
-    "marginal means": MarginalMeans,
-    "cell means": CellMeans,
-    "leave one out": LeaveOneOut,
-    "comparison": Comparison,
-    "comparison column": Column,
-    "explanation": Explanation,
-    "forward search": ForwardSearch,
-    "study": Study,
-    "summary": Summary,
-    "bullets": Bullets,
+
+@dataclass(frozen=True)
+class Stored:
+    """One of our classes, with the names of the fields that its record holds."""
+
+    cls: type
+    fields: str  # those that every record of this kind has, with spaces between them
+    added: dict[int, str] = field(default_factory=dict)  # later ones, by the first format with them
+    # The attribute behind a field, where its name is another. "_fit.x" is the x of a `Fit`.
+    attributes: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def first_formats(self) -> dict[str, int]:
+        """Each field, with the format from which on a record must have it."""
+        later = {name: first for first, names in self.added.items() for name in names.split()}
+        return always(self.fields) | later
+
+
+_RESULTS = "_model _design _estimate _method _options"
+_CLUSTERS = "_labels _dffits2 _candidate _activated _joint_dffits2 _h _delta"
+_CLUSTERING = "_index _labels _leaves _linkage _cut"
+_IN_FIT = {
+    "_model": "_fit.model",
+    "_design": "_fit.design",
+    "_estimate": "_fit.estimate",
+    "_method": "_fit.setup",
+    "_options": "_fit.options",
+    "_labels": "_fit.cluster_labels",
+    "_activated": "_fit.activated",
+    "_distances": "_fit.anchor_distances",
+    "_resid_distances": "_fit.resid_distances",
+    "_set_aside": "_fit.set_aside",
 }
-# The fields that have been renamed since they were first stored, with their names in a record.
-_STORED_NAMES: dict[type, dict[str, str]] = {
-    Design: {"warnings": "doubts"},
-    Estimate: {"warnings": "doubts", "cov_warnings": "cov_doubts"},
+
+STORED: dict[str, Stored] = {
+    # Models
+    "CBI": Stored(CBI, "_design"),
+    "OLS": Stored(methods.OLS, "_design"),
+    "multivariate OLS": Stored(MultivariateOLS, "_design"),
+    "M": Stored(methods.M, "_design"),
+    "BI": Stored(methods.BI, "_design"),
+    "MM": Stored(methods.MM, "_design"),
+    "LTS": Stored(methods.LTS, "_design"),
+    "S1S": Stored(methods.S1S, "_design"),
+    "M1S": Stored(methods.M1S, "_design"),
+    "REWLS": Stored(methods.REWLS, "_design"),
+    "CMR": Stored(methods.CMR, "_design"),
+    "MLTS": Stored(methods.MLTS, "_design"),
+    "MCDReg": Stored(methods.MCDReg, "_design"),
+    "MSReg": Stored(methods.MSReg, "_design"),
+    # Results
+    "regression results": Stored(RegressionResults, _RESULTS, {}, _IN_FIT),
+    "M results": Stored(methods.MResults, f"{_RESULTS} _pi", {}, _IN_FIT),
+    "LTS results": Stored(methods.LTSResults, f"{_RESULTS} _h _objective", {}, _IN_FIT),
+    "multivariate results": Stored(
+        methods.MultivariateResults, f"{_RESULTS} _resid_distances", {}, _IN_FIT
+    ),
+    "CMR results": Stored(
+        methods.CMRResults, f"{_RESULTS} {_CLUSTERS} _resid_distances _tree", {}, _IN_FIT
+    ),
+    "CBI results": Stored(
+        CBIResults,
+        f"{_RESULTS} {_CLUSTERS} _variant _tuning _v2 _vw2 _steps _step_scales _pi _distances "
+        "cluster_history",
+        {4: "_barred _rival _rival_changes _set_aside"},
+        _IN_FIT,
+    ),
+    "estimate": Stored(
+        Estimate,
+        "params root error_root resid_root weights rejected df_model df_resid fvalue error_squares "
+        "total_squares converged doubts slopes formulas cov_type cov_words cov_df cov_doubts",
+        {3: "estimator", 4: "rsquared"},
+        {"doubts": "warnings", "cov_doubts": "cov_warnings"},
+    ),
+    "clustering": Stored(Clustering, _CLUSTERING),
+    "anchor clustering": Stored(
+        AnchorClustering, f"{_CLUSTERING} _regressors _response _anchors _regressions _points"
+    ),
+    "cluster history": Stored(ClusterHistory, "initial final"),
+    # Covariances
+    "covariance": Stored(Covariance, "root error_root df_resid"),
+    "adaptive sandwich": Stored(Adaptive, ""),
+    "heteroskedastic sandwich": Stored(Heteroskedastic, "kind"),
+    "clustered sandwich": Stored(Clustered, "groups use_correction df_correction"),
+    "autocorrelated sandwich": Stored(
+        Autocorrelated, "kind units periods maxlags correction df_correction name"
+    ),
+    "design-based sandwich": Stored(
+        DesignBased, "units strata sizes words use_correction df_correction"
+    ),
+    # The data
+    "design": Stored(
+        Design,
+        "exog endog exog_names endog_names index categorical factors dropped recipe formula "
+        "single_precision table positions variables terms weights weights_name weightless absorbed "
+        "level_fit aliases doubts",
+        {3: "case_weights misnamed"},
+        {"doubts": "warnings"},
+    ),
+    "case weights": Stored(CaseWeights, "values counted name"),
+    "data table": Stored(DataTable, "source names index labelled"),
+    "levels": Stored(Levels, "values levels contrast"),
+    "level fit": Stored(LevelFit, "params weights effects", {3: "resid idle idle_outliers"}),
+    "idle levels": Stored(Idle, "rows dormant"),
+    "aliases": Stored(Aliases, "names terms columns combinations slack factors", {3: "effects"}),
+    "array recipe": Stored(Columns, "names named"),
+    "formula recipe": Stored(Recipe, "blocks levels training width transformed examples"),
+    "formula inputs": Stored(Inputs, "columns others index"),
+    "formula example": Stored(Example, "code inputs value"),
+    # What is made from a fit
+    "bootstrap": Stored(BootstrapResults, "_draws _reps"),
+    "hausman test": Stored(HausmanTest, "_table _statistic _df_num _df_denom _summary"),
+    "marginal means": Stored(
+        MarginalMeans,
+        "_factors _by _levels _texts _means _alpha _df _method _response _conditions _names",
+    ),
+    "cell means": Stored(CellMeans, "values errors roots misfit allowance warnings"),
+    "leave one out": Stored(
+        LeaveOneOut,
+        "_whole _errors _params _outliers _reasons _title _noun _whole_outliers _total "
+        "_influential",
+    ),
+    "comparison": Stored(Comparison, "_names _title _failures _results _columns", {4: "_notes"}),
+    "comparison column": Stored(
+        Column,
+        "table scale weights rejected converged warnings",
+        {3: "cov_type cov_words absorbed"},
+    ),
+    "explanation": Stored(Explanation, "_groups _params _downweighted _summary", {4: "_positions"}),
+    "forward search": Stored(ForwardSearch, "_residuals _params _h"),
+    "study": Stored(Study, "_alpha _reps _methods _fits _estimates _weights"),
+    "summary": Stored(Summary, "title tables extra_txt _parts"),
+    "bullets": Stored(Bullets, "heading items"),
 }
+_BY_CLASS = {stored.cls: stored for stored in STORED.values()}
 _WARNINGS = {
     "fit warning": exceptions.FitWarning,
     "convergence warning": exceptions.ConvergenceWarning,
@@ -112,30 +192,40 @@ _WARNINGS = {
 }
 
 
-@cache
-def _cached_names(cls: type) -> set[str]:
-    return {name for name in dir(cls) if isinstance(getattr(cls, name), cached_property)}
+def stored_as(cls: Any) -> Stored:
+    """Return the entry of a class, or for a user's subclass that of our class which it extends."""
+    ours = (_BY_CLASS[base] for base in getattr(cls, "__mro__", ()) if base in _BY_CLASS)
+    return next(ours, Stored(cls, ""))
 
 
 def split_own(value: Any) -> Fields:
-    """Return an object's attributes, less those that it can work out again."""
-    cached = _cached_names(type(value))  # type: ignore[arg-type]
-    stored = _STORED_NAMES.get(type(value), {})
-    state = {stored.get(name, name): v for name, v in vars(value).items() if name not in cached}
+    """Return an object's listed fields, and any attribute that the user has added to it."""
+    stored = stored_as(type(value))
+    paths = {name: stored.attributes.get(name, name) for name in stored.first_formats}
+    state = {name: attrgetter(path)(value) for name, path in paths.items()}
     if isinstance(value, DataTable):  # a stored fit must not carry the columns it does not use
         state |= {"source": None, "names": []}
-    if isinstance(value, CBIResults):  # keeps the algorithm's working state out of the format
-        state.pop("_passes", None)
-        state["cluster_history"] = value.cluster_history
-    return state
+    ours = {path.partition(".")[0] for path in paths.values()} | _not_stored(value.__class__)
+    return state | {name: part for name, part in vars(value).items() if name not in ours}
+
+
+@cache
+def _not_stored(cls: type) -> set[str]:
+    """Return the attributes that are worked out again, or that only serve to work one out."""
+    cached = {name for name in dir(cls) if isinstance(getattr(cls, name), cached_property)}
+    return cached | {"_passes"} if issubclass(cls, CBIResults) else cached
 
 
 def build_own(cls: type, /, **state: Any) -> Any:
-    """Make an object from its attributes, without fitting anything."""
-    names = {stored: name for name, stored in _STORED_NAMES.get(cls, {}).items()}
-    state = {names.get(stored, stored): part for stored, part in state.items()}
+    """Make an object from its fields. One that an older format lacks takes its default."""
+    attributes = stored_as(cls).attributes
+    state = {attributes.get(name, name): part for name, part in state.items()}
     if is_dataclass(cls):
         return cls(**state)
+    if issubclass(cls, Results):
+        del state["_fit.design"]  # the model holds the same object
+        paths = [path for path in state if path.startswith("_fit.")]
+        state["_fit"] = Fit(**{path.removeprefix("_fit."): state.pop(path) for path in paths})
     value: Any = object.__new__(cls)
     vars(value).update(state)
     return value
@@ -145,21 +235,19 @@ def _by_keyword(cls: type) -> Callable[..., Any]:
     return lambda message: cls(message)
 
 
+def _split_table(table: Table) -> Fields:
+    rules = list(table.rules)
+    return {"heading": table.heading, "rows": table.body, "align": table.align, "rules": rules}
+
+
 OWN_KINDS = [
-    *(Kind(name, (cls,), split_own, partial(build_own, cls)) for name, cls in CLASSES.items()),
     *(
-        Kind(name, (cls,), lambda warning: {"message": str(warning)}, _by_keyword(cls))
+        Kind(name, (each.cls,), each.first_formats, split_own, partial(build_own, each.cls))
+        for name, each in STORED.items()
+    ),
+    *(
+        Kind(name, (cls,), always("message"), lambda each: {"message": str(each)}, _by_keyword(cls))
         for name, cls in _WARNINGS.items()
     ),
-    Kind(
-        "text table",
-        (Table,),
-        lambda table: {
-            "heading": table.heading,
-            "rows": table.body,
-            "align": table.align,
-            "rules": list(table.rules),
-        },
-        Table,
-    ),
+    Kind("text table", (Table,), always("heading rows align") | {"rules": 4}, _split_table, Table),
 ]

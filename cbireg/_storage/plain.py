@@ -14,7 +14,7 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 from cbireg._design.values import OBJECT
-from cbireg._storable import Fields, Kind
+from cbireg._storable import Fields, Kind, always
 
 _MISSING = {"NA": pd.NA, "NaT": pd.NaT}
 _MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
@@ -99,22 +99,42 @@ def _frame(values: Any, index: pd.Index, columns: pd.Index) -> pd.DataFrame:
 
 def _attributes(name: str, cls: type, *fields: str) -> Kind:
     """Describe a class whose constructor takes some of its attributes by name."""
-    return Kind(name, (cls,), lambda value: {f: getattr(value, f) for f in fields}, cls)
+    return Kind(
+        name,
+        (cls,),
+        always(" ".join(fields)),
+        lambda value: {f: getattr(value, f) for f in fields},
+        cls,
+    )
 
 
 _PYTHON = [
     # Only for NaN and the infinities, which JSON lacks.
-    Kind("float", (float,), lambda number: {"text": str(number)}, lambda text: float(text)),
-    Kind("tuple", (tuple,), lambda items: {"items": list(items)}, lambda items: tuple(items)),
+    Kind(
+        "float",
+        (float,),
+        always("text"),
+        lambda number: {"text": str(number)},
+        lambda text: float(text),
+    ),
+    Kind(
+        "tuple",
+        (tuple,),
+        always("items"),
+        lambda items: {"items": list(items)},
+        lambda items: tuple(items),
+    ),
     Kind(
         "dict",
         (dict,),
+        always("keys values"),
         lambda mapping: {"keys": list(mapping), "values": list(mapping.values())},
         lambda keys, values: dict(zip(keys, values, strict=True)),
     ),
     Kind(
         "decimal",
         (decimal.Decimal,),
+        always("text"),
         lambda d: {"text": str(d)},
         lambda text: decimal.Decimal(text),
     ),
@@ -123,12 +143,14 @@ _PYTHON = [
     Kind(
         "zone",
         (zoneinfo.ZoneInfo,),
+        always("key"),
         lambda zone: {"key": zone.key} if zone.key else None,
         zoneinfo.ZoneInfo,
     ),
     Kind(
         "fixed zone",
         (datetime.timezone,),
+        always("offset"),
         lambda zone: {"offset": zone.utcoffset(None)},
         datetime.timezone,
     ),
@@ -137,6 +159,7 @@ _NUMPY = [
     Kind(
         "objects",
         (np.ndarray,),
+        always("items shape"),
         lambda a: (
             {"items": a.ravel().tolist(), "shape": list(a.shape)} if a.dtype == OBJECT else None
         ),
@@ -145,6 +168,7 @@ _NUMPY = [
     Kind(
         "scalar",
         _NUMPY_SCALARS,
+        always("value dtype"),
         lambda scalar: {"value": scalar.item(), "dtype": scalar.dtype.str},
         lambda value, dtype: np.dtype(dtype).type(value),
     ),
@@ -153,50 +177,63 @@ _PANDAS = [
     Kind(
         "missing",
         tuple(map(type, _MISSING.values())),
+        always("name"),
         lambda value: {"name": "NA" if value is pd.NA else "NaT"},
         lambda name: _MISSING[name],
     ),
-    Kind("text", (pd.arrays.StringArray, pd.arrays.ArrowStringArray), _split_text, _text),
-    Kind("masked", _MASKED, _split_masked, _masked),
+    Kind(
+        "text",
+        (pd.arrays.StringArray, pd.arrays.ArrowStringArray),
+        always("items dtype storage"),
+        _split_text,
+        _text,
+    ),
+    Kind("masked", _MASKED, always("values missing"), _split_masked, _masked),
     Kind(
         "categories",
         (pd.Categorical,),
+        always("codes categories ordered"),
         lambda c: {"codes": c.codes, "categories": c.categories, "ordered": c.ordered},
         pd.Categorical.from_codes,
     ),
     Kind(
         "times",
         (pd.arrays.DatetimeArray,),
+        always("utc zone"),
         _split_times,
         lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
     ),
     Kind(
         "periods",
         (pd.arrays.PeriodArray,),
+        always("ordinals dtype"),
         lambda periods: {"ordinals": periods.asi8, "dtype": str(periods.dtype)},
         lambda ordinals, dtype: pd.arrays.PeriodArray(ordinals, pd.PeriodDtype(dtype)),
     ),
     Kind(
         "intervals",
         (pd.arrays.IntervalArray,),
+        always("left right closed"),
         lambda spans: {"left": spans.left, "right": spans.right, "closed": spans.closed},
         pd.arrays.IntervalArray.from_arrays,
     ),
     _attributes("interval", pd.Interval, "left", "right", "closed"),
     _attributes("range index", pd.RangeIndex, "start", "stop", "step", "name"),
-    Kind("index", _INDEXES, _split_index, _index),
+    Kind("index", _INDEXES, always("values name"), _split_index, _index),
     Kind(
         "multi-index",
         (pd.MultiIndex,),
+        always("levels codes names"),
         lambda m: {"levels": list(m.levels), "codes": list(m.codes), "names": list(m.names)},
         pd.MultiIndex,
     ),
     Kind(
         "series",
         (pd.Series,),
+        always("values index name"),
         lambda series: {"values": _values(series), "index": series.index, "name": series.name},
         _series,
     ),
-    Kind("frame", (pd.DataFrame,), _split_frame, _frame),
+    Kind("frame", (pd.DataFrame,), always("values index columns"), _split_frame, _frame),
 ]
 PLAIN_KINDS = [*_PYTHON, *_NUMPY, *_PANDAS]

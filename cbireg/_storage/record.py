@@ -17,7 +17,7 @@ import numpy as np
 from cbireg._formula.names import Inputs
 from cbireg._storable import Fields, Storable
 from cbireg._storage.foreign import build_module, build_pickled, split_foreign
-from cbireg._storage.own import OWN_KINDS, build_own, split_own
+from cbireg._storage.own import OWN_KINDS, build_own, split_own, stored_as
 from cbireg._storage.plain import PLAIN_KINDS
 from cbireg.exceptions import DataError
 
@@ -31,6 +31,7 @@ Record = dict[str, Any]
 _ATOMS = {type(None), bool, int, float, str}
 _KINDS = [*PLAIN_KINDS, *OWN_KINDS]
 _BY_TYPE = {cls: kind for kind in _KINDS for cls in kind.types}
+_FIELDS = {kind.name: kind.fields for kind in _KINDS}
 _BUILDERS: dict[str, Callable[..., Any]] = {kind.name: kind.build for kind in _KINDS} | {
     "module": build_module,
     "pickle": build_pickled,
@@ -112,6 +113,16 @@ def check_format(record: Record, source: str) -> None:
         )
 
 
+def _check_fields(kind: str, fields: Fields, format: int, source: str) -> None:
+    """Refuse an object that lacks a field of its format, before a default can hide that."""
+    wanted = _FIELDS.get(kind, {})
+    if kind == "subclass":
+        wanted, fields = stored_as(fields["cls"]).first_formats, fields["state"]
+    for name, first in wanted.items():
+        if first <= format and name not in fields:
+            raise DataError(f"{source} is damaged: its {kind!r} has no field {name!r}.")
+
+
 def from_record(record: Record, source: str) -> Any:
     """Rebuild what a record describes. ``source`` names it in errors."""
     objects: list[Any] = []
@@ -126,6 +137,7 @@ def from_record(record: Record, source: str) -> Any:
         for entry in record["objects"]:
             if isinstance(entry, dict):
                 fields = {key: decode(part) for key, part in entry["fields"].items()}
+                _check_fields(entry["kind"], fields, record["format"], source)
                 entry = _BUILDERS[entry["kind"]](**fields)
             objects.append(entry)
         return decode(record["content"])

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from cbireg._caller import quiet
-from cbireg._fit.fitted import TYPE_TWO, Fitted
+from cbireg._fit.fit import Fit
 from cbireg._labels import Labels
-from cbireg._postfit.hypotheses import wald_table
+from cbireg._postfit.hypotheses import TYPE_TWO, type_two_test, wald_table
 from cbireg._postfit.tested import NotedContrast
 from cbireg._tables import Table
 from cbireg._text import degrees, number, p_value
@@ -14,38 +14,38 @@ from cbireg._text import degrees, number, p_value
 _MEAN_SQUARES = {"vw2": "v_w²", "v2": "v²", "birch": "v²"}  # by cov_type
 
 
-def wald_section(fit: Fitted, terms: list[str], rename: Labels) -> list[Table | str]:
+def wald_section(fit: Fit, terms: list[str], rename: Labels) -> list[Table | str]:
     """Test the whole model, and each of these terms after all that do not contain it."""
     if not fit.df_model:
         return []
     model = NotedContrast(
-        F=fit._estimate.fvalue, df_denom=fit.df_resid_inference, df_num=fit.df_model
+        F=fit.estimate.fvalue, df_denom=fit.df_resid_inference, df_num=fit.df_model
     )
     with quiet():
-        tests = wald_table([("Model", model), *((t, fit._type_two_test([t])) for t in terms)])
+        tests = wald_table([("Model", model), *((t, type_two_test(fit, [t])) for t in terms)])
     tests.method = TYPE_TWO if terms else ""
     return tests.parts("ANOVA", rename)
 
 
-def sums_of_squares_section(fit: Fitted, anova: pd.DataFrame, pvalue: float) -> list[Table | str]:
+def sums_of_squares_section(fit: Fit, anova: pd.DataFrame, pvalue: float) -> list[Table | str]:
     """Lay out the sums of squares as the dissertation does, and say how F is formed."""
-    tests = [[number(fit._estimate.fvalue, 3), p_value(pvalue)], ["", ""], ["", ""]]
+    tests = [[number(fit.estimate.fvalue, 3), p_value(pvalue)], ["", ""], ["", ""]]
     rows = [
         [source, degrees(df), number(squares, 3), "" if np.isnan(mean) else number(mean, 3), *test]
         for (source, df, squares, mean), test in zip(anova.itertuples(), tests, strict=True)
     ]
     table = Table(["ANOVA", "df", "sum sq", "mean sq", "F", "P>F"], rows, "lrrrrr")
-    weighted = "The sums of squares are weighted. " if (fit._estimate.weights < 1).any() else ""
+    weighted = "The sums of squares are weighted. " if (fit.weights < 1).any() else ""
     return [table, weighted + _how_f_is_formed(fit, *anova["mean_sq"].iloc[:2])]
 
 
-def _how_f_is_formed(fit: Fitted, regression: float, error: float) -> str:
+def _how_f_is_formed(fit: Fit, regression: float, error: float) -> str:
     wald = "F is the Wald statistic b'V⁻¹b / df, for the slopes b and their covariance V"
     divisors = {"the error mean square": error}
     if fit.cov_type in _MEAN_SQUARES:
-        own = float(np.square(fit._estimate.error_root).sum())
+        own = float(np.square(fit.estimate.error_root).sum())
         divisors[f"{_MEAN_SQUARES[fit.cov_type]} = {number(own, 3)}"] = own
     for name, divisor in divisors.items():
-        if np.isclose(fit._estimate.fvalue * divisor, regression, rtol=1e-5, atol=0):
+        if np.isclose(fit.estimate.fvalue * divisor, regression, rtol=1e-5, atol=0):
             return f"{wald}. Here it equals the regression mean square over {name}."
     return f"{wald}. It is not a ratio of these mean squares."

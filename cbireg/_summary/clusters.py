@@ -9,7 +9,7 @@ import pandas as pd
 from cbireg._clusters.clustering import Clustering
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._summary.rows import row_names
 from cbireg._tables import Table
 from cbireg._text import figure, number, row_list
@@ -23,7 +23,7 @@ _BRIEF_WIDTH, _FULL_WIDTH = 17, 28  # of a list of rows
 class Verdicts:
     """What became of each cluster, by label; 0 is the main one."""
 
-    fit: Fitted
+    fit: Fit
     labels: Rows
     dffits2: Array
     candidate: Mask
@@ -36,12 +36,12 @@ class Verdicts:
     @cached_property
     def resid(self) -> Array:
         """Each cluster's median residual, in sigma."""
-        return self._medians(self.fit._scaled_residuals())
+        return self._medians(self.fit.scaled_residuals())
 
     @cached_property
     def distance(self) -> Array:
         """Each cluster's median distance from the fit on either side, in sigma."""
-        return self._medians(np.abs(self.fit._scaled_residuals()))
+        return self._medians(np.abs(self.fit.scaled_residuals()))
 
     def _medians(self, values: Array) -> Array:
         medians = pd.Series(values).groupby(self.labels).median()
@@ -49,8 +49,8 @@ class Verdicts:
 
     def _place(self, cluster: int) -> str:
         """Give a cluster's median residual for each side of the fit on which it has rows."""
-        resid = self.fit._scaled_residuals()[self.labels == cluster]
-        if len(self.fit._estimate.params) > 1:  # a distance has no side
+        resid = self.fit.scaled_residuals()[self.labels == cluster]
+        if len(self.fit.params) > 1:  # a distance has no side
             return _signed(self.resid[cluster]).removeprefix("+")
         sides = (resid[resid < 0], resid[resid >= 0])
         return ", ".join(_signed(float(np.median(side))) for side in sides if len(side))
@@ -59,7 +59,7 @@ class Verdicts:
         """Say why a cluster was refused, or nothing if it was not."""
         if self.activated[cluster]:
             return ""
-        if not self.fit._estimate.resid_root.any():
+        if not self.fit.has_scale:
             return "off the exact fit"
         if cluster in self.barred:
             return self.barred[cluster]
@@ -99,16 +99,16 @@ class Verdicts:
             if self.activated[chosen].all() and members.endswith(" more"):
                 members = ""  # the first few of the rows kept tell nothing
             rows.append([name, *self._counts(chosen), resid, verdict, members])
-        unit = "sigmas" if self.fit._estimate.resid_root.any() else "resid"
+        unit = "sigmas" if self.fit.has_scale else "resid"
         heading = ["Cluster", "size", "rejected", unit, "verdict", "rows"]
         note = f"The column {unit} has a cluster's median residual on each side of the fit."
-        if len(self.fit._estimate.params) > 1:
+        if len(self.fit.params) > 1:
             note = f"The column {unit} has a cluster's median distance from the fit."
         return [Table(heading, rows, "lrrrll"), note, *self._subset_note()]
 
     def full(self, initial: Clustering | None) -> list[Table | str]:
         """Return the table of every cluster, as the dissertation lays it out."""
-        each, sampled = np.arange(len(self.activated)), self.clustered < self.fit.nobs
+        each, sampled = np.arange(len(self.activated)), self.clustered < self.fit.design.nobs
 
         def line(name: str, chosen: Mask, dffits2: str) -> list[str]:
             active = self.activated[chosen]
@@ -134,7 +134,7 @@ class Verdicts:
         return sections + self._subset_note(" Only h and DFFITS² are of the subset.")
 
     def _subset_note(self, more: str = "") -> list[Table | str]:
-        if self.clustered == self.fit._row_count:
+        if self.clustered == self.fit.row_count:
             return []
         return [
             f"A subset of {self.clustered:,} rows was clustered; each other row joined the nearest "
@@ -143,12 +143,10 @@ class Verdicts:
 
     def _counts(self, chosen: Mask) -> list[str]:
         rows = chosen[self.labels]
-        return [
-            f"{np.count_nonzero(some):,}" for some in (rows, rows & self.fit._estimate.rejected)
-        ]
+        return [f"{np.count_nonzero(some):,}" for some in (rows, rows & self.fit.rejected)]
 
     def _rows(self, chosen: Mask, width: int) -> str:
-        return row_list(row_names(self.fit._design, chosen[self.labels]), width)
+        return row_list(row_names(self.fit.design, chosen[self.labels]), width)
 
 
 def _signed(value: float) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cbireg._core.constants import RIVAL_MOVE
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._labels import Labels
 from cbireg._start.separation import Code
 from cbireg._summary.rows import row_names
@@ -22,8 +22,8 @@ _MOST_COEFFICIENTS = 5
 class Rivalry:
     """How a fit and its rival differ."""
 
-    fit: Fitted
-    rival: Fitted
+    fit: Fit
+    rival: Fit
     changed: Rows  # the coefficients that differ, the most first
     moves: Array  # of every coefficient, in the fit's default standard errors
     errors: Array  # the rival's default standard errors, in the same units
@@ -68,25 +68,25 @@ class Rivalry:
         )
 
     def _at_stake(self) -> Mask:
-        rows = np.zeros(self.fit._row_count, dtype=bool)
+        rows = np.zeros(self.fit.row_count, dtype=bool)
         rows[self.left_out] = True
-        return rows & ~self.fit._estimate.rejected
+        return rows & ~self.fit.rejected
 
     def _leading_coefficient(self) -> tuple[int, str, str, str]:
         """Return the column that differs most, the intercept aside, its name and both values."""
-        names = self.fit._design.exog_names
+        names = self.fit.design.exog_names
         column = min(self.changed, key=lambda which: names[which] == "Intercept")
-        ours, theirs = (fit._estimate.params[0, column] for fit in (self.fit, self.rival))
-        unit = max(abs(ours - theirs), self.fit._errors()[0, column])
+        ours, theirs = (fit.params[0, column] for fit in (self.fit, self.rival))
+        unit = max(abs(ours - theirs), self.fit.errors[0, column])
         return column, names[column], to_error(ours, unit), to_error(theirs, unit)
 
     def _further_rejections(self, rows: Mask) -> str:
-        count = int(np.sum(self.rival._estimate.rejected & ~self.fit._estimate.rejected & ~rows))
+        count = int(np.sum(self.rival.rejected & ~self.fit.rejected & ~rows))
         return f", which also rejects {counted(count, 'other row')}" if count else ""
 
     def _range(self, rows: Mask) -> str:
         """Name the regressor in which the rows lie farthest beyond all others kept, if any does."""
-        design, others = self.fit._design, ~rows & ~self.fit._estimate.rejected
+        design, others = self.fit.design, ~rows & ~self.fit.rejected
         inside, outside = design.exog[rows], design.exog[others]
         gaps = np.maximum(
             inside.min(axis=0) - outside.max(axis=0), outside.min(axis=0) - inside.max(axis=0)
@@ -99,14 +99,14 @@ class Rivalry:
         return f" ({design.exog_names[gaps.argmax()]} is {' to '.join(limits)})"
 
     def _difference(self) -> str:
-        ours, theirs = self.fit._estimate.rejected, self.rival._estimate.rejected
+        ours, theirs = self.fit.rejected, self.rival.rejected
         verbs = {"keeps": ours & ~theirs, "rejects": theirs & ~ours}
         parts = [f"{verb} {self._named(rows)}" for verb, rows in verbs.items() if rows.any()]
         return ", and ".join(parts) or "rejects the same rows, but weighs the others differently"
 
     def _rows(self, rows: Mask) -> str:
         noun = "row" if rows.sum() == 1 else "rows"
-        return f"{noun} {row_list(row_names(self.fit._design, rows), _ROWS_WIDTH)}"
+        return f"{noun} {row_list(row_names(self.fit.design, rows), _ROWS_WIDTH)}"
 
     def _named(self, rows: Mask) -> str:
         code = self._code(rows)
@@ -114,7 +114,7 @@ class Rivalry:
 
     def _code(self, rows: Mask) -> str | None:
         """Name a far value that all these rows repeat."""
-        design = self.fit._design
+        design = self.fit.design
         for code in self.codes:
             if code.rows[rows].all():
                 value = design.exog[code.rows.argmax(), code.column]
@@ -122,22 +122,22 @@ class Rivalry:
         return None
 
 
-def rival_section(fit: Fitted, rival: Fitted, changed: Rows, rename: Labels) -> list[Part]:
+def rival_section(fit: Fit, rival: Fit, changed: Rows, rename: Labels) -> list[Part]:
     """List the rows at stake, and set the coefficients that differ side by side."""
     lines = []
     for column in np.sort(changed[:_MOST_COEFFICIENTS]):
-        lines.append([rename(fit._design.exog_names[column])])
+        lines.append([rename(fit.design.exog_names[column])])
         for one in (fit, rival):
-            value, error = one._estimate.params[0, column], one._errors()[0, column]
+            value, error = one.params[0, column], one.errors[0, column]
             lines[-1] += [to_error(value, error), to_error(error, error)]
     if len(changed) > _MOST_COEFFICIENTS:
         lines.append([f"({len(changed) - _MOST_COEFFICIENTS} more)", "", "", "", ""])
     table = Table(
         ["Where the rival differs", "this fit", "std err", "rival", "std err"], lines, "lrrrr"
     )
-    ours, theirs, notes = fit._estimate.rejected, rival._estimate.rejected, []
+    ours, theirs, notes = fit.rejected, rival.rejected, []
     for who, rows in (("the rival", theirs & ~ours), ("this fit", ours & ~theirs)):
         if rows.any():
             opening = f"Rejected only by {who} ({rows.sum():,}): "
-            notes.append(opening + row_list(row_names(fit._design, rows), WIDTH - len(opening)))
+            notes.append(opening + row_list(row_names(fit.design, rows), WIDTH - len(opening)))
     return [*notes, "To adopt the rival, go on with res = res.rival.", table]

@@ -8,7 +8,7 @@ import pandas as pd
 from cbireg._core.types import Mask, Rows
 from cbireg._design.design import Design
 from cbireg._design.values import Levels
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._text import label, percent
 
 LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma
@@ -56,9 +56,9 @@ def _level_names(name: str, factor: Levels, rows: Rows | Mask | slice) -> np.nda
     return np.array([prefix + text for text in texts], dtype=object)[codes]
 
 
-def weight_share(results: Fitted, rows: Mask) -> str:
+def weight_share(fit: Fit, rows: Mask) -> str:
     """Say how much of the case weights some rows hold, as a clause to follow their number."""
-    design = results._design
+    design = fit.design
     if design.case_weights is None:
         return ""
     if design.sampled:
@@ -66,18 +66,18 @@ def weight_share(results: Fitted, rows: Mask) -> str:
     return f", {design.cases @ rows:,.0f} of {design.nobs:,} observations"
 
 
-def downweighted_rows(results: Fitted) -> Rows:
+def downweighted_rows(fit: Fit) -> Rows:
     """Return the rows that are kept with little weight, lowest first."""
-    weights = results._estimate.weights
-    rows = np.flatnonzero((weights > 0) & (weights < LOW_WEIGHT) & ~results._estimate.rejected)
+    weights = fit.weights
+    rows = np.flatnonzero((weights > 0) & (weights < LOW_WEIGHT) & ~fit.rejected)
     return rows[np.argsort(weights[rows], kind="stable")]
 
 
 def most_extreme_rows(
-    results: Fitted, count: int, *, by_weight: bool = False, among: Mask | None = None
+    fit: Fit, count: int, *, by_weight: bool = False, among: Mask | None = None
 ) -> Rows:
     """Return the rows farthest from the fit, rejected ones first; or those of lowest weight."""
-    estimate, distances = results._estimate, np.nan_to_num(np.abs(results._scaled_residuals()))
+    estimate, distances = fit.estimate, np.nan_to_num(np.abs(fit.scaled_residuals()))
     first = estimate.weights if by_weight else 1.0 - estimate.rejected
     rows = np.arange(len(distances)) if among is None else np.flatnonzero(among)
     if 0 < count < len(rows):  # this saves sorting all of a large table
@@ -91,6 +91,6 @@ def weight_text(weight: float) -> str:
     return f"{weight:.2f}" if weight >= 0.005 else "<0.01"
 
 
-def in_sigmas(results: Fitted, scaled: float) -> str:
+def in_sigmas(fit: Fit, scaled: float) -> str:
     """Format a scaled residual. With several responses it is a distance, which has no side."""
-    return f"{scaled:+.1f}σ" if len(results._estimate.params) == 1 else f"{abs(scaled):.1f}σ"
+    return f"{scaled:+.1f}σ" if len(fit.params) == 1 else f"{abs(scaled):.1f}σ"

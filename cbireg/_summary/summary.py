@@ -8,7 +8,7 @@ import pandas as pd
 
 from cbireg._core.cases import effective_size
 from cbireg._design.design import Design
-from cbireg._fit.fitted import Fitted
+from cbireg._fit.fit import Fit
 from cbireg._labels import Labels
 from cbireg._postfit.hausman import least_squares_note
 from cbireg._summary.rows import (
@@ -36,46 +36,39 @@ class Layout(NamedTuple):
     about_warnings: Sequence[Part] = ()
 
 
-def assemble(results: Fitted, alpha: float, layout: Layout, rename: Labels) -> Summary:
+def assemble(fit: Fit, alpha: float, layout: Layout, rename: Labels) -> Summary:
     """Put the coefficients first, then the warnings and the outliers, then the detail."""
-    design = results._design
-    counts = [("Rows used", f"{results._row_count:,}")]
+    design = fit.design
+    counts = [("Rows used", f"{fit.row_count:,}")]
     if design.case_weights is not None:
         counts.append(_size_with_weights(design))
     for reason, rows in (("missing", design.dropped), ("weight 0", design.weightless)):
         if len(rows):
             counts.append((f"Rows dropped ({reason})", f"{len(rows):,}"))
-    counts += [("Residual df", degrees(results.df_resid))]
-    counts += [("Converged", "yes" if results.converged else "no")]
+    counts += [("Residual df", degrees(fit.df_resid))]
+    counts += [("Converged", "yes" if fit.estimate.converged else "no")]
     parts = [
-        *_coefficient_tables(results, alpha, rename),
+        *_coefficient_tables(fit, alpha, rename),
         *design_notes(design, rename),
-        *(f"Warning: {message}" for message in results.warnings),
+        *(f"Warning: {message}" for message in fit.warnings),
         *layout.about_warnings,
-        *least_squares_note(results, rename),
-        *_outlier_notes(results),
+        *least_squares_note(fit, rename),
+        *_outlier_notes(fit),
         *layout.about_outliers,
         pairs_table(counts + layout.facts),
         *layout.sections,
     ]
-    model = ", ".join(map(rename, design.endog_names)) if rename else _model(design)
-    title = f"{results.model._name} regression: {model}"
-    return Summary(title, [*parts, results._setup] if results._setup else parts)
+    model = ", ".join(map(rename, design.endog_names)) if rename else fit.subject
+    title = f"{fit.method} regression: {model}"
+    words = fit.estimate.cov_words
+    setup = f"{fit.setup} Standard errors and tests use {words}." if words else fit.setup
+    return Summary(title, [*parts, setup.lstrip()] if setup else parts)
 
 
 def _size_with_weights(design: Design) -> tuple[str, str]:
     if design.sampled:
         return "Kish's effective rows", f"{effective_size(design.cases):,.0f}"
     return "Observations", f"{design.nobs:,}"
-
-
-def model_title(results: Fitted) -> str:
-    """Name a fit, as in "CBI fit of y ~ x"."""
-    return f"{results.model._name} fit of {_model(results._design)}"
-
-
-def _model(design: Design) -> str:
-    return design.formula or ", ".join(design.endog_names)
 
 
 def design_notes(design: Design, rename: Callable[[str], str] = str) -> list[str]:
@@ -109,44 +102,43 @@ def _weights_note(kind: str, column: object) -> str:
     return f"{kind} weights were used{'' if column is None else f', from {column}'}."
 
 
-def extreme_rows_note(results: Fitted) -> list[str]:
+def extreme_rows_note(fit: Fit) -> list[str]:
     """Name the rows of lowest weight; or if no weight is a fraction, of the largest residuals."""
-    weights, scaled = results._estimate.weights, results._scaled_residuals()
+    weights, scaled = fit.weights, fit.scaled_residuals()
     graded = bool(((weights > 0) & (weights < 1)).any())
-    rows = most_extreme_rows(results, _MOST_EXTREME, by_weight=graded)
+    rows = most_extreme_rows(fit, _MOST_EXTREME, by_weight=graded)
     rows = rows[weights[rows] < 1] if graded else rows[scaled[rows] != 0]
     named = ", ".join(
-        f"{label(name)} "
-        f"({weight_text(weights[row]) if graded else in_sigmas(results, scaled[row])})"
-        for row, name in zip(rows, row_names(results._design, rows), strict=True)
+        f"{label(name)} ({weight_text(weights[row]) if graded else in_sigmas(fit, scaled[row])})"
+        for row, name in zip(rows, row_names(fit.design, rows), strict=True)
     )
     return [f"{'Lowest weights' if graded else 'Largest residuals'}: {named}"] if named else []
 
 
-def _outlier_notes(results: Fitted) -> list[str]:
-    design = results._design
-    outliers = row_names(design, results._estimate.rejected)
-    low = row_names(design, downweighted_rows(results))
-    share = f"{len(outliers):,} of {results._row_count:,} rows"
-    share += weight_share(results, results._estimate.rejected)
+def _outlier_notes(fit: Fit) -> list[str]:
+    design = fit.design
+    outliers = row_names(design, fit.rejected)
+    low = row_names(design, downweighted_rows(fit))
+    share = f"{len(outliers):,} of {fit.row_count:,} rows"
+    share += weight_share(fit, fit.rejected)
     notes = [f"Outliers ({share}): {row_list(outliers, _OUTLIER_WIDTH)}"]
-    if results.model._name == "OLS":  # it has not looked for any
+    if fit.method == "OLS":  # it has not looked for any
         notes = ["Outliers: least squares rejects no row."]
     if len(low):
         opening = f"Kept with weight under {LOW_WEIGHT} ({len(low):,}): "
         notes.append(opening + row_list(low, WIDTH - len(opening)))
     elif not len(outliers):
-        notes += extreme_rows_note(results)
+        notes += extreme_rows_note(fit)
     if len(outliers):
         notes.append("Call explain(data) to see what sets the outliers apart.")
     return notes
 
 
-def _coefficient_tables(results: Fitted, alpha: float, rename: Labels) -> list[Table]:
+def _coefficient_tables(fit: Fit, alpha: float, rename: Labels) -> list[Table]:
     """Return a table for each response."""
-    design, figures = results._design, results.tidy(alpha)
-    names, several = list(map(rename, design.exog_names)), results.model._several_responses
-    blocks = np.split(figures.to_numpy(), len(design.endog_names))
+    design, figures = fit.design, fit.coefficient_table(alpha)
+    names, several = list(map(rename, design.exog_names)), fit.by_response
+    blocks = np.split(figures, len(design.endog_names))
     return [
         estimates_table(pd.DataFrame(block, names), rename(response) if several else "", alpha)
         for response, block in zip(design.endog_names, blocks, strict=True)

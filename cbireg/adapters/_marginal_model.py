@@ -49,7 +49,7 @@ class MarginalModel(ModelAbstract):
     """Builds new rows as ``predict`` does, so that splines and ``center`` keep what they learnt."""
 
     def __init__(self, results: RegressionResults, frame: pd.DataFrame) -> None:
-        design = results._design
+        design = results._fit.design
         variables = [name for name in design.variables if name in frame]
         terms = [_QUOTED.sub(r"\1", term) for term in design.terms]
         predictors = [name for name in variables if mentions(terms, name)]
@@ -90,7 +90,7 @@ class MarginalModel(ModelAbstract):
 
     def get_exog(self, newdata: pl.DataFrame) -> Array:
         """Return the model columns of new rows, and last what absorbed factors add to each."""
-        design = self.model._design
+        design = self.model._fit.design
         exog, offsets = design.new_rows(newdata)[0], np.zeros(len(newdata))
         if design.absorbed:
             offsets = self.model.predict(newdata).to_numpy() - exog @ self.get_coef()

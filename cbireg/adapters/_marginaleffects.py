@@ -36,7 +36,7 @@ def for_marginaleffects(results: Results, data: Any = None) -> Any:
         raise DataError(f"results must be a cbireg fit to one response, not {results!r:.80}.")
     if results.model.formula is None:
         raise DataError("marginaleffects needs to know the variables: fit with a formula.")
-    frame = results._design.align(data)
+    frame = results._fit.design.align(data)
     from cbireg.adapters._marginal_model import MarginalModel
 
     return MarginalModel(results, frame)

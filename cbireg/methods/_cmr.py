@@ -230,7 +230,7 @@ class CMRResults(ClusteredResults, MultivariateResults):
         order = model._design.problem.order[trace.sample]
         merges = user_linkage(trace.tree, order)
         self._tree = Clustering(
-            self._design.index, self._labels, np.sort(order), merges, trace.tree.cut
+            model._design.index, self._labels, np.sort(order), merges, trace.tree.cut
         )
 
     def _clustering(self, which: str = "final") -> Clustering:

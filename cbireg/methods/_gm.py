@@ -72,7 +72,7 @@ class MResults(RegressionResults):
     @property
     def v2(self) -> float:
         """Birch's v², or with ``cov_type="wiens"`` the mean square of the pseudovalues."""
-        return float(np.square(self._estimate.error_root).sum())
+        return float(np.square(self._fit.estimate.error_root).sum())
 
     def pseudovalues(self) -> tuple[pd.Series, pd.DataFrame]:
         """Return a response and regressors whose OLS fit, without intercept, is this fit.
@@ -80,7 +80,7 @@ class MResults(RegressionResults):
         That OLS fit has the same coefficients, standard errors and F tests, so that any
         package prints valid inference from it (Wiens, 1992).
         """
-        estimate, design = self._estimate, self._design
+        estimate, design = self._fit.estimate, self._fit.design
         if not self.v2:
             raise DataError("An exact fit has no pseudovalues.")
         if design.case_weights is not None:
@@ -90,7 +90,7 @@ class MResults(RegressionResults):
         basis, upper = np.linalg.qr(design.exog * np.sqrt(self.prior_weights.to_numpy())[:, None])
         wanted = triangle(np.linalg.inv(estimate.root))
         regressors = basis @ (wanted * np.sign(np.diag(upper) * np.diag(wanted))[:, None])
-        scores = estimate.weights * self._weighted_residuals()[0]
+        scores = estimate.weights * self._fit.weighted_residuals()[0]
         scores -= basis @ (basis.T @ scores)  # zero already, unless IRLS did not converge
         noise = scores * np.sqrt(self.df_resid * self.v2) / np.linalg.norm(scores)
         values = self._by_row(regressors @ estimate.params[0] + noise, design.endog_names[0])

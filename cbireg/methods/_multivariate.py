@@ -47,26 +47,21 @@ class MultivariateResults(Results):
             solution = replace(solution, warnings=(ExactFitWarning(singular_reason(model, root)),))
         super().__init__(model, solution, setup)
         distances = residual_distances(problem.y - solution.coefs @ problem.x.T, root)
-        self._resid_distances = problem.user_rows(distances)
-
-    def _scaled_residuals(self) -> Array:
-        return (
-            self._resid_distances if len(self._estimate.params) > 1 else super()._scaled_residuals()
-        )
+        self._fit = replace(self._fit, resid_distances=problem.user_rows(distances))
 
     @property
     def resid_cov(self) -> pd.DataFrame:
         """The covariance of the errors, consistent at the normal."""
-        root, names = self._estimate.resid_root, self._design.endog_names
+        root, names = self._fit.estimate.resid_root, self._fit.design.endog_names
         return pd.DataFrame(root @ root.T, names, names)
 
     @property
     def resid_distances(self) -> pd.Series:
         """Each row's Mahalanobis distance from the fit, by `resid_cov`."""
-        return self._by_row(self._resid_distances, "resid_distance")
+        return self._by_row(np.asarray(self._fit.resid_distances), "resid_distance")
 
     def _sections(self, rename: Labels, *, full: bool) -> Sequence[Table | str]:
-        names, scales = list(map(rename, self._design.endog_names)), self.scale.to_numpy()
+        names, scales = list(map(rename, self._fit.design.endog_names)), self.scale.to_numpy()
         shown = len(names) if 1 < len(names) <= _MOST_CORRELATIONS else 0
         with np.errstate(all="ignore"):
             correlations = self.resid_cov.to_numpy() / np.outer(scales, scales)

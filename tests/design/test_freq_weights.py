@@ -75,7 +75,7 @@ def test_counts_that_are_not_all_written_out(method, options, monkeypatch):
         theirs = method(THREE, repeated(data), **options)
         thin_beyond(400, monkeypatch)
         ours = method(THREE, data, freq_weights="k", **options)
-    assert ours._design.problem.n < 1500 < ours.nobs
+    assert ours._fit.design.problem.n < 1500 < ours.nobs
     # The scale of cbi, and of mm beside effects, keeps a trace of the rows that the start saw.
     searches = method is cbi or (method is methods.mm and "absorb" in options)
     np.testing.assert_allclose(ours.params, theirs.params, atol=theirs.bse.min() / 20)

@@ -24,10 +24,10 @@ def test_the_step_never_ruins_the_start(method):
         with quietly():
             res, peer = method(formula, uneven(seed)), methods.mm(formula, uneven(seed))
         assert res.resid.abs().median() < 1.6 * peer.resid.abs().median(), seed
-        assert ("shortened" in res._setup) == any("cut short" in text for text in res.warnings)
+        assert ("shortened" in res._fit.setup) == any("cut short" in text for text in res.warnings)
 
 
 @pytest.mark.parametrize("method", [methods.s1s, methods.m1s])
 def test_regular_data_get_the_textbook_step(method):
     for seed in range(5):
-        assert "one step from LTS" in method(THREE, linear(80, seed, bad=8))._setup
+        assert "one step from LTS" in method(THREE, linear(80, seed, bad=8))._fit.setup

@@ -86,7 +86,7 @@ def test_a_mean_is_the_average_prediction_on_the_grid(method, options):
     x = np.average(DATA["x"], weights=res.case_weights)
     rows = pd.DataFrame(product("pqr", "uvw", [0, 1], [x]), columns=["a", "b", "male", "x"])
     # The predictions are linear in the coefficients, so unit ones give the model's columns.
-    columns = res._design.new_rows(rows)[0].reshape(3, 6, -1).mean(axis=1)
+    columns = res._fit.design.new_rows(rows)[0].reshape(3, 6, -1).mean(axis=1)
     table, test = res.marginal_means("a").table, res.t_test(columns)
     np.testing.assert_allclose(table["mean"], res.predict(rows).groupby(rows["a"]).mean())
     np.testing.assert_allclose(table["std_err"], test.sd)

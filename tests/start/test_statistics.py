@@ -70,7 +70,7 @@ def test_a_move_is_that_of_least_squares():
 def test_a_move_refits_an_absorbed_factor():
     data = ages(coded=30)
     res = methods.ols("y ~ age", data, absorb="firm", weights="w")
-    problem = res._design.problem
+    problem = res._fit.design.problem
     sizes = res.sresid.to_numpy()[None, problem.order]
     moves = Moves(problem, Fits(np.zeros((1, 1, 1)), np.ones((1, 80)), np.ones((1, 1)), sizes, 1))
     shifts, errors = moves.by_coefficient(moves.without(problem.order < 30))

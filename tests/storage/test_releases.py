@@ -17,12 +17,14 @@ from support import assert_holds, quietly
 
 import cbireg
 from cbireg import DataError, cbi, methods
-from cbireg._storage.own import CLASSES
+from cbireg._storage.archive import read_archive
+from cbireg._storage.own import STORED
 from cbireg._storage.record import to_record
 
 FOLDER = Path(stored.__file__).parent
 OLD = "stored-0.1.0.zip"
 PLAIN = "y ~ x + z + g"
+CLASSES = {kind: each.cls for kind, each in STORED.items()}
 pytestmark = pytest.mark.filterwarnings("ignore:The fit has weights")
 
 
@@ -71,15 +73,15 @@ def test_a_fit_of_0_2_0_with_numbers_that_json_lacks_comes_back(name, word):
 @pytest.mark.parametrize("name", OLD_FITS)
 def test_a_fit_of_0_1_0_can_do_what_a_new_one_can(name):
     res, new = load(name), fresh()[name]
-    assert res._design.terms == new._design.terms
-    assert set(res._design.variables) == set(new._design.variables)
+    assert res._fit.design.terms == new._fit.design.terms
+    assert set(res._fit.design.variables) == set(new._fit.design.variables)
     assert res.summary().as_text().lower().count("standard errors and") <= 1
     assert res.summary(full=True).as_html() and len(res.outlier_test()) == res.nobs
     assert res.explain().groups["size"].sum() == len(res.outliers)
-    assert len(res.wald_test_terms().table) == len(res._design.terms)
+    assert len(res.wald_test_terms().table) == len(res._fit.design.terms)
     with quietly():
         assert res.bootstrap(2, refit=True, progress=False).failures == 0
-        if new._estimate.formulas:
+        if new._fit.estimate.formulas:
             assert res.bootstrap(2, progress=False).failures == 0
             other = res.get_robustcov_results("cluster", groups=np.arange(res.nobs) // 2)
             back = other.get_robustcov_results(res.cov_type)
@@ -155,25 +157,26 @@ class RecordReader(pickle.Unpickler):
         return dict if module == "cbireg" else super().find_class(module, name)
 
 
+def read_record(data):
+    file = io.BytesIO(data)
+    return read_archive(file, "It") if data.startswith(b"PK") else RecordReader(file).load()
+
+
 def test_no_stored_field_is_renamed_or_removed_and_a_new_one_has_a_default():
     now = fields_by_kind(to_record(fresh()))
     for release in {release for release, _ in CASES} - {OLD}:
         then = set()
         for data in archive(release)[0].values():
-            if data.startswith(b"PK"):
-                then |= fields_by_kind(
-                    json.loads(zipfile.ZipFile(io.BytesIO(data)).read("record.json"))
-                )
-            else:
-                then |= fields_by_kind(RecordReader(io.BytesIO(data)).load())
+            then |= fields_by_kind(read_record(data))
         assert len(then) > 100 and not then - now
         # A dataclass with a new field and no default has failed to load already.
         added = [(CLASSES[kind], field) for kind, field in now - then if kind in dict(then)]
-        assert not [pair for pair in added if not (is_dataclass(pair[0]) or hasattr(*pair))]
+        in_fit = STORED["CBI results"].attributes  # `Fit` is a dataclass too
+        assert all(is_dataclass(cls) or hasattr(cls, name) or name in in_fit for cls, name in added)
 
 
 def test_every_class_of_ours_in_a_stored_object_has_a_kind():
-    """If not, give it a name in `CLASSES`, or it would be pickled under its own."""
+    """If not, give it a name in `STORED`, or it would be pickled under its own."""
 
     def classes(hint):
         return {hint}.union(*map(classes, typing.get_args(hint)))
@@ -191,3 +194,37 @@ def test_every_class_of_ours_in_a_stored_object_has_a_kind():
     entries = [entry for entry in to_record(fresh())["objects"] if isinstance(entry, dict)]
     pickled = {entry["fields"]["name"] for entry in entries if entry["kind"] == "pickle"}
     assert pickled == {"partial", "AndrewWave"}
+
+
+def test_every_attribute_of_ours_is_a_listed_field():
+    """If not, add it to `STORED`, or it would be stored under a name that nobody guards."""
+    with quietly():
+        objects = [*fresh().values(), fresh()["ols"].marginal_means("g")]
+    listed = {(kind, name) for kind, each in STORED.items() for name in each.first_formats}
+    assert fields_by_kind(to_record(objects)) == listed
+
+
+@pytest.mark.parametrize("release", [None, "stored-0.2.0.zip", "stored-0.3.0.zip"])
+def test_a_record_without_any_one_of_its_fields_is_refused(release):
+    # These have defaults, as a release could store an object without them.
+    optional = {"freq"} | ({"_barred", "_notes", "_positions"} if release else set())
+    optional |= {"_rival", "_rival_changes", "_set_aside"} if release else set()
+    records = map(read_record, archive(release)[0].values()) if release else [to_record(fresh())]
+    tried = set()
+    for record in records:
+        for entry in (entry for entry in record["objects"] if isinstance(entry, dict)):
+            for name in [n for n in entry["fields"] if (entry["kind"], n) not in tried]:
+                tried.add((entry["kind"], name))
+                value = entry["fields"].pop(name)
+                if name not in optional:
+                    with pytest.raises(DataError, match=f"damaged.*'{name}'"):
+                        cbireg.load(record)
+                entry["fields"][name] = value
+    assert len(tried) > 200
+
+
+def test_a_private_attribute_can_be_renamed(monkeypatch):
+    monkeypatch.setitem(STORED["bootstrap"].attributes, "_reps", "_resamples")
+    loaded = load("bootstrap", "stored-0.3.0.zip")
+    assert vars(loaded).keys() == {"_draws", "_resamples"} and loaded._resamples == 5
+    assert to_record(loaded)["objects"][-1]["fields"].keys() == {"_draws", "_reps"}

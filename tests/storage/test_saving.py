@@ -17,6 +17,7 @@ import threading
 import types
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import joblib
 import numpy as np
@@ -151,7 +152,7 @@ def test_numbers_that_json_lacks_are_stored_as_valid_json():
     for res in fits:
         assert record_of(saved(res))["format"] == 4
         assert str(reloaded(res).summary(full=True)) == str(res.summary(full=True))
-    assert reloaded(fits[1])._options["delta"] == np.inf
+    assert reloaded(fits[1])._fit.options["delta"] == np.inf
     assert list(map(repr, reloaded(fits[1]).resid.index)) == list(map(repr, labels))
 
 
@@ -382,12 +383,23 @@ def test_a_newer_file_says_so(res):
         cbireg.load(with_record(saved(res), add_field))
 
 
-def test_a_field_that_an_older_file_lacks_takes_its_default(res):
-    def remove_field(record):
+def test_only_a_file_from_before_a_field_may_lack_it(res):
+    def without_the_field(record, format):
         entries = [entry for entry in record["objects"] if isinstance(entry, dict)]
-        del next(e for e in entries if e["kind"] == "design")["fields"]["weightless"]
+        del next(e for e in entries if e["kind"] == "design")["fields"]["case_weights"]
+        record["format"] = format
 
-    assert len(cbireg.load(with_record(saved(res), remove_field))._design.weightless) == 0
+    older, newer = (with_record(saved(res), partial(without_the_field, format=f)) for f in (2, 3))
+    assert (cbireg.load(older).case_weights == 1).all()
+    with pytest.raises(DataError, match="damaged: its 'design' has no field 'case_weights'"):
+        cbireg.load(newer)
+
+
+def test_a_subclass_without_one_of_its_fields_is_refused(hbk):
+    load, (record,) = type("Mine", (methods.OLS,), {}).from_formula("y ~ x1", hbk).__reduce__()
+    record["objects"][-2]["fields"] = {"keys": [], "values": []}
+    with pytest.raises(DataError, match="has no field '_design'"):
+        load(record)
 
 
 def test_a_missing_attribute_says_what_to_use(res):

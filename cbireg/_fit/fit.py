@@ -1,0 +1,238 @@
+"""The numbers of a fit, in the form in which reports, plots and tests of hypotheses read them."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cbireg._core.effects import Effects
+from cbireg._core.scatter import regressor_distances
+from cbireg._core.types import Array, Mask, Rows
+from cbireg._covariance.table import CovChoice
+from cbireg._design.design import Design
+from cbireg._fit.estimate import Estimate, with_covariance
+from cbireg._fit.model import Model
+from cbireg._options import check_choice, check_share
+
+TIDY_COLUMNS = ("coef", "std_err", "t", "pvalue", "ci_lower", "ci_upper")
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A finished fit to n rows, with p coefficients for each of q responses.
+
+    Every public results object holds one as ``_fit``, and only adds labels and documentation. The
+    summaries, explanations, plots and tests are functions of a `Fit`, and never see the results
+    object. All arrays are in the user's units and order of rows.
+    """
+
+    model: Model
+    estimate: Estimate
+    setup: str = ""  # the method's options in words, for the summary
+    options: dict[str, Any] = field(default_factory=dict)  # the keywords of ``fit``, for refits
+
+    # Only some methods have the rest.
+    cluster_labels: Rows | None = None  # (n,): each row's cluster, where 0 is the main one
+    activated: Mask | None = None  # by cluster: whether it is part of the fit
+    anchor_distances: Array | None = None  # (n,): CBI's own `square_distances`
+    resid_distances: Array | None = None  # (n,): the Mahalanobis length of each residual vector
+    set_aside: Rows | None = None  # for a rival, the rows that it was made without, if any
+
+    # --- The model ---
+
+    @property
+    def design(self) -> Design:
+        """The data that were fitted, with their labels."""
+        return self.model._design
+
+    @property
+    def method(self) -> str:
+        """The name of the method, such as "CBI"."""
+        return self.model._name
+
+    @property
+    def by_response(self) -> bool:
+        """Whether the method takes several responses, so that its output is labelled by them."""
+        return self.model._several_responses
+
+    @property
+    def subject(self) -> str:
+        """The formula, or without one the names of the responses."""
+        return self.design.formula or ", ".join(self.design.endog_names)
+
+    @property
+    def title(self) -> str:
+        """The fit's name in a heading, such as "CBI fit of y ~ x"."""
+        return f"{self.method} fit of {self.subject}"
+
+    @property
+    def row_count(self) -> int:
+        """n, in which a row counts once whatever its frequency weight."""
+        return len(self.design.index)
+
+    @property
+    def precisions(self) -> Array:
+        """The (n,) precision weights that were given, or ones."""
+        return np.ones(self.row_count) if self.design.weights is None else self.design.weights
+
+    def response_number(self, response: str | None) -> int:
+        """Return the position of a response that the user names; the first by default."""
+        names = self.design.endog_names
+        return 0 if response is None else names.index(check_choice("response", response, names))
+
+    def coefficient_index(self) -> pd.Index:
+        """Return the labels of ``params.ravel()``: the terms, or the responses and terms."""
+        names = [self.design.endog_names, self.design.exog_names]
+        if self.by_response:
+            return pd.MultiIndex.from_product(names, names=["response", "term"])
+        return pd.Index(names[1])
+
+    # --- The coefficients ---
+
+    @property
+    def params(self) -> Array:
+        """The (q, p) coefficients."""
+        return self.estimate.params
+
+    @property
+    def errors(self) -> Array:
+        """The (q, p) standard errors."""
+        estimate = self.estimate
+        return np.outer(*(np.linalg.norm(r, axis=1) for r in (estimate.error_root, estimate.root)))
+
+    @property
+    def cov_type(self) -> str:
+        """The name of the covariance behind the standard errors and tests."""
+        return self.estimate.cov_type
+
+    @property
+    def df_model(self) -> int:
+        """p, less one for an intercept."""
+        return self.estimate.df_model
+
+    @property
+    def df_resid(self) -> float:
+        """The error degrees of freedom."""
+        return self.estimate.df_resid
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of tests and intervals: the covariance's own, or `df_resid`."""
+        return float(self.estimate.cov_df or self.df_resid)
+
+    def t_ratios(self) -> Array:
+        """Return each coefficient over its standard error, as a (q, p) array."""
+        with np.errstate(all="ignore"):
+            return self.params / self.errors
+
+    def pvalues(self) -> Array:
+        """Return the (q, p) two-sided p-values of the `t_ratios`."""
+        return np.asarray(2 * special.stdtr(self.df_resid_inference, -np.abs(self.t_ratios())))
+
+    def intervals(self, alpha: float) -> Array:
+        """Return the (q p, 2) limits of 1 - ``alpha`` confidence intervals."""
+        quantile = special.stdtrit(self.df_resid_inference, 1 - check_share("alpha", alpha) / 2)
+        half = quantile * self.errors
+        return np.column_stack([(self.params - half).ravel(), (self.params + half).ravel()])
+
+    def coefficient_table(self, alpha: float) -> Array:
+        """Return a row of the `TIDY_COLUMNS` for each of the q p coefficients."""
+        figures = self.params, self.errors, self.t_ratios(), self.pvalues()
+        return np.column_stack([*map(np.ravel, figures), self.intervals(alpha)])
+
+    def with_covariance(self, choice: CovChoice) -> "Fit":
+        """Return the same fit with another covariance."""
+        return replace(self, estimate=with_covariance(self.design.problem, self.estimate, choice))
+
+    # --- The rows ---
+
+    @property
+    def weights(self) -> Array:
+        """The (n,) robustness weights, from 0 to 1."""
+        return self.estimate.weights
+
+    @property
+    def rejected(self) -> Mask:
+        """The (n,) mask of the outliers."""
+        return self.estimate.rejected
+
+    @property
+    def scales(self) -> Array:
+        """The (q,) standard deviations sigma of the errors, for a row of precision weight 1."""
+        return np.linalg.norm(self.estimate.resid_root, axis=1)
+
+    @property
+    def has_scale(self) -> bool:
+        """False for an exact fit, in which all the rows that are kept have no residual."""
+        return bool(self.estimate.resid_root.any())
+
+    @property
+    def warnings(self) -> list[str]:
+        """The text of each warning about the fit."""
+        return [str(warning) for warning in self.estimate.warnings]
+
+    @property
+    def clusters(self) -> tuple[Rows, Mask] | None:
+        """Each row's cluster, and which clusters are active; or None for a method without any."""
+        if self.cluster_labels is None or self.activated is None:
+            return None
+        return self.cluster_labels, self.activated
+
+    def predictions(self, exog: Array, levels: Effects | None = None) -> Array:
+        """Return the (q, m) fit at m rows of model columns, whose absorbed ``levels`` are given.
+
+        Beside absorbed factors, rows without ``levels`` are taken to be the rows that were fitted.
+        """
+        level_fit = self.design.level_fit
+        if level_fit is None:
+            with np.errstate(all="ignore"):
+                return self.params @ exog.T
+        if levels is None:
+            return level_fit.fitted_values(self.design.panel)[None]
+        return level_fit.predictions(exog, levels, float(self.scales[0]))[None]
+
+    def fitted_values(self) -> Array:
+        """Return the (q, n) fitted values, of the rejected rows too."""
+        return self.predictions(self.design.exog)
+
+    def residuals(self) -> Array:
+        """Return the (q, n) responses less their fitted values."""
+        if (level_fit := self.design.level_fit) is not None:
+            return level_fit.residuals(self.design.panel)[None]
+        with np.errstate(all="ignore"):
+            return self.design.endog.T - self.fitted_values()
+
+    def weighted_residuals(self) -> Array:
+        """Return the (q, n) residuals times the roots of the precision weights."""
+        resid, weights = self.residuals(), self.design.weights
+        with np.errstate(all="ignore"):
+            return resid if weights is None else resid * np.sqrt(weights)
+
+    def standardized_residuals(self) -> Array:
+        """Return the (q, n) `weighted_residuals` over sigma; in an exact fit, 0 or infinite."""
+        scales = self.scales[:, None]
+        with np.errstate(all="ignore"):
+            ratios = self.weighted_residuals() / scales
+        return np.where((scales > 0) | self.rejected, ratios, 0)
+
+    def scaled_residuals(self) -> Array:
+        """Return one finite number for each row that says how far it lies from the fit.
+
+        That is the standardized residual, or for several responses the residual distance. An exact
+        fit has no sigma, so its outliers get their plain residuals.
+        """
+        if self.resid_distances is not None and len(self.params) > 1:
+            return self.resid_distances
+        if self.estimate.resid_root[0].any():
+            return self.standardized_residuals()[0]
+        return self.residuals()[0] * self.rejected
+
+    def square_distances(self) -> Array:
+        """Return each row's squared robust Mahalanobis distance in the continuous regressors."""
+        if self.anchor_distances is not None:
+            return self.anchor_distances
+        problem = self.design.problem
+        with np.errstate(all="ignore"):
+            return problem.user_rows(regressor_distances(problem))

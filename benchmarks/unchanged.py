@@ -116,7 +116,7 @@ def describe(value: Any) -> str:
     if type(value).__module__.startswith("cbireg"):
         forms = ("__repr__", "_repr_html_", "as_latex")
         return "\n".join(getattr(value, form)() for form in forms if hasattr(value, form))
-    return repr(value)
+    return value if isinstance(value, str) else repr(value)
 
 
 def numbers(value: Any) -> dict[str, Any]:
@@ -145,13 +145,14 @@ def uses(res: Any, data: pd.DataFrame, *, thorough: bool) -> dict[str, Callable[
     }
     if res.model.__class__.__name__ == "OLS":
         found["validated"] = lambda: cbireg.compare([res]).cross_validate(progress=False)
+    smaller = pd.DataFrame(res.model.exog[:, :2], res.weights.index)
     slow = {
         "brief": lambda: res.summary(labels={"x": "Dose"}),
-        "explain": lambda: (why := res.explain(data), describe(why), record_text(why))[1:],
+        "explain": lambda: f"{describe(why := res.explain(data))}\n{record_text(why)}",
         "t test": lambda: res.t_test("x = 2"),
         "type three": lambda: res.wald_test_terms(combine_terms="g"),
         "pairs": lambda: res.t_test_pairwise("g"),
-        "nested": lambda: res.compare_f_test(res),
+        "nested": lambda: res.compare_f_test(type(res.model)(res.model.endog, smaller).fit()),
         "outliers": lambda: res.outlier_test(order=True),
         "covariance": lambda: res.get_robustcov_results("HC3").cov_params(),
         "predict": lambda: res.predict(),

@@ -10,11 +10,12 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from cbireg._supports import methods_that
 from cbireg.exceptions import OptionError
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-_CASE_WEIGHTS = "which cbi, ols, m, mm and compare take with the data"
+_CASE_WEIGHTS = "which <methods> and compare take with the data"
 # Other packages' options: the one that must exist here for the advice to hold, and the advice.
 _FOREIGN: dict[str, tuple[str | None, str]] = {
     "pweights pweight sampling_weights survey_weights": (
@@ -95,7 +96,8 @@ def _steer(name: str, known: Sequence[str]) -> str:
     """Say what stands here for another package's option, as the nearest spelling would mislead."""
     for foreign, (option, advice) in _FOREIGN.items():
         if name in foreign.split() and (option is None or option in known):
-            return f" {advice}"
+            methods = methods_that(lambda supports: supports.case_weights, ", ")
+            return f" {advice.replace('<methods>', methods)}"
     return ""
 
 

@@ -15,9 +15,10 @@ from cbireg._cbi.rival import find_rival
 from cbireg._cbi.settings import Scatter, Settings, choose_settings
 from cbireg._core.psi import bisquare_weight, choose_tuning
 from cbireg._core.types import Array, Mask
-from cbireg._covariance.table import CovChoice, choose_covariance
+from cbireg._covariance.table import CovChoice
 from cbireg._fit.model import Model, fit_method
 from cbireg._options import check_choice, check_positive, known_options
+from cbireg._supports import Supports
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _MOST_PUBLISHED_ROWS = 20_000
@@ -47,7 +48,7 @@ class CBI(Model):
     """
 
     _name = "CBI"
-    _absorbs = _takes_case_weights = True
+    _supports = Supports(covariances=("adaptive", "vw2", "v2"), absorb=True, case_weights=True)
 
     @fit_method
     def fit(
@@ -66,7 +67,7 @@ class CBI(Model):
         if self._design.sampled and published:
             raise OptionError('sampling_weights needs variant="refined".')
         default = "vw2" if published else None
-        choice = choose_covariance(self._design, cov_type, cov_kwds, ("vw2", "v2"), default)
+        choice = self._covariance(cov_type, cov_kwds, default)
         delta = check_positive("delta", delta, infinite=True)
         chosen = choose_tuning(tuning, efficiency, bisquare_weight)
         if callable(scatter):

@@ -17,7 +17,7 @@ from cbireg._core.problem import Problem, error_unit
 from cbireg._core.psi import bisquare_slope, bisquare_weight
 from cbireg._core.scale import mad
 from cbireg._core.types import Array, Rows
-from cbireg._covariance.own import Covariance, birch_variance, information_root
+from cbireg._covariance.own import OwnFormula, birch_variance, information_root
 from cbireg._covariance.table import CovChoice
 from cbireg._fit.model import Model
 from cbireg._fit.solution import Solution, exact_solution
@@ -255,7 +255,7 @@ def infer(
         root=root,
         df_resid=max(counts["vw2"] - p, 1),
         failure=fit.failure,
-        other_formulas={"v2": Covariance(root, np.sqrt(variances["v2"]), max(problem.nobs - p, 1))},
+        other_formulas={"v2": OwnFormula(root, np.sqrt(variances["v2"]), max(problem.nobs - p, 1))},
         bisquare_tuning=c if settings.variant == "refined" else None,
     )
     return solution, (variances["v2"], variances["vw2"])

@@ -16,9 +16,7 @@ from cbireg._cbi.settings import Settings
 from cbireg._core import constants
 from cbireg._core.standardize import CollinearColumnsError
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._covariance.table import choose_covariance
 from cbireg._design.design import Design
-from cbireg._fit.estimate import with_covariance
 from cbireg._fit.fit import Fit
 from cbireg._start.evidence import is_tight
 from cbireg._start.moves import Moves
@@ -96,10 +94,8 @@ def _codes(design: Design) -> list[Code]:
 
 def _default_errors(fit: Fit) -> Array:
     """Return the default standard errors, so that ``cov_type`` has no say in the rival."""
-    estimate = fit.estimate
-    choice = choose_covariance(fit.design, None, None, tuple(estimate.formulas))
-    if estimate.cov_type != choice.name:
-        estimate = with_covariance(fit.design.problem, estimate, choice)
+    choice = fit.choose_covariance(None, None)
+    estimate = (fit if fit.cov_type == choice.name else fit.with_covariance(choice)).estimate
     return np.linalg.norm(estimate.error_root) * np.linalg.norm(estimate.root, axis=1)
 
 

@@ -10,19 +10,13 @@ from statsmodels.regression.quantile_regression import QuantReg
 from statsmodels.robust.robust_linear_model import RLM
 
 from cbireg._core.psi import far_rows
-from cbireg._covariance.table import CORRELATED
+from cbireg._covariance.table import COV_TYPES, CovType
 from cbireg._fit.fit import TIDY_COLUMNS
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg.exceptions import DataError
 
-_COVARIANCE_NAMES = {
-    **dict.fromkeys(("nonrobust", "vw2", "v2", "birch", "own", "H1", "H2", "H3"), "classical"),
-    "adaptive": "sandwich",
-    "design": "survey",
-    "hac-panel": "panel HAC",
-    "hac-groupsum": "Driscoll-Kraay",
-}
+_CLASSICAL = ("own", "H1", "H2", "H3")  # of our methods without a choice, and of statsmodels' RLM
 
 
 @dataclass(frozen=True)
@@ -122,7 +116,9 @@ def covariance_name(column: Column, fit: Any) -> str:
         return "kernel"
     if column.cov_type == "wiens":
         return "sandwich" if getattr(model, "_name", "") == "BI" else "classical"
-    return _COVARIANCE_NAMES.get(column.cov_type, column.cov_type)
+    if column.cov_type in _CLASSICAL:
+        return "classical"
+    return COV_TYPES.get(column.cov_type, CovType()).label or column.cov_type
 
 
 def _ours(results: Results, alpha: float) -> Column:
@@ -145,7 +141,7 @@ def _ours(results: Results, alpha: float) -> Column:
         results.converged,
         results.warnings,
         cov_type=estimate.cov_type if estimate.formulas else "own",
-        cov_words=estimate.cov_words if estimate.cov_type in (*CORRELATED, "design") else "",
+        cov_words=estimate.cov_words if results._fit.cov_kind.spelled_out else "",
         absorbed=tuple(results._fit.design.absorbed),
     )
 

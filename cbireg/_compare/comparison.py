@@ -12,7 +12,7 @@ from cbireg._caller import warn_caller
 from cbireg._compare.column import read_column, tidy
 from cbireg._compare.cross_validation import cross_validate
 from cbireg._compare.lines import leading_fit, lines_along, use_other_rows
-from cbireg._compare.lineup import ABSORBING, attempt, read_lineup, with_covariance
+from cbireg._compare.lineup import attempt, read_lineup, with_covariance
 from cbireg._compare.table import (
     SHOWN,
     gathered_warnings,
@@ -437,9 +437,7 @@ def compare(
         collinear=collinear,
         absorb=absorb,
     )
-    if methods is None and (design.absorbed or design.case_weights):
-        methods = ABSORBING
-    lineup = read_lineup(methods, len(design.endog_names))
+    lineup = read_lineup(methods, design)
     if cov_type is not None or cov_kwds is not None:
         if cov_type is None:
             raise OptionError("cov_kwds needs a cov_type, such as 'cluster'.")

@@ -17,16 +17,12 @@ from cbireg._core.psi import bisquare_loss
 from cbireg._core.scale import FLOOR, expected_loss, m_scale, s_tuning, trimmed_variance
 from cbireg._core.standardize import hash_rows
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._covariance.clustered import Clustered
-from cbireg._covariance.serial import Autocorrelated
-from cbireg._covariance.survey import DesignBased
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
 from cbireg._design.values import Levels
 from cbireg._fit.fit import Fit
 from cbireg._fit.refits import Refitter
 from cbireg._parallel import run_each
-from cbireg._postfit.hausman import fit_estimator
 from cbireg._results.base import Results
 from cbireg.exceptions import CBIRegError, DataError, FitWarning
 
@@ -53,7 +49,8 @@ class Folds:
         # Ties are broken by the regressors, so that the order of the rows has no say.
         marks = np.sum([hash_rows([*np.array(fit.design.exog.T)]) for fit in fits], axis=0)
         order = np.lexsort((design.cases, marks, y))
-        groupings = [codes for fit in fits for codes in _groupings(fit)]
+        estimators = filter(None, (fit.sandwich_estimator() for fit in fits))
+        groupings = [codes for estimator in estimators for codes in estimator.groupings(_FOLDS)]
         if not groupings:
             firsts = np.empty(len(y), dtype=int)
             count = min(_FOLDS, design.nobs)
@@ -72,20 +69,6 @@ class Folds:
         if self.units is not None:
             return self.counts * (self.firsts == fold)
         return np.ceil((self.counts - (fold - self.firsts) % self.count) / self.count)
-
-
-def _groupings(fit: Fit) -> list[Rows]:
-    """Return the groupings within which a fit takes its errors to be correlated."""
-    estimator = fit_estimator(fit.estimate)
-    if isinstance(estimator, Clustered):
-        return list(estimator.groups.values())
-    if isinstance(estimator, DesignBased) and estimator.units is not None:
-        return [estimator.units]
-    if not isinstance(estimator, Autocorrelated):
-        return []
-    if estimator.kind == "hac-panel":
-        return [estimator.units]
-    return [estimator.periods * _FOLDS // (estimator.periods.max() + 1)]  # blocks of time
 
 
 def cross_validate(fits: Mapping[str, Any], n_jobs: int, progress: bool) -> pd.DataFrame:

@@ -23,7 +23,6 @@ _MODELS: dict[str, type[Model]] = {
 }
 _FUNCTIONS = {name: getattr(library, name.lower(), cbi) for name in _MODELS}
 _FOR_ONE = ["OLS", "M", "BI", "LTS", "S1S", "REWLS", "MM", "CBI"]
-ABSORBING = [name for name in _FOR_ONE if _MODELS[name]._absorbs]
 _FOR_SEVERAL = ["OLS", "MLTS", "MCDreg", "MSreg", "CMR"]
 
 
@@ -35,10 +34,10 @@ class Entry:
     options: dict[str, Any] = field(default_factory=dict)
 
 
-def read_lineup(methods: Any, responses: int, extra: tuple[str, ...] = ()) -> dict[str, Entry]:
+def read_lineup(methods: Any, design: Design, extra: tuple[str, ...] = ()) -> dict[str, Entry]:
     """Return the entries by column name. ``extra`` are further names that the caller fits."""
     if methods is None:
-        methods = _FOR_ONE if responses == 1 else _FOR_SEVERAL
+        methods = _default_methods(design)
     if isinstance(methods, str) or callable(methods):
         methods = [methods]
     if isinstance(methods, Mapping):
@@ -55,6 +54,18 @@ def read_lineup(methods: Any, responses: int, extra: tuple[str, ...] = ()) -> di
     return lineup
 
 
+def _default_methods(design: Design) -> list[str]:
+    """Return the usual methods, less those that cannot take the design's factors or weights."""
+    if len(design.endog_names) > 1 and not (design.absorbed or design.case_weights):
+        return _FOR_SEVERAL
+    return [
+        name
+        for name in _FOR_ONE
+        if (_MODELS[name]._supports.absorb or not design.absorbed)
+        and (_MODELS[name]._supports.case_weights or not design.case_weights)
+    ]
+
+
 def with_covariance(
     lineup: dict[str, Entry], design: Design, cov_type: Any, cov_kwds: Any
 ) -> dict[str, Entry]:
@@ -62,8 +73,7 @@ def with_covariance(
     chosen = {}
     for name, entry in lineup.items():
         has_choice = not isinstance(entry.method, str) or (
-            len(design.endog_names) == 1
-            and "cov_type" in inspect.signature(_MODELS[entry.method].fit).parameters
+            len(design.endog_names) == 1 and _MODELS[entry.method]._supports.covariances
         )
         if has_choice and "cov_type" not in entry.options:
             entry = replace(

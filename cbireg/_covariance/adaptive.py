@@ -1,5 +1,6 @@
 """The default covariance of cbi and mm."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from cbireg._core import constants
 from cbireg._core.types import Array
 from cbireg._covariance.equations import Equations, Meat
-from cbireg._covariance.sandwich import Sandwich
+from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
+from cbireg._design.design import Design
 
 
 @dataclass(frozen=True)
-class Adaptive:
+class Adaptive(SandwichEstimator):
     """The covariance for one error variance, corrected toward the sandwich.
 
     With scores e, hat values h and the mean square v_w²::
@@ -28,7 +30,7 @@ class Adaptive:
         """Return the covariance."""
         meat = equations.cross(self._squares(equations))
         values, axes = equations.spectrum(meat, steady=True)
-        values = toward_one_variance(values, equations.mean_square)
+        values = _toward_one_variance(values, equations.mean_square)
         words = "the adaptive covariance, which corrects v_w² for unequal variances"
         return Sandwich(axes * np.sqrt(values), words)
 
@@ -36,10 +38,24 @@ class Adaptive:
         """Return the covariance of the scores."""
         return [Meat.diagonal(self._squares(equations))]
 
+    def difference_meats(self, pattern: Equations) -> list[Meat]:
+        """Return HC0's meat, times n / (n - k) for the variance that k absorbed effects take."""
+        count = pattern.count
+        return [Meat.diagonal(pattern.squares * count / (count - pattern.absorbed))]
+
+    def effect_variances(self, sandwich: Array, model_based: Callable[[], Array]) -> Array:
+        """Correct the variances of absorbed effects in the same way as those of the slopes."""
+        return _toward_one_variance(sandwich, model_based())
+
     def _squares(self, equations: Equations) -> Array:
         return equations.squares + equations.hidden
 
 
-def toward_one_variance(sandwich: Array, even: Array | float) -> Array:
+def _toward_one_variance(sandwich: Array, even: Array | float) -> Array:
     """Return s + 0.4 max(v - s, 0), for a sandwich's variance s and v for equal variances."""
     return sandwich + (1 - constants.SHORTFALL_TAKEN) * np.maximum(even - sandwich, 0)
+
+
+def read_adaptive(design: Design) -> tuple[Adaptive, list[str]]:
+    """Return the estimator of ``cov_type="adaptive"``, which has no keywords."""
+    return Adaptive(), []

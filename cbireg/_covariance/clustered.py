@@ -1,6 +1,8 @@
 """The sandwich for errors that are correlated within groups."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,14 +10,20 @@ from cbireg._absorb.solver import rank
 from cbireg._core.effects import Effects
 from cbireg._core.types import Array, Rows
 from cbireg._covariance.equations import Equations, Meat
-from cbireg._covariance.sandwich import Sandwich
-from cbireg.exceptions import DataError, FitWarning
+from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
+from cbireg._design.design import Design
+from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _NULL = 1e-12  # of the largest eigenvalue
 _FEW_CLUSTERS = 20
 _NEGATIVE = (
     "The two-way covariance gives some combination of the coefficients a negative variance, "
     "which is set to 0. Compare with clustering one way."
+)
+_NESTED = (
+    "The absorbed levels lie within the clusters, so the clustered covariance sees no error in "
+    "their effects, and the limits of these predictions are too narrow. Use "
+    'get_robustcov_results("HC3") for them.'
 )
 _SATURATED = (
     "The model fits every cluster separately, so the clustered standard errors are 0 and mean "
@@ -24,7 +32,7 @@ _SATURATED = (
 
 
 @dataclass(frozen=True)
-class Clustered:
+class Clustered(SandwichEstimator):
     """Errors that are correlated within groups, one way or two (Cameron, Gelbach and Miller)."""
 
     groups: dict[str, Rows]  # codes from 0, by name
@@ -64,10 +72,13 @@ class Clustered:
             for sign, codes in self._ways(equations)
         ]
 
-    def nested(self, equations: Equations) -> Effects | None:
-        """Return the absorbed factors whose levels lie within groups."""
-        groupings = (codes[equations.rows] for codes in self.groups.values())
-        return equations.effects and equations.effects.nested_in(groupings, equations.weights > 0)
+    def groupings(self, time_blocks: int) -> list[Rows]:
+        """Return each row's group, in each of the one or two ways."""
+        return list(self.groups.values())
+
+    def prediction_warnings(self, equations: Equations) -> list[str]:
+        """Warn if absorbed levels lie within the groups."""
+        return nested_warnings(equations, self.groups.values())
 
     def _ways(self, equations: Equations) -> list[tuple[int, Rows]]:
         """Return each grouping with the sign of its meat. Two of them count their cells twice."""
@@ -80,7 +91,7 @@ class Clustered:
 
     def _without_nested(self, equations: Equations) -> tuple[Equations, int]:
         """Count the effects within groups, which cost no df, and then leave out the lone rows."""
-        if (nested := self.nested(equations)) is None:
+        if (nested := _nested_effects(equations, self.groups.values())) is None:
             return equations, 0
         equations = equations.without_lone_rows()
         return equations, rank(nested, equations.weights > 0) - 1
@@ -99,6 +110,32 @@ class Clustered:
         else:
             totals = equations.totals(equations.scores, codes)
         return totals.T @ totals
+
+
+def read_groups(design: Design, groups: Any, **flags: bool) -> tuple[Clustered, list[str]]:
+    """Read the one or two factors that ``groups`` gives, each under a name for the summary."""
+    ways = design.ids(groups, "groups")
+    if len(ways) not in (1, 2):
+        raise OptionError(f"groups must give one factor or two, not {len(ways)}.")
+    names = [way.name for way in ways]
+    if not all(names) or len(set(names)) < len(names):
+        names = ["groups"] if len(ways) == 1 else ["groups[0]", "groups[1]"]
+    codes = {str(name): way.levels.values for name, way in zip(names, ways, strict=True)}
+    return Clustered(codes, **flags), [warning for way in ways for warning in way.warnings]
+
+
+def _nested_effects(equations: Equations, groupings: Iterable[Rows]) -> Effects | None:
+    """Return the absorbed factors whose levels each lie within one group of some grouping."""
+    in_order = (codes[equations.rows] for codes in groupings)
+    return equations.effects and equations.effects.nested_in(in_order, equations.weights > 0)
+
+
+def nested_warnings(equations: Equations, groupings: Iterable[Rows]) -> list[str]:
+    """Return the warning that predictions deserve if absorbed levels lie within the groups.
+
+    The scores of such a level sum to zero, so the sandwich sees no error in its effect.
+    """
+    return [_NESTED] if _nested_effects(equations, groupings) else []
 
 
 def saturated(equations: Equations, meat: Array) -> tuple[FitWarning, ...]:

@@ -8,14 +8,15 @@ from cbireg._absorb.solver import FOR_ROWS
 from cbireg._core.effects import Effects
 from cbireg._core.types import Array
 from cbireg._covariance.equations import Equations, Meat
-from cbireg._covariance.sandwich import Sandwich
+from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
+from cbireg._design.design import Design
 from cbireg.exceptions import FitWarning
 
 ALONE = 1e-8  # 1 - h below this is lost to rounding
 
 
 @dataclass(frozen=True)
-class Heteroskedastic:
+class Heteroskedastic(SandwichEstimator):
     """HC0 to HC3 of MacKinnon and White (1985)."""
 
     kind: int
@@ -23,12 +24,17 @@ class Heteroskedastic:
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
         root = equations.root(equations.cross(self._squares(equations)))
-        warnings = probed_leverages(equations.effects, f"HC{self.kind}") if self.kind > 1 else ()
+        warnings = tuple(map(FitWarning, self.prediction_warnings(equations)))
         return Sandwich(root, f"the HC{self.kind} sandwich", None, warnings)
 
     def meats(self, equations: Equations) -> list[Meat]:
         """Return the covariance of the scores."""
         return [Meat.diagonal(self._squares(equations))]
+
+    def prediction_warnings(self, equations: Equations) -> list[str]:
+        """Warn if HC2 or HC3 rests on leverages that are only estimated."""
+        found = probed_leverages(equations.effects, f"HC{self.kind}") if self.kind > 1 else ()
+        return [str(warning) for warning in found]
 
     def _squares(self, equations: Equations) -> Array:
         """Return s² for HC0, s² n / (n - p) for HC1, s² / (1 - h) for HC2, or s² / (1 - h)²."""
@@ -40,6 +46,11 @@ class Heteroskedastic:
         left = 1 - equations.hat
         inflated = squares / np.maximum(left, ALONE) ** (self.kind - 1)
         return np.where(left > ALONE, inflated, equations.hidden)
+
+
+def read_hc(kind: int, design: Design) -> tuple[Heteroskedastic, list[str]]:
+    """Return the estimator of one of "HC0" to "HC3", which have no keywords."""
+    return Heteroskedastic(kind), []
 
 
 def probed_leverages(effects: Effects | None, user: str) -> tuple[FitWarning, ...]:

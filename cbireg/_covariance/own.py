@@ -11,7 +11,7 @@ from cbireg._covariance.equations import cross_inverse_root
 
 
 @dataclass(frozen=True)
-class Covariance:
+class OwnFormula:
     """One of a method's own covariances, with its parts as in `Solution`."""
 
     root: Array

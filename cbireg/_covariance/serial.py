@@ -9,7 +9,7 @@ import pandas as pd
 from cbireg._core.types import Rows
 from cbireg._covariance.clustered import count_groups
 from cbireg._covariance.equations import Equations, Meat
-from cbireg._covariance.sandwich import Sandwich
+from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
 from cbireg._design.text import check_time_order
 from cbireg._design.values import item
@@ -21,7 +21,7 @@ _FEW_PERIODS = 20
 
 
 @dataclass(frozen=True)
-class Autocorrelated:
+class Autocorrelated(SandwichEstimator):
     """HAC, with the Bartlett weights 1 - l / (L + 1) of Newey and West (1987) at lag l.
 
     The meat is the sum over units, periods t and lags l of that weight times s[t] s[t + l]', for
@@ -39,8 +39,7 @@ class Autocorrelated:
 
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
-        (meat,) = self.meats(equations)
-        root = equations.root(meat.cross(equations.x @ equations.whitener))
+        root = self.root_of_meats(equations)
         lags = counted(self.maxlags, "lag")
         if self.kind == "HAC":
             return Sandwich(root, f"the HAC sandwich with {lags}")
@@ -63,6 +62,12 @@ class Autocorrelated:
         weights = 1 - np.arange(reach) / (self.maxlags + 1)
         return [Meat(equations.scores, places[cells], self._factor(equations), weights)]
 
+    def groupings(self, time_blocks: int) -> list[Rows]:
+        """Return the units of a panel, or where the lags cross units, stretches of time."""
+        if self.kind == "hac-panel":
+            return [self.units]
+        return [self.periods * time_blocks // (self.periods.max() + 1)]
+
     def _count(self, equations: Equations) -> int:
         codes = self.periods if self.kind == "hac-groupsum" else self.units
         return count_groups(equations.weights, codes[equations.rows], self.name)
@@ -84,10 +89,11 @@ def _few_periods(count: int) -> tuple[FitWarning, ...]:
     return (FitWarning(message),)
 
 
-def one_series(
-    design: Design, maxlags: Any = None, use_correction: Any = False, kernel: Any = "bartlett"
+def read_hac(
+    design: Design, *, maxlags: Any = None, use_correction: Any = False, kernel: Any = "bartlett"
 ) -> tuple[Autocorrelated, list[str]]:
     """Read the keywords of "HAC"; return the estimator and any warnings."""
+    _refuse_repeated_rows(design, "HAC")
     sequence = np.argsort(design.positions, kind="stable")
     periods, warnings = np.argsort(sequence), []
     lags = _read_lags(design, "HAC", maxlags, kernel, periods)
@@ -103,10 +109,18 @@ def one_series(
     return Autocorrelated("HAC", np.zeros_like(periods), periods, lags, correction), warnings
 
 
-def within_units(
-    design: Design, groups: Any = None, time: Any = None, use_correction: Any = "hac", **others: Any
+def read_hac_panel(
+    design: Design,
+    *,
+    groups: Any = None,
+    time: Any = None,
+    maxlags: Any = None,
+    use_correction: Any = "hac",
+    df_correction: Any = True,
+    kernel: Any = "bartlett",
 ) -> tuple[Autocorrelated, list[str]]:
     """Read the keywords of "hac-panel"; return the estimator and any warnings."""
+    _refuse_repeated_rows(design, "hac-panel")
     if groups is None:
         raise OptionError(
             """cov_type='hac-panel' needs cov_kwds={"groups": ..., "time": ..., "maxlags": k}."""
@@ -129,18 +143,26 @@ def within_units(
             "each; with several, use 'cluster'."
         )
     name = ids.name or "groups"
-    return _panel(design, "hac-panel", units, periods, name, use_correction, **others), warnings
+    options = maxlags, use_correction, df_correction, kernel
+    return _panel(design, "hac-panel", units, periods, name, *options), warnings
 
 
-def summed_over_units(
-    design: Design, time: Any = None, use_correction: Any = "cluster", **others: Any
+def read_hac_groupsum(
+    design: Design,
+    *,
+    time: Any = None,
+    maxlags: Any = None,
+    use_correction: Any = "cluster",
+    df_correction: Any = True,
+    kernel: Any = "bartlett",
 ) -> tuple[Autocorrelated, list[str]]:
     """Read the keywords of "hac-groupsum"; return the estimator and any warnings."""
     if time is None:
         raise OptionError("""cov_type='hac-groupsum' needs cov_kwds={"time": ..., "maxlags": k}.""")
     periods, name, warnings = _read_time(design, time)
     units = np.zeros_like(periods)
-    return _panel(design, "hac-groupsum", units, periods, name, use_correction, **others), warnings
+    options = maxlags, use_correction, df_correction, kernel
+    return _panel(design, "hac-groupsum", units, periods, name, *options), warnings
 
 
 def _panel(
@@ -149,11 +171,10 @@ def _panel(
     units: Rows,
     periods: Rows,
     name: str,
+    maxlags: Any,
     use_correction: Any,
-    *,
-    maxlags: Any = None,
-    df_correction: Any = True,
-    kernel: Any = "bartlett",
+    df_correction: Any,
+    kernel: Any,
 ) -> Autocorrelated:
     lags = _read_lags(design, kind, maxlags, kernel, periods)
     if isinstance(use_correction, str):
@@ -164,6 +185,14 @@ def _panel(
         correction = None
     df_correction = check_flag("df_correction", df_correction)
     return Autocorrelated(kind, units, periods, lags, correction, df_correction, name)
+
+
+def _refuse_repeated_rows(design: Design, kind: str) -> None:
+    if design.nobs > len(design.index):
+        raise OptionError(
+            f"cov_type={kind!r} needs one row for each time, but freq_weights repeats rows. Use "
+            "'hac-groupsum' or 'cluster'."
+        )
 
 
 def _read_time(design: Design, time: Any) -> tuple[Rows, str, list[str]]:

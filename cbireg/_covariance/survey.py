@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._core.effects import Effects
 from cbireg._core.types import Array, Rows
-from cbireg._covariance.clustered import few_groups, saturated
+from cbireg._covariance.clustered import few_groups, nested_warnings, read_groups, saturated
 from cbireg._covariance.equations import Equations, Meat
-from cbireg._covariance.sandwich import Sandwich
+from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
 from cbireg._design.ids import Ids, read_ids
 from cbireg._design.values import Levels
+from cbireg._options import check_flag
 from cbireg._text import counted, first_few, label
-from cbireg.exceptions import DataError, FitWarning
+from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _NO_DF = (
     "The model has more coefficients than the design has degrees of freedom, so the tests use 1. "
@@ -25,7 +25,7 @@ _NO_DF = (
 
 
 @dataclass(frozen=True)
-class DesignBased:
+class DesignBased(SandwichEstimator):
     """Binder's (1983) sandwich, for units that were drawn with replacement within strata.
 
     With t the sum of x * score in a unit, and G units in a stratum whose mean of t is m::
@@ -80,11 +80,17 @@ class DesignBased:
         between = Meat(scores / np.sqrt(self.sizes[strata]), strata, -1.0)
         return [Meat(scores / np.sqrt(copies), units), between]
 
-    def nested(self, equations: Equations) -> Effects | None:
-        """Return the absorbed factors whose levels lie within units."""
-        if self.units is None or equations.effects is None:
-            return None
-        return equations.effects.nested_in([self.units[equations.rows]], equations.weights > 0)
+    def groupings(self, time_blocks: int) -> list[Rows]:
+        """Return each row's primary sampling unit, unless the rows themselves were sampled."""
+        return [] if self.units is None else [self.units]
+
+    def distinct_groups(self, codes: Rows) -> Rows:
+        """Tell apart the units that share a label, as surveys number them within each stratum."""
+        return codes * len(self.sizes) + self.strata
+
+    def prediction_warnings(self, equations: Equations) -> list[str]:
+        """Warn if absorbed levels lie within the sampling units."""
+        return nested_warnings(equations, self.groupings(1))
 
     @property
     def _factors(self) -> Array:
@@ -109,7 +115,40 @@ def _satterthwaite_df(squares: Array, copies: Array | float, count: float) -> fl
     return float(2 * total * total / spread) if spread > 0 else np.inf
 
 
-def survey_design(
+def read_design(design: Design) -> tuple[DesignBased, list[str]]:
+    """Return the estimator of ``cov_type="design"``, for rows that were sampled one by one."""
+    return _survey_design(design)
+
+
+def read_cluster(
+    design: Design,
+    *,
+    groups: Any = None,
+    strata: Any = None,
+    use_correction: Any = True,
+    df_correction: Any = True,
+) -> tuple[SandwichEstimator, list[str]]:
+    """Read the keywords of ``cov_type="cluster"``.
+
+    With strata, or with sampling weights and one-way groups, the groups are the primary sampling
+    units of a survey. Otherwise the estimator is the usual one, `Clustered`.
+    """
+    flags = {"use_correction": use_correction, "df_correction": df_correction}
+    flags = {key: check_flag(key, value) for key, value in flags.items()}
+    if strata is not None:
+        return _survey_design(design, groups, strata, **flags)
+    if groups is None:
+        raise OptionError(
+            """cov_type='cluster' needs cov_kwds={"groups": ...}: a column's name, an array, """
+            "or a list of two."
+        )
+    clustered, warnings = read_groups(design, groups, **flags)
+    if design.sampled and len(clustered.groups) == 1:
+        return _survey_design(design, groups, **flags)
+    return clustered, warnings
+
+
+def _survey_design(
     design: Design, groups: Any = None, strata: Any = None, **flags: bool
 ) -> tuple[DesignBased, list[str]]:
     """Read a design; return its estimator and any warnings. Units are numbered within strata."""

@@ -14,9 +14,9 @@ from cbireg._core.problem import (
 )
 from cbireg._core.types import Array, Mask
 from cbireg._covariance.equations import Equations, bisquare_slopes
-from cbireg._covariance.own import Covariance
-from cbireg._covariance.sandwich import Sandwich
-from cbireg._covariance.table import CovChoice, Estimator
+from cbireg._covariance.own import OwnFormula
+from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
+from cbireg._covariance.table import CovChoice
 from cbireg._design.design import Design
 from cbireg._fit.r_squared import r_squared, sums_of_squares
 from cbireg._fit.solution import Solution
@@ -45,12 +45,14 @@ class Estimate:
     converged: bool
     warnings: tuple[FitWarning, ...]
     slopes: Array | None = None
-    formulas: dict[str, Covariance] = field(default_factory=dict)  # none without equations
+    formulas: dict[str, OwnFormula] = field(default_factory=dict)  # none without equations
     cov_type: str = "nonrobust"
     cov_words: str = ""  # the covariance, for the summary
     cov_df: float | None = None  # of the tests, if it is not df_resid
     cov_warnings: int = 0  # how many of the last warnings are about the covariance
-    estimator: Estimator | None = None  # of the sandwich, for those of predictions and differences
+    estimator: SandwichEstimator | None = (
+        None  # of the sandwich, for those of predictions and differences
+    )
     # None where only the weighted R² is given: in published CBI, and in fits stored before 0.4.
     rsquared: float | None = None
 
@@ -68,7 +70,7 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
     user_weights, level_fit = problem.user_means(solution.weights), design.level_fit
     if level_fit is not None and level_fit.idle_outliers is not None:
         user_weights, rejected = level_fit.weights, rejected | level_fit.idle_outliers
-    first = Covariance(solution.root, solution.error_root, solution.df_resid)
+    first = OwnFormula(solution.root, solution.error_root, solution.df_resid)
     own = _in_user_units(problem, first)
     others = {name: _in_user_units(problem, f) for name, f in solution.other_formulas.items()}
     estimate = Estimate(
@@ -86,7 +88,7 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
         converged=solution.failure is None,
         warnings=find_warnings(design, solution, rejected),
         slopes=None if solution.slopes is None else problem.user_rows(solution.slopes, 1),
-        formulas={name: others.get(name, own) for name in choice.own},
+        formulas={name: others.get(name, own) for name in choice.formulas},
         rsquared=r_squared(problem, solution, resid, centred=centred) if len(resid) == 1 else None,
     )
     if len(resid) > 1:
@@ -120,14 +122,14 @@ def _user_root(problem: Problem, root: Array) -> Array:
     return problem.user_directions(root.T).T / np.sqrt(problem.unit_weight)
 
 
-def _in_user_units(problem: Problem, formula: Covariance) -> Covariance:
+def _in_user_units(problem: Problem, formula: OwnFormula) -> OwnFormula:
     error_root = np.atleast_2d(formula.error_root) * error_unit(problem)[:, None]
-    return Covariance(_user_root(problem, formula.root), error_root, float(formula.df_resid))
+    return OwnFormula(_user_root(problem, formula.root), error_root, float(formula.df_resid))
 
 
-def _in_problem_units(problem: Problem, formula: Covariance) -> Covariance:
+def _in_problem_units(problem: Problem, formula: OwnFormula) -> OwnFormula:
     root = problem_directions(problem, formula.root.T).T * np.sqrt(problem.unit_weight)
-    return Covariance(root, formula.error_root / error_unit(problem), formula.df_resid)
+    return OwnFormula(root, formula.error_root / error_unit(problem), formula.df_resid)
 
 
 def _first_solution(problem: Problem, estimate: Estimate) -> Solution:
@@ -169,7 +171,7 @@ def _covary(
     level: Array | None,
 ) -> Estimate:
     """Set everything that depends on the choice of covariance."""
-    first = Covariance(solution.root, solution.error_root, solution.df_resid)
+    first = OwnFormula(solution.root, solution.error_root, solution.df_resid)
     formula = solution.other_formulas.get(choice.name, first)
     error = float(np.linalg.norm(formula.error_root))
     found = Sandwich(formula.root * error, choice.words)

@@ -10,11 +10,14 @@ from scipy import special
 from cbireg._core.effects import Effects
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._covariance.table import CovChoice
+from cbireg._covariance.sandwich import SandwichEstimator
+from cbireg._covariance.table import COV_TYPES, CovChoice, CovType
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate, with_covariance
 from cbireg._fit.model import Model
 from cbireg._options import check_choice, check_share
+from cbireg._supports import Supports
+from cbireg.exceptions import OptionError
 
 TIDY_COLUMNS = ("coef", "std_err", "t", "pvalue", "ci_lower", "ci_upper")
 
@@ -53,9 +56,14 @@ class Fit:
         return self.model._name
 
     @property
+    def supports(self) -> Supports:
+        """What the method can do."""
+        return self.model._supports
+
+    @property
     def by_response(self) -> bool:
         """Whether the method takes several responses, so that its output is labelled by them."""
-        return self.model._several_responses
+        return self.supports.several_responses
 
     @property
     def subject(self) -> str:
@@ -108,6 +116,11 @@ class Fit:
         return self.estimate.cov_type
 
     @property
+    def cov_kind(self) -> CovType:
+        """That covariance's line in the table of all of them."""
+        return COV_TYPES[self.cov_type]
+
+    @property
     def df_model(self) -> int:
         """p, less one for an intercept."""
         return self.estimate.df_model
@@ -141,6 +154,22 @@ class Fit:
         """Return a row of the `TIDY_COLUMNS` for each of the q p coefficients."""
         figures = self.params, self.errors, self.t_ratios(), self.pvalues()
         return np.column_stack([*map(np.ravel, figures), self.intervals(alpha)])
+
+    def choose_covariance(self, cov_type: Any, cov_kwds: Any) -> CovChoice:
+        """Read the options for another covariance; None gives the method's default."""
+        return self.model._covariance(cov_type, cov_kwds)
+
+    def sandwich_estimator(self) -> SandwichEstimator | None:
+        """Return the estimator behind the covariance, or None for a method's own formula."""
+        kind = self.cov_kind
+        if self.estimate.estimator is not None or kind.read is None:
+            return self.estimate.estimator
+        if kind.correlated:  # release 0.2 stored no estimator
+            raise OptionError(
+                f"This fit was stored without the groups or lags of cov_type={self.cov_type!r}. "
+                "Give them again with get_robustcov_results()."
+            )
+        return kind.read(self.design)[0]
 
     def with_covariance(self, choice: CovChoice) -> "Fit":
         """Return the same fit with another covariance."""

@@ -10,11 +10,13 @@ from cbireg._caller import warn_caller
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
+from cbireg._covariance.table import CovChoice, choose_covariance
 from cbireg._design.arrays import array_design
 from cbireg._design.design import Design
 from cbireg._formula.formula import formula_design
 from cbireg._options import known_options
 from cbireg._storable import Storable
+from cbireg._supports import Supports, methods_that
 from cbireg.exceptions import DataError, OptionError
 
 _P = ParamSpec("_P")
@@ -49,10 +51,7 @@ class Model(Storable):
     """
 
     _name: ClassVar[str]
-    _several_responses: ClassVar[bool] = False
-    _absorbs: ClassVar[bool] = False
-    _takes_case_weights: ClassVar[bool] = False
-    _sets_aside: ClassVar[bool] = True  # the absorbed levels that say nothing of the slopes
+    _supports: ClassVar[Supports]
     _design: Design
     fit: Callable[..., Any]
 
@@ -125,24 +124,32 @@ class Model(Storable):
             return object.__getattribute__(self, name)
 
     def _adopt(self, design: Design) -> None:
-        if len(design.endog_names) > 1 and not self._several_responses:
+        """Take a design, unless it has something that the method does not support."""
+        name, supports = self._name, self._supports
+        if len(design.endog_names) > 1 and not supports.several_responses:
+            others = methods_that(lambda other: other.several_responses)
             raise DataError(
-                f"{self._name} fits one response, not {', '.join(design.endog_names)}. "
-                "For several, use cmr, mlts, mcdreg or msreg from cbireg.methods."
+                f"{name} fits one response, not {', '.join(design.endog_names)}. "
+                f"For several, use {others} from cbireg.methods."
             )
-        if design.absorbed and not self._absorbs:
-            raise OptionError(f"{self._name} cannot absorb factors. Use cbi, ols, m or mm.")
-        if design.case_weights is not None and not self._takes_case_weights:
-            option = design.case_weights.option
-            raise OptionError(f"{self._name} does not take {option}. Use cbi, ols, m or mm.")
+        if design.absorbed and not supports.absorb:
+            others = methods_that(lambda other: other.absorb)
+            raise OptionError(f"{name} cannot absorb factors. Use {others}.")
+        if design.case_weights is not None and not supports.case_weights:
+            others = methods_that(lambda other: other.case_weights)
+            raise OptionError(f"{name} does not take {design.case_weights.option}. Use {others}.")
         self._design = design
 
-    def _problem(self, least: int | None = None, reason: str = "") -> Problem:
-        """Return the problem, if there are enough rows. By default one must be spare."""
+    def _covariance(self, cov_type: Any, cov_kwds: Any, default: str | None = None) -> CovChoice:
+        """Read the options that choose a covariance, among those that the method has."""
+        own = self._supports.covariances
+        return choose_covariance(self._design, cov_type, cov_kwds, own, default)
+
+    def _problem(self) -> Problem:
+        """Return the arrays that a robust method fits, if there is at least one row to spare."""
         design = self._design
-        fewest = len(design.exog_names) + len(design.endog_names) + 1
-        design.require_rows(self._name, fewest if least is None else least, reason)
-        return design.robust_problem if self._sets_aside else design.raw_problem
+        design.require_rows(self._name, len(design.exog_names) + len(design.endog_names) + 1)
+        return design.robust_problem
 
     def _settled(
         self, fit: Fits, weight: Callable[[Array], Array] | None = None
@@ -154,7 +161,7 @@ class Model(Storable):
     @property
     def endog(self) -> Array:
         """The response on the rows used, read-only."""
-        return self._design.endog if self._several_responses else self._design.endog[:, 0]
+        return self._design.endog if self._supports.several_responses else self._design.endog[:, 0]
 
     @property
     def exog(self) -> Array:
@@ -165,7 +172,7 @@ class Model(Storable):
     def endog_names(self) -> str | list[str]:
         """The name of the response, or a list for a method that takes several."""
         names = self._design.endog_names
-        return list(names) if self._several_responses else names[0]
+        return list(names) if self._supports.several_responses else names[0]
 
     @property
     def exog_names(self) -> list[str]:

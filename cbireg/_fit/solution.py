@@ -8,7 +8,7 @@ from cbireg._core.problem import Problem
 from cbireg._core.scale import trimmed_variance
 from cbireg._core.types import Array, Mask
 from cbireg._covariance.own import (
-    Covariance,
+    OwnFormula,
     cross_root,
     information_root,
 )
@@ -38,7 +38,7 @@ class Solution:
     warnings: tuple[FitWarning, ...] = ()
     anova_weights: Array | None = None  # if they differ from the weights
     slopes: Array | None = None
-    other_formulas: dict[str, Covariance] = field(default_factory=dict)  # by cov_type
+    other_formulas: dict[str, OwnFormula] = field(default_factory=dict)  # by cov_type
     bisquare_tuning: float | None = None  # c, if the weights are bisquare weights of r / sigma
     cutoff: float | None = None  # in sigma, if the rows beyond it are rejected after the fit
 

@@ -24,8 +24,6 @@ from cbireg._core.linalg import gram, leverages
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._covariance.clustered import count_groups, few_groups
-from cbireg._covariance.survey import DesignBased
-from cbireg._covariance.table import CORRELATED
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate, estimating_equations
@@ -221,11 +219,11 @@ def _signs(rng: np.random.Generator, count: int) -> Array:
     return 2.0 * rng.integers(2, size=count, dtype=bool) - 1
 
 
-def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows | None:
+def _read_groups(fit: Fit, groups: Any) -> Rows | None:
     """Return the group of each of the problem's rows, or None if they are independent."""
-    survey = estimate.estimator if isinstance(estimate.estimator, DesignBased) else None
+    design, estimate, estimator = fit.design, fit.estimate, fit.estimate.estimator
     if groups is None:
-        if estimate.cov_type in CORRELATED and (survey is None or survey.units is not None):
+        if fit.cov_kind.correlated and (estimator is None or estimator.groupings(1)):
             warn_caller(
                 FitWarning(
                     f"The fit has cov_type={estimate.cov_type!r}, but this bootstrap takes the "
@@ -234,9 +232,7 @@ def _read_groups(design: Design, estimate: Estimate, groups: Any) -> Rows | None
             )
         return None
     ids, order = design.one_factor(groups, "groups"), design.problem.order
-    codes = ids.levels.values
-    if survey is not None:  # its units are numbered within strata
-        codes = codes * len(survey.sizes) + survey.strata
+    codes = estimator.distinct_groups(ids.levels.values) if estimator else ids.levels.values
     codes = pd.factorize(codes[order])[0]  # so that the row order changes no draw
     few = few_groups(count_groups(estimate.weights[order], codes))
     for warning in (*map(FitWarning, ids.warnings), *few):
@@ -256,7 +252,7 @@ def bootstrap(
 ) -> BootstrapResults:
     """Draw the resamples. The arguments are those of ``Results.bootstrap``."""
     design, estimate = fit.design, fit.estimate
-    codes = _read_groups(design, estimate, groups)
+    codes = _read_groups(fit, groups)
     nested = _nested_factors(design, codes)
     task: Callable[[np.random.Generator], Array | str]
     with np.errstate(all="ignore"):

@@ -11,16 +11,14 @@ from cbireg._core.cases import effective_size
 from cbireg._core.linalg import leverages, triangle
 from cbireg._core.problem import Problem, constant_coefs
 from cbireg._core.types import Array
-from cbireg._covariance.adaptive import Adaptive
-from cbireg._covariance.equations import Equations, Meat
-from cbireg._covariance.heteroskedastic import Heteroskedastic
-from cbireg._covariance.table import CORRELATED, Estimator
+from cbireg._covariance.equations import Equations
 from cbireg._design.design import Design
-from cbireg._fit.estimate import Estimate, apart_from, estimating_equations, wald_statistic
+from cbireg._fit.estimate import apart_from, estimating_equations, wald_statistic
 from cbireg._fit.fit import Fit
 from cbireg._fit.symptoms import is_smooth_tail
 from cbireg._labels import Labels
 from cbireg._storable import Storable
+from cbireg._supports import methods_that
 from cbireg._tables import Summary, Table
 from cbireg._text import counted, number, p_value, to_error
 from cbireg.exceptions import DataError, OptionError
@@ -47,13 +45,14 @@ class LeastSquares:
         return cls(problem.user_coefs(coefs[:, : problem.p])[0], residuals(problem, coefs)[0])
 
 
-def difference_root(design: Design, estimate: Estimate, plain: LeastSquares) -> tuple[Array, Array]:
+def difference_root(fit: Fit, plain: LeastSquares) -> tuple[Array, Array]:
     """Return a root of the covariance of the fit's coefficients less those of least squares.
 
     A row moves the difference by u = (X'psi'X)^-1 x s - (X'X)^-1 x r, for its score s in the fit
     and its residual r in least squares. The covariance is the fit's own kind of sandwich of the u,
     and those are returned too.
     """
+    design, estimate = fit.design, fit.estimate
     ones = np.ones(design.raw_problem.n)
     problem = within(design.raw_problem, ones * design.raw_problem.cases)
     if problem.clipped:
@@ -67,15 +66,12 @@ def difference_root(design: Design, estimate: Estimate, plain: LeastSquares) -> 
     ours = design.problem.user_rows(_moves(design.problem, robust, robust.scores))[problem.order]
     moves = ours - _moves(problem, pattern, plain.resid * problem.cases)
     each = moves / np.sqrt(problem.counts * ones)[:, None]  # their squares add as the copies' do
-    estimator = fit_estimator(estimate)
+    estimator = fit.sandwich_estimator()
     if estimator is None:  # one variance: every row has the same mean square of its difference
         unit = _moves(problem, pattern, np.sqrt(pattern.weights))
         mean_square = np.square(each / np.linalg.norm(unit, axis=0)).sum() / problem.p
         return triangle(unit).T * np.sqrt(mean_square * problem.nobs / pattern.df), each
-    if isinstance(estimator, Adaptive):  # HC0, but for the variance that absorbed effects take
-        meats = [Meat.diagonal(pattern.squares * problem.nobs / (problem.nobs - problem.absorbed))]
-    else:
-        meats = estimator.meats(pattern)
+    meats = estimator.difference_meats(pattern)
     spreads = np.maximum(np.abs(moves).max(axis=0), 1e-300)
     values, vectors = np.linalg.eigh(sum(meat.cross(moves / spreads) for meat in meats))
     values = np.where(values > 1e-14 * values[-1], values, 0)
@@ -99,21 +95,6 @@ def _moves(problem: Problem, equations: Equations, scores: Array) -> Array:
     return np.where(scores[:, None] == 0, 0, equations.x @ directions * scores[:, None])
 
 
-def fit_estimator(estimate: Estimate) -> Estimator | None:
-    """Return the kind of sandwich that a fit has, or None if it assumes one variance."""
-    name = estimate.cov_type
-    if name in CORRELATED and estimate.estimator is None:
-        raise OptionError(
-            f"This fit was stored without the groups or lags of cov_type={name!r}. Give them again "
-            "with get_robustcov_results()."
-        )
-    if estimate.estimator is not None:
-        return estimate.estimator
-    if name == "adaptive":
-        return Adaptive()
-    return Heteroskedastic(int(name[2])) if name.startswith("HC") else None
-
-
 class HausmanTest(Storable):
     """What :meth:`cbireg.Results.hausman_test` returns. It prints as text or HTML.
 
@@ -128,14 +109,15 @@ class HausmanTest(Storable):
     def __init__(self, fit: Fit) -> None:
         design, estimate = fit.design, fit.estimate
         if not _is_robust(fit):
+            others = methods_that(lambda other: other.hausman_test)
             raise OptionError(
                 f"hausman_test sets a fit's scores against those of least squares, so it does not "
-                f"take {fit.method}. Use cbi, m, bi, mm, s1s, m1s or rewls."
+                f"take {fit.method}. Use {others}."
             )
         if not fit.scales[0]:
             raise DataError("An exact fit has no errors to test a difference by.")
         plain = LeastSquares.of(design)
-        root, moves = difference_root(design, estimate, plain)
+        root, moves = difference_root(fit, plain)
         difference = estimate.params[0] - plain.params
         same = not (estimate.weights < 1).any()  # then all that differs is rounding
         if same:
@@ -154,11 +136,8 @@ class HausmanTest(Storable):
         contrasts = _slope_contrasts(fit)
         chi2, rank = wald_statistic(contrasts @ difference, contrasts @ root)
         self._df_num = float(len(contrasts))
-        if (
-            fit.cov_type.startswith(("adaptive", "HC", "design"))
-            and len(contrasts) > 1
-            and not same
-        ):
+        is_sandwich_of_rows = fit.cov_kind.read is not None and not fit.cov_kind.correlated
+        if is_sandwich_of_rows and len(contrasts) > 1 and not same:
             self._df_num, self._df_denom = effective_df(moves @ contrasts.T), np.inf
         self._statistic = 0.0 if same else chi2 / rank if rank == len(contrasts) else np.nan
         self._summary = self._describe(fit)
@@ -239,8 +218,8 @@ def _slope_contrasts(fit: Fit) -> Array:
 
 
 def _is_robust(fit: Fit) -> bool:
-    formulas = fit.estimate.formulas
-    return bool(formulas) and "nonrobust" not in formulas
+    """Tell whether the test applies. A fit of 0.1 whose psi was not restored has no equations."""
+    return fit.supports.hausman_test and bool(fit.estimate.formulas)
 
 
 @np.errstate(all="ignore")

@@ -171,7 +171,7 @@ def _test_jointly(
 ) -> ContrastResults:
     """Test R b = r, for the ``matrix`` R and the ``target`` r."""
     estimate, full_root = fit.estimate, None
-    if fit.cov_type in ("cluster", "hac-groupsum"):
+    if fit.cov_kind.singular:
         full_root = _contrast_root(fit, matrix, next(iter(estimate.formulas.values())).root)
     return _wald_result(
         matrix @ estimate.params.ravel() - target,

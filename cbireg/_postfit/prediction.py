@@ -23,11 +23,7 @@ from cbireg._caller import warn_caller
 from cbireg._core.effects import Averages, Effects
 from cbireg._core.linalg import blocks
 from cbireg._core.types import Array
-from cbireg._covariance.adaptive import Adaptive, toward_one_variance
-from cbireg._covariance.clustered import Clustered
 from cbireg._covariance.equations import Equations, Meat, bisquare_slopes
-from cbireg._covariance.heteroskedastic import probed_leverages
-from cbireg._covariance.survey import DesignBased
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate
@@ -41,11 +37,6 @@ _ROUNDING = 1e-12
 _NEGATIVE = (
     "The covariance gives {:,} of the predictions a negative variance, so their standard errors "
     "are NaN. Try clustering one way."
-)
-_NESTED = (
-    "The absorbed levels lie within the clusters, so the clustered covariance sees no error in "
-    "their effects, and the limits of these predictions are too narrow. Use "
-    'get_robustcov_results("HC3") for them.'
 )
 
 
@@ -126,8 +117,8 @@ def _absorbed_variances(
     variances = np.where(complete, np.inf, np.nan)
     _check_cost(plain, int(known.sum()))
     if known.any():
-        variances[known], doubts = _variances(design, estimate, exog[known], new.take(known))
-        for message in doubts:
+        variances[known], warnings = _variances(design, estimate, exog[known], new.take(known))
+        for message in warnings:
             warn_caller(FitWarning(message))
     return variances
 
@@ -143,12 +134,12 @@ def absorbed_mean_variances(
     known = determined(effects_of(design.absorbed), rows, averages)
     if not known.any():
         return np.full(len(exog), np.inf), []
-    variances, doubts = _variances(
+    variances, warnings = _variances(
         design, estimate, exog[known], replace(averages, which=averages.which[known])
     )
     whole = np.full(len(exog), np.inf)
     whole[known] = variances
-    return whole, doubts
+    return whole, warnings
 
 
 def _weights(design: Design, estimate: Estimate) -> Array:
@@ -183,9 +174,13 @@ def _variances(
     inner = (exog.T - new.expand(constants) - new.expand(means)).T
     error = float(np.square(estimate.error_root).sum())
     variances = error * np.square(inner @ estimate.root).sum(axis=1)
+
+    def model_based() -> Array:
+        return error * sandwich_variances(normal, [even_meat], new)
+
     estimator = estimate.estimator
     if estimator is None or not error:
-        return variances + error * sandwich_variances(normal, [even_meat], new), []
+        return variances + model_based(), []
 
     slopes = (
         bisquare_slopes(weights) if estimate.slopes is None else estimate.slopes * (weights > 0)
@@ -195,29 +190,17 @@ def _variances(
         x.T, weights, scores, slopes, error, ..., rank(plain, weights > 0), effects
     ).with_cases(design.cases, design.counts)
     meats = estimator.meats(equations)
-    doubts = _doubts(estimate, equations)
+    warnings = estimator.prediction_warnings(equations)
     derivative = NormalEquations(effects, equations.level_slopes())
-    own = sandwich_variances(derivative, meats, new)
-    if isinstance(estimator, Adaptive):
-        even = error * sandwich_variances(normal, [even_meat], new)
-        own = toward_one_variance(own, even)
+    own = estimator.effect_variances(sandwich_variances(derivative, meats, new), model_based)
     influence = equations.inverse_derivative() @ x
     totals = effects.each_total(np.sum([meat.times(influence) for meat in meats], axis=0))
     covariances = np.vecdot(inner, new.expand(derivative.solve(totals)).T)
     total = variances + own + 2 * covariances
     negative = total < -_ROUNDING * error
     if negative.any():
-        doubts.append(_NEGATIVE.format(negative.sum()))
-    return np.where(negative, np.nan, np.maximum(total, 0)), doubts
-
-
-def _doubts(estimate: Estimate, equations: Equations) -> list[str]:
-    estimator, found = estimate.estimator, []
-    if isinstance(estimator, Clustered | DesignBased) and estimator.nested(equations):
-        found.append(_NESTED)
-    if estimate.cov_type in ("HC2", "HC3"):
-        found += map(str, probed_leverages(equations.effects, estimate.cov_type))
-    return found
+        warnings.append(_NEGATIVE.format(negative.sum()))
+    return np.where(negative, np.nan, np.maximum(total, 0)), warnings
 
 
 def passes_needed(effects: Effects, new_rows: int) -> int:

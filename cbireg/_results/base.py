@@ -18,7 +18,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from cbireg._caller import warn_caller
 from cbireg._core.types import Array
-from cbireg._covariance.table import CovChoice, choose_covariance
+from cbireg._covariance.table import CovChoice
 from cbireg._explain.explanation import Explanation
 from cbireg._fit.estimate import to_user_units
 from cbireg._fit.fit import TIDY_COLUMNS, Fit
@@ -37,6 +37,7 @@ from cbireg._postfit.prediction import predict_with_intervals, read_new_rows
 from cbireg._results.habits import ADVICE
 from cbireg._storable import Storable
 from cbireg._summary.summary import Layout, assemble
+from cbireg._supports import methods_that
 from cbireg._tables import Summary, Table, with_named_limits
 from cbireg.exceptions import OptionError
 
@@ -310,18 +311,17 @@ class Results(Storable):
         'HC3'
         """
         if not self._fit.estimate.formulas:
+            others = methods_that(lambda other: other.covariances)
             raise OptionError(
-                f"{self._fit.method} has only its own covariance. For a choice, use cbi, ols, m, "
-                "bi, mm, s1s, m1s or rewls; or call bootstrap(), which also takes groups."
+                f"{self._fit.method} has only its own covariance. For a choice, use {others}; or "
+                "call bootstrap(), which also takes groups."
             )
         if use_t is not None and not use_t:
             raise OptionError(
                 "use_t cannot be False. For the normal and chi-square, call "
                 "t_test(..., use_t=False) or wald_test(..., use_f=False)."
             )
-        choice = choose_covariance(
-            self._fit.design, cov_type, kwds, tuple(self._fit.estimate.formulas)
-        )
+        choice = self._fit.choose_covariance(cov_type, kwds)
         with np.errstate(all="ignore"):
             results = self._with_covariance(choice)
         warnings, count = results._fit.estimate.warnings, results._fit.estimate.cov_warnings

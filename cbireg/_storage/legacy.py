@@ -25,8 +25,8 @@ from cbireg._clusters.linkage import Tree
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Coordinates, Problem, error_unit, problem_coefs
 from cbireg._core.types import Array
-from cbireg._covariance.own import Covariance
-from cbireg._covariance.table import CovChoice
+from cbireg._covariance.own import OwnFormula
+from cbireg._covariance.table import CovChoice, own_formulas
 from cbireg._design.design import Design
 from cbireg._design.table import DataTable
 from cbireg._design.values import Levels, Numbers
@@ -62,17 +62,6 @@ _CLASSES = {name: STORED[kind].cls for name, kind in _KINDS.items()} | {
     # CBI's working state, from which its cluster history is drawn.
     "Problem": Problem, "Coordinates": Coordinates, "Pass": Pass, "Anchors": Anchors, "Tree": Tree,
 }  # fmt: skip
-# The covariances that each method had, the default first.
-_COVARIANCES: dict[type, tuple[str, ...]] = {
-    CBI: ("vw2", "v2"),
-    methods.OLS: ("nonrobust",),
-    methods.REWLS: ("nonrobust",),
-    methods.MM: ("vw2",),
-    methods.M: ("birch", "wiens"),
-    methods.BI: ("birch", "wiens"),
-    methods.S1S: ("sandwich",),
-    methods.M1S: ("sandwich",),
-}
 
 
 def read_pickle(data: bytes, source: str) -> Any:
@@ -220,12 +209,12 @@ def _results(state: Fields) -> Fields:
     # A refit must fail, and not take the defaults, if the options are lost.
     lost = isinstance(options, Unavailable)
     state["_options"] = {"scatter" if "_passes" in state else "psi": options} if lost else options
-    for cls, own in _COVARIANCES.items():
-        if isinstance(state["_model"], cls):
-            other = re.search(r"(use v²|follow Wiens)\.$", setup)
-            choice = CovChoice(own[1] if other else own[0], own)
-            with np.errstate(all="ignore"):
-                state["_estimate"] = _with_equations(state, choice)
+    # 0.1.0 had only the methods' own formulas, and its default was the first of them.
+    if own := own_formulas(state["_model"]._supports.covariances):
+        other = re.search(r"(use v²|follow Wiens)\.$", setup)
+        choice = CovChoice(own[1] if other else own[0], own)
+        with np.errstate(all="ignore"):
+            state["_estimate"] = _with_equations(state, choice)
     return state
 
 
@@ -233,8 +222,8 @@ def _with_equations(state: Fields, choice: CovChoice) -> Estimate:
     """Name the stored covariance, and add what other covariances and the bootstrap need."""
     model, estimate = state["_model"], state["_estimate"]
     estimate = replace(estimate, cov_type=choice.name, cov_words=choice.words)
-    stored = Covariance(estimate.root, estimate.error_root, estimate.df_resid)
-    formulas, slopes = dict.fromkeys(choice.own, stored), None
+    stored = OwnFormula(estimate.root, estimate.error_root, estimate.df_resid)
+    formulas, slopes = dict.fromkeys(choice.formulas, stored), None
     if isinstance(state["_options"].get("psi"), Unavailable):
         return estimate
     if not estimate.resid_root.any():  # every covariance of an exact fit is zero
@@ -242,7 +231,7 @@ def _with_equations(state: Fields, choice: CovChoice) -> Estimate:
     if isinstance(model, CBI):
         for name, count in {"vw2": estimate.weights.sum(), "v2": len(estimate.weights)}.items():
             df = float(max(count - len(estimate.root), 1))
-            formulas[name] = Covariance(estimate.root, np.sqrt([[state[f"_{name}"]]]), df)
+            formulas[name] = OwnFormula(estimate.root, np.sqrt([[state[f"_{name}"]]]), df)
     elif isinstance(model, methods.M | methods.BI):
         whole = _gm_estimate(state, choice)
         formulas, slopes = whole.formulas, whole.slopes

@@ -25,7 +25,7 @@ from cbireg._core.cases import CaseWeights
 from cbireg._covariance.adaptive import Adaptive
 from cbireg._covariance.clustered import Clustered
 from cbireg._covariance.heteroskedastic import Heteroskedastic
-from cbireg._covariance.own import Covariance
+from cbireg._covariance.own import OwnFormula
 from cbireg._covariance.serial import Autocorrelated
 from cbireg._covariance.survey import DesignBased
 from cbireg._design.aliases import Aliases
@@ -130,7 +130,7 @@ STORED: dict[str, Stored] = {
     ),
     "cluster history": Stored(ClusterHistory, "initial final"),
     # Covariances
-    "covariance": Stored(Covariance, "root error_root df_resid"),
+    "covariance": Stored(OwnFormula, "root error_root df_resid"),
     "adaptive sandwich": Stored(Adaptive, ""),
     "heteroskedastic sandwich": Stored(Heteroskedastic, "kind"),
     "clustered sandwich": Stored(Clustered, "groups use_correction df_correction"),

@@ -11,8 +11,6 @@ from cbireg._postfit.tested import NotedContrast
 from cbireg._tables import Table
 from cbireg._text import degrees, number, p_value
 
-_MEAN_SQUARES = {"vw2": "v_w²", "v2": "v²", "birch": "v²"}  # by cov_type
-
 
 def wald_section(fit: Fit, terms: list[str], rename: Labels) -> list[Table | str]:
     """Test the whole model, and each of these terms after all that do not contain it."""
@@ -42,9 +40,9 @@ def sums_of_squares_section(fit: Fit, anova: pd.DataFrame, pvalue: float) -> lis
 def _how_f_is_formed(fit: Fit, regression: float, error: float) -> str:
     wald = "F is the Wald statistic b'V⁻¹b / df, for the slopes b and their covariance V"
     divisors = {"the error mean square": error}
-    if fit.cov_type in _MEAN_SQUARES:
+    if symbol := fit.cov_kind.mean_square:
         own = float(np.square(fit.estimate.error_root).sum())
-        divisors[f"{_MEAN_SQUARES[fit.cov_type]} = {number(own, 3)}"] = own
+        divisors[f"{symbol} = {number(own, 3)}"] = own
     for name, divisor in divisors.items():
         if np.isclose(fit.estimate.fvalue * divisor, regression, rtol=1e-5, atol=0):
             return f"{wald}. Here it equals the regression mean square over {name}."

@@ -1,5 +1,7 @@
 """Estimators to use alone or beside CBI. Each has a formula form and a class form."""
 
+from cbireg._cbi.model import CBI as _CBI
+from cbireg._supports import METHODS as _METHODS
 from cbireg.methods._bi import BI, bi
 from cbireg.methods._cmr import CMR, CMRResults, cmr
 from cbireg.methods._gm import MResults
@@ -44,3 +46,9 @@ __all__ = [
     "rewls",
     "s1s",
 ]
+
+
+_METHODS.update(
+    (model._name.lower(), model._supports)
+    for model in (_CBI, OLS, M, BI, MM, LTS, S1S, M1S, REWLS, CMR, MLTS, MCDReg, MSReg)
+)

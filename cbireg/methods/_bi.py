@@ -11,6 +11,7 @@ from cbireg._core.types import Array
 from cbireg._covariance.heteroskedastic import ALONE
 from cbireg._fit.model import Model, fit_method
 from cbireg._options import check_choice, check_flag, known_options
+from cbireg._supports import Supports
 from cbireg.methods._gm import Leverage, MResults, fit_gm
 from cbireg.methods._psi import choose_psi
 
@@ -29,6 +30,7 @@ class BI(Model):
     """
 
     _name = "BI"
+    _supports = Supports(covariances=("birch", "wiens"))
 
     @fit_method
     def fit(

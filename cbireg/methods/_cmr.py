@@ -34,6 +34,7 @@ from cbireg._start.evidence import (
 from cbireg._start.exact import ExactFit, exact_fit
 from cbireg._start.separation import nested_pools
 from cbireg._start.start import sample_size
+from cbireg._supports import Supports
 from cbireg._tables import Table
 from cbireg._text import number
 from cbireg.methods._multivariate import (
@@ -265,7 +266,7 @@ class CMR(Model):
     """
 
     _name = "CMR"
-    _several_responses = True
+    _supports = Supports(several_responses=True)
 
     @fit_method
     def fit(self, *, h: int | float | None = None, delta: float | None = None) -> CMRResults:

@@ -18,8 +18,8 @@ from cbireg._core.problem import Problem, error_unit
 from cbireg._core.psi import HUBER_TUNING, far_rows
 from cbireg._core.scale import mad, mad_about_zero
 from cbireg._core.types import Array
-from cbireg._covariance.own import Covariance, birch_variance, information_root, sandwich_root
-from cbireg._covariance.table import CovChoice, choose_covariance
+from cbireg._covariance.own import OwnFormula, birch_variance, information_root, sandwich_root
+from cbireg._covariance.table import CovChoice
 from cbireg._fit.model import Model
 from cbireg._fit.solution import Solution, exact_solution
 from cbireg._options import check_choice, check_count, check_flag, check_positive
@@ -111,7 +111,7 @@ def fit_gm(
     leverage: Leverage | None = None,
 ) -> MResults:
     """Fit M regression, or BI regression if there are leverage weights."""
-    choice = choose_covariance(model._design, cov_type, cov_kwds, ("birch", "wiens"))
+    choice = model._covariance(cov_type, cov_kwds)
     check_flag("update_scale", update_scale)
     check_count("maxiter", maxiter, 1)
     problem = model._problem()
@@ -175,12 +175,12 @@ def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:
     scores, slopes = weights * scaled, psi.slope(judged)
     variance = birch_variance(problem, scale, scores, slopes, n)
     if bounded:
-        wiens = Covariance(sandwich_root(gram(x, slopes), x, scores), scale, n - p)
+        wiens = OwnFormula(sandwich_root(gram(x, slopes), x, scores), scale, n - p)
     else:
         mean = problem.total(slopes) / n
         correction = 1 + p / n * problem.total((slopes - mean) ** 2) / n / max(mean, 1 / n) ** 2
         root = information_root(x, np.ones(problem.n) * cases)
-        wiens = Covariance(root, np.sqrt(variance) * correction, n - p)
+        wiens = OwnFormula(root, np.sqrt(variance) * correction, n - p)
     return Solution(
         coefs=fit.coefs[0],
         weights=weights,

@@ -16,6 +16,7 @@ from cbireg._fit.solution import Solution, exact_solution, trimmed_solution
 from cbireg._options import known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import exact_fit
+from cbireg._supports import Supports
 from cbireg._text import number
 from cbireg.methods._subsets import choose_h, search_regression
 
@@ -96,6 +97,7 @@ class LTS(Model):
     """
 
     _name = "LTS"
+    _supports = Supports()
 
     @fit_method
     def fit(self, *, h: int | float | None = None) -> LTSResults:

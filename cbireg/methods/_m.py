@@ -4,6 +4,7 @@ from typing import Any
 
 from cbireg._fit.model import Model, fit_method
 from cbireg._options import known_options
+from cbireg._supports import Supports
 from cbireg.methods._gm import MResults, fit_gm
 from cbireg.methods._psi import choose_psi
 
@@ -20,7 +21,7 @@ class M(Model):
     """
 
     _name = "M"
-    _absorbs = _takes_case_weights = True
+    _supports = Supports(covariances=("birch", "wiens"), absorb=True, case_weights=True)
 
     @fit_method
     def fit(

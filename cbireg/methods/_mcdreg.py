@@ -12,6 +12,7 @@ from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import exact_solution, least_squares_solution
 from cbireg._options import check_flag, known_options
 from cbireg._start.exact import exact_fit
+from cbireg._supports import Supports
 from cbireg.methods._multivariate import MultivariateResults, joint_points, reweighted
 from cbireg.methods._subsets import base_coefs, choose_h
 
@@ -28,7 +29,7 @@ class MCDReg(Model):
     """
 
     _name = "MCDreg"
-    _several_responses = True
+    _supports = Supports(several_responses=True)
 
     @fit_method
     def fit(self, *, h: int | float | None = None, reweight: bool = True) -> MultivariateResults:

@@ -7,6 +7,7 @@ from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import exact_solution
 from cbireg._options import check_flag, known_options
 from cbireg._start.exact import exact_fit
+from cbireg._supports import Supports
 from cbireg.methods._multivariate import MultivariateResults, subset_solution
 from cbireg.methods._subsets import choose_h, search_regression
 
@@ -23,7 +24,7 @@ class MLTS(Model):
     """
 
     _name = "MLTS"
-    _several_responses = True
+    _supports = Supports(several_responses=True)
 
     @fit_method
     def fit(self, *, h: int | float | None = None, reweight: bool = True) -> MultivariateResults:

@@ -16,12 +16,12 @@ from cbireg._core.scale import m_scale, s_tuning
 from cbireg._core.search import Effort, smooth
 from cbireg._core.types import Array
 from cbireg._covariance.own import birch_variance, information_root
-from cbireg._covariance.table import choose_covariance
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import Solution, exact_solution
 from cbireg._options import check_count, known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import exact_fit
+from cbireg._supports import Supports
 from cbireg._text import efficiency_clause
 from cbireg.methods._subsets import search_regression
 
@@ -41,7 +41,7 @@ class MM(Model):
     """
 
     _name = "MM"
-    _absorbs = _takes_case_weights = True
+    _supports = Supports(covariances=("adaptive", "vw2"), absorb=True, case_weights=True)
 
     @fit_method
     def fit(
@@ -56,7 +56,7 @@ class MM(Model):
         """Fit the model. The options are those of :func:`mm`."""
         c = choose_tuning(tuning, efficiency, bisquare_weight) or _TUNING
         maxiter = check_count("maxiter", maxiter, 1)
-        choice = choose_covariance(self._design, cov_type, cov_kwds, ("vw2",))
+        choice = self._covariance(cov_type, cov_kwds)
         problem = self._problem()
         if (exact := exact_fit(problem)) is not None:
             return RegressionResults(self, exact_solution(problem, exact), choice=choice)

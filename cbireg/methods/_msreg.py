@@ -11,6 +11,7 @@ from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import exact_solution
 from cbireg._options import check_share, known_options
 from cbireg._start.exact import exact_fit
+from cbireg._supports import Supports
 from cbireg.exceptions import DataError, OptionError
 from cbireg.methods._multivariate import (
     LEVEL,
@@ -35,7 +36,7 @@ class MSReg(Model):
     """
 
     _name = "MSreg"
-    _several_responses = True
+    _supports = Supports(several_responses=True)
 
     @fit_method
     def fit(self, *, breakdown: float = 0.5) -> MultivariateResults:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from cbireg._absorb.columns import least_squares
-from cbireg._covariance.table import choose_covariance
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import Solution, exact_solution, least_squares_solution
 from cbireg._options import known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import ExactFit, on_plane
+from cbireg._supports import Supports
 from cbireg.exceptions import DataError
 from cbireg.methods._multivariate import MultivariateResults
 
@@ -27,8 +27,7 @@ class OLS(Model):
     """
 
     _name = "OLS"
-    _absorbs = _takes_case_weights = True
-    _sets_aside = False
+    _supports = Supports(covariances=("nonrobust",), absorb=True, case_weights=True)
 
     @fit_method
     def fit(
@@ -38,7 +37,7 @@ class OLS(Model):
         cov_kwds: dict[str, Any] | None = None,
     ) -> RegressionResults:
         """Fit the model. The options are those of :func:`ols`."""
-        choice = choose_covariance(self._design, cov_type, cov_kwds, ("nonrobust",))
+        choice = self._covariance(cov_type, cov_kwds)
         return RegressionResults(*_least_squares(self), choice=choice)
 
 
@@ -46,7 +45,7 @@ class MultivariateOLS(Model):
     """Least squares for several responses, as the baseline of a comparison."""
 
     _name = "OLS"
-    _several_responses = True
+    _supports = Supports(several_responses=True)
 
     @fit_method
     def fit(self) -> MultivariateResults:
@@ -55,7 +54,8 @@ class MultivariateOLS(Model):
 
 
 def _least_squares(model: Model) -> tuple[Model, Solution]:
-    problem = model._problem(len(model.exog_names) + 1)
+    model._design.require_rows(model._name, len(model.exog_names) + 1)
+    problem = model._design.raw_problem  # with the idle levels, which dummies would keep too
     if problem.clipped:
         raise DataError(f"OLS would overflow: {model._design.largest_value()}.")
     everything = np.ones(problem.n, dtype=bool)

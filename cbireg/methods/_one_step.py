@@ -13,12 +13,12 @@ from cbireg._core.scale import chi2_quantile, mad_about_zero
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array
 from cbireg._covariance.equations import Equations
-from cbireg._covariance.table import choose_covariance
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import Solution, exact_solution
 from cbireg._options import known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import exact_fit
+from cbireg._supports import Supports
 from cbireg._text import counted
 from cbireg.exceptions import FitWarning
 from cbireg.methods._lts import TrimmedFit, trimmed_fit
@@ -103,7 +103,7 @@ def fit_one_step(
     model: Model, psi: Psi, form: Form, cov_type: str, cov_kwds: Any
 ) -> RegressionResults:
     """Step once from LTS."""
-    choice = choose_covariance(model._design, cov_type, cov_kwds, ("sandwich",))
+    choice = model._covariance(cov_type, cov_kwds)
     problem = model._problem()
     if (exact := exact_fit(problem)) is not None:
         return RegressionResults(model, exact_solution(problem, exact), choice=choice)
@@ -140,6 +140,7 @@ class S1S(Model):
     """
 
     _name = "S1S"
+    _supports = Supports(covariances=("sandwich",))
 
     @fit_method
     def fit(
@@ -221,6 +222,7 @@ class M1S(Model):
     """
 
     _name = "M1S"
+    _supports = Supports(covariances=("sandwich",))
 
     @fit_method
     def fit(

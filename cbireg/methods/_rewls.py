@@ -7,12 +7,12 @@ from scipy import special
 
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.types import Array, Mask
-from cbireg._covariance.table import choose_covariance
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import exact_solution, least_squares_solution
 from cbireg._options import check_positive, known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import exact_fit
+from cbireg._supports import Supports
 from cbireg.methods._one_step import lts_start
 
 
@@ -28,6 +28,7 @@ class REWLS(Model):
     """
 
     _name = "REWLS"
+    _supports = Supports(covariances=("nonrobust",))
 
     @fit_method
     def fit(
@@ -39,7 +40,7 @@ class REWLS(Model):
     ) -> RegressionResults:
         """Fit the model. The options are those of :func:`rewls`."""
         cutoff = check_positive("cutoff", cutoff)
-        choice = choose_covariance(self._design, cov_type, cov_kwds, ("nonrobust",))
+        choice = self._covariance(cov_type, cov_kwds)
         problem = self._problem()
         if (exact := exact_fit(problem)) is not None:
             return RegressionResults(self, exact_solution(problem, exact), choice=choice)

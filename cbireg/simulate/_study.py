@@ -122,7 +122,7 @@ def _fit_sample(sample: Sample, methods: Any, alpha: float) -> Repetition:
     outlying = _outlying(sample, len(design.index))
     outcomes = {
         name: _outcome(name, entry, design, sample, outlying, alpha)
-        for name, entry in read_lineup(methods, len(design.endog_names), (_ORACLE,)).items()
+        for name, entry in read_lineup(methods, design, (_ORACLE,)).items()
     }
     terms = design.endog_names, design.exog_names
     return Repetition(terms, _truth(sample, design), design.index, outlying, outcomes)

@@ -16,6 +16,7 @@ from cbireg._cbi.settings import Scatter, Settings, choose_settings
 from cbireg._core.psi import bisquare_weight, choose_tuning
 from cbireg._core.types import Array, Mask
 from cbireg._covariance.table import CovChoice
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._options import check_choice, check_positive, known_options
 from cbireg._supports import Supports
@@ -245,17 +246,7 @@ def cbi(
     >>> res.params.round(2).tolist()
     [-37.3, 0.81, 0.54, -0.07]
     """
-    model = CBI.from_formula(
-        formula,
-        data,
-        subset,
-        missing,
-        weights=weights,
-        freq_weights=freq_weights,
-        sampling_weights=sampling_weights,
-        collinear=collinear,
-        absorb=absorb,
-    )
+    model = CBI._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(
         variant=variant,
         delta=delta,

@@ -21,6 +21,7 @@ from cbireg._compare.table import (
     table_notes,
 )
 from cbireg._covariance.table import choose_covariance
+from cbireg._design.selection import DataOptions
 from cbireg._design.table import DataTable
 from cbireg._fit.fit import TIDY_COLUMNS
 from cbireg._formula.formula import formula_design
@@ -426,17 +427,7 @@ def compare(
             if isinstance(fit, str):  # which the table would take for a failure
                 raise DataError(f"{name!r} must be fitted regression results, not {fit!r}.")
         return Comparison({str(name): fit for name, fit in fits.items()}, "Comparison of fits")
-    design = formula_design(
-        cast(str, formula),
-        data,
-        subset,
-        missing,
-        weights=weights,
-        freq_weights=freq_weights,
-        sampling_weights=sampling_weights,
-        collinear=collinear,
-        absorb=absorb,
-    )
+    design = formula_design(cast(str, formula), data, DataOptions.among(locals()))
     lineup = read_lineup(methods, design)
     if cov_type is not None or cov_kwds is not None:
         if cov_type is None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cbireg._core.types import Array
 from cbireg._design.design import Design, check_width
-from cbireg._design.selection import Selection
+from cbireg._design.selection import DataOptions, Selection
 from cbireg._design.table import DataTable, is_table
 from cbireg._design.values import Numbers, as_numbers, check_finite, is_single
 from cbireg.exceptions import DataError, FitWarning
@@ -46,15 +46,7 @@ class Columns:
         return []
 
 
-def array_design(
-    endog: Any,
-    exog: Any,
-    missing: str = "drop",
-    *,
-    collinear: str = "raise",
-    absorb: Any = None,
-    **weights: Any,
-) -> Design:
+def array_design(endog: Any, exog: Any, options: DataOptions) -> Design:
     """Validate arrays or frames. No intercept is added."""
     y, y_names, y_index = _read("endog", endog)
     x, x_names, x_index = _read("exog", exog)
@@ -72,13 +64,13 @@ def array_design(
             raise DataError(f"exog has {names.count(name)} columns named {name!r}.")
     y_names = y_names or (["y"] if y.shape[1] == 1 else [f"y{j + 1}" for j in range(y.shape[1])])
     table = DataTable(None, [], index, labelled=x_index is not None or y_index is not None)
-    selection = Selection.of(table, None, absorb, **weights)
+    selection = Selection.of(table, options)
     if len(selection.weightless):
         x, y = x[selection.positions], y[selection.positions]
     absent = dict(zip(y_names, np.isnan(y).T, strict=True))
     for name, is_nan in zip(names, np.isnan(x).T, strict=True):
         absent[name] = is_nan | absent.get(name, False)
-    kept = selection.complete(absent, missing)
+    kept = selection.complete(absent, options.missing)
     x, y, rows = x[kept], y[kept], selection.fields(kept)
     check_finite(y, y_names, rows["index"])
     check_finite(x, names, rows["index"])
@@ -94,7 +86,7 @@ def array_design(
         terms={name: [column] for column, name in enumerate(names)},
         warnings=tuple(map(FitWarning, selection.warnings)),
         **rows,
-    ).resolve(collinear)
+    ).resolve(options.collinear)
 
 
 def _read(role: str, data: Any) -> tuple[Array, list[str] | None, pd.Index | None]:

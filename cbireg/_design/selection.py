@@ -1,7 +1,7 @@
-"""Which rows a model uses, and the weights and absorbed factors that go with them."""
+"""The options about data, and the rows, weights and absorbed factors that they select."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,29 @@ from cbireg.exceptions import DataError, OptionError
 
 
 @dataclass(frozen=True)
+class DataOptions:
+    """The options that say how to read the data, as the user gave them; see :func:`cbireg.cbi`.
+
+    A public function lists in its signature those that it takes, and hands them on as this object.
+    """
+
+    subset: Any = None
+    missing: str = "drop"
+    weights: Any = None
+    freq_weights: Any = None
+    sampling_weights: Any = None
+    absorb: Any = None
+    collinear: str = "raise"
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "DataOptions":
+        """Pick these options out of a function's ``locals()``, so that none can be forgotten."""
+        return cls(
+            **{each.name: arguments[each.name] for each in fields(cls) if each.name in arguments}
+        )
+
+
+@dataclass(frozen=True)
 class Selection:
     """The rows that ``subset`` picks, less those of weight 0."""
 
@@ -28,14 +51,21 @@ class Selection:
     absorbed: dict[str, Ids]
 
     @classmethod
-    def of(cls, table: DataTable, subset: Any, absorb: Any, **options: Any) -> "Selection":
-        """Read ``subset``, ``absorb``, and the ``options`` that give weights."""
+    def of(cls, table: DataTable, options: DataOptions) -> "Selection":
+        """Read ``subset``, ``absorb``, and the options that give weights."""
+        subset = options.subset
         rows = np.arange(len(table.index)) if subset is None else table.select(subset)
         if not len(rows):
             raise DataError("The data have no rows." if subset is None else "subset has no rows.")
         index = table.index if subset is None else table.index[rows]
-        absorbed = read_absorbed(table, absorb, rows)
-        weights = RowWeights.read(table, rows, **options)
+        absorbed = read_absorbed(table, options.absorb, rows)
+        weights = RowWeights.read(
+            table,
+            rows,
+            weights=options.weights,
+            freq_weights=options.freq_weights,
+            sampling_weights=options.sampling_weights,
+        )
         used = weights.nonzero(len(rows))
         if used.all():
             return cls(table, rows, index, weights, index[:0], absorbed)

@@ -13,6 +13,7 @@ from cbireg._core.types import Array
 from cbireg._covariance.table import CovChoice, choose_covariance
 from cbireg._design.arrays import array_design
 from cbireg._design.design import Design
+from cbireg._design.selection import DataOptions
 from cbireg._formula.formula import formula_design
 from cbireg._options import known_options
 from cbireg._storable import Storable
@@ -68,18 +69,7 @@ class Model(Storable):
         collinear: str = "raise",
         absorb: Any = None,
     ) -> None:
-        self._adopt(
-            array_design(
-                endog,
-                exog,
-                missing,
-                weights=weights,
-                freq_weights=freq_weights,
-                sampling_weights=sampling_weights,
-                collinear=collinear,
-                absorb=absorb,
-            )
-        )
+        self._adopt(array_design(endog, exog, DataOptions.among(locals())))
 
     @classmethod
     @known_options
@@ -97,18 +87,11 @@ class Model(Storable):
         absorb: Any = None,
     ) -> Self:
         """Build the model from a formula and a frame; see :func:`cbireg.cbi`."""
-        design = formula_design(
-            formula,
-            data,
-            subset,
-            missing,
-            weights=weights,
-            freq_weights=freq_weights,
-            sampling_weights=sampling_weights,
-            collinear=collinear,
-            absorb=absorb,
-        )
-        return cls._from_design(design)
+        return cls._from_frame(formula, data, DataOptions.among(locals()))
+
+    @classmethod
+    def _from_frame(cls, formula: str, data: Any, options: DataOptions) -> Self:
+        return cls._from_design(formula_design(formula, data, options))
 
     @classmethod
     def _from_design(cls, design: Design) -> Self:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cbireg._caller import caller_scope
 from cbireg._design.design import Design, check_width
-from cbireg._design.selection import Selection
+from cbireg._design.selection import DataOptions, Selection
 from cbireg._design.table import DataTable
 from cbireg._design.values import Levels, Numbers, check_finite, is_single
 from cbireg._formula.coding import Values, code_terms, multiply_out
@@ -17,21 +17,12 @@ from cbireg._formula.syntax import expand_dot, has_dot, parse, respell
 from cbireg.exceptions import DataError, FitWarning
 
 
-def formula_design(
-    formula: str,
-    data: Any,
-    subset: Any = None,
-    missing: str = "drop",
-    *,
-    collinear: str = "raise",
-    absorb: Any = None,
-    **weights: Any,
-) -> Design:
+def formula_design(formula: str, data: Any, options: DataOptions) -> Design:
     """Evaluate a formula on a frame, with names from the user's scope."""
     if not isinstance(formula, str):
         raise DataError(f'formula must be text such as "y ~ x", not a {type(formula).__name__}.')
-    selection = Selection.of(DataTable.of(data), subset, absorb, **weights)
-    table, whole = selection.table, subset is None and not len(selection.weightless)
+    selection = Selection.of(DataTable.of(data), options)
+    table, whole = selection.table, options.subset is None and not len(selection.weightless)
     names = Names(table, caller_scope(), None if whole else selection.positions, fitting=True)
     formula, values = _formula_and_responses(respell(formula), names, selection)
     parsed = parse(formula)
@@ -42,7 +33,9 @@ def formula_design(
     expressions = {code: Expression(code, names, {}) for code in codes}
     values = {code: evaluate(expressions[code], "any") for code in codes} | values
 
-    kept = selection.complete({code: factor.missing for code, factor in values.items()}, missing)
+    kept = selection.complete(
+        {code: factor.missing for code, factor in values.items()}, options.missing
+    )
     rows = selection.fields(kept)
     index = rows["index"]
     values = values if kept.all() else {code: factor.take(kept) for code, factor in values.items()}
@@ -76,7 +69,7 @@ def formula_design(
         terms=coding.terms,
         warnings=tuple(map(FitWarning, dict.fromkeys(warnings))),
         **rows,
-    ).resolve(collinear)
+    ).resolve(options.collinear)
 
 
 def _formula_and_responses(formula: str, names: Names, selection: Selection) -> tuple[str, Values]:

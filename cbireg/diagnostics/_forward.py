@@ -11,6 +11,7 @@ from cbireg._core.linalg import leverages
 from cbireg._core.problem import Problem
 from cbireg._core.search import Candidates, draw_subsets, refit, trimmed
 from cbireg._core.types import Array, Rows
+from cbireg._design.selection import DataOptions
 from cbireg._options import check_count, known_options
 from cbireg._plots import drawing
 from cbireg._start.start import robust_start, sample_size
@@ -100,7 +101,7 @@ def forward_search(
     [1, 3, 4, 21]
     """
     check_count("searches", searches, 1)
-    design = diagnostic_design("forward_search", formula, data, subset, missing, collinear)
+    design = diagnostic_design("forward_search", formula, data, DataOptions.among(locals()))
     problem = design.problem
     n, p, h = problem.n, problem.p, problem.h
     with np.errstate(all="ignore"):

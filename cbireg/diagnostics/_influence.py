@@ -8,6 +8,7 @@ import pandas as pd
 from cbireg._caller import warn_caller
 from cbireg._core import influence
 from cbireg._design.design import Design
+from cbireg._design.selection import DataOptions
 from cbireg._design.table import locate
 from cbireg._formula.formula import formula_design
 from cbireg._options import check_flag, known_options
@@ -16,11 +17,9 @@ from cbireg.exceptions import DataError, OptionError
 _SMALL_IS_INFLUENTIAL = ("andrews_pregibon", "cov_ratio")
 
 
-def diagnostic_design(
-    name: str, formula: str, data: Any, subset: Any, missing: str, collinear: str
-) -> Design:
+def diagnostic_design(name: str, formula: str, data: Any, options: DataOptions) -> Design:
     """Return the design of a model with one response and rows to spare."""
-    design = formula_design(formula, data, subset, missing, collinear=collinear)
+    design = formula_design(formula, data, options)
     if len(design.endog_names) > 1:
         raise DataError(f"{name} takes one response, not {', '.join(design.endog_names)}.")
     design.require_rows(name, len(design.exog_names) + 2)
@@ -67,7 +66,7 @@ def joint_influence(
     33.8
     """
     check_flag("yardsticks", yardsticks)
-    design = diagnostic_design("joint_influence", formula, data, subset, missing, collinear)
+    design = diagnostic_design("joint_influence", formula, data, DataOptions.among(locals()))
     one = not pd.api.types.is_list_like(rows) or (
         isinstance(rows, tuple) and design.index.nlevels > 1
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.linalg import whitener
 from cbireg._core.types import Array
+from cbireg._design.selection import DataOptions
 from cbireg._options import check_count, known_options
 from cbireg.diagnostics._influence import diagnostic_design
 
@@ -58,7 +59,7 @@ def k_clusters(
     [9, 10]
     """
     orders = sorted(check_count("k", order, 1) for order in (k if np.ndim(k) else [k]))
-    design = diagnostic_design("k_clusters", formula, data, subset, missing, collinear)
+    design = diagnostic_design("k_clusters", formula, data, DataOptions.among(locals()))
     problem = design.problem
     largest = min(20, problem.n // 2) if max_size is None else check_count("max_size", max_size, 2)
     points = np.column_stack([problem.x, problem.y.T])

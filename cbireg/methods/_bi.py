@@ -9,6 +9,7 @@ from cbireg._core.linalg import leverages, make_estimable
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
 from cbireg._covariance.heteroskedastic import ALONE
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._options import check_choice, check_flag, known_options
 from cbireg._supports import Supports
@@ -134,7 +135,7 @@ def bi(
     >>> methods.bi("y ~ x", datasets.load("one_influential")).params.round(2).tolist()
     [100.76, -4.01]
     """
-    model = BI.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = BI._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(
         psi=psi,
         tuning=tuning,

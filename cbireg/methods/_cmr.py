@@ -19,6 +19,7 @@ from cbireg._core.problem import Problem
 from cbireg._core.scale import chi2_quantile, mad, trimmed_variance
 from cbireg._core.search import ROUNDING, concentrate, refit, trimmed
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import Solution, exact_solution, least_squares_solution
 from cbireg._labels import Labels
@@ -314,5 +315,5 @@ def cmr(
     >>> res.outliers[-5:].tolist()
     [36, 37, 38, 39, 40]
     """
-    model = CMR.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = CMR._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(h=h, delta=delta)

@@ -11,6 +11,7 @@ from cbireg._core.problem import Problem, error_unit, per_problem
 from cbireg._core.scale import near_scale
 from cbireg._core.search import Effort, thorough, trimmed
 from cbireg._core.types import Array, Mask
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import Solution, exact_solution, trimmed_solution
 from cbireg._options import known_options
@@ -151,5 +152,5 @@ def lts(
     >>> methods.lts("y ~ x1 + x2 + x3", datasets.load("hbk")).params.round(3).tolist()
     [-0.612, 0.255, 0.048, -0.106]
     """
-    model = LTS.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = LTS._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(h=h)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._options import known_options
 from cbireg._supports import Supports
@@ -99,17 +100,7 @@ def m(
     >>> methods.m(formula, datasets.load("stackloss")).params.round(4).tolist()
     [-41.0512, 0.8267, 0.9385, -0.1286]
     """
-    model = M.from_formula(
-        formula,
-        data,
-        subset,
-        missing,
-        weights=weights,
-        freq_weights=freq_weights,
-        sampling_weights=sampling_weights,
-        collinear=collinear,
-        absorb=absorb,
-    )
+    model = M._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(
         psi=psi,
         tuning=tuning,

@@ -8,6 +8,7 @@ from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.scale import trimmed_variance
 from cbireg._core.scatter import mcd_rows
 from cbireg._core.search import thorough
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import exact_solution, least_squares_solution
 from cbireg._options import check_flag, known_options
@@ -86,7 +87,5 @@ def mcdreg(
     >>> res.outliers[-5:].tolist()
     [36, 37, 38, 39, 40]
     """
-    model = MCDReg.from_formula(
-        formula, data, subset, missing, weights=weights, collinear=collinear
-    )
+    model = MCDReg._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(h=h, reweight=reweight)

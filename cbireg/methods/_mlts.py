@@ -3,6 +3,7 @@
 from typing import Any
 
 from cbireg._core.search import thorough, trimmed
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import exact_solution
 from cbireg._options import check_flag, known_options
@@ -75,5 +76,5 @@ def mlts(
     >>> res.outliers[-5:].tolist()
     [36, 37, 38, 39, 40]
     """
-    model = MLTS.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = MLTS._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(h=h, reweight=reweight)

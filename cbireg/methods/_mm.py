@@ -16,6 +16,7 @@ from cbireg._core.scale import m_scale, s_tuning
 from cbireg._core.search import Effort, smooth
 from cbireg._core.types import Array
 from cbireg._covariance.own import birch_variance, information_root
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import Solution, exact_solution
 from cbireg._options import check_count, known_options
@@ -151,17 +152,7 @@ def mm(
     >>> methods.mm("log_light ~ log_temp", datasets.load("stars_cyg")).params.round(2).tolist()
     [-4.97, 2.25]
     """
-    model = MM.from_formula(
-        formula,
-        data,
-        subset,
-        missing,
-        weights=weights,
-        freq_weights=freq_weights,
-        sampling_weights=sampling_weights,
-        collinear=collinear,
-        absorb=absorb,
-    )
+    model = MM._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(
         tuning=tuning, efficiency=efficiency, maxiter=maxiter, cov_type=cov_type, cov_kwds=cov_kwds
     )

@@ -7,6 +7,7 @@ import numpy as np
 from cbireg._core.psi import bisquare_slope
 from cbireg._core.scale import chi2_quantile, s_tuning
 from cbireg._core.search import Effort, smooth
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import exact_solution
 from cbireg._options import check_share, known_options
@@ -93,5 +94,5 @@ def msreg(
     >>> res.outliers[-5:].tolist()
     [36, 37, 38, 39, 40]
     """
-    model = MSReg.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = MSReg._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(breakdown=breakdown)

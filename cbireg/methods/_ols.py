@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cbireg._absorb.columns import least_squares
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import Solution, exact_solution, least_squares_solution
 from cbireg._options import known_options
@@ -101,15 +102,5 @@ def ols(
     >>> methods.ols("y ~ x", datasets.load("one_outlier")).params.round(3).tolist()
     [119.895, -4.84]
     """
-    model = OLS.from_formula(
-        formula,
-        data,
-        subset,
-        missing,
-        weights=weights,
-        freq_weights=freq_weights,
-        sampling_weights=sampling_weights,
-        collinear=collinear,
-        absorb=absorb,
-    )
+    model = OLS._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(cov_type=cov_type, cov_kwds=cov_kwds)

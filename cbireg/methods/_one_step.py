@@ -13,6 +13,7 @@ from cbireg._core.scale import chi2_quantile, mad_about_zero
 from cbireg._core.scatter import regressor_distances
 from cbireg._core.types import Array
 from cbireg._covariance.equations import Equations
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import Solution, exact_solution
 from cbireg._options import known_options
@@ -206,7 +207,7 @@ def s1s(
     >>> methods.s1s("y ~ x1 + x2 + x3", datasets.load("hbk")).outliers.tolist()
     [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
     """
-    model = S1S.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = S1S._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(psi=psi, tuning=tuning, cov_type=cov_type, cov_kwds=cov_kwds)
 
 
@@ -290,5 +291,5 @@ def m1s(
     >>> methods.m1s("y ~ x1 + x2 + x3", datasets.load("hbk")).outliers.tolist()
     [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
     """
-    model = M1S.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = M1S._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(psi=psi, tuning=tuning, cov_type=cov_type, cov_kwds=cov_kwds)

@@ -7,6 +7,7 @@ from scipy import special
 
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.types import Array, Mask
+from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import exact_solution, least_squares_solution
 from cbireg._options import check_positive, known_options
@@ -94,5 +95,5 @@ def rewls(
     >>> methods.rewls("y ~ x1 + x2 + x3", datasets.load("hbk")).params.round(2).tolist()
     [-0.18, 0.08, 0.04, -0.05]
     """
-    model = REWLS.from_formula(formula, data, subset, missing, weights=weights, collinear=collinear)
+    model = REWLS._from_frame(formula, data, DataOptions.among(locals()))
     return model.fit(cutoff=cutoff, cov_type=cov_type, cov_kwds=cov_kwds)

@@ -13,6 +13,7 @@ from cbireg._compare.column import read_column
 from cbireg._compare.lineup import Entry, attempt, read_lineup
 from cbireg._core.types import Array, Mask
 from cbireg._design.design import Design
+from cbireg._design.selection import DataOptions
 from cbireg._design.table import DataTable
 from cbireg._formula.formula import formula_design
 from cbireg._options import check_share, known_options
@@ -114,7 +115,7 @@ def _repetition(
 
 
 def _fit_sample(sample: Sample, methods: Any, alpha: float) -> Repetition:
-    design = formula_design(sample.formula, sample.data)
+    design = formula_design(sample.formula, sample.data, DataOptions())
     if len(design.dropped):
         raise DataError(
             f"The generator left a missing value in row {design.dropped.tolist()[0]!r}."

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import linear
+from support import design_of, linear
 
 from cbireg import DataError, OptionError
 from cbireg._design.arrays import array_design
-from cbireg._formula.formula import formula_design
+from cbireg._design.selection import DataOptions
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def data():
 
 @pytest.mark.parametrize("form", [lambda d: "w", lambda d: d["w"], lambda d: d["w"].tolist()])
 def test_weights_follow_the_subset_and_missing_values(data, form):
-    design = formula_design("y ~ x1", data, list("LKDCBA"), weights=form(data))
+    design = design_of("y ~ x1", data, list("LKDCBA"), weights=form(data))
     assert design.weights.tolist() == design.positions.tolist() == [11, 10, 2, 1]
     assert design.dropped.tolist() == ["D"] and design.weightless.tolist() == ["A"]
     assert design.per_row("firm", "groups").tolist() == list("dccb")
@@ -46,16 +46,16 @@ def test_weights_follow_the_subset_and_missing_values(data, form):
 )
 def test_bad_weights(data, spoil, message):
     with pytest.raises(DataError, match=message):
-        formula_design("y ~ x1", data, weights=spoil(data["w"]))
+        design_of("y ~ x1", data, weights=spoil(data["w"]))
     if not isinstance(weights := spoil(data["w"]), str):
         with pytest.raises(DataError, match=message):
-            array_design(data["y"], data[["x1"]], weights=weights)
+            array_design(data["y"], data[["x1"]], DataOptions(weights=weights))
 
 
 @pytest.mark.parametrize("kind", [pd.DataFrame, dict, pl.DataFrame])
 def test_later_edits_do_not_reach_the_design(kind):
     table = kind({"y": np.arange(4.0), "x": [1, 0, 2, 5], "firm": np.array([1, 1, 2, 2])})
-    design = formula_design("y ~ x", table)
+    design = design_of("y ~ x", table)
     if kind is dict:
         table["firm"][0] = 9
     else:
@@ -69,26 +69,26 @@ def test_later_edits_do_not_reach_the_design(kind):
 
 def test_tables_are_matched_to_the_rows_used(data):
     repeated = data.set_axis([0, 1] * 6)
-    design = formula_design("y ~ x1", repeated)
+    design = design_of("y ~ x1", repeated)
     assert design.align(repeated)["w"].tolist() == data["w"].dropna().tolist()
     assert design.align(pl.from_pandas(data))["w"].tolist() == data["w"].dropna().tolist()
     with pytest.raises(DataError, match="labels repeat"):
         design.align(repeated.sort_index())
     with pytest.raises(DataError, match="no row 'A'"):
-        formula_design("y ~ x1", data).align(data[1:])
+        design_of("y ~ x1", data).align(data[1:])
     with pytest.raises(DataError, match="groups is missing in row 'D'"):
-        formula_design("y ~ x2", data).per_row("w", "groups")
+        design_of("y ~ x2", data).per_row("w", "groups")
 
 
 def test_weights_of_new_rows(data):
-    design, new = formula_design("y ~ x1", data, weights="w"), data[4:6]
+    design, new = design_of("y ~ x1", data, weights="w"), data[4:6]
     assert design.new_weights(new, new.index).tolist() == [4, 5]
     assert design.new_weights(new, new.index, 2).tolist() == [2, 2]
     assert design.new_weights(new[["x1"]], new.index) is None
 
 
 def test_terms_and_levels(data):
-    design = formula_design("y ~ C(g, Sum) + x2", data)
+    design = design_of("y ~ C(g, Sum) + x2", data)
     assert design.terms == {"Intercept": [0], "C(g, Sum)": [1, 2], "x2": [3]}
     assert sorted(design.variables) == ["g", "x2", "y"]
     levels, rows = design.level_rows("C(g, Sum)")
@@ -96,7 +96,7 @@ def test_terms_and_levels(data):
 
 
 def test_hypotheses_must_be_estimable(data):
-    design = formula_design("y ~ x2 + x3 + I(x2 + 2 * x3) + x1", data, collinear="drop")
+    design = design_of("y ~ x2 + x3 + I(x2 + 2 * x3) + x1", data, collinear="drop")
     assert design.exog_names + design.aliased == ["Intercept", "x2", "x3", "x1", "I(x2 + 2 * x3)"]
     estimable = np.array([[1, 0, 0, 0, 0], [0, 0, 0, 1, 0], [0, 0, 1, 0, 2], [0, 2, -1, 0, 0]])
     np.testing.assert_array_equal(design.estimable(estimable), estimable[:, :4])
@@ -108,7 +108,7 @@ def test_hypotheses_must_be_estimable(data):
 @pytest.mark.parametrize("terms", ["g + x2", "0 + g + x2"])
 def test_absorbed_factors(data, terms):
     data.loc["B", "firm"] = None
-    design = formula_design(f"y ~ {terms}", data, data["firm"] != "c", absorb="firm")
+    design = design_of(f"y ~ {terms}", data, data["firm"] != "c", absorb="firm")
     assert design.terms == {"g": [0, 1], "x2": [2]} and design.dropped.tolist() == ["B"]
     firm = design.absorbed["firm"]
     assert firm.levels[firm.values].tolist() == list("adabdabd") and len(firm.levels) == 3
@@ -124,6 +124,6 @@ def test_absorbed_factors_as_values(data):
         (data[["firm", "g"]], ["firm", "g"]),
         ([data["firm"], data["g"].to_numpy()], ["firm", "factor2"]),
     ]:
-        design = array_design(data["y"], data[["x2"]], absorb=absorb)
+        design = array_design(data["y"], data[["x2"]], DataOptions(absorb=absorb))
         assert list(design.absorbed) == names
         assert design.absorbed[names[0]].values.tolist() == [0, 1, 2, 3] * 3

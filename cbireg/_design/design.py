@@ -150,21 +150,27 @@ class Design:
         problem, idle = (weight and self._informative_problem) or (self.raw_problem, None)
         level_fit = fit_levels(self.panel, list(self.absorbed), problem, fit, idle, weight)
         design = replace(self, level_fit=level_fit)
-        for name in vars(self).keys() & {"raw_problem", "_informative_problem"}:
+        # These do not depend on the fit, and take long to build again.
+        for name in vars(self).keys() & {"_built_problem", "_informative_problem"}:
             vars(design)[name] = vars(self)[name]
         return design, replace(fit, coefs=fit.coefs[..., : problem.p])
 
     @cached_property
+    def _built_problem(self) -> Problem:
+        """The `raw_problem`, or for collinear columns the numerical code's own error."""
+        if self.absorbed:
+            problem = absorbed_problem(self.panel)
+        else:
+            problem = standardize(
+                self.exog, self.endog, self.categorical, self.weights, self.case_weights
+            )
+        return replace(problem, single_precision=True) if self.single_precision else problem
+
+    @property
     def raw_problem(self) -> Problem:
         """The design as the core wants it. Collinear columns are refused here."""
         try:
-            if self.absorbed:
-                problem = absorbed_problem(self.panel)
-            else:
-                problem = standardize(
-                    self.exog, self.endog, self.categorical, self.weights, self.case_weights
-                )
-            return replace(problem, single_precision=True) if self.single_precision else problem
+            return self._built_problem
         except RedundantColumnsError as error:
             names, (column, combination) = self.exog_names, min(error.combinations.items())
             reason = describe(names[column], combination, names, [*self.absorbed])
@@ -203,8 +209,7 @@ class Design:
         check_room(self.absorbed, self.nobs, self.exog.shape[1])
         try:
             if self.endog.shape[1] == 1:  # no method absorbs for several responses
-                problem = absorbed_problem(self.panel)
-                vars(self)["raw_problem"] = replace(problem, single_precision=self.single_precision)
+                _ = self._built_problem
         except RedundantColumnsError as error:
             return error.combinations
         except CollinearColumnsError:  # `raw_problem` has the message

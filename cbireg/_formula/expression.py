@@ -34,11 +34,9 @@ from cbireg._formula.functions import FUNCTIONS, MARKERS, is_factor, poly
 from cbireg._formula.missing import (
     Value,
     any_missing,
-    deals_with_missing,
     has_rows,
     is_nan,
-    of_choice,
-    with_nan,
+    missing_in_result,
 )
 from cbireg._formula.names import Names, take
 from cbireg._formula.operations import (
@@ -138,7 +136,9 @@ class Expression:
         self.foreign |= not (
             is_operator or isinstance(function, np.ufunc) or function is FUNCTIONS["I"]
         )
-        missing = self._missing_rows(node, operation, function, operands, data, inherited)
+        if ".str" in self.code and isinstance(data[0], pd.Series) and data[0].isna().all():
+            data[0] = data[0].astype(OBJECT)  # with no value, a column cannot show that it is text
+        missing, data = missing_in_result(node, operation, function, operands, data, inherited)
         try:
             result = call(*data)
         except CBIRegError:
@@ -163,41 +163,6 @@ class Expression:
         if np.isscalar(result) or hasattr(type(result), "shape"):  # a summary of the rows
             return Value(result)
         return Value(result, np.zeros(n, dtype=bool))  # such as a grouping
-
-    def _missing_rows(
-        self,
-        node: ast.expr,
-        operation: Operation,
-        function: Any,
-        operands: list[Value],
-        data: list[Any],
-        inherited: Mask,
-    ) -> Mask:
-        """Apply the rule of `missing`, and prepare the ``data`` of an operation that is trusted."""
-        n = len(inherited)
-        if ".str" in self.code and isinstance(data[0], pd.Series) and data[0].isna().all():
-            data[0] = data[0].astype(OBJECT)  # with no value, a column cannot show that it is text
-        if not inherited.any():
-            return inherited
-        is_called = isinstance(node, ast.Call) and operands[0].missing is None
-        arguments = operands[1:] if is_called else operands
-        if operation.words[1:] == ["other", "cond"]:
-            arguments = [arguments[0], *arguments[:0:-1]]
-        if (chosen := of_choice(function, arguments, n)) is not None:
-            return chosen
-        is_self_test = (
-            isinstance(node, ast.Compare) and len({*map(ast.dump, operation.operands)}) == 1
-        )
-        if is_self_test or deals_with_missing(operation.words, [Value(function), *operands]):
-            data[:] = [with_nan(each, o.missing) for each, o in zip(data, operands, strict=True)]
-            return np.zeros(n, dtype=bool)
-        # Only some columns of a frame or a matrix may be read, and their NaN are passed on.
-        frames = [each for each in data if isinstance(each, pd.DataFrame)]
-        if isinstance(node, ast.Subscript):
-            frames.append(data[0])
-        if frames and not isinstance(node, ast.Compare):
-            return inherited & ~is_nan(frames[0], n)
-        return inherited
 
     def _check_operator(self, function: Any, sides: list[Any]) -> None:
         """Catch the operators that do not mean in Python what they do in R."""

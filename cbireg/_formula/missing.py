@@ -5,6 +5,7 @@ exceptions. A choice, such as ``np.where`` or ``&``, needs only the operands tha
 An operation that deals with missing values, as ``fillna`` does, is shown them as NaN and trusted.
 """
 
+import ast
 import dis
 import inspect
 import operator
@@ -19,6 +20,7 @@ import pandas as pd
 
 from cbireg._core.types import Mask
 from cbireg._formula.functions import is_factor
+from cbireg._formula.operations import Operation
 
 # The words that show code to deal with missing values.
 _IN_ANY_CODE = re.compile(
@@ -46,7 +48,44 @@ def any_missing(operands: list[Value]) -> Mask | None:
     return np.logical_or.reduce(masks) if masks else None
 
 
-def of_choice(function: Any, operands: list[Value], n: int) -> Mask | None:
+def missing_in_result(
+    node: ast.expr,
+    operation: Operation,
+    function: Any,
+    operands: list[Value],
+    data: list[Any],
+    inherited: Mask,
+) -> tuple[Mask, list[Any]]:
+    """Apply the rule to one operation. Return its missing rows, and the data to call it with.
+
+    ``data`` are the values of the ``operands``, and ``inherited`` marks the rows in which one of
+    them is missing. The result may be NaN in further rows, which the caller finds.
+    """
+    n = len(inherited)
+    if not inherited.any():
+        return inherited, data
+    is_function_call = isinstance(node, ast.Call) and operands[0].missing is None
+    arguments = operands[1:] if is_function_call else operands
+    if operation.words[1:] == ["other", "cond"]:  # as in x.mask(other=0, cond=x > 5)
+        arguments = [arguments[0], *arguments[:0:-1]]
+    if (chosen := _missing_in_choice(function, arguments, n)) is not None:
+        return chosen, data
+    # Comparing a value with itself, as in x != x, is a way to test it for NaN.
+    is_nan_test = isinstance(node, ast.Compare) and len({*map(ast.dump, operation.operands)}) == 1
+    if is_nan_test or _deals_with_missing(operation.words, [Value(function), *operands]):
+        shown = [_with_nan(each, o.missing) for each, o in zip(data, operands, strict=True)]
+        return np.zeros(n, dtype=bool), shown
+    # An operation on a frame or a matrix may read only some of its columns. A NaN in one of those
+    # shows in the result, so a NaN elsewhere in the row must not count.
+    frames = [each for each in data if isinstance(each, pd.DataFrame)]
+    if isinstance(node, ast.Subscript):
+        frames.append(data[0])
+    if frames and not isinstance(node, ast.Compare):
+        return inherited & ~is_nan(frames[0], n), data
+    return inherited, data
+
+
+def _missing_in_choice(function: Any, operands: list[Value], n: int) -> Mask | None:
     """Return the missing rows of a choice, or None if the operation is not one."""
     count, none = len(operands), np.zeros(n, dtype=bool)
 
@@ -85,7 +124,7 @@ def of_choice(function: Any, operands: list[Value], n: int) -> Mask | None:
     return None
 
 
-def deals_with_missing(words: list[str], operands: list[Value]) -> bool:
+def _deals_with_missing(words: list[str], operands: list[Value]) -> bool:
     """Tell it from an operation's name and keywords, and the code of any functions that it has."""
     found = {*words, *(word for operand in operands for word in _words_in(operand.data, set()))}
     if any(map(_IN_ANY_CODE.fullmatch, found)) or _UNLESS_COMPARED.fullmatch(words[0]):
@@ -116,7 +155,7 @@ def _words_in(code: Any, seen: set[int]) -> Iterator[str]:
         yield from _words_in(part, seen)
 
 
-def with_nan(data: Any, missing: Mask | None) -> Any:
+def _with_nan(data: Any, missing: Mask | None) -> Any:
     """Write NaN into the missing rows of a column, such as those in which ``x > 0`` has False."""
     if missing is None or getattr(data, "shape", None) != missing.shape:
         return data

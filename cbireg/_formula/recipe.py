@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, field
-from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -38,6 +37,8 @@ class Recipe:
     width: int
     transformed: tuple[str, ...] = ()  # the factors that have such a transform
     examples: list[Example] = field(default_factory=list)
+    # What those transforms learnt, by factor. patsy does not let it be stored; see `_transforms`.
+    learnt: dict[str, dict[int, Any]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
@@ -50,7 +51,7 @@ class Recipe:
     ) -> "Recipe":
         """Record a fit's factors, whose ``values`` are for those ``rows`` of the inputs."""
         transformed = tuple(code for code, factor in factors.items() if factor.transforms)
-        learnt = {
+        training = {
             name: _named_part(inputs.columns[name], " ".join(transformed))
             for code in transformed
             for name in factors[code].columns
@@ -61,16 +62,15 @@ class Recipe:
             if factor.foreign
             for example in _examples(factor, values[code], rows)
         ]
-        recipe = cls(
+        return cls(
             coding.blocks,
             {code: getattr(factor, "levels", None) for code, factor in values.items()},
-            Inputs(learnt, inputs.others, inputs.index if learnt else inputs.index[:0]),
+            Inputs(training, inputs.others, inputs.index if training else inputs.index[:0]),
             len(coding.names),
             transformed,
             examples,
+            {code: factors[code].transforms for code in transformed},
         )
-        vars(recipe)["_learnt"] = {code: factors[code].transforms for code in transformed}
-        return recipe
 
     def __call__(self, data: Any) -> tuple[Array, pd.Index]:
         """Return the model columns, NaN in rows with a missing value, and the labels."""
@@ -84,7 +84,7 @@ class Recipe:
     def _columns(
         self, table: DataTable, blocks: list[Block], codes: list[str], width: int | None
     ) -> Array:
-        n, learnt = len(table.index), self._learnt
+        n, learnt = len(table.index), self._transforms()
         values = {c: self._evaluate(table, c, learnt.get(c, {})) for c in codes} if n else {}
         kept = ~np.any([np.zeros(n, dtype=bool), *(v.missing for v in values.values())], axis=0)
         index = table.index[kept]
@@ -107,13 +107,14 @@ class Recipe:
         factor = Expression(code, Names(data, self.training.others, fitting=False), transforms)
         return evaluate(factor, "numbers" if self.levels[code] is None else "levels")
 
-    @cached_property
-    def _learnt(self) -> dict[str, dict[int, Any]]:
-        """What the transforms learnt. patsy does not let that be stored, so they learn it again."""
-        learnt: dict[str, dict[int, Any]] = {code: {} for code in self.transformed}
-        for code, transforms in learnt.items():
-            self._evaluate(self.training, code, transforms)
-        return learnt
+    def _transforms(self) -> dict[str, dict[int, Any]]:
+        """Return what the transforms learnt. In a loaded fit, they first learn it again."""
+        for code in self.transformed:
+            if code not in self.learnt:
+                transforms: dict[int, Any] = {}
+                self._evaluate(self.training, code, transforms)
+                self.learnt[code] = transforms
+        return self.learnt
 
     def unstable(self) -> list[str]:
         """Return the factors that do not give a fitted row, by itself, its fitted value."""
@@ -121,7 +122,7 @@ class Recipe:
 
     def _repeats(self, example: Example) -> bool:
         try:
-            learnt = self._learnt.get(example.code, {})
+            learnt = self._transforms().get(example.code, {})
             cells = self._evaluate(example.inputs, example.code, learnt).cells()
         except DataError:
             return False

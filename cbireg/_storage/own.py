@@ -60,6 +60,7 @@ class Stored:
     added: dict[int, str] = field(default_factory=dict)  # later ones, by the first format with them
     # The attribute behind a field, where its name is another. "_fit.x" is the x of a `Fit`.
     attributes: dict[str, str] = field(default_factory=dict)
+    unstored: str = ""  # attributes that the object can do without, besides its cached properties
 
     @cached_property
     def first_formats(self) -> dict[str, int]:
@@ -116,6 +117,7 @@ STORED: dict[str, Stored] = {
         "cluster_history",
         {4: "_barred _rival _rival_changes _set_aside"},
         _IN_FIT,
+        unstored="_passes",
     ),
     "estimate": Stored(
         Estimate,
@@ -156,7 +158,9 @@ STORED: dict[str, Stored] = {
     "idle levels": Stored(Idle, "rows dormant"),
     "aliases": Stored(Aliases, "names terms columns combinations slack factors", {3: "effects"}),
     "array recipe": Stored(Columns, "names named"),
-    "formula recipe": Stored(Recipe, "blocks levels training width transformed examples"),
+    "formula recipe": Stored(
+        Recipe, "blocks levels training width transformed examples", unstored="learnt"
+    ),
     "formula inputs": Stored(Inputs, "columns others index"),
     "formula example": Stored(Example, "code inputs value"),
     # What is made from a fit
@@ -213,7 +217,7 @@ def split_own(value: Any) -> Fields:
 def _not_stored(cls: type) -> set[str]:
     """Return the attributes that are worked out again, or that only serve to work one out."""
     cached = {name for name in dir(cls) if isinstance(getattr(cls, name), cached_property)}
-    return cached | {"_passes"} if issubclass(cls, CBIResults) else cached
+    return cached | set(stored_as(cls).unstored.split())
 
 
 def build_own(cls: type, /, **state: Any) -> Any:

@@ -19,7 +19,7 @@ from cbireg import CBI
 from cbireg._clusters.activation import Activation, Trials
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
-from cbireg._start.candidates import scores
+from cbireg._start.candidates import candidate_costs
 from cbireg._start.evidence import GroupTester
 from cbireg._start.start import Choice
 
@@ -41,7 +41,7 @@ def fit_the_core(
     """Stand in for the start's choice: leave every separated group to activation."""
     core, nobody = tester._core, np.zeros(problem.n, dtype=bool)
     outside = (candidates.weights[:, ~core] > 0).any(axis=1)
-    best = np.where(outside, np.inf, scores(problem, candidates, core)).argmin()
+    best = np.where(outside, np.inf, candidate_costs(problem, candidates, core)).argmin()
     return Choice(candidates.take(int(best)), nobody, nobody, []), []
 
 
@@ -50,7 +50,7 @@ WITHOUT = {
     "clusters and activation": ("_cbi.refined.activate_in_rounds", trust_the_start),
     "the start's tests of groups": ("_start.start.choose", fit_the_core),
     "separated groups": ("_core.constants.SEPARATION_ROUNDS", 0),
-    "less evidence against a code": ("_start.evidence.find_codes", lambda *_: []),
+    "less evidence against a code": ("_start.evidence.find_missing_codes", lambda *_: []),
     "less against a tight group": ("_start.evidence.is_tight", lambda _: False),
     "the outer quantiles": ("_core.constants.QUANTILES", (0.5,)),
     "outliers scored as a group": ("_core.constants.OUTLIER_SPREAD", (100.0, 0.0)),

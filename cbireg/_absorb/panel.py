@@ -28,7 +28,7 @@ from cbireg._core.standardize import (
     with_case_weights,
 )
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._start.separation import find_codes
+from cbireg._start.separation import find_missing_codes
 
 EXACT = 1e-11  # of the response's spread in a `Problem`: a scale this small is rounding error
 _LEAST_SPREAD = 1e-4  # of the response's size, which keeps its rounding error below `EXACT`
@@ -78,7 +78,7 @@ def _build(panel: Panel, some: Rows | slice) -> Problem:
     centres, _, tied = locate(table, None, centred=True)
 
     coded = np.zeros(len(order), dtype=bool)
-    for code in find_codes(table[:p].T, table[p]):
+    for code in find_missing_codes(table[:p].T, table[p]):
         if not panel.categorical[code.column]:  # a code throughout a level is part of its effect
             coded[order] |= code.rows & ~is_constant(code.rows, effects.codes[0][order])
 

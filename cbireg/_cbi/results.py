@@ -14,7 +14,7 @@ from cbireg._clusters.linkage import mostly
 from cbireg._core import constants
 from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.problem import Problem, error_unit
-from cbireg._core.psi import bisquare_slope, bisquare_weight
+from cbireg._core.psi import bisquare_derivative, bisquare_weight
 from cbireg._core.scale import mad
 from cbireg._core.types import Array, Rows
 from cbireg._covariance.own import OwnFormula, birch_variance, information_root
@@ -233,16 +233,16 @@ def infer(
         return exact_solution(problem, ExactFit(fit.coefs[0], fit.weights[0] > 0)), (0.0, 0.0)
     weights, scaled, scale = fit.weights[0], fit.scaled[0], float(fit.scale[0, 0])
     if settings.variant == "refined":
-        scores, slopes = weights * scaled, bisquare_slope(scaled, c) * (weights > 0)
+        scores, derivatives = weights * scaled, bisquare_derivative(scaled, c) * (weights > 0)
     else:
         resid = scaled * fit.pi * scale
         scale = float(mad(resid))
         scaled = resid / (fit.pi * scale)
-        scores, slopes = bisquare_weight(scaled, c) * scaled, bisquare_slope(scaled, c)
+        scores, derivatives = bisquare_weight(scaled, c) * scaled, bisquare_derivative(scaled, c)
     counts = {"v2": problem.nobs, "vw2": problem.total(weights)}
     variances = {}
     for name, count in counts.items():
-        variances[name] = birch_variance(problem, scale, scores, slopes, count)
+        variances[name] = birch_variance(problem, scale, scores, derivatives, count)
         if settings.variant == "refined":
             variances[name] *= 1 + constants.SMALL_SAMPLE_DF / max(count - p, 1)
     root = information_root(problem.x, weights * problem.cases)

@@ -20,7 +20,7 @@ from cbireg._design.design import Design
 from cbireg._fit.fit import Fit
 from cbireg._start.evidence import is_tight
 from cbireg._start.moves import Moves
-from cbireg._start.separation import Code, find_codes
+from cbireg._start.separation import MissingCode, find_missing_codes
 from cbireg._summary.rival import Rivalry
 from cbireg.exceptions import DataError
 
@@ -81,14 +81,14 @@ def find_rival(
     return None
 
 
-def _codes(design: Design) -> list[Code]:
+def _codes(design: Design) -> list[MissingCode]:
     """Return the codes in the user's rows. The 0 of an interaction is none."""
     n = len(design.index)
     rows = design.raw_problem.order if design.nobs > n else slice(None)  # a count repeats a value
     codes = []
-    for column, marked in find_codes(design.exog[rows], design.endog[rows, 0]):
+    for column, marked in find_missing_codes(design.exog[rows], design.endog[rows, 0]):
         if not design.categorical[column]:
-            codes.append(Code(column, np.bincount(np.arange(n)[rows], marked, n) > 0))
+            codes.append(MissingCode(column, np.bincount(np.arange(n)[rows], marked, n) > 0))
     return codes
 
 
@@ -100,7 +100,7 @@ def _default_errors(fit: Fit) -> Array:
 
 
 def _proposals(
-    fit: Fit, trace: Trace, settings: Settings, codes: list[Code]
+    fit: Fit, trace: Trace, settings: Settings, codes: list[MissingCode]
 ) -> Iterator[_Proposal]:
     """Yield the fits to try: without a code, from each runner-up, and without another group."""
     yield from _without_each(fit, trace, settings, [np.flatnonzero(c.rows) for c in codes], True)

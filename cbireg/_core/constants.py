@@ -182,4 +182,4 @@ SMALL_SAMPLE_DF = 2.0
 # Where the sandwich is below the covariance for one variance, this share of the shortfall is taken.
 SHORTFALL_TAKEN = 0.6
 # No eigenvalue of X'psi'X, relative to X'WX, is below this share of the mean psi' per unit weight.
-LEAST_SLOPE = 0.1
+LEAST_DERIVATIVE = 0.1

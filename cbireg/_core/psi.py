@@ -39,7 +39,7 @@ def bisquare_weight(u: Array, c: float = BISQUARE_TUNING) -> Array:
     return t
 
 
-def bisquare_slope(u: Array, c: float = BISQUARE_TUNING) -> Array:
+def bisquare_derivative(u: Array, c: float = BISQUARE_TUNING) -> Array:
     """Return psi'(u)."""
     t = taper(u, c)
     return t * (5 * t - 4)

@@ -48,7 +48,7 @@ class Adaptive(SandwichEstimator):
         return _toward_one_variance(sandwich, model_based())
 
     def _squares(self, equations: Equations) -> Array:
-        return equations.squares + equations.hidden
+        return equations.squares + equations.lost_squares
 
 
 def _toward_one_variance(sandwich: Array, even: Array | float) -> Array:

@@ -69,7 +69,7 @@ def cross_inverse_root(cross: Array) -> Array:
     return inverse_root(cross + np.diag(_LEAST_INFORMATION * (np.diag(cross) == 0)))
 
 
-def bisquare_slopes(weights: Array) -> Array:
+def derivatives_from_weights(weights: Array) -> Array:
     """Return psi' = 5 w - 4 sqrt(w), which also holds for weights of 0 and 1."""
     return 5 * weights - 4 * np.sqrt(weights)
 
@@ -78,13 +78,13 @@ def bisquare_slopes(weights: Array) -> Array:
 class Equations:
     """The estimating equations of a fit, at its solution.
 
-    A row's weight, score and slope are those of all its ``cases`` together.
+    A row's weight, score and derivative are those of all its ``cases`` together.
     """
 
     x: Array
     weights: Array
     scores: Array  # weight * residual
-    slopes: Array  # psi', the derivative of a score by its residual
+    derivatives: Array  # psi', the derivative of a score by its residual
     mean_square: float  # times (X'WX)^-1, the covariance for errors of one variance
     rows: Rows | EllipsisType = ...  # their places among the user's, by which groups are listed
     absorbed: int = 0  # parameters that were projected out of x
@@ -94,10 +94,10 @@ class Equations:
     counts: Array | float = 1.0  # how many of those are independent observations
 
     def with_cases(self, cases: Array | float, counts: Array | float) -> "Equations":
-        """Multiply each row's weight, score and slope by its case weight."""
+        """Multiply each row's weight, score and derivative by its case weight."""
         if isinstance(cases, float):
             return self
-        parts = {name: getattr(self, name) * cases for name in ("weights", "scores", "slopes")}
+        parts = {name: getattr(self, name) * cases for name in ("weights", "scores", "derivatives")}
         return replace(self, cases=cases, counts=counts, **parts)
 
     def without_lone_rows(self) -> "Equations":
@@ -105,9 +105,9 @@ class Equations:
         if self.effects is None:
             return self
         alone = self.effects.alone(self.weights > 0, self.counts)
-        weights, slopes = self.weights * ~alone, self.slopes * ~alone
+        weights, derivatives = self.weights * ~alone, self.derivatives * ~alone
         absorbed = self.absorbed - int(alone.sum())
-        return replace(self, weights=weights, slopes=slopes, absorbed=absorbed)
+        return replace(self, weights=weights, derivatives=derivatives, absorbed=absorbed)
 
     @property
     def count(self) -> int:
@@ -152,44 +152,53 @@ class Equations:
         return np.square(self.scores) / self.counts
 
     @property
-    def hidden(self) -> Array:
+    def lost_squares(self) -> Array:
         """mean_square h psi'²: what a squared score lacks because the fit follows its row."""
-        return self.mean_square * self.hat * np.square(self.slopes) / self.counts
+        return self.mean_square * self.hat * np.square(self.derivatives) / self.counts
 
     @cached_property
-    def _mean_slope(self) -> float:
-        return float(max(self.slopes.sum(), 1) / max(self.weights.sum(), 1))
+    def _mean_derivative(self) -> float:
+        return float(max(self.derivatives.sum(), 1) / max(self.weights.sum(), 1))
 
     @property
-    def _steady_slopes(self) -> Array:
+    def _steady_derivatives(self) -> Array:
         """psi', where a low one rises toward the mean by the row's odds h / (1 - h).
 
-        The two residuals of a level of two rows say nothing reliable about its slope.
+        The two residuals of a level of two rows say nothing reliable about its derivative.
         """
         share = np.minimum(self.hat, 0.5)
-        shortfall = np.maximum(self._mean_slope * self.weights - self.slopes, 0)
-        return self.slopes + share / (1 - share) * shortfall
+        shortfall = np.maximum(self._mean_derivative * self.weights - self.derivatives, 0)
+        return self.derivatives + share / (1 - share) * shortfall
 
     def bread(self, *, steady: bool = False) -> Array:
         """Return (X'psi'X)^-1, with no eigenvalue of X'psi'X below a tenth of the mean psi'.
 
-        With ``steady``, psi' is first steadied as in `_steady_slopes`.
+        With ``steady``, psi' is first steadied as in `_steady_derivatives`.
         """
-        values, vectors = np.linalg.eigh(self.cross(self._steady_slopes if steady else self.slopes))
-        return vectors / np.maximum(values, constants.LEAST_SLOPE * self._mean_slope) @ vectors.T
+        values, vectors = np.linalg.eigh(
+            self.cross(self._steady_derivatives if steady else self.derivatives)
+        )
+        return (
+            vectors
+            / np.maximum(values, constants.LEAST_DERIVATIVE * self._mean_derivative)
+            @ vectors.T
+        )
 
     def inverse_derivative(self) -> Array:
-        """Return (X'psi'X)^-1 with steady slopes, which turns x * score into a move of the fit."""
+        """Return the steady `bread` in the coordinates of ``x``.
+
+        Times a row's x * score, this (p, p) matrix gives how far that row moves the coefficients.
+        """
         return self.whitener @ self.bread(steady=True) @ self.whitener.T
 
-    def level_slopes(self) -> Array:
+    def level_derivatives(self) -> Array:
         """Return a positive stand-in for psi' with about the same sum in each absorbed level."""
-        steady, slopes = self._steady_slopes, self._mean_slope * self.weights
+        steady, derivatives = self._steady_derivatives, self._mean_derivative * self.weights
         for codes in () if self.effects is None else self.effects.codes:
-            wanted, found = (np.bincount(codes, each) for each in (steady, slopes))
+            wanted, found = (np.bincount(codes, each) for each in (steady, derivatives))
             ratios = np.divide(wanted, found, out=np.ones(len(found)), where=found > 0)
-            slopes = slopes * np.maximum(ratios, constants.LEAST_SLOPE)[codes]
-        return slopes
+            derivatives = derivatives * np.maximum(ratios, constants.LEAST_DERIVATIVE)[codes]
+        return derivatives
 
     def cross(self, values: Array) -> Array:
         """Return the sum of value * x x' in the working coordinates."""

@@ -45,7 +45,7 @@ class Heteroskedastic(SandwichEstimator):
         # A row that is fitted exactly has no residual to inflate, and takes a typical one.
         left = 1 - equations.hat
         inflated = squares / np.maximum(left, ALONE) ** (self.kind - 1)
-        return np.where(left > ALONE, inflated, equations.hidden)
+        return np.where(left > ALONE, inflated, equations.lost_squares)
 
 
 def read_hc(kind: int, design: Design) -> tuple[Heteroskedastic, list[str]]:

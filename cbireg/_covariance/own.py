@@ -25,18 +25,18 @@ def information_root(x: Array, weights: Array) -> Array:
 
 
 def birch_variance(
-    problem: Problem, scale: float, scores: Array, slopes: Array, count: float
+    problem: Problem, scale: float, scores: Array, derivatives: Array, count: float
 ) -> float:
     """Return Birch's (1992) mean square, n² s² sum(psi²) / ((n - p) sum(psi')²).
 
     The ``count`` n is that of the rows for v², and the sum of their weights for v_w².
     """
     # A redescending psi' can sum to nothing in a tiny sample; one row's worth is the floor.
-    slope, df = max(problem.total(slopes), 1.0), max(count - problem.parameters, 1)
-    return count**2 / df * scale**2 * problem.total(scores * scores) / slope**2
+    derivative, df = max(problem.total(derivatives), 1.0), max(count - problem.parameters, 1)
+    return count**2 / df * scale**2 * problem.total(scores * scores) / derivative**2
 
 
-def sandwich_root(bread: Array, x: Array, scores: Array) -> Array:
+def wiens_root(bread: Array, x: Array, scores: Array) -> Array:
     """Return a root of M^-1 Q M^-1, for M = ``bread`` and Q the scores' cross product."""
     return inverse(bread) @ cross_root(x.T * scores)
 

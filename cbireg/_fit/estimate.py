@@ -13,7 +13,7 @@ from cbireg._core.problem import (
     problem_directions,
 )
 from cbireg._core.types import Array, Mask
-from cbireg._covariance.equations import Equations, bisquare_slopes
+from cbireg._covariance.equations import Equations, derivatives_from_weights
 from cbireg._covariance.own import OwnFormula
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._covariance.table import CovChoice
@@ -44,7 +44,7 @@ class Estimate:
     total_squares: Array
     converged: bool
     warnings: tuple[FitWarning, ...]
-    slopes: Array | None = None
+    derivatives: Array | None = None
     formulas: dict[str, OwnFormula] = field(default_factory=dict)  # none without equations
     cov_type: str = "nonrobust"
     cov_words: str = ""  # the covariance, for the summary
@@ -87,7 +87,9 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
         total_squares=total_squares * unit**2,
         converged=solution.failure is None,
         warnings=find_warnings(design, solution, rejected),
-        slopes=None if solution.slopes is None else problem.user_rows(solution.slopes, 1),
+        derivatives=None
+        if solution.derivatives is None
+        else problem.user_rows(solution.derivatives, 1),
         formulas={name: others.get(name, own) for name in choice.formulas},
         rsquared=r_squared(problem, solution, resid, centred=centred) if len(resid) == 1 else None,
     )
@@ -144,19 +146,26 @@ def _first_solution(problem: Problem, estimate: Estimate) -> Solution:
         error_root=first.error_root,
         root=first.root,
         df_resid=first.df_resid,
-        slopes=None if estimate.slopes is None else estimate.slopes[order],
+        derivatives=None if estimate.derivatives is None else estimate.derivatives[order],
         other_formulas=formulas,
     )
 
 
 def _equations(problem: Problem, solution: Solution, resid: Array) -> Equations:
-    weights, slopes = solution.weights, solution.slopes
-    if slopes is None:
-        slopes = bisquare_slopes(weights)
+    weights, derivatives = solution.weights, solution.derivatives
+    if derivatives is None:
+        derivatives = derivatives_from_weights(weights)
     mean_square = float(np.square(solution.error_root).sum())
     scores, absorbed = weights * resid, problem.absorbed
     equations = Equations(
-        problem.x, weights, scores, slopes, mean_square, problem.order, absorbed, problem.effects
+        problem.x,
+        weights,
+        scores,
+        derivatives,
+        mean_square,
+        problem.order,
+        absorbed,
+        problem.effects,
     ).with_cases(problem.cases, problem.counts)
     # Least squares counts every row, as it would with dummies.
     return equations if weights.min() == 1 else equations.without_lone_rows()

@@ -23,7 +23,7 @@ class Solution:
     The coefficients' covariance is the Kronecker product of ``error_root @ error_root.T``
     and ``root @ root.T``. Roots keep the precision that the squares would lose.
 
-    A method with estimating equations gives their ``slopes``, psi'. It need not for the
+    A method with estimating equations gives their ``derivatives``, psi'. It need not for the
     bisquare, where they follow from the weights, nor for weights of 0 and 1.
     """
 
@@ -37,7 +37,7 @@ class Solution:
     failure: str | None = None  # why IRLS did not converge
     warnings: tuple[FitWarning, ...] = ()
     anova_weights: Array | None = None  # if they differ from the weights
-    slopes: Array | None = None
+    derivatives: Array | None = None
     other_formulas: dict[str, OwnFormula] = field(default_factory=dict)  # by cov_type
     bisquare_tuning: float | None = None  # c, if the weights are bisquare weights of r / sigma
     cutoff: float | None = None  # in sigma, if the rows beyond it are rejected after the fit

@@ -103,11 +103,13 @@ class _LinearDraw:
 
     params: Array
     shifts: Array  # (p, groups): how far each group's scores move the coefficients
-    hidden: Array  # a root of the covariance that the residuals do not show
+    noise_root: Array  # a root of the covariance that the residuals do not show
 
     def __call__(self, rng: np.random.Generator) -> Array:
         signs = _signs(rng, self.shifts.shape[1])
-        return self.params + self.shifts @ signs + self.hidden @ rng.normal(size=len(self.params))
+        return (
+            self.params + self.shifts @ signs + self.noise_root @ rng.normal(size=len(self.params))
+        )
 
 
 def _nested_factors(design: Design, groups: Rows | None) -> Effects | None:
@@ -130,17 +132,17 @@ def _linear_draw(
     )
     totals /= np.sqrt(np.reshape(copies, (-1, 1)))
     shifts = totals @ equations.bread(steady=True) @ equations.whitener.T
-    meat = equations.cross(equations.hidden)
+    meat = equations.cross(equations.lost_squares)
     if nested is not None:
         weights = equations.weights
-        noise = equations.mean_square * np.square(equations.slopes / equations.counts)
+        noise = equations.mean_square * np.square(equations.derivatives / equations.counts)
         common = equations.x - NormalEquations(nested, weights).project(equations.x.T)[1].T
         meat -= equations.cross(noise * weights * effect_variances(nested, weights, FOR_SUMS))
         meat += gram(common @ equations.whitener, noise * weights)
-    hidden = equations.root(meat, steady=True)
+    noise_root = equations.root(meat, steady=True)
     unit = problem.y_map.spread[0] if estimate.resid_root.any() else 0.0
-    shifts, hidden = (problem.user_directions(rows).T * unit for rows in (shifts, hidden.T))
-    return _LinearDraw(estimate.params[0], np.ascontiguousarray(shifts), hidden)
+    shifts, noise_root = (problem.user_directions(rows).T * unit for rows in (shifts, noise_root.T))
+    return _LinearDraw(estimate.params[0], np.ascontiguousarray(shifts), noise_root)
 
 
 @dataclass(frozen=True)
@@ -151,8 +153,8 @@ class _RefittedDraw:
     estimate: Estimate
     kept: Mask  # the rows that are resampled, in the user's order
     groups: Rows  # of those rows
-    hidden: Array  # the sigmas of error that each of them absorbed
-    nested: Effects | None  # on those rows; `hidden` lacks what these factors absorbed
+    noise_scales: Array  # the sigmas of error that each of them absorbed
+    nested: Effects | None  # on those rows; `noise_scales` lacks what these factors absorbed
     split: bool  # whether each copy of a row with a frequency weight has a sign of its own
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
@@ -162,7 +164,9 @@ class _RefittedDraw:
         else:
             fitted = (self.estimate.params @ design.exog.T).T[kept]
         signs = _signs(rng, self.groups.max() + 1)[self.groups, None]
-        noise = self.hidden[:, None] * rng.normal(size=fitted.shape) @ self.estimate.resid_root.T
+        noise = (
+            self.noise_scales[:, None] * rng.normal(size=fitted.shape) @ self.estimate.resid_root.T
+        )
         if self.nested is not None:
             errors = self.estimate.resid_root @ rng.normal(size=fitted.shape[::-1])
             levels = NormalEquations(self.nested, np.ones(len(fitted))).project(errors)[0]
@@ -210,9 +214,9 @@ def _refitted_draw(
         nested = replace(nested.take(places), roots=(roots * np.sqrt(design.counts))[kept])
     hat = np.minimum(variances * problem.cases / problem.counts, 1)
     # The copies of a row share its noise, which is then their mean.
-    hidden = np.sqrt(hat[places]) / (roots * np.sqrt(design.counts))[kept]
+    noise_scales = np.sqrt(hat[places]) / (roots * np.sqrt(design.counts))[kept]
     codes = places if groups is None else groups[places]
-    return _RefittedDraw(refitter, estimate, kept, codes, hidden, nested, split)
+    return _RefittedDraw(refitter, estimate, kept, codes, noise_scales, nested, split)
 
 
 def _signs(rng: np.random.Generator, count: int) -> Array:

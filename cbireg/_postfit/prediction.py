@@ -23,7 +23,7 @@ from cbireg._caller import warn_caller
 from cbireg._core.effects import Averages, Effects
 from cbireg._core.linalg import blocks
 from cbireg._core.types import Array
-from cbireg._covariance.equations import Equations, Meat, bisquare_slopes
+from cbireg._covariance.equations import Equations, Meat, derivatives_from_weights
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate
@@ -182,16 +182,18 @@ def _variances(
     if estimator is None or not error:
         return variances + model_based(), []
 
-    slopes = (
-        bisquare_slopes(weights) if estimate.slopes is None else estimate.slopes * (weights > 0)
+    derivatives = (
+        derivatives_from_weights(weights)
+        if estimate.derivatives is None
+        else estimate.derivatives * (weights > 0)
     )
     scores = weights * design.level_fit.residuals(design.panel) * roots
     equations = Equations(
-        x.T, weights, scores, slopes, error, ..., rank(plain, weights > 0), effects
+        x.T, weights, scores, derivatives, error, ..., rank(plain, weights > 0), effects
     ).with_cases(design.cases, design.counts)
     meats = estimator.meats(equations)
     warnings = estimator.prediction_warnings(equations)
-    derivative = NormalEquations(effects, equations.level_slopes())
+    derivative = NormalEquations(effects, equations.level_derivatives())
     own = estimator.effect_variances(sandwich_variances(derivative, meats, new), model_based)
     influence = equations.inverse_derivative() @ x
     totals = effects.each_total(np.sum([meat.times(influence) for meat in meats], axis=0))

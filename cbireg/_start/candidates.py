@@ -118,7 +118,7 @@ def _s_estimate(problem: Problem, quantiles: Array, inner: Array | None) -> Arra
     return quantiles[0] + found.coefs
 
 
-def scores(problem: Problem, fits: Fits, rows: Mask | slice = slice(None)) -> Array:
+def candidate_costs(problem: Problem, fits: Fits, rows: Mask | slice = slice(None)) -> Array:
     """Score each fit on m of the rows. The lowest is best.
 
     With u the residuals over the fit's scale sigma, and s the share of them that it rejects::

@@ -13,9 +13,9 @@ from cbireg._core.problem import Problem
 from cbireg._core.psi import BISQUARE_TUNING, HUBER_TUNING
 from cbireg._core.scale import FLOOR, mad
 from cbireg._core.types import Array, Mask
-from cbireg._start.candidates import refine, scores
+from cbireg._start.candidates import candidate_costs, refine
 from cbireg._start.moves import Moves
-from cbireg._start.separation import find_codes
+from cbireg._start.separation import find_missing_codes
 
 
 def trend_statistic(scaled: Array, change: Array, p: int) -> Array:
@@ -120,7 +120,7 @@ class GroupTester:
     def __init__(self, problem: Problem, candidates: Fits, pools: Mask, separated: Mask) -> None:
         self._problem, self._candidates = problem, candidates
         self._pools, self._core = pools, pools[-1]
-        codes = find_codes(problem.regressors, problem.unweigh(problem.y[0]))
+        codes = find_missing_codes(problem.regressors, problem.unweigh(problem.y[0]))
         found = [SeparatedGroup(code.rows, coded=True) for code in codes]
         found += map(SeparatedGroup, [*separated[: constants.MOST_GROUPS], ~self._core])
         # The rows that alone determine some coefficient have nothing to be tested against.
@@ -153,12 +153,12 @@ class GroupTester:
     def _refit(self, fit: Fits, pool: Mask) -> Fits:
         """Fit a pool from the fit and from the best candidate there, and keep the better."""
         problem, candidates = self._problem, self._candidates
-        best = candidates.take(int(scores(problem, candidates, pool).argmin()))
+        best = candidates.take(int(candidate_costs(problem, candidates, pool).argmin()))
         if (self._pools == pool).all(axis=1).any() and not best.weights[0, ~pool].any():
             return best  # the candidates have searched this pool already
         coefs, scales = np.vstack([fit.coefs, best.coefs]), np.vstack([fit.scale, best.scale])
         refits = refine(problem, coefs, scales, pool[None])
-        return refits.take(int(scores(problem, refits, pool).argmin()))
+        return refits.take(int(candidate_costs(problem, refits, pool).argmin()))
 
     def _test(self, fit: Fits, without: Fits, group: SeparatedGroup, remote: bool) -> GroupTest:
         """Ask whether the other rows' residuals follow the change that dropping the group makes.

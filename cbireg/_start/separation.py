@@ -180,14 +180,14 @@ def _beyond_gaps(projections: Array, width: int, keep: int) -> list[Mask]:
     return list({group.tobytes(): group for group in groups}.values())
 
 
-class Code(NamedTuple):
+class MissingCode(NamedTuple):
     """The rows that repeat a far value in one column."""
 
     column: int
     rows: Mask
 
 
-def find_codes(columns: Array, response: Array) -> list[Code]:
+def find_missing_codes(columns: Array, response: Array) -> list[MissingCode]:
     """Return each repeated extreme that lies beyond a gap, beside ordinary responses.
 
     A true value that far out would show in the response, unless the regressor had no effect.
@@ -204,7 +204,7 @@ def find_codes(columns: Array, response: Array) -> list[Code]:
             if _beyond_a_gap(np.abs(others - end)) and _varies(others):
                 bottom, top = np.quantile(response[~rows], constants.ORDINARY_RESPONSES)
                 if bottom <= np.median(response[rows]) <= top:
-                    codes.append(Code(column, rows))
+                    codes.append(MissingCode(column, rows))
     return codes
 
 

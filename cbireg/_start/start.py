@@ -9,7 +9,7 @@ from cbireg._core.irls import Fits
 from cbireg._core.linalg import make_estimable, wls
 from cbireg._core.problem import Problem, per_problem
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._start.candidates import candidate_fits, scores
+from cbireg._start.candidates import candidate_costs, candidate_fits
 from cbireg._start.evidence import GroupTest, GroupTester, credible_rows
 from cbireg._start.moves import differ
 from cbireg._start.separation import separate
@@ -38,8 +38,8 @@ def choose(
     Also return the runners-up: fits that differ, and lost by less than the ``margins``, which are
     for the score and for the evidence against a group.
     """
-    score_margin, evidence_margin = margins
-    first, *close = _best_distinct(problem, candidates, score_margin)
+    cost_margin, evidence_margin = margins
+    first, *close = _best_distinct(problem, candidates, cost_margin)
     *earlier, best = _drop_contradicted(tester, first)
     # A runner-up keeps a group that was only just contradicted, or had nearly the best score.
     others = [choice for choice in reversed(earlier) if choice.strength <= evidence_margin]
@@ -49,11 +49,11 @@ def choose(
 
 def _best_distinct(problem: Problem, candidates: Fits, margin: float) -> list[Fits]:
     """Return the best candidate, then those within ``margin`` sqrt(n) of it that are new fits."""
-    scored = scores(problem, candidates)
-    best, *others = np.argsort(scored, kind="stable")
+    costs = candidate_costs(problem, candidates)
+    best, *others = np.argsort(costs, kind="stable")
     distinct = [candidates.take(best)]
     for place in others:
-        if scored[place] <= scored[best] + margin * np.sqrt(problem.n):
+        if costs[place] <= costs[best] + margin * np.sqrt(problem.n):
             fit = candidates.take(place)
             if all(differ(problem, better, fit) for better in distinct):
                 distinct.append(fit)

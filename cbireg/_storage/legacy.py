@@ -223,7 +223,7 @@ def _with_equations(state: Fields, choice: CovChoice) -> Estimate:
     model, estimate = state["_model"], state["_estimate"]
     estimate = replace(estimate, cov_type=choice.name, cov_words=choice.words)
     stored = OwnFormula(estimate.root, estimate.error_root, estimate.df_resid)
-    formulas, slopes = dict.fromkeys(choice.formulas, stored), None
+    formulas, derivatives = dict.fromkeys(choice.formulas, stored), None
     if isinstance(state["_options"].get("psi"), Unavailable):
         return estimate
     if not estimate.resid_root.any():  # every covariance of an exact fit is zero
@@ -234,10 +234,10 @@ def _with_equations(state: Fields, choice: CovChoice) -> Estimate:
             formulas[name] = OwnFormula(estimate.root, np.sqrt([[state[f"_{name}"]]]), df)
     elif isinstance(model, methods.M | methods.BI):
         whole = _gm_estimate(state, choice)
-        formulas, slopes = whole.formulas, whole.slopes
+        formulas, derivatives = whole.formulas, whole.derivatives
     elif isinstance(model, methods.S1S | methods.M1S):
-        slopes = _one_step_slopes(state)
-    return replace(estimate, formulas=formulas | {choice.name: stored}, slopes=slopes)
+        derivatives = _one_step_derivatives(state)
+    return replace(estimate, formulas=formulas | {choice.name: stored}, derivatives=derivatives)
 
 
 def _psi(state: Fields, default: str, stretch: float = 1.0) -> Psi:
@@ -266,7 +266,7 @@ def _gm_estimate(state: Fields, choice: CovChoice) -> Estimate:
     return to_user_units(state["_design"], _gm._infer(problem, psi, fit, bounded), choice)
 
 
-def _one_step_slopes(state: Fields) -> Array:
+def _one_step_derivatives(state: Fields) -> Array:
     problem, _, _, resid = _in_problem(state)
     schweppe = isinstance(state["_model"], methods.S1S)
     terms, psi = (

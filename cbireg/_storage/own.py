@@ -124,7 +124,7 @@ STORED: dict[str, Stored] = {
         "params root error_root resid_root weights rejected df_model df_resid fvalue error_squares "
         "total_squares converged doubts slopes formulas cov_type cov_words cov_df cov_doubts",
         {3: "estimator", 4: "rsquared"},
-        {"doubts": "warnings", "cov_doubts": "cov_warnings"},
+        {"doubts": "warnings", "cov_doubts": "cov_warnings", "slopes": "derivatives"},
     ),
     "clustering": Stored(Clustering, _CLUSTERING),
     "anchor clustering": Stored(

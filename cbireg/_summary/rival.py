@@ -8,7 +8,7 @@ from cbireg._core.constants import RIVAL_MOVE
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._fit.fit import Fit
 from cbireg._labels import Labels
-from cbireg._start.separation import Code
+from cbireg._start.separation import MissingCode
 from cbireg._summary.rows import row_names
 from cbireg._tables import WIDTH, Part, Table
 from cbireg._text import counted, figure, row_list, to_error
@@ -29,7 +29,7 @@ class Rivalry:
     errors: Array  # the rival's default standard errors, in the same units
     left_out: Rows | None  # the group that the rival was made without, unless it is a runner-up
     remote: bool  # whether that group is far out in the regressors
-    codes: list[Code]
+    codes: list[MissingCode]
 
     def warning(self) -> FitWarning:
         """Return the fit's warning."""

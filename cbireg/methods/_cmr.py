@@ -195,9 +195,9 @@ def _resid_root(problem: Problem, coefs: Array, weights: Array) -> Array:
 
 def _describe(problem: Problem, fit: Fits) -> Solution:
     coefs, weights = fit.coefs[0], fit.weights[0]
-    slopes = np.where(weights == 1, 1.0, -weights)
+    derivatives = np.where(weights == 1, 1.0, -weights)
     resid_root = _resid_root(problem, coefs, weights)
-    solution = weighted_solution(problem, coefs, resid_root, weights, slopes, weights == 0)
+    solution = weighted_solution(problem, coefs, resid_root, weights, derivatives, weights == 0)
     return replace(solution, failure=fit.failure)
 
 

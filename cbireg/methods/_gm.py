@@ -18,7 +18,7 @@ from cbireg._core.problem import Problem, error_unit
 from cbireg._core.psi import HUBER_TUNING, far_rows
 from cbireg._core.scale import mad, mad_about_zero
 from cbireg._core.types import Array
-from cbireg._covariance.own import OwnFormula, birch_variance, information_root, sandwich_root
+from cbireg._covariance.own import OwnFormula, birch_variance, information_root, wiens_root
 from cbireg._covariance.table import CovChoice
 from cbireg._fit.model import Model
 from cbireg._fit.solution import Solution, exact_solution
@@ -172,13 +172,15 @@ def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:
     x, n, p, cases = problem.x, problem.nobs, problem.parameters, problem.cases
     weights, judged, scale = fit.weights[0], fit.scaled[0], float(fit.scale[0, 0])
     scaled = judged * fit.pi
-    scores, slopes = weights * scaled, psi.slope(judged)
-    variance = birch_variance(problem, scale, scores, slopes, n)
+    scores, derivatives = weights * scaled, psi.derivative(judged)
+    variance = birch_variance(problem, scale, scores, derivatives, n)
     if bounded:
-        wiens = OwnFormula(sandwich_root(gram(x, slopes), x, scores), scale, n - p)
+        wiens = OwnFormula(wiens_root(gram(x, derivatives), x, scores), scale, n - p)
     else:
-        mean = problem.total(slopes) / n
-        correction = 1 + p / n * problem.total((slopes - mean) ** 2) / n / max(mean, 1 / n) ** 2
+        mean = problem.total(derivatives) / n
+        correction = (
+            1 + p / n * problem.total((derivatives - mean) ** 2) / n / max(mean, 1 / n) ** 2
+        )
         root = information_root(x, np.ones(problem.n) * cases)
         wiens = OwnFormula(root, np.sqrt(variance) * correction, n - p)
     return Solution(
@@ -190,6 +192,6 @@ def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:
         root=information_root(x, weights * cases),
         df_resid=n - p,
         failure=fit.failure,
-        slopes=slopes,
+        derivatives=derivatives,
         other_formulas={"wiens": wiens},
     )

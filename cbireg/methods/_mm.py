@@ -11,7 +11,7 @@ from cbireg._absorb.solver import rank
 from cbireg._absorb.start import absorbed_start
 from cbireg._core.irls import Weighting, irls
 from cbireg._core.problem import Problem
-from cbireg._core.psi import bisquare_slope, bisquare_weight, choose_tuning
+from cbireg._core.psi import bisquare_derivative, bisquare_weight, choose_tuning
 from cbireg._core.scale import m_scale, s_tuning
 from cbireg._core.search import Effort, smooth
 from cbireg._core.types import Array
@@ -68,8 +68,8 @@ class MM(Model):
         problem = model._design.problem
         x, n, p = problem.x, problem.nobs, problem.parameters
         weights, scaled = fit.weights[0], fit.scaled[0]
-        count, slopes = problem.total(weights), bisquare_slope(scaled, c)
-        variance = birch_variance(problem, scale, weights * scaled, slopes, count)
+        count, derivatives = problem.total(weights), bisquare_derivative(scaled, c)
+        variance = birch_variance(problem, scale, weights * scaled, derivatives, count)
         root = information_root(x, weights * problem.cases)
         solution = Solution(
             coefs=fit.coefs[0],

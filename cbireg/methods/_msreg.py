@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._core.psi import bisquare_slope
+from cbireg._core.psi import bisquare_derivative
 from cbireg._core.scale import chi2_quantile, s_tuning
 from cbireg._core.search import Effort, smooth
 from cbireg._design.selection import DataOptions
@@ -59,7 +59,7 @@ class MSReg(Model):
         distances = residual_distances(problem.y - coefs @ problem.x.T, resid_root)
         rejected = (weights == 0) & (distances**2 > chi2_quantile(LEVEL, q))
         solution = weighted_solution(
-            problem, coefs, resid_root, weights, bisquare_slope(distances, c), rejected
+            problem, coefs, resid_root, weights, bisquare_derivative(distances, c), rejected
         )
         return MultivariateResults(self, solution, f"Bisquare rho with {breakdown:.0%} breakdown.")
 

@@ -129,13 +129,18 @@ def reweighted(problem: Problem, coefs: Array, resid_root: Array | float) -> Sol
 
 
 def weighted_solution(
-    problem: Problem, coefs: Array, resid_root: Array, weights: Array, slopes: Array, rejected: Mask
+    problem: Problem,
+    coefs: Array,
+    resid_root: Array,
+    weights: Array,
+    derivatives: Array,
+    rejected: Mask,
 ) -> Solution:
-    """Describe a fit whose weights depend on the residual distance; ``slopes`` is psi'."""
+    """Describe a fit whose weights depend on the residual distance; ``derivatives`` is psi'."""
     q, count = max(error_rank(resid_root), 1), float(weights.sum())
     scores = weights * residual_distances(problem.y - coefs @ problem.x.T, resid_root) / np.sqrt(q)
-    # Across the residual's direction psi has slope w, and along it psi'.
-    variance = birch_variance(problem, 1.0, scores, weights + (slopes - weights) / q, count)
+    # Across the residual's direction psi has derivative w, and along it psi'.
+    variance = birch_variance(problem, 1.0, scores, weights + (derivatives - weights) / q, count)
     root, df = information_root(problem.x, weights), max(int((~rejected).sum()) - problem.p, 1)
     return Solution(coefs, weights, rejected, resid_root, resid_root * np.sqrt(variance), root, df)
 

@@ -36,7 +36,7 @@ _MOST_HALVINGS = 20
 class Form:
     """How leverage weights enter. Both parts are functions of psi, r / sigma and pi."""
 
-    terms: Callable[[Problem, Psi, Array, Array], tuple[Array, Array]]  # weights and slopes
+    terms: Callable[[Problem, Psi, Array, Array], tuple[Array, Array]]  # weights and derivatives
     loss: Callable[[Psi, Array, Array], Array]
 
 
@@ -60,14 +60,14 @@ def _safe_step(
 ) -> tuple[Array, str, tuple[FitWarning, ...]]:
     """Return the step in sigmas, which one it is, and any warning about it.
 
-    The textbook step divides by slopes, which few rows may carry in some direction, and then
+    The textbook step divides by derivatives, which few rows may carry in some direction, and then
     overshoots. A reweighted step always descends. Neither heeds the rows of small pi, so each
     must also leave the typical residual in bounds.
     """
     x = problem.x
 
-    def step(weights: Array, slopes: Array) -> Array:
-        return (weights * scaled) @ x @ inverse(gram(x, slopes))
+    def step(weights: Array, derivatives: Array) -> Array:
+        return (weights * scaled) @ x @ inverse(gram(x, derivatives))
 
     def gain(move: Array) -> float:
         return float((form.loss(psi, scaled, pi) - form.loss(psi, scaled - x @ move, pi)).sum())
@@ -75,9 +75,9 @@ def _safe_step(
     def spread(move: Array) -> float:
         return float(mad_about_zero(scaled - x @ move, problem.p - 1))
 
-    weights, slopes = form.terms(problem, psi, scaled, pi)
+    weights, derivatives = form.terms(problem, psi, scaled, pi)
     textbook, reweighted, plain = (
-        step(weights, slopes),
+        step(weights, derivatives),
         step(weights, weights),
         bisquare_weight(scaled),
     )
@@ -115,16 +115,24 @@ def fit_one_step(
     coefs = start.coefs + scale * step
 
     scaled = (problem.y - coefs @ x.T)[0] / scale
-    weights, slopes = form.terms(problem, psi, scaled, pi)
+    weights, derivatives = form.terms(problem, psi, scaled, pi)
     # A row that the fit follows closely, as in a rare level, hides part of its error.
-    hidden = np.minimum(slopes * leverages(x, slopes), 1) * (weights > 0)
+    hat = np.minimum(derivatives * leverages(x, derivatives), 1) * (weights > 0)
     typical = form.terms(problem, psi, np.ones(n), pi)[0]
-    scores = np.hypot(weights * scaled, np.sqrt(hidden) * typical)
-    equations = Equations(x, weights, scores, slopes, 1.0)
+    scores = np.hypot(weights * scaled, np.sqrt(hat) * typical)
+    equations = Equations(x, weights, scores, derivatives, 1.0)
     root = equations.root(equations.cross(np.square(scores)))
     rejected = np.abs(scaled) > BISQUARE_TUNING
     solution = Solution(
-        coefs, weights, rejected, scale, scale, root, n - p, warnings=warnings, slopes=slopes
+        coefs,
+        weights,
+        rejected,
+        scale,
+        scale,
+        root,
+        n - p,
+        warnings=warnings,
+        derivatives=derivatives,
     )
     return RegressionResults(model, solution, f"{psi.name}, {words} from LTS.", choice)
 
@@ -159,11 +167,11 @@ class S1S(Model):
 
 
 def _schweppe_terms(problem: Problem, psi: Psi, scaled: Array, pi: Array) -> tuple[Array, Array]:
-    """Return each row's weight in the score, and in the matrix of slopes."""
-    # A level whose rows are all in the tails would have no slope to step along.
-    slopes = np.maximum(psi.slope(scaled / pi), 0)
-    slopes[make_estimable(problem.x, slopes > 0, np.abs(scaled)) & (slopes == 0)] = 1
-    return psi.weight(scaled / pi), slopes
+    """Return each row's weight in the score, and in the matrix of derivatives."""
+    # A level whose rows are all in the tails would have no derivative to step along.
+    derivatives = np.maximum(psi.derivative(scaled / pi), 0)
+    derivatives[make_estimable(problem.x, derivatives > 0, np.abs(scaled)) & (derivatives == 0)] = 1
+    return psi.weight(scaled / pi), derivatives
 
 
 def _schweppe_loss(psi: Psi, scaled: Array, pi: Array) -> Array:
@@ -241,12 +249,12 @@ class M1S(Model):
 
 
 def _mallows_terms(problem: Problem, psi: Psi, scaled: Array, pi: Array) -> tuple[Array, Array]:
-    """Return each row's weight in the score, and in the matrix of slopes."""
+    """Return each row's weight in the score, and in the matrix of derivatives."""
     weights = pi * psi.weight(scaled)
     # Leverage points without weight would claim information that they do not give.
     counted = pi * make_estimable(problem.x, weights > 0, np.abs(scaled))
-    mean_slope = max(float(counted @ psi.slope(scaled) / counted.sum()), 1 / problem.n)
-    return weights, counted * mean_slope
+    mean_derivative = max(float(counted @ psi.derivative(scaled) / counted.sum()), 1 / problem.n)
+    return weights, counted * mean_derivative
 
 
 def _mallows_loss(psi: Psi, scaled: Array, pi: Array) -> Array:

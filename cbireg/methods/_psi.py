@@ -11,8 +11,8 @@ from statsmodels.robust import norms
 from cbireg._core.psi import (
     BISQUARE_TUNING,
     HUBER_TUNING,
+    bisquare_derivative,
     bisquare_loss,
-    bisquare_slope,
     bisquare_weight,
     choose_tuning,
 )
@@ -31,7 +31,7 @@ class Psi:
 
     name: str
     weight: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
+    derivative: Callable[[Array], Array]
     loss: Callable[[Array], Array]
     stretch: float = 1.0  # its constant over the usual one, which a Huber start copies
 
@@ -68,9 +68,9 @@ def choose_psi(
 def _named(name: str, c: float) -> Psi:
     title, stretch = f"{name.title()} psi with c = {c:.4g}", c / _TUNINGS[name]
     if name == "bisquare":
-        parts = (bisquare_weight, bisquare_slope, bisquare_loss)
-        weight, slope, loss = (partial(part, c=c) for part in parts)
-        return Psi(title, weight, slope, loss, stretch)
+        parts = (bisquare_weight, bisquare_derivative, bisquare_loss)
+        weight, derivative, loss = (partial(part, c=c) for part in parts)
+        return Psi(title, weight, derivative, loss, stretch)
     norm = norms.HuberT(c) if name == "huber" else norms.Hampel(c, 2 * c, 8 * stretch)
     return _from_norm(title, norm, stretch)
 

@@ -13,10 +13,10 @@ from support import THREE, ages, least_squares
 from cbireg import datasets, methods
 from cbireg._core.irls import Fits
 from cbireg._core.standardize import standardize
-from cbireg._start.candidates import scores
+from cbireg._start.candidates import candidate_costs
 from cbireg._start.evidence import trend_statistic
 from cbireg._start.moves import Moves
-from cbireg._start.separation import find_codes, nested_pools
+from cbireg._start.separation import find_missing_codes, nested_pools
 
 
 def pools(x, y):
@@ -40,7 +40,7 @@ def test_what_counts_as_a_code(values, shift, found):
     x, y = np.random.default_rng(0).normal(size=(2, 50))
     x[: len(values)], y[: len(values)] = values, shift
     dummy = np.arange(50) < 3
-    codes = find_codes(np.column_stack([dummy, x]), y)
+    codes = find_missing_codes(np.column_stack([dummy, x]), y)
     assert [(code.column, code.rows.sum()) for code in codes] == [(1, len(values))] * found
 
 
@@ -94,7 +94,7 @@ def test_score_follows_its_formula():
     s_scale = optimize.brentq(lambda s: rho(2 * u / s).mean() / rho(9) - 0.5 * 0.99, 0.1, 99)
     cost = 12 * 100 * np.mean(np.abs(u) >= 4.685) ** 4
     expected = 99 * np.log(2) - np.log(mixture).sum() + cost + 3 * np.log(s_scale)
-    assert scores(problem, fits)[0] == pytest.approx(expected, abs=0.01)
+    assert candidate_costs(problem, fits)[0] == pytest.approx(expected, abs=0.01)
 
 
 def test_removing_one_group_reveals_another():

@@ -1,4 +1,4 @@
-"""The default covariance of cbi and mm."""
+"""The default covariance of ``cbi`` and ``mm``, which allows for unequal variances."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,16 +14,19 @@ from cbireg._design.design import Design
 
 @dataclass(frozen=True)
 class Adaptive(SandwichEstimator):
-    """The covariance for one error variance, corrected toward the sandwich.
+    """A sandwich that is not allowed to fall far below the covariance for one error variance.
 
-    With scores e, hat values h and the mean square v_w²::
+    With scores e, hat values h and Birch's mean square v_w², the two covariances are::
 
         V = v_w² (X'WX)^-1
         S = B sum((e² + v_w² h psi'²) x x') B,  with B = (X'psi'X)^-1, as in `Equations.bread`
-        variance = s + 0.4 max(v - s, 0)  along each axis that diagonalizes both S and V
+
+    Along each axis that diagonalizes both, let their variances be v and s. The variance used is::
+
+        s + 0.4 max(v - s, 0)
 
     So a larger sandwich is taken whole, and a smaller one only in part. Where few rows decide a
-    coefficient it is often small by chance, which makes sandwich intervals cover too little.
+    coefficient, the sandwich is often small by chance, and its intervals would cover too little.
     """
 
     def estimate(self, equations: Equations) -> Sandwich:
@@ -35,7 +38,7 @@ class Adaptive(SandwichEstimator):
         return Sandwich(axes * np.sqrt(values), words)
 
     def meats(self, equations: Equations) -> list[Meat]:
-        """Return the covariance of the scores."""
+        """Return the diagonal meat of the sandwich S, before it is compared with V."""
         return [Meat.diagonal(self._squares(equations))]
 
     def difference_meats(self, pattern: Equations) -> list[Meat]:
@@ -52,7 +55,7 @@ class Adaptive(SandwichEstimator):
 
 
 def _toward_one_variance(sandwich: Array, even: Array | float) -> Array:
-    """Return s + 0.4 max(v - s, 0), for a sandwich's variance s and v for equal variances."""
+    """Return s + 0.4 max(v - s, 0), for a ``sandwich`` variance s and an ``even`` one v."""
     return sandwich + (1 - constants.SHORTFALL_TAKEN) * np.maximum(even - sandwich, 0)
 
 

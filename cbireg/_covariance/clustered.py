@@ -1,4 +1,8 @@
-"""The sandwich for errors that are correlated within groups."""
+"""The sandwich for errors that are correlated within groups.
+
+The keywords of ``cov_type="cluster"`` are read by `survey.read_cluster`, since with strata or
+sampling weights they describe a survey's design.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,7 +18,7 @@ from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
-_NULL = 1e-12  # of the largest eigenvalue
+_NULL = 1e-12  # An eigenvalue below this share of the largest is rounding error.
 _FEW_CLUSTERS = 20
 _NEGATIVE = (
     "The two-way covariance gives some combination of the coefficients a negative variance, "
@@ -33,14 +37,19 @@ _SATURATED = (
 
 @dataclass(frozen=True)
 class Clustered(SandwichEstimator):
-    """Errors that are correlated within groups, one way or two (Cameron, Gelbach and Miller)."""
+    """The clustered sandwich, for one grouping of the rows or for two.
 
-    groups: dict[str, Rows]  # codes from 0, by name
+    With t the sum of x * score in a group, the meat is the sum of t t' over the groups (Liang and
+    Zeger, 1986). With two groupings it is the meat of the first, plus that of the second, less that
+    of their intersections (Cameron, Gelbach and Miller, 2011).
+    """
+
+    groups: dict[str, Rows]  # by the grouping's name, each of the user's rows' group from 0
     use_correction: bool = True
     df_correction: bool = True
 
     def estimate(self, equations: Equations) -> Sandwich:
-        """Return the covariance, for tests on one degree of freedom fewer than the groups."""
+        """Return the covariance. Its tests have G - 1 df, for the coarser grouping's G groups."""
         equations, nested = self._without_nested(equations)
         counts = {
             name: count_groups(equations.weights, codes[equations.rows], name)
@@ -65,7 +74,7 @@ class Clustered(SandwichEstimator):
         return Sandwich(root, f"{words}, on {fewest - 1:,} df", fewest - 1, warnings)
 
     def meats(self, equations: Equations) -> list[Meat]:
-        """Return the parts of the covariance of the scores."""
+        """Return the meat of each of the `_ways`, with its sign and its small-sample correction."""
         equations, nested = self._without_nested(equations)
         return [
             Meat(equations.scores, codes, sign * self._correction(equations, codes, nested))
@@ -81,7 +90,11 @@ class Clustered(SandwichEstimator):
         return nested_warnings(equations, self.groups.values())
 
     def _ways(self, equations: Equations) -> list[tuple[int, Rows]]:
-        """Return each grouping with the sign of its meat. Two of them count their cells twice."""
+        """Return each grouping of the equations' rows, with the sign of its meat.
+
+        Two groupings both count the pairs of rows that share a group in each, so the intersections
+        are a third grouping with the sign -1.
+        """
         ways = [(1, codes[equations.rows]) for codes in self.groups.values()]
         if len(ways) == 2:
             (_, first), (_, second) = ways
@@ -90,21 +103,31 @@ class Clustered(SandwichEstimator):
         return ways
 
     def _without_nested(self, equations: Equations) -> tuple[Equations, int]:
-        """Count the effects within groups, which cost no df, and then leave out the lone rows."""
+        """Count the parameters that the small-sample correction leaves out.
+
+        Absorbed effects that are nested in the groups are not counted, as in Stata's reghdfe,
+        except for one that stands for the intercept. If there are such effects, the rows that are
+        alone in a level are dropped too. Return the equations, and the number of effects left out.
+        """
         if (nested := _nested_effects(equations, self.groups.values())) is None:
             return equations, 0
         equations = equations.without_lone_rows()
         return equations, rank(nested, equations.weights > 0) - 1
 
     def _correction(self, equations: Equations, codes: Rows, nested: int) -> float:
-        """Return G / (G - 1) (n - 1) / (n - p), where p lacks the nested effects."""
+        """Return G / (G - 1) * (n - 1) / (n - p) for G groups, as in Stata and statsmodels.
+
+        p does not count the ``nested`` effects. Without ``use_correction``, the factor is 1.
+        """
         count = count_groups(equations.weights, codes)
         factor = count / (count - 1) * (equations.count - 1) / (equations.df + nested)
         return factor if self.use_correction else 1
 
     def _meat(self, equations: Equations, codes: Rows) -> Array:
-        # The usual factor leaves intervals short, and more so under uneven weights. Least squares
-        # keeps to it, in order to agree with statsmodels.
+        """Return the (p, p) sum of t t' over the groups, in the working coordinates."""
+        # The usual correction alone leaves intervals too short, and more so under uneven weights,
+        # so a robust fit's scores are enlarged too. Those of least squares are not, so that its
+        # standard errors equal statsmodels'.
         if self.use_correction and not equations.least_squares:
             totals = equations.leveraged_totals(codes, 0.5)
         else:
@@ -139,7 +162,7 @@ def nested_warnings(equations: Equations, groupings: Iterable[Rows]) -> list[str
 
 
 def saturated(equations: Equations, meat: Array) -> tuple[FitWarning, ...]:
-    """Return the warning that the clusters' scores deserve if all of them vanish."""
+    """Return a warning if a (p, p) meat is zero, as it is when every group is fitted separately."""
     if np.linalg.eigvalsh(meat)[-1] > _NULL * equations.mean_square:
         return ()
     return (FitWarning(_SATURATED),)
@@ -154,7 +177,7 @@ def count_groups(weights: Array, codes: Rows, name: str = "groups") -> int:
 
 
 def few_groups(count: int) -> tuple[FitWarning, ...]:
-    """Return the warning that so few groups deserve, if any."""
+    """Return a warning if there are too few groups for a clustered covariance to be reliable."""
     message = (
         f"There are only {count} clusters. With fewer than {_FEW_CLUSTERS}, clustered standard "
         "errors are unreliable, and usually too small."

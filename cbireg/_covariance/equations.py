@@ -1,7 +1,11 @@
-"""The estimating equations sum(x * score) = 0 of a fit, from which its sandwiches are made.
+"""The estimating equations of a fit, from which its sandwich covariances are made.
 
-The work is done in coordinates where X'WX is the identity. Every bound on an eigenvalue is
-then the same however the model is coded, so each covariance is equivariant.
+A fit with weights w and residuals r solves sum(x * score) = 0, where a row's score is w r. The
+derivative of a score by its residual is written psi'. The sandwich is B M B, with the bread B =
+(X'psi'X)^-1 and a meat M that estimates the covariance of sum(x * score); see Huber (1967).
+
+The algebra is done in working coordinates, in which X'WX is the identity. A bound on an eigenvalue
+then means the same however the model is coded, so every covariance is equivariant.
 """
 
 from dataclasses import dataclass, field, replace
@@ -22,10 +26,14 @@ _LEAST_INFORMATION = 1e-9
 
 @dataclass(frozen=True)
 class Meat:
-    """The n by n matrix ``factor`` G'KG, which is never formed.
+    """An estimate of the n by n covariance of the rows' scores, which is never formed.
 
-    G adds up the ``scores`` in each cell: a row, a cluster or a period. K gives two cells that are
-    l places apart the weight ``lags[l]``.
+    Rows whose errors may be correlated share a cell, such as a cluster or a period. ``cells`` gives
+    each row's cell as a number from 0. With s the ``scores``, the entry for rows i and j is::
+
+        factor * s[i] * s[j] * lags[|cells[i] - cells[j]|]
+
+    and it is zero beyond the last of the ``lags``. By default only rows in one cell are linked.
     """
 
     scores: Array
@@ -35,7 +43,7 @@ class Meat:
 
     @classmethod
     def diagonal(cls, variances: Array) -> "Meat":
-        """Return the meat of independent rows."""
+        """Return the meat of independent rows whose scores have these (n,) variances."""
         return cls(np.sqrt(variances), np.arange(len(variances)))
 
     @cached_property
@@ -47,12 +55,12 @@ class Meat:
         return np.asarray(ndimage.convolve1d(totals, kernel, axis=0, mode="constant"))
 
     def cross(self, x: Array) -> Array:
-        """Return x' times the meat times x."""
+        """Return x'Mx for this meat M and (n, k) columns x."""
         totals = self._totals @ x
         return np.asarray(totals.T @ self._smoothed(totals))
 
     def times(self, stack: Array) -> Array:
-        """Return the meat times each row of ``stack``."""
+        """Return Mv for this meat M and each row v of a (k, n) stack."""
         return np.asarray(self._totals.T @ self._smoothed(self._totals @ stack.T)).T
 
     def cross_diagonal(self, x: sparse.csr_array) -> Array:
@@ -65,33 +73,40 @@ class Meat:
 
 
 def cross_inverse_root(cross: Array) -> Array:
-    """Return a root of the inverse of X'WX, large but finite where W says nothing."""
+    """Return a root of the inverse of X'WX, given that (p, p) matrix.
+
+    If a column is zero in every row that has weight, its variance is made very large but finite.
+    """
     return inverse_root(cross + np.diag(_LEAST_INFORMATION * (np.diag(cross) == 0)))
 
 
 def derivatives_from_weights(weights: Array) -> Array:
-    """Return psi' = 5 w - 4 sqrt(w), which also holds for weights of 0 and 1."""
+    """Return the bisquare's psi' = 5 w - 4 sqrt(w) from its weights w.
+
+    That is 0 and 1 at weights of 0 and 1, so it also serves least squares on the rows kept.
+    """
     return 5 * weights - 4 * np.sqrt(weights)
 
 
 @dataclass(frozen=True)
 class Equations:
-    """The estimating equations of a fit, at its solution.
+    """The estimating equations of a fit to n rows and p columns, at its solution.
 
-    A row's weight, score and derivative are those of all its ``cases`` together.
+    Every array has a value for each row. With case weights, a row's weight, score and derivative
+    are totals over all the cases that it stands for; see `with_cases`.
     """
 
-    x: Array
-    weights: Array
+    x: Array  # (n, p)
+    weights: Array  # the robustness weights w
     scores: Array  # weight * residual
     derivatives: Array  # psi', the derivative of a score by its residual
-    mean_square: float  # times (X'WX)^-1, the covariance for errors of one variance
-    rows: Rows | EllipsisType = ...  # their places among the user's, by which groups are listed
-    absorbed: int = 0  # parameters that were projected out of x
+    mean_square: float  # v² in the model-based covariance v² (X'WX)^-1
+    rows: Rows | EllipsisType = ...  # each row's position in the user's data, to look up its group
+    absorbed: int = 0  # the number of absorbed effects, which were projected out of x
     effects: Effects | None = None  # the factors that they belong to
-    precision: Precision = FOR_SUMS  # of their leverages
-    cases: Array | float = 1.0
-    counts: Array | float = 1.0  # how many of those are independent observations
+    precision: Precision = FOR_SUMS  # how exactly their leverages are computed
+    cases: Array | float = 1.0  # each row's frequency or sampling weight
+    counts: Array | float = 1.0  # each row's number of observations, which sampling leaves at 1
 
     def with_cases(self, cases: Array | float, counts: Array | float) -> "Equations":
         """Multiply each row's weight, score and derivative by its case weight."""
@@ -101,7 +116,10 @@ class Equations:
         return replace(self, cases=cases, counts=counts, **parts)
 
     def without_lone_rows(self) -> "Equations":
-        """Take out each row that is alone in a level, with the effect that fits it exactly."""
+        """Give no weight to a row that is alone in an absorbed level, and stop counting its effect.
+
+        That effect fits the row exactly, so the row says nothing about the slopes or their errors.
+        """
         if self.effects is None:
             return self
         alone = self.effects.alone(self.weights > 0, self.counts)
@@ -121,7 +139,7 @@ class Equations:
 
     @property
     def df(self) -> int:
-        """The rows to spare."""
+        """The residual degrees of freedom, `count` less `parameters`, and at least 1."""
         return max(self.count - self.parameters, 1)
 
     @property
@@ -135,12 +153,12 @@ class Equations:
 
     @cached_property
     def whitener(self) -> Array:
-        """The map R to the working coordinates, in which the regressors are ``x @ R``."""
+        """The (p, p) matrix R with R'X'WXR = I. In working coordinates the regressors are X R."""
         return cross_inverse_root(self._information)
 
     @cached_property
     def hat(self) -> Array:
-        """The diagonal of the weighted hat matrix."""
+        """The (n,) hat values w x'(X'WX)^-1 x, plus the part due to any absorbed effects."""
         own = np.where(self.weights > 0, self.weights * square_norms(self.x, self.whitener), 0)
         if self.effects is not None:
             own += self.weights * effect_variances(self.effects, self.weights, self.precision)
@@ -148,32 +166,42 @@ class Equations:
 
     @property
     def squares(self) -> Array:
-        """The sum of the squared scores of a row's observations."""
+        """The (n,) squared scores. For a row of several observations, they are summed."""
         return np.square(self.scores) / self.counts
 
     @property
     def lost_squares(self) -> Array:
-        """mean_square h psi'²: what a squared score lacks because the fit follows its row."""
+        """The (n,) amounts by which the squared scores fall short, as the fit follows each row.
+
+        In least squares, a squared residual has expectation (1 - h) sigma², for the hat value h.
+        The like shortfall of a squared score is ``mean_square`` h psi'².
+        """
         return self.mean_square * self.hat * np.square(self.derivatives) / self.counts
 
     @cached_property
     def _mean_derivative(self) -> float:
+        """The mean psi' for each unit of weight, sum(psi') / sum(w)."""
         return float(max(self.derivatives.sum(), 1) / max(self.weights.sum(), 1))
 
     @property
     def _steady_derivatives(self) -> Array:
-        """psi', where a low one rises toward the mean by the row's odds h / (1 - h).
+        """The (n,) values of psi', with a low one raised if its row has high leverage.
 
-        The two residuals of a level of two rows say nothing reliable about its derivative.
+        A redescending psi' can be zero or negative. Where a few rows decide a coefficient, as in a
+        level of two rows, it would make that coefficient's variance huge by chance. So with m the
+        `_mean_derivative`, and the hat value h capped at 1/2, a row gets::
+
+            psi' + h / (1 - h) * max(m w - psi', 0)
         """
         share = np.minimum(self.hat, 0.5)
         shortfall = np.maximum(self._mean_derivative * self.weights - self.derivatives, 0)
         return self.derivatives + share / (1 - share) * shortfall
 
     def bread(self, *, steady: bool = False) -> Array:
-        """Return (X'psi'X)^-1, with no eigenvalue of X'psi'X below a tenth of the mean psi'.
+        """Return the (p, p) bread (X'psi'X)^-1, in the working coordinates.
 
-        With ``steady``, psi' is first steadied as in `_steady_derivatives`.
+        No eigenvalue of X'psi'X is allowed below a tenth of the `_mean_derivative`, so the bread is
+        always positive definite. With ``steady``, the `_steady_derivatives` stand for psi'.
         """
         values, vectors = np.linalg.eigh(
             self.cross(self._steady_derivatives if steady else self.derivatives)
@@ -192,7 +220,11 @@ class Equations:
         return self.whitener @ self.bread(steady=True) @ self.whitener.T
 
     def level_derivatives(self) -> Array:
-        """Return a positive stand-in for psi' with about the same sum in each absorbed level."""
+        """Return (n,) positive numbers to use for psi' when the absorbed effects are solved for.
+
+        That solver needs positive weights, and psi' can be negative. These are the fit's weights,
+        rescaled so that each level's sum is about the sum of its `_steady_derivatives`.
+        """
         steady, derivatives = self._steady_derivatives, self._mean_derivative * self.weights
         for codes in () if self.effects is None else self.effects.codes:
             wanted, found = (np.bincount(codes, each) for each in (steady, derivatives))
@@ -201,27 +233,31 @@ class Equations:
         return derivatives
 
     def cross(self, values: Array) -> Array:
-        """Return the sum of value * x x' in the working coordinates."""
+        """Return the (p, p) sum of value * x x' over the rows, in the working coordinates."""
         return self.whitener.T @ gram(self.x, values) @ self.whitener
 
     def totals(self, values: Array, groups: Rows) -> Array:
-        """Return each group's sum of value * x in the working coordinates."""
+        """Return the (G, p) sums of value * x within G groups, in the working coordinates."""
         sums = [np.bincount(groups, column * values) for column in self.x.T]
         return np.column_stack(sums) @ self.whitener
 
     def leveraged_scores(self, groups: Rows, power: float, copies: Array | float = 1.0) -> Array:
-        """Return the scores, enlarged by each group's part H of the hat matrix.
+        """Return the (n,) scores, enlarged to make up for how closely the fit follows each group.
 
-        I + ``power`` H stands for (I - H)^-power, and unlike it stays finite for a group that has
-        a parameter of its own. Power 1/2 removes the bias, and 1 gives the jackknife. A group of
-        one row may stand for several independent ``copies``.
+        With H the block of the hat matrix W X (X'WX)^-1 X' that belongs to a group, its scores s
+        become (I + ``power`` H) s. That is the first-order form of (I - H)^-power s, and unlike it
+        stays finite for a group that has a parameter of its own. Power 1/2 removes the sandwich's
+        bias (Bell and McCaffrey, 2002), and power 1 gives the jackknife.
+
+        If a group is one row that stands for several independent ``copies``, each has its share of
+        H.
         """
         moves = (self.totals(self.scores, groups) @ self.whitener.T)[groups]
         pulled = np.where(self.weights > 0, self.weights * np.einsum("ij,ij->i", self.x, moves), 0)
         return self.scores + power * pulled / copies
 
     def leveraged_totals(self, groups: Rows, power: float, copies: Array | float = 1.0) -> Array:
-        """Return each group's `totals` of the `leveraged_scores`."""
+        """Return the (G, p) `totals` of the `leveraged_scores`, centred over the groups."""
         totals = self.totals(self.leveraged_scores(groups, power, copies), groups)
         # Like the plain totals they must sum to 0, or G groups would seem to span G directions.
         live = np.bincount(groups, self.weights) > 0
@@ -229,8 +265,13 @@ class Equations:
         return totals
 
     def spectrum(self, meat: Array, *, steady: bool = False) -> tuple[Array, Array]:
-        """Return the sandwich's eigenvalues, and its axes as coefficients of ``x``."""
-        # No score varies in a direction that only rejected rows reach, yet nothing is known there.
+        """Return the p eigenvalues of the sandwich B M B, and its axes as the columns of a matrix.
+
+        The (p, p) ``meat`` M is in the working coordinates, and so are the eigenvalues. The axes
+        are in the coordinates of ``x``, so the covariance is ``axes * values @ axes.T``.
+        """
+        # If only rejected rows bear on some coefficient, its scores are all zero and its variance
+        # would be too. Nothing is known of it, so it gets the huge model-based variance instead.
         unseen = np.eye(len(meat)) - self.whitener.T @ self._information @ self.whitener
         if np.trace(unseen) > 0.5:
             meat = meat + self.mean_square * unseen
@@ -239,6 +280,9 @@ class Equations:
         return values, self.whitener @ vectors
 
     def root(self, meat: Array, *, steady: bool = False) -> Array:
-        """Return a root of the sandwich."""
+        """Return a (p, p) root of the sandwich for a ``meat`` in the working coordinates.
+
+        The root is in the coordinates of ``x``. A negative eigenvalue is taken as zero.
+        """
         values, axes = self.spectrum(meat, steady=steady)
         return axes * np.sqrt(np.maximum(values, 0))

@@ -12,14 +12,14 @@ from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
 from cbireg.exceptions import FitWarning
 
-ALONE = 1e-8  # 1 - h below this is lost to rounding
+ALONE = 1e-8  # If 1 - h is below this, the row alone fixes a coefficient and is fitted exactly.
 
 
 @dataclass(frozen=True)
 class Heteroskedastic(SandwichEstimator):
-    """HC0 to HC3 of MacKinnon and White (1985)."""
+    """HC0 to HC3 of MacKinnon and White (1985), with the fit's scores in place of residuals."""
 
-    kind: int
+    kind: int  # from 0 to 3
 
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
@@ -37,12 +37,16 @@ class Heteroskedastic(SandwichEstimator):
         return [str(warning) for warning in found]
 
     def _squares(self, equations: Equations) -> Array:
-        """Return s² for HC0, s² n / (n - p) for HC1, s² / (1 - h) for HC2, or s² / (1 - h)²."""
+        """Return each row's estimate of the variance of its score.
+
+        For the score s and the hat value h, it is s² in HC0, s² n / (n - p) in HC1, s² / (1 - h) in
+        HC2, and s² / (1 - h)² in HC3.
+        """
         squares = equations.squares
         if self.kind < 2:
             return squares * (equations.count / equations.df if self.kind else 1)
         equations = replace(equations, precision=FOR_ROWS)
-        # A row that is fitted exactly has no residual to inflate, and takes a typical one.
+        # A row that is fitted exactly has no residual to inflate, so it gets the typical variance.
         left = 1 - equations.hat
         inflated = squares / np.maximum(left, ALONE) ** (self.kind - 1)
         return np.where(left > ALONE, inflated, equations.lost_squares)
@@ -54,7 +58,10 @@ def read_hc(kind: int, design: Design) -> tuple[Heteroskedastic, list[str]]:
 
 
 def probed_leverages(effects: Effects | None, user: str) -> tuple[FitWarning, ...]:
-    """Return the warning that leverages which are only estimated deserve, if they are."""
+    """Return a warning if the absorbed factors are too large for exact leverages.
+
+    ``user`` names what needs the leverages, such as "HC3".
+    """
     if effects is None or FOR_ROWS.is_exact(effects):
         return ()
     message = (

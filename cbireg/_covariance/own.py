@@ -1,4 +1,4 @@
-"""The parts of the methods' own formulas for the covariance."""
+"""The parts of the covariance formulas that a method computes for itself, during the fit."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from cbireg._covariance.equations import cross_inverse_root
 
 @dataclass(frozen=True)
 class OwnFormula:
-    """One of a method's own covariances, with its parts as in `Solution`."""
+    """One of a method's own covariances. Its parts are as in `Solution`."""
 
     root: Array
     error_root: Array | float
@@ -20,16 +20,18 @@ class OwnFormula:
 
 
 def information_root(x: Array, weights: Array) -> Array:
-    """Return a root of the inverse of X'WX, large but finite where W says nothing."""
+    """Return a (p, p) root of (X'WX)^-1, which is large but finite where no row has weight."""
     return cross_inverse_root(gram(x, weights))
 
 
 def birch_variance(
     problem: Problem, scale: float, scores: Array, derivatives: Array, count: float
 ) -> float:
-    """Return Birch's (1992) mean square, n² s² sum(psi²) / ((n - p) sum(psi')²).
+    """Return Birch's (1992) robust mean square, n² sigma² sum(psi²) / ((n - p) sum(psi')²).
 
-    The ``count`` n is that of the rows for v², and the sum of their weights for v_w².
+    ``scores`` are the (n,) values of psi at the scaled residuals, and ``derivatives`` those of
+    psi'. With the number of rows as the ``count`` n, this is the papers' v². With the sum of the
+    weights, it is their v_w². Times (X'WX)^-1, it is a covariance of the coefficients.
     """
     # A redescending psi' can sum to nothing in a tiny sample; one row's worth is the floor.
     derivative, df = max(problem.total(derivatives), 1.0), max(count - problem.parameters, 1)
@@ -37,12 +39,16 @@ def birch_variance(
 
 
 def wiens_root(bread: Array, x: Array, scores: Array) -> Array:
-    """Return a root of M^-1 Q M^-1, for M = ``bread`` and Q the scores' cross product."""
+    """Return a root of Wiens' (1992) sandwich M^-1 Q M^-1 for bounded influence regression.
+
+    M = X'psi'X is given as ``bread``, and Q is the sum of score² x x' over the rows of (n, p)
+    ``x``.
+    """
     return inverse(bread) @ cross_root(x.T * scores)
 
 
 def cross_root(resid: Array) -> Array:
-    """Return a root of R R' for (q, n) residuals, singular or not."""
+    """Return a (q, q) root of R R' for a (q, n) matrix R, even if that product is singular."""
     q, n = resid.shape
     if q == 1:
         return np.linalg.norm(resid, axis=1, keepdims=True)

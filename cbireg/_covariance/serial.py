@@ -22,20 +22,25 @@ _FEW_PERIODS = 20
 
 @dataclass(frozen=True)
 class Autocorrelated(SandwichEstimator):
-    """HAC, with the Bartlett weights 1 - l / (L + 1) of Newey and West (1987) at lag l.
+    """The sandwich of Newey and West (1987), for one series or for the units of a panel.
 
-    The meat is the sum over units, periods t and lags l of that weight times s[t] s[t + l]', for
-    the sum s of x * score in a unit's period. Driscoll and Kraay (1998) have one unit with many
-    rows a period. A rejected or missing row keeps its place in time, with a score of 0.
+    Let s[t] be the sum of x * score in one unit's period t, and L be ``maxlags``. The meat is::
+
+        sum over units, periods t and lags l from -L to L of (1 - |l| / (L + 1)) s[t] s[t + l]'
+
+    "HAC" has one unit with a row for each period, and "hac-panel" has many such units.
+    "hac-groupsum" has one unit with many rows in each period, which gives the estimator of Driscoll
+    and Kraay (1998). A rejected row keeps its place in time, with a score of 0.
+    In a panel, so does a period that one unit lacks.
     """
 
     kind: str  # the cov_type
-    units: Rows
-    periods: Rows
+    units: Rows  # the unit of each of the user's rows, from 0
+    periods: Rows  # the period of each of those rows, from 0 and in order of time
     maxlags: int
     correction: str | None = None  # "hac" for n / (n - p), "cluster" as for clusters
     df_correction: bool = False  # whether tests have one df fewer than the units, or the periods
-    name: str = ""  # of those
+    name: str = ""  # the column of those units or periods, for the summary
 
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
@@ -53,7 +58,11 @@ class Autocorrelated(SandwichEstimator):
         return Sandwich(root, f"{words}, on {count - 1:,} df", count - 1, warnings)
 
     def meats(self, equations: Equations) -> list[Meat]:
-        """Lay the units end to end, so far apart that no lag reaches from one to the next."""
+        """Return the meat, with the units laid end to end on one axis of time.
+
+        They lie so far apart that no lag reaches from one to the next. An empty stretch of time is
+        shortened to that same distance, which keeps the axis short and changes no lag that counts.
+        """
         periods = self.periods.max() + 1
         reach = min(self.maxlags + 1, periods)
         slots = (self.units * (periods + reach) + self.periods)[equations.rows]
@@ -69,10 +78,12 @@ class Autocorrelated(SandwichEstimator):
         return [self.periods * time_blocks // (self.periods.max() + 1)]
 
     def _count(self, equations: Equations) -> int:
+        """Count the periods with weight for "hac-groupsum", and otherwise the units."""
         codes = self.periods if self.kind == "hac-groupsum" else self.units
         return count_groups(equations.weights, codes[equations.rows], self.name)
 
     def _factor(self, equations: Equations) -> float:
+        """Return the correction: 1, n / (n - p), or G / (G - 1) * (n - 1) / (n - p)."""
         if self.correction == "cluster":
             count = self._count(equations)
             return count / (count - 1) * (equations.count - 1) / equations.df
@@ -176,6 +187,7 @@ def _panel(
     df_correction: Any,
     kernel: Any,
 ) -> Autocorrelated:
+    """Check the keywords that "hac-panel" and "hac-groupsum" share, and return the estimator."""
     lags = _read_lags(design, kind, maxlags, kernel, periods)
     if isinstance(use_correction, str):
         correction = check_choice("use_correction", use_correction, ("hac", "cluster"), "False")
@@ -204,6 +216,7 @@ def _read_time(design: Design, time: Any) -> tuple[Rows, str, list[str]]:
 
 
 def _read_lags(design: Design, kind: str, maxlags: Any, kernel: Any, periods: Rows) -> int:
+    """Check ``maxlags`` and ``kernel``. There is no default lag, but the error suggests one."""
     check_choice("kernel", kernel, ["bartlett"])
     if maxlags is None:
         count = int(periods.max()) + 1

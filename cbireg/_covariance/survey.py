@@ -26,27 +26,29 @@ _NO_DF = (
 
 @dataclass(frozen=True)
 class DesignBased(SandwichEstimator):
-    """Binder's (1983) sandwich, for units that were drawn with replacement within strata.
+    """Binder's (1983) sandwich, for sampling units that were drawn with replacement within strata.
 
     With t the sum of x * score in a unit, and G units in a stratum whose mean of t is m::
 
         meat = sum over strata of G / (G - 1) * sum over units of (t - m)(t - m)'
 
-    Tests have units - strata - p + 1 degrees of freedom, as in R's ``svyglm``. A robust fit has
-    no more than Satterthwaite's, and its scores are enlarged by their leverage.
+    Tests have units - strata - p + 1 degrees of freedom, as in R's ``svyglm``. For a robust fit,
+    the scores are first enlarged by their leverage, and the degrees of freedom are at most those of
+    `_satterthwaite_df`.
     """
 
-    units: Rows | None  # of each row; None if every observation is a unit
-    strata: Rows  # of each row
+    units: Rows | None  # the unit of each of the user's rows; None if every observation is one
+    strata: Rows  # the stratum of each of those rows
     sizes: Array  # G, by stratum; it counts the units of which no row is used
-    words: str  # the design
+    words: str  # the design in words, for the summary
     use_correction: bool = True
     df_correction: bool = True
 
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
         units, strata, copies = self._layout(equations)
-        # Least squares keeps to svyglm, whose intervals are short if the weights are uneven.
+        # svyglm's intervals are too short if the weights are uneven. Least squares must equal
+        # them all the same, so only a robust fit gets the two adjustments.
         robust = not equations.least_squares
         scores = equations.scores
         if robust and self.use_correction:
@@ -74,7 +76,7 @@ class DesignBased(SandwichEstimator):
         return Sandwich(root, f"{words}, on {df:,} df", df, warnings)
 
     def meats(self, equations: Equations) -> list[Meat]:
-        """Return the parts of the covariance of the scores."""
+        """Return two meats: the sum of t t' over the units, and minus G m m' for each stratum."""
         units, strata, copies = self._layout(equations)
         scores = equations.scores * np.sqrt(self._factors[strata])
         between = Meat(scores / np.sqrt(self.sizes[strata]), strata, -1.0)
@@ -94,10 +96,15 @@ class DesignBased(SandwichEstimator):
 
     @property
     def _factors(self) -> Array:
+        """Each stratum's G / (G - 1), or 1 without ``use_correction``."""
         return self.sizes / (self.sizes - 1) if self.use_correction else np.ones(len(self.sizes))
 
     def _layout(self, equations: Equations) -> tuple[Rows, Rows, Array | float]:
-        """Return each row's unit and stratum, and how many independent units it holds."""
+        """Return the unit and stratum of each of the equations' rows, and how many units it is.
+
+        If the observations themselves were sampled, a row with a frequency weight is that many
+        units.
+        """
         strata = self.strata[equations.rows]
         if self.units is None:
             return np.arange(len(strata)), strata, equations.counts
@@ -105,9 +112,11 @@ class DesignBased(SandwichEstimator):
 
 
 def _satterthwaite_df(squares: Array, copies: Array | float, count: float) -> float:
-    """Return 2 sum(s)² / sum((s - mean(s))²), for the squared length s of each unit's total.
+    """Return Satterthwaite's (1946) degrees of freedom, 2 sum(s)² / sum((s - mean(s))²).
 
-    A chi-square on that many degrees of freedom varies as much as the estimated variance does.
+    s is the squared length of each unit's total t, and there are ``count`` units. A chi-square on
+    that many degrees of freedom varies as much, relative to its mean, as the estimated variance
+    does. An entry of ``squares`` that stands for several ``copies`` is of their summed totals.
     """
     each = squares / np.square(copies)
     total = np.sum(copies * each)
@@ -151,7 +160,10 @@ def read_cluster(
 def _survey_design(
     design: Design, groups: Any = None, strata: Any = None, **flags: bool
 ) -> tuple[DesignBased, list[str]]:
-    """Read a design; return its estimator and any warnings. Units are numbered within strata."""
+    """Read the sampling units and the strata, and return the estimator and any warnings.
+
+    Units in different strata are different units, even if they have the same label.
+    """
     n, parts, warnings = len(design.index), [], []
     layers = Ids(None, Levels(np.zeros(n, dtype=int), pd.Index([0])), [], [])
     if strata is not None:
@@ -176,14 +188,15 @@ def _survey_design(
 
 
 def _units_sampled(design: Design, groups: Any, strata: Any, layers: Ids) -> Array | float:
-    """Count each stratum's units in the whole table, if the options cover it.
+    """Count each stratum's units in the whole table, with those that the fit has no row of.
 
-    That a subset has no row of some unit is part of its sampling error.
+    A subset may happen to have no row of some unit, and that is part of its sampling error. The
+    count is 0 if the options have values only for the rows used.
     """
     table = design.table
     everything = np.arange(len(table.index))
     if len(design.index) < len(everything):
-        with suppress(DataError):  # as for values of the rows used alone
+        with suppress(DataError):  # raised if the options have values only for the rows used
             units, homes = everything, np.zeros(len(everything), dtype=int)
             if groups is not None:
                 units = read_ids(table, groups, "groups", everything)[0].levels.values
@@ -196,6 +209,7 @@ def _units_sampled(design: Design, groups: Any, strata: Any, layers: Ids) -> Arr
 
 
 def _lonely(layers: Ids, sizes: Array, unit: str) -> str:
+    """Return the message for strata that have only one unit, and so cannot show their variance."""
     if len(sizes) == 1:
         return f"A design-based covariance needs at least 2 {unit}s, but there is 1."
     names = first_few([label(level) for level in layers.levels.levels[sizes < 2]], 5)

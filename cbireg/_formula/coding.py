@@ -24,7 +24,11 @@ Block = list[tuple[str, Array | None]]
 
 @dataclass(frozen=True)
 class Coding:
-    """The model columns: their names, and the term and block of each run of them."""
+    """How the terms of a formula become model columns.
+
+    ``terms`` gives the positions of each term's columns. A block is a run of columns that is the
+    product of some factors, and ``widths`` has the number of columns in each block.
+    """
 
     names: list[str]
     terms: dict[str, list[int]]
@@ -35,7 +39,11 @@ class Coding:
 def code_terms(
     terms: tuple[tuple[str, ...], ...], values: Values, warnings: list[str], *, absorbing: bool
 ) -> Coding:
-    """Code the terms on the levels in use. Absorbed effects take the intercept's place."""
+    """Choose the contrasts and the names of the columns, for the levels that the rows in use have.
+
+    With ``absorbing``, the terms are coded as if there were an intercept, but it gets no column,
+    since the absorbed effects take its place.
+    """
     if all(isinstance(values[code], Numbers) for term in terms for code in term):
         widths = tuple((code, values[code].values.shape[1]) for term in terms for code in term)
         found = _code_numbers(terms, widths, absorbing)
@@ -47,7 +55,7 @@ def code_terms(
 def _code_numbers(
     terms: tuple[tuple[str, ...], ...], widths: tuple[tuple[str, int], ...], absorbing: bool
 ) -> Coding:
-    """Code terms without factors, which depend on the data only for their widths."""
+    """Code terms with no categorical factor. That depends only on ``widths``, so it is cached."""
     values: Values = {code: Numbers(np.zeros((1, width))) for code, width in widths}
     return _code(terms, values, [], absorbing)
 
@@ -55,6 +63,7 @@ def _code_numbers(
 def _code(
     terms: tuple[tuple[str, ...], ...], values: Values, warnings: list[str], absorbing: bool
 ) -> Coding:
+    """Have patsy code the terms, by showing it a stand-in for the data that has at most one row."""
     template: dict[str, Any] = {}  # a one-row stand-in for the data
     fewest = {}
     for code in dict.fromkeys(code for term in terms for code in term):
@@ -124,7 +133,10 @@ def _contrast(code: str, factor: Levels, warnings: list[str]) -> Any:
 
 
 def multiply_out(blocks: list[Block], values: Values, n: int, width: int) -> Array:
-    """Return the model columns; within a block the first factor varies fastest."""
+    """Return the (n, width) model columns: in each block, all products of its factors' columns.
+
+    As in patsy, the first factor's columns vary fastest.
+    """
     exog = np.empty((width, n))
     filled = 0
     for block in blocks if n else []:

@@ -1,7 +1,9 @@
-"""Run the code of one factor, once, and follow the missing values through it.
+"""Evaluate one factor of a formula, and follow the missing values through it.
 
-patsy and formulaic run such code whole. They take ``x > 0`` for False where x is missing, and one
-NaN spoils ``center(x)`` in every row. So the syntax tree is walked here, an operation at a time.
+patsy and formulaic run a factor's code whole. They then take ``x > 0`` for False where x is
+missing, and one NaN spoils ``center(x)`` in every row. So the syntax tree is walked here, one
+operation at a time, and each partial result is a `Value` that carries a mask of its missing rows.
+Each operation is run once, unless it fails beside a missing value. `evaluate` is the way in.
 """
 
 import ast
@@ -49,22 +51,28 @@ from cbireg._formula.operations import (
 from cbireg._formula.syntax import advice
 from cbireg.exceptions import CBIRegError, DataError
 
-_LOST = 1e-9
+_LOST = 1e-9  # Values that differ by less than this share of their size have lost their digits.
 
 
 @dataclass
 class Expression:
-    """The code of a factor, and what running it came across."""
+    """The code of one factor, with the means to run it and a note of what running it found."""
 
     code: str
     names: Names
-    transforms: dict[int, Any]  # what each, such as bs(), has learnt, by its place in the code
-    columns: list[Any] = field(default_factory=list)
-    spline: bool = False
-    foreign: bool = False  # whether it ran code that might look at other rows
+    transforms: dict[
+        int, Any
+    ]  # the state of each transform, such as bs(), by its place in the code
+    columns: list[Any] = field(default_factory=list)  # the names of the columns that it read
+    spline: bool = False  # whether it made a spline basis
+    foreign: bool = False  # whether it called a function whose result might depend on other rows
 
     def run(self, node: ast.expr, called: bool = False) -> Value:
-        """Evaluate a part of the code."""
+        """Evaluate one node of the syntax tree, after its operands.
+
+        ``called`` says that the node is the function of a call. A name is then looked up among the
+        functions, so that a column named ``log`` does not hide ``log(x)``.
+        """
         match node:
             case ast.Constant(value):
                 return Value(value)
@@ -92,6 +100,7 @@ class Expression:
         return self._apply(node, operation, function, operands)
 
     def _look_up(self, name: Any, called: bool = False) -> Value:
+        """Return the value of a name, and if it is a column, note that the factor reads it."""
         data, column = self.names.find(name, called, self.code)
         if column is None:
             return Value(data)
@@ -99,7 +108,11 @@ class Expression:
         return Value(data, is_nan(data, len(data)), is_column=True)
 
     def _function(self, node: ast.Call, operation: Operation, first: Value) -> Any:
-        """Return what a call calls; for a method of a column, that of Series if it has one."""
+        """Return the function that a call will run, so that special ones can be recognized.
+
+        ``first`` is the value of the call's first operand, which for a method is its owner. For a
+        method of a column, such as ``x.where``, the result is that method of ``pd.Series``.
+        """
         if not operation.is_method:
             return first.data
         owner = first.data if first.missing is None else pd.Series
@@ -107,24 +120,37 @@ class Expression:
         return getattr(owner, operation.words[0], None) if is_direct else None
 
     def _operand(self, value: Value) -> Any:
-        """Return rows as a copy, since a function may write to them, and in NumPy's types."""
+        """Return a value's data, ready to be passed to an operation.
+
+        Data with one value per row are copied, since the user's function may write to them. A
+        column is converted from pandas' nullable types to NumPy's, and its integers are kept from
+        overflowing.
+        """
         if value.missing is None or not has_rows(value.data, len(value.missing)):
             return value.data
         return as_integers(copy.deepcopy(plain(value.data) if value.is_column else value.data))
 
     def _mark(self, operation: Operation, marker: Value) -> Value:
-        """Call ``C`` or its like on a column as it was given, whose levels keep their type."""
+        """Evaluate ``C()``, ``factor()`` or ``relevel()``, which mark their argument as levels.
+
+        The argument is not converted as an `_operand` would be, so that its levels keep their type
+        and their order.
+        """
         levels, options = self.run(operation.operands[1]), operation.operands[2:]
         if not self.names.fitting:  # new data need no contrast, which may not have been stored
             return levels
-        # A column named Sum is no contrast.
+        # In C(g, Sum), Sum is patsy's contrast even if the data have a column of that name.
         others = [FUNCTIONS.get(getattr(each, "id", "")) or self.run(each).data for each in options]
         return Value(operation.apply(marker.data, levels.data, *others), levels.missing)
 
     def _apply(
         self, node: ast.expr, operation: Operation, function: Any, operands: list[Value]
     ) -> Value:
-        """Run one operation, and mark the rows in which its result is missing."""
+        """Run one ordinary operation on its evaluated operands, and mark its missing rows.
+
+        The operation sees all the rows, missing ones too. If that makes it fail, it is run once
+        more on the complete rows alone.
+        """
         n, inherited = len(self.names.index), any_missing(operands)
         data = [self._operand(operand) for operand in operands]
         is_operator = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
@@ -143,7 +169,7 @@ class Expression:
             result = call(*data)
         except CBIRegError:
             raise
-        except Exception:  # as len() does for None, and np.where for pd.NA
+        except Exception:  # a missing value can cause it, as None does in len()
             if not inherited.any():
                 raise
             missing = inherited if not missing.any() else missing
@@ -157,12 +183,13 @@ class Expression:
             result = pd.Series(result).to_numpy()
         if isinstance(result, pd.Series) and result.dtype == OBJECT and not result.isna().all():
             result = plain(result)
+        # An attribute or a container, such as x.str or a tuple of columns, still stands for rows.
         is_container = callable(result) or isinstance(result, tuple | dict | Iterator)
         if is_container or isinstance(node, ast.Attribute) or n in _shape(result):
             return Value(result, missing | is_nan(result, n))
-        if np.isscalar(result) or hasattr(type(result), "shape"):  # a summary of the rows
+        if np.isscalar(result) or hasattr(type(result), "shape"):  # a summary, such as x.mean()
             return Value(result)
-        return Value(result, np.zeros(n, dtype=bool))  # such as a grouping
+        return Value(result, np.zeros(n, dtype=bool))  # anything else, such as x.groupby(g)
 
     def _check_operator(self, function: Any, sides: list[Any]) -> None:
         """Catch the operators that do not mean in Python what they do in R."""
@@ -181,7 +208,11 @@ class Expression:
             )
 
     def _on_known_rows(self, call: Callable[..., Any], data: list[Any], missing: Mask) -> Any:
-        """Call without the missing rows. They get NaN, or in other types a neighbour's value."""
+        """Run an operation on the rows that are not ``missing``, and return a result for all rows.
+
+        A missing row gets NaN. If the result's type has no NaN, the row gets a neighbour's value as
+        a placeholder, which is harmless because the row stays marked as missing.
+        """
         index = self.names.index
         if missing.all():
             return pd.Series(np.nan, index)
@@ -196,7 +227,11 @@ class Expression:
     def _transform(
         self, node: ast.expr, operation: Operation, function: Any, operands: list[Value]
     ) -> Value:
-        """Run a stateful transform, such as ``center``, on the rows that are known."""
+        """Run a stateful transform of patsy's, such as ``center`` or ``bs``, on the known rows.
+
+        The first run learns the transform's state, such as a mean or the knots, and keeps it in
+        ``transforms``. Later runs, on new data, use that state.
+        """
         missing = any_missing(operands)
         missing = np.zeros(len(self.names.index), dtype=bool) if missing is None else missing
         index, place = self.names.index[~missing], node.col_offset
@@ -225,7 +260,11 @@ class Expression:
         return Value(result, missing | is_nan(result, len(missing)))
 
     def _check_not_swamped(self, before: Any, after: Any, index: pd.Index) -> None:
-        """Refuse a transform whose mean a wild code has taken so far that the rest is lost."""
+        """Refuse a transform such as ``center`` if one huge value has rounded all the others away.
+
+        Subtracting a mean of 1e18 from ordinary values leaves them all equal, and no robust fit
+        could then recover them.
+        """
         low, high = np.quantile(after, [0.25, 0.75], method="nearest")
         deviations = np.abs(before - np.median(before))
         if high - low < _LOST * abs(high) and deviations.max() * _LOST > np.median(deviations) > 0:
@@ -241,7 +280,11 @@ def _shape(data: Any) -> tuple[int, ...]:
 
 
 def evaluate(factor: Expression, kind: str) -> Numbers | Levels:
-    """Return a factor's values. ``kind`` is "response", "numbers", "levels" or "any"."""
+    """Run a factor's code, and return its values as numbers or as levels.
+
+    ``kind`` says what they must be. It is "response" or "any" when a model is fitted, and for new
+    data "numbers" or "levels", whichever the factor was in the fit.
+    """
     code, names = factor.code, factor.names
     if code in names.table.names or code.isidentifier():
         data, missing = names.find(code, False, code)[0], None
@@ -256,6 +299,7 @@ def evaluate(factor: Expression, kind: str) -> Numbers | Levels:
 
 
 def _run(factor: Expression) -> Value:
+    """Parse and run a factor's code, and turn any failure into an error that names the factor."""
     code = factor.code
     try:
         tree = ast.parse(code, mode="eval")
@@ -273,6 +317,7 @@ def _run(factor: Expression) -> Value:
 
 
 def _text_among(factor: Expression) -> str:
+    """Return a hint that names a column of text among those that a failed factor read, if any."""
     for name in factor.columns:
         column = factor.names.inputs.columns[name]
         if np.ndim(column) == 1 and pd.api.types.infer_dtype(column).startswith(("str", "mixed")):
@@ -281,6 +326,7 @@ def _text_among(factor: Expression) -> str:
 
 
 def _interpret(factor: Expression, raw: Any, kind: str) -> Numbers | Levels:
+    """Convert what a factor's code returned to numbers or levels; ``kind`` is as in `evaluate`."""
     code, index, warnings = factor.code, factor.names.index, factor.names.warnings
     marked = is_factor(raw)
     data = raw.data if marked else raw

@@ -1,8 +1,11 @@
-"""The rule that decides in which rows a formula's value is missing.
+"""The rule that decides in which rows the value of a formula's factor is missing.
 
-A value is missing where it is NaN, and where it was computed from a missing value. There are two
-exceptions. A choice, such as ``np.where`` or ``&``, needs only the operands that decide the row.
-An operation that deals with missing values, as ``fillna`` does, is shown them as NaN and trusted.
+A value is missing where it is NaN, and where it was computed from a missing value. So ``x > 0`` is
+missing where x is, although NumPy gives False there. There are two exceptions.
+
+A choice, such as ``np.where(a, b, c)`` or ``a & b``, is missing only where an operand that decides
+the row is missing. And an operation that deals with missing values on purpose, such as
+``x.fillna(0)``, is shown them as NaN, and its result is taken as it comes.
 """
 
 import ast
@@ -22,28 +25,29 @@ from cbireg._core.types import Mask
 from cbireg._formula.functions import is_factor
 from cbireg._formula.operations import Operation
 
-# The words that show code to deal with missing values.
+# Code that has one of these words deals with missing values on purpose.
 _IN_ANY_CODE = re.compile(
     r"(is|not)_?(na|nan|null|finite)|[bf]?fill(_?na|_value)?|nan_to_num|(\w+_)?na(_\w+)?"
     r"|interpolate|combine_first"
 )
-# These keep or skip NaN, which a function would lose again if it went on to compare.
+# These words pass NaN on, or skip it. They count only in a function that makes no comparison, since
+# a comparison would turn that NaN into False.
 _UNLESS_COMPARED = re.compile(r"nan\w+|shift|replace|case_when|groupby|rolling|expanding|ewm|index")
 _COMPARISONS = {"COMPARE_OP", "CONTAINS_OP", "gt", "ge", "lt", "le", "eq", "ne", "between", "isin"}
 _LIBRARIES = ("cbireg", "numpy", "pandas", "patsy", "scipy")
 
 
 class Value(NamedTuple):
-    """What a part of a formula evaluates to."""
+    """The value of one node of a factor's code, with the rows in which it is missing."""
 
     data: Any
-    missing: Mask | None = None  # None if it does not come from the rows
+    missing: Mask | None = None  # None for a constant, which has no rows
     is_column: bool = False  # whether it is still as the user gave it
-    parts: tuple["Value", ...] = ()  # of a list
+    parts: tuple["Value", ...] = ()  # the items, if it is a list or a tuple
 
 
 def any_missing(operands: list[Value]) -> Mask | None:
-    """Mark the rows in which some operand is missing."""
+    """Mark the rows in which some operand is missing. Return None if no operand has any rows."""
     masks = [operand.missing for operand in operands if operand.missing is not None]
     return np.logical_or.reduce(masks) if masks else None
 
@@ -86,7 +90,12 @@ def missing_in_result(
 
 
 def _missing_in_choice(function: Any, operands: list[Value], n: int) -> Mask | None:
-    """Return the missing rows of a choice, or None if the operation is not one."""
+    """Return the missing rows of a choice among values, or None if the operation is not one.
+
+    The choices are ``np.where``, ``np.select``, the methods ``where`` and ``mask``, and the logical
+    "and" and "or". A row of the first four is missing if a condition that it reaches is missing, or
+    if the value chosen for it is.
+    """
     count, none = len(operands), np.zeros(n, dtype=bool)
 
     def missing(value: Value) -> Mask:
@@ -125,7 +134,11 @@ def _missing_in_choice(function: Any, operands: list[Value], n: int) -> Mask | N
 
 
 def _deals_with_missing(words: list[str], operands: list[Value]) -> bool:
-    """Tell it from an operation's name and keywords, and the code of any functions that it has."""
+    """Tell whether an operation handles missing values on purpose.
+
+    The evidence is a word such as ``fillna`` or ``isnan``. It may be in ``words``, which are the
+    operation's name and keywords, or in the code of any function of the user's among the operands.
+    """
     found = {*words, *(word for operand in operands for word in _words_in(operand.data, set()))}
     if any(map(_IN_ANY_CODE.fullmatch, found)) or _UNLESS_COMPARED.fullmatch(words[0]):
         return True
@@ -134,7 +147,10 @@ def _deals_with_missing(words: list[str], operands: list[Value]) -> bool:
 
 
 def _words_in(code: Any, seen: set[int]) -> Iterator[str]:
-    """Yield the names and opcodes in a user's function, and in those of theirs that it calls."""
+    """Yield the names and the opcodes in a user's function, and in each of theirs that it calls.
+
+    ``seen`` holds the identities of the objects already visited, so that recursion ends.
+    """
     if id(code) in seen:
         return
     seen.add(id(code))
@@ -156,7 +172,7 @@ def _words_in(code: Any, seen: set[int]) -> Iterator[str]:
 
 
 def _with_nan(data: Any, missing: Mask | None) -> Any:
-    """Write NaN into the missing rows of a column, such as those in which ``x > 0`` has False."""
+    """Return a column with NaN in its missing rows, such as those in which ``x > 0`` has False."""
     if missing is None or getattr(data, "shape", None) != missing.shape:
         return data
     if not (missing & ~is_nan(data, len(missing))).any():

@@ -33,7 +33,11 @@ class Inputs:
 
 
 class Names:
-    """Looks names up, and keeps what it finds in ``inputs``."""
+    """Looks up the names in a formula, and keeps what it finds in ``inputs`` for the `Recipe`.
+
+    ``scope`` holds the variables visible where the user called the package. Only the table's
+    ``rows`` are used, or all of them if that is None. ``fitting`` is False for new data.
+    """
 
     def __init__(
         self, table: DataTable, scope: Mapping[str, Any], rows: Rows | None = None, *, fitting: bool
@@ -70,6 +74,7 @@ class Names:
         raise DataError(self.table.no_column(name) + advice(code))
 
     def _column(self, name: Any) -> Any:
+        """Return the rows in use of a column, or of a user's variable with a value a row."""
         table, columns = self.table, self.inputs.columns
         if name not in columns:
             if name in table.names:
@@ -80,7 +85,11 @@ class Names:
         return columns[name]
 
     def _other(self, name: str) -> Any:
-        """Return the user's own object, so that a generator advances, and keep a copy of it."""
+        """Return a user's function or constant, and keep a copy of it for predictions.
+
+        The formula gets the object itself, so that a random generator advances as the user expects.
+        The copy keeps predictions the same if the user changes the object later.
+        """
         if self.fitting and name not in self.inputs.others:
             self.inputs.others[name] = self.scope[name]
             with contextlib.suppress(Exception):  # a module, say, cannot be copied

@@ -12,7 +12,7 @@ import pandas as pd
 
 from cbireg._design.values import FLOAT
 
-# These decide for themselves what to evaluate, or how often, so their operands are their names.
+# These nodes decide for themselves what to evaluate, and how often, so they cannot be taken apart.
 _INDIVISIBLE = (
     ast.Lambda | ast.IfExp | ast.BoolOp | ast.JoinedStr
     | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
@@ -29,18 +29,23 @@ _PRODUCTS = (np.prod, np.cumprod, np.dot, np.polyval, np.vander)
 
 
 class Operation(NamedTuple):
-    """``apply`` takes the values of the ``operands``. Of a call, the first is the function."""
+    """One node of a syntax tree, split into a function and the nodes of its operands.
+
+    For ``np.log(x + 1)``, the operands are the nodes ``np`` and ``x + 1``, and ``apply`` is
+    ``lambda _0, _1: _0.log(_1)``. For a plain call such as ``log(x)``, the first operand is the
+    function.
+    """
 
     apply: Callable[..., Any]
     operands: list[ast.expr]
     words: list[str]  # its name, and those of its keywords
     called: set[ast.expr]  # the operands that are called
     is_method: bool = False  # then the first operand is the method's owner
-    operator: Any = None  # if it is one that needs care
+    operator: Any = None  # the function of +, &, | or ^, which need checks of their own
 
 
 def operation_of(node: ast.expr) -> Operation:
-    """Take a node apart, one level deep."""
+    """Split a node into its immediate operands and a function that combines their values."""
     if isinstance(node, _INDIVISIBLE):
         return _indivisible(node)
     operands: list[ast.expr] = []
@@ -78,7 +83,10 @@ def _called_name(call: ast.Call) -> str:
 
 
 def _is_path(parent: ast.AST, child: Any) -> bool:
-    """Tell whether a child only leads to a method, as in ``g.str.lower()``."""
+    """Tell whether a child node only leads to a method, as ``g.str`` does in ``g.str.lower()``.
+
+    Such a node stays in the operation, so that the operand is the column ``g`` itself.
+    """
     if not isinstance(child, ast.Attribute):
         return False
     return isinstance(parent, ast.Call) or (
@@ -87,6 +95,10 @@ def _is_path(parent: ast.AST, child: Any) -> bool:
 
 
 def _indivisible(node: ast.expr) -> Operation:
+    """Return the operation of a node that must run whole, such as a lambda or a comprehension.
+
+    Its operands are the names that it reads from outside.
+    """
     nodes = list(ast.walk(node))
     loops = [each for each in nodes if isinstance(each, ast.comprehension)]
     bound = {each.arg for each in nodes if isinstance(each, ast.arg)}
@@ -109,12 +121,14 @@ def _indivisible(node: ast.expr) -> Operation:
 
 
 def _function(body: ast.expr, names: list[str]) -> Callable[..., Any]:
+    """Compile ``lambda <names>: <body>``, which can see no variable but its arguments."""
     arguments = ast.arguments([], [ast.arg(name) for name in names], None, [], [], None, [])
     tree = ast.fix_missing_locations(ast.Expression(ast.Lambda(arguments, body)))
     return eval(compile(tree, "<formula>", "eval"), {})
 
 
 def _checked(name: str) -> Callable[..., Any]:
+    """Return a method of Series that gives floats wherever its integer result would overflow."""
     operation = getattr(pd.Series, name)
 
     def method(column: pd.Series, *args: Any, **options: Any) -> Any:
@@ -133,7 +147,11 @@ def _checked(name: str) -> Callable[..., Any]:
 
 
 class Integers(pd.Series):
-    """Sums, products and powers are computed in floats where integers cannot hold them."""
+    """A Series of integers whose sums, products and powers become floats if they would overflow.
+
+    NumPy's integers wrap around in silence, so ``I(income ** 4)`` could be negative. Since this is
+    a Series, the guard also holds inside the user's own functions.
+    """
 
     @property
     def _constructor(self) -> type:
@@ -161,7 +179,10 @@ def as_integers(data: Any) -> Any:
 def without_overflow(
     call: Callable[..., Any], function: Any, is_operator: bool
 ) -> Callable[..., Any]:
-    """Guard NumPy's own arithmetic on arrays of integers, which `Integers` does not see."""
+    """Wrap an operation so that arithmetic on NumPy arrays of integers cannot wrap around either.
+
+    ``call`` runs the operation, and ``function`` is what it calls, if that is known.
+    """
 
     def in_floats(*data: Any) -> Any:
         return call(*(np.asarray(each, float) if _is_whole(each) else each for each in data))
@@ -180,12 +201,12 @@ def without_overflow(
 
 
 def may_have_wrapped(result: Any, operands: list[Any]) -> bool:
-    """Tell whether a function made integers so near their limit as only overflow usually does."""
+    """Tell whether a function made integers beyond 2**62 from smaller ones, as overflow does."""
 
     def is_huge(data: Any) -> bool:
         if not (isinstance(data, np.ndarray | pd.Series) and data.dtype == np.int64):
-            return False  # a hash is unsigned
-        return bool((np.abs(data) > 2**62).any())  # the least integer, which NaN gives, is not
+            return False  # unsigned integers are usually hashes, which are meant to be huge
+        return bool((np.abs(data) > 2**62).any())  # abs() keeps NaN's cast, -2**63, negative
 
     return is_huge(result) and not any(map(is_huge, operands))
 

@@ -20,7 +20,10 @@ from cbireg.exceptions import DataError
 
 @dataclass(frozen=True)
 class Example:
-    """One fitted row: a factor's inputs, and the value that it had among all the rows."""
+    """One fitted row, kept to check that a factor gives a row the same value in any company.
+
+    A factor such as ``x - x.mean()`` does not, so predictions from it would be wrong.
+    """
 
     code: str
     inputs: Inputs
@@ -84,6 +87,7 @@ class Recipe:
     def _columns(
         self, table: DataTable, blocks: list[Block], codes: list[str], width: int | None
     ) -> Array:
+        """Return the (n, width) columns of some blocks, whose factors have the given ``codes``."""
         n, learnt = len(table.index), self._transforms()
         values = {c: self._evaluate(table, c, learnt.get(c, {})) for c in codes} if n else {}
         kept = ~np.any([np.zeros(n, dtype=bool), *(v.missing for v in values.values())], axis=0)
@@ -117,7 +121,11 @@ class Recipe:
         return self.learnt
 
     def unstable(self) -> list[str]:
-        """Return the factors that do not give a fitted row, by itself, its fitted value."""
+        """Return the factors whose value in a row depends on the other rows, or has since changed.
+
+        Each is run on its `Example` rows, one at a time, and must give the value that it had in the
+        fit.
+        """
         return list(dict.fromkeys(each.code for each in self.examples if not self._repeats(each)))
 
     def _repeats(self, example: Example) -> bool:
@@ -135,7 +143,11 @@ class Recipe:
 
 
 def _examples(factor: Expression, values: Numbers | Levels, rows: Rows) -> list[Example]:
-    """Return the rows of a factor's least and greatest value, and one with each input missing."""
+    """Choose the rows on which to check a factor later; see `Example`.
+
+    They are the rows of its least and its greatest value, and for each of its inputs a row in which
+    that input is missing, if one was used.
+    """
     inputs = factor.names.inputs
     columns = {name: inputs.columns[name] for name in factor.columns}
     if any(isinstance(column, pd.DataFrame) for column in columns.values()):
@@ -151,7 +163,11 @@ def _examples(factor: Expression, values: Numbers | Levels, rows: Rows) -> list[
 
 
 def _named_part(column: Any, code: str) -> Any:
-    """Return a copy of an input; of a frame, only of the columns that the code names, if any."""
+    """Return a copy of an input to a transform, for the recipe to keep.
+
+    If the input is a whole frame, only the columns that the code names are kept, so that a saved
+    fit does not carry the user's other data.
+    """
     if not isinstance(column, pd.DataFrame):
         return column.copy()
     named = [name for name in column if re.search(rf"""[.'"]{re.escape(str(name))}(?!\w)""", code)]

@@ -1,11 +1,15 @@
-"""The wild bootstrap, which keeps the design and its outliers as they are.
+"""The wild bootstrap, which keeps the regressors and the outliers as they are.
 
-Drawing whole rows could give a resample more outliers than the estimator survives. It also
-repeats rows, which a high-breakdown fit to a small sample takes for an exact fit.
+Drawing whole rows could give a resample more outliers than the estimator survives. It also repeats
+rows, which a high-breakdown fit to a small sample takes for an exact fit. So a resample gives each
+kept residual, or each group of them, a random sign (Wu, 1986; Cameron, Gelbach and Miller, 2008).
 
-A resample gives each kept residual, or each group of them, a random sign. A residual lacks the
-share h of the error variance that its own row absorbed, and that is added as normal noise. The
-part that a factor nested in the groups absorbed is common to a level, and so is its noise.
+Residuals are smaller than errors, because the fit follows each row by its hat value h. The missing
+share h of the error variance is added to a resample as normal noise. If a factor's levels are
+nested in the groups, each level's effect takes up the mean error of its rows. The noise that
+replaces that part is then one draw for the whole level.
+
+By default a resample is not fitted. `_LinearDraw` takes one Newton step toward its fit instead.
 """
 
 from collections.abc import Callable
@@ -37,7 +41,7 @@ from cbireg._tables import Summary, Table, interval_heading, with_named_limits
 from cbireg._text import to_error
 from cbireg.exceptions import DataError, FitWarning
 
-_MOST_FAILURES = 0.05
+_MOST_FAILURES = 0.05  # A larger share of resamples that cannot be fitted gets a warning.
 
 
 class BootstrapResults(Storable):
@@ -96,14 +100,19 @@ class BootstrapResults(Storable):
 
 @dataclass(frozen=True)
 class _LinearDraw:
-    """A resample's first Newton step from the fit, which for least squares is the refit.
+    """Draws the coefficients of a resample by one Newton step from the fit.
 
-    This is the idea of Salibián-Barrera and Zamar's (2002) fast bootstrap, applied to signs.
+    For G groups with random signs v, and p standard normals z, a draw is::
+
+        params + shifts @ v + noise_root @ z
+
+    For least squares, that is the refit itself. The idea is that of Salibián-Barrera and Zamar's
+    (2002) fast bootstrap, applied to signs.
     """
 
     params: Array
     shifts: Array  # (p, groups): how far each group's scores move the coefficients
-    noise_root: Array  # a root of the covariance that the residuals do not show
+    noise_root: Array  # (p, p): a root of the covariance that the added noise gives them
 
     def __call__(self, rng: np.random.Generator) -> Array:
         signs = _signs(rng, self.shifts.shape[1])
@@ -113,7 +122,10 @@ class _LinearDraw:
 
 
 def _nested_factors(design: Design, groups: Rows | None) -> Effects | None:
-    """Return the model's factors whose levels lie within groups, on the problem's rows."""
+    """Return the factors of the model whose levels each lie within one group, or None.
+
+    They may be absorbed or have dummies. Their rows are in the order of the design's `Problem`.
+    """
     problem = design.problem
     factors = {name: f for name, f in design.factors.items() if name in design.terms}
     if groups is None or groups.max() + 1 == problem.n or not (factors or design.absorbed):
@@ -125,8 +137,27 @@ def _nested_factors(design: Design, groups: Rows | None) -> Effects | None:
 def _linear_draw(
     problem: Problem, estimate: Estimate, groups: Rows | None, nested: Effects | None
 ) -> _LinearDraw:
+    """Work out the (p, G) ``shifts`` and the (p, p) ``noise_root`` of a `_LinearDraw`.
+
+    ``groups`` gives the group of each of the problem's rows, and without it every row is a group.
+    With the bread B = (X'psi'X)^-1, a group's column of ``shifts`` is B t. Here t is the group's
+    sum of x * score, enlarged by its leverage as in a jackknife; see `Equations.leveraged_scores`.
+
+    The noise has the covariance B M B, where M puts back what the squared scores have lost::
+
+        M = sum over rows of  v² psi'² h x x',   for the fit's mean square v²
+
+    With ``nested`` factors, the part of h that is due to their effects is taken out of that sum. It
+    comes back as noise that all the rows of a level share, which adds::
+
+        sum over rows of  v² psi'² w c c'
+
+    where w is the row's weight, and c is the weighted fit of x on those factors' dummies.
+    """
     equations = estimating_equations(problem, estimate)
-    copies = problem.counts if groups is None else 1.0  # each has a sign of its own
+    # Without groups, each copy of a row with a frequency weight has a sign of its own. The sum of
+    # their moves is drawn as one move of the same variance.
+    copies = problem.counts if groups is None else 1.0
     totals = equations.leveraged_totals(
         np.arange(problem.n) if groups is None else groups, 1.0, copies
     )
@@ -140,6 +171,7 @@ def _linear_draw(
         meat -= equations.cross(noise * weights * effect_variances(nested, weights, FOR_SUMS))
         meat += gram(common @ equations.whitener, noise * weights)
     noise_root = equations.root(meat, steady=True)
+    # Both parts go back to the user's units. An exact fit has no errors to resample.
     unit = problem.y_map.spread[0] if estimate.resid_root.any() else 0.0
     shifts, noise_root = (problem.user_directions(rows).T * unit for rows in (shifts, noise_root.T))
     return _LinearDraw(estimate.params[0], np.ascontiguousarray(shifts), noise_root)
@@ -147,14 +179,18 @@ def _linear_draw(
 
 @dataclass(frozen=True)
 class _RefittedDraw:
-    """A resample fitted from the start, or as text the reason why it could not be."""
+    """Makes a resample and fits it from the start. If the fit fails, a draw is the reason why.
+
+    A kept row's response becomes its fitted value, plus its residual times its group's sign, plus
+    normal noise. A rejected row stays as it is.
+    """
 
     refitter: Refitter
     estimate: Estimate
     kept: Mask  # the rows that are resampled, in the user's order
-    groups: Rows  # of those rows
-    noise_scales: Array  # the sigmas of error that each of them absorbed
-    nested: Effects | None  # on those rows; `noise_scales` lacks what these factors absorbed
+    groups: Rows  # the group of each of those rows
+    noise_scales: Array  # the standard deviation of each one's added noise, in sigma
+    nested: Effects | None  # the factors whose levels each get one more draw of noise
     split: bool  # whether each copy of a row with a frequency weight has a sign of its own
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
@@ -183,7 +219,11 @@ class _RefittedDraw:
         return refit if isinstance(refit, str) else refit.params.ravel()
 
     def _refit_split(self, endog: Array, mirrored: Array, rng: np.random.Generator) -> Refit | str:
-        """Fit with a random half of each row's copies ``mirrored`` in the fit."""
+        """Fit a resample in which each copy of a row with a frequency weight has its own sign.
+
+        A kept row becomes two: one with the response ``endog``, and one with the response that is
+        ``mirrored`` in the fit. A binomial draw divides the row's count between them.
+        """
         design = self.refitter.design
         counts = design.cases.astype(np.int64)
         flipped = rng.binomial(counts, 0.5 * self.kept)
@@ -201,6 +241,11 @@ class _RefittedDraw:
 def _refitted_draw(
     refitter: Refitter, estimate: Estimate, groups: Rows | None, nested: Effects | None
 ) -> _RefittedDraw:
+    """Work out how much noise each kept row of a `_RefittedDraw` needs.
+
+    That is sqrt(h / w) sigma, for the row's hat value h in least squares on the rows kept and its
+    precision weight w. Here h lacks the part that is due to any ``nested`` factors.
+    """
     design = refitter.design
     problem = design.problem
     inside = ~estimate.rejected[problem.order]
@@ -224,7 +269,7 @@ def _signs(rng: np.random.Generator, count: int) -> Array:
 
 
 def _read_groups(fit: Fit, groups: Any) -> Rows | None:
-    """Return the group of each of the problem's rows, or None if they are independent."""
+    """Return the group of each of the problem's rows, or None if the user gave no groups."""
     design, estimate, estimator = fit.design, fit.estimate, fit.estimate.estimator
     if groups is None:
         if fit.cov_kind.correlated and (estimator is None or estimator.groupings(1)):

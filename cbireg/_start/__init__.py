@@ -1,1 +1,29 @@
-"""The robust start."""
+"""The robust start: a first fit that outliers cannot carry away, and the rows that it trusts.
+
+The default CBI clusters the rows around this fit, and LTS and MM search from it too. It is
+steps 1 to 3 of the manual's page on the method, and `start.robust_start` runs them in this order:
+
+``separation``  finds groups of rows that stand apart from the rest, and missing-value codes
+``candidates``  fits the rows with and without those groups, and gives each fit a cost
+``evidence``    tests each group that the best fit keeps against the other rows
+
+``moves`` approximates how far a fit would move without a group, and ``exact`` recognizes data in
+which most rows lie exactly on a plane. Every threshold is in `cbireg._core.constants`. These words
+have a fixed sense here:
+
+separated group
+    Rows that lie beyond a wide gap in some projection of the regressors and the response.
+missing-value code
+    A far value that several rows repeat in one regressor, such as an age of 99.
+pool
+    A set of rows to which candidates are fitted: all rows, or all but some separated groups.
+core
+    The smallest pool, which holds no separated group.
+trusted
+    A row is trusted if the start gives it weight, and any group that it is in has passed its test.
+barred
+    A row is barred if the start left it out on a lowered threshold, as for a missing-value code.
+    CBI's activation step offers the other rejected rows back to the fit, but never these.
+runner-up
+    A different fit that lost only narrowly. CBI may report it as a rival.
+"""

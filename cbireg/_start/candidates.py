@@ -1,4 +1,9 @@
-"""The candidates for a first fit: regression quantiles and an S-estimate, each refined."""
+"""The candidates for the start, and the cost by which they are compared.
+
+No single robust estimator survives every pattern of outliers. So the start tries regression
+quantiles, which need no subsets and suit any design, and an S-estimate, which resists leverage
+points. Each is fitted to several pools of rows, and refined by a bisquare fit.
+"""
 
 import numpy as np
 from scipy import special
@@ -38,7 +43,16 @@ _OUT_OF_REACH = 1e100  # the residual of a row outside the pool
 def regression_quantiles(
     x: Array, y: Array, starts: Array, levels: Array | float, prior: Array, h: int
 ) -> Array:
-    """Fit a stack of quantiles, each with its own level, prior weights or response."""
+    """Fit s regression quantiles roughly, by a few steps of IRLS (Koenker and Bassett, 1978).
+
+    ``x`` is (n, p) and ``starts`` is (s, 1, p). Each fit may have its own level tau in ``levels``,
+    its own row of ``prior`` weights, or its own response in ``y``. A scaled residual u has the
+    weight::
+
+        (tau if u > 0, else 1 - tau) / max(|u|, 0.5)
+
+    The scale is a third of the ``h``-th smallest absolute residual. The result is (s, 1, p).
+    """
     below = 1 - levels
     rule = Weighting(
         lambda u: np.where(u > 0, levels, below) / np.maximum(np.abs(u), constants.QUANTILE_CORNER),
@@ -50,10 +64,12 @@ def regression_quantiles(
 
 @per_problem
 def within_levels(problem: Problem) -> Array:
-    """Return the continuous regressors, then the responses, less their L1 fits on the rest.
+    """Return the continuous regressors and the responses, less what the discrete columns explain.
 
-    Dummies have no leverage for L1 to fear (Maronna and Yohai, 2000). There is a row per column,
-    and no precision weights.
+    Each is replaced by its residuals from a median regression on the dummies and other discrete
+    columns. Such columns hold no leverage points, so a median regression is safe on them (Maronna
+    and Yohai, 2000). The result has a row for each regressor and then for each response, and n
+    columns. Precision weights are not applied to it.
     """
     d, columns = problem.d, np.concatenate([problem.z.T, problem.unweigh(problem.y)])
     prior = np.maximum(np.abs(d).max(axis=1) / constants.ORDINARY_DISCRETE, 1) ** -2.0
@@ -63,11 +79,12 @@ def within_levels(problem: Problem) -> Array:
 
 
 def candidate_fits(problem: Problem, pools: Mask) -> Fits:
-    """Return bisquare fits from several starts, each to one of the nested ``pools`` of rows.
+    """Return the stack of candidates. ``pools`` has a mask for each pool, the largest first.
 
-    There are three regression quantiles of each pool and an S-estimate of the smallest, each of
-    which begins with the scale of its nearest rows. Two more begin with a wide scale, as MM does:
-    that S-estimate again, and the median regression of the largest pool.
+    The starts are three regression quantiles of each pool, and an S-estimate of the smallest pool.
+    Each is refined by a bisquare fit that begins with a narrow scale, that of its own nearest rows.
+    Two more candidates begin with a wide scale, as an MM-estimate does. They start from the same
+    S-estimate, and from the median regression of the largest pool.
     """
     x, y, p = problem.x, problem.y, problem.p
     core, count = problem.take(np.flatnonzero(pools[-1])), len(constants.QUANTILES)
@@ -86,7 +103,11 @@ def candidate_fits(problem: Problem, pools: Mask) -> Fits:
 
 
 def refine(problem: Problem, starts: Array, scales: Array, pools: Mask) -> Fits:
-    """Iterate a bisquare fit and its scale from each start, on that start's pool of rows."""
+    """Iterate s bisquare fits together with their scales, each on its own pool of rows.
+
+    ``starts`` is (s, 1, p), ``scales`` is (s, 1) and ``pools`` is (s, n). A scale may not fall so
+    low that fewer than h rows lie near its start.
+    """
     x, y = problem.x, problem.y
     least, prior = least_scale(y - starts[:, 0] @ x.T, problem.h), pools.astype(float)
     rule = Weighting(bisquare_weight, prior=prior, rescale=near_rescale(problem.p, least, prior))
@@ -94,10 +115,12 @@ def refine(problem: Problem, starts: Array, scales: Array, pools: Mask) -> Fits:
 
 
 def _s_estimate(problem: Problem, quantiles: Array, inner: Array | None) -> Array:
-    """Return a rough S-estimate, from a search for least trimmed squares, as a stack of one.
+    """Return a rough S-estimate (Rousseeuw and Yohai, 1984), as coefficients of shape (1, 1, p).
 
-    Subsets of a design with dummies are nearly always singular. So only the ``inner`` columns
-    are then searched, those within the levels, as in Maronna and Yohai's M-S estimator.
+    A short search for least trimmed squares finds the starts, and one step with bisquare weights
+    follows. Small subsets of a design with dummies are nearly always singular. For such a design,
+    ``inner`` is the result of `within_levels`, and only those columns are searched, as in the M-S
+    estimator of Maronna and Yohai (2000).
     """
     x, n, p = problem.x, problem.n, problem.p
     resid = problem.y - quantiles[0] @ x.T
@@ -112,21 +135,22 @@ def _s_estimate(problem: Problem, quantiles: Array, inner: Array | None) -> Arra
     effort = Effort(min(subsets, constants.MOST_S_SUBSETS), steps=1, finalists=8, last_steps=3)
     found = subset_search(searched, target, criterion, effort, hints=hints)
     criterion = smooth(s_tuning(1), 0.5 * (n - p) / n, steps=2)
-    # Smooth weights reach every level, which the trimmed half need not.
+    # The trimmed half may miss a level of a factor, so the whole model is fitted on smooth weights.
     weights = criterion(distances(searched, target, found.coefs, found.roots))[1]
     found = concentrate(x, resid, refit(x, resid, weights, criterion), criterion, _S_STEPS)
     return quantiles[0] + found.coefs
 
 
 def candidate_costs(problem: Problem, fits: Fits, rows: Mask | slice = slice(None)) -> Array:
-    """Score each fit on m of the rows. The lowest is best.
+    """Return the cost of each fit in a stack, on m of the rows. The lowest cost is best.
 
     With u the residuals over the fit's scale sigma, and s the share of them that it rejects::
 
         free_rows * log(sigma) - log_likelihood(u) + 12 m s⁴ + 3 log(S-scale)
 
-    The first two terms are a negative log likelihood. The others guard against a narrow fit to
-    part of the rows; see `constants.REJECTION_COST` and `constants.S_SCALE_ROWS`.
+    The first two terms are a negative log likelihood. A narrow fit to part of a real table is often
+    a little likelier than a sound fit to all of it, and the last two terms guard against that; see
+    `constants.REJECTION_COST` and `constants.S_SCALE_ROWS`.
     """
     scaled, scales = fits.scaled[:, rows], fits.scale[:, 0]
     rejected = (np.abs(scaled) >= BISQUARE_TUNING).mean(axis=1)
@@ -139,10 +163,16 @@ def candidate_costs(problem: Problem, fits: Fits, rows: Mask | slice = slice(Non
 
 
 def log_likelihood(scaled: Array) -> Array:
-    """Return sum log((1 - e) t8(u) + e Cauchy(u)) for each row of scaled residuals u.
+    """Return the log likelihood of each row of (s, m) scaled residuals u, under a mixture.
 
-    e is the share beyond 3.5, whose median and median deviation the Cauchy takes. So rows that are
-    rejected together cost less than scattered ones, which settles a level that is mostly bad.
+    The errors are taken to follow a t distribution on 8 df, and the outliers a Cauchy
+    distribution::
+
+        sum of log((1 - e) t8(u) + e Cauchy(u))
+
+    e is the share of the u beyond 3.5, and the Cauchy has their median and their median absolute
+    deviation. So rows that are rejected together cost less than scattered ones. That decides which
+    rows are the outliers in a level of a factor that is mostly bad.
     """
     scaled = scaled.clip(-constants.FARTHEST, constants.FARTHEST)
     outlying = np.abs(scaled) >= constants.OUTLYING
@@ -162,9 +192,10 @@ def log_likelihood(scaled: Array) -> Array:
 
 
 def free_rows(response: Array, p: int) -> int:
-    """Count the rows that bear on the scale.
+    """Count the rows whose residuals say something about the scale.
 
-    Any fit can pass through p rows, and a flat one through all that share a floor or a ceiling.
+    Any fit can pass exactly through p rows. A flat fit can pass through all the rows that share one
+    response, as at a floor or a ceiling. The larger of those numbers is taken from the rows.
     """
     ranked = np.sort(response)
     ends = np.flatnonzero(ranked[1:] - ranked[:-1] > 1e-15 * np.abs(ranked[1:]))

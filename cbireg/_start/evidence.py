@@ -1,4 +1,9 @@
-"""Test each separated group that a fit keeps against the other rows."""
+"""Decide whether the other rows contradict a separated group that a fit keeps.
+
+A group that lies far out in the regressors pulls the fit through itself, so its own residuals show
+nothing. The other rows can show it: if the group is wrong, their residuals follow the change that
+leaving it out would make. `GroupTester` tests that, and the functions before it are its statistics.
+"""
 
 from dataclasses import dataclass
 
@@ -19,15 +24,17 @@ from cbireg._start.separation import find_missing_codes
 
 
 def trend_statistic(scaled: Array, change: Array, p: int) -> Array:
-    """Return z for the slope of m scaled residuals on a change in fitted values (last axis).
+    """Return a z statistic for the regression of m scaled residuals on a change in fitted values.
 
-    With c the change and q the residuals about their median clipped at 1.345, both centred, and
-    e what c leaves of q::
+    Both arrays have the m rows on their last axis, and p is the number of coefficients. Let c be
+    the change, and q the residuals about their median, clipped at 1.345. Both are centred, and e is
+    the residual of q on c. Then::
 
         z = sum(q c) / sqrt((sum(q² c²) + sum(c²) sum(e²) / (m - p)) / 2)
 
-    That is the mean of the sandwich variance and the usual one. So z stays below sqrt(2k) where
-    k rows carry the change, and neither a few rows nor unequal variances can make it large.
+    The variance in the denominator is the mean of the sandwich estimate and the usual one. So z
+    stays below sqrt(2k) where k rows carry the change, and neither a few rows nor unequal variances
+    can make it large.
     """
     c = change - change.mean(axis=-1, keepdims=True)
     q = np.clip(scaled - median(scaled)[..., None], -HUBER_TUNING, HUBER_TUNING)
@@ -40,15 +47,20 @@ def trend_statistic(scaled: Array, change: Array, p: int) -> Array:
 def needed_evidence(threshold: float, in_favour: float, n: int, share: float) -> float:
     """Return the z that it takes to leave out a group: sqrt(threshold² + g² + n s² / 2).
 
-    g is the `trend_statistic` of the group's own rows ``in_favour`` of the fit, if it is positive,
-    and s the ``share`` of the n rows that would be lost.
+    g is ``in_favour`` if that is positive. It is the `trend_statistic` of the group's own rows,
+    which is large if they are strung out along the fit. s is the ``share`` of the n rows that would
+    be lost, so a larger group needs more evidence.
     """
     for_size = constants.GROUP_COST * n * max(share, 0) ** 2
     return float(np.sqrt(threshold**2 + max(in_favour, 0) ** 2 + for_size))
 
 
 def is_tight(scaled: Array) -> bool:
-    """Tell whether a group's scaled residuals vary much less than errors do, and not by chance."""
+    """Tell whether a group's scaled residuals vary much less than real errors do.
+
+    Their standard deviation must be below 0.6, and below 1 in a chi-square test at the 1% level.
+    Copied or invented rows look like that.
+    """
     count, variance = len(scaled), float(scaled.var())
     if count < 3 or not variance < constants.TIGHT_SPREAD**2:
         return False
@@ -56,13 +68,15 @@ def is_tight(scaled: Array) -> bool:
 
 
 def is_treatment(problem: Problem, rest: Mask) -> bool:
-    """Tell whether a large group holds the only third value of some regressors.
+    """Tell whether the rows outside ``rest`` look like one arm of a designed experiment.
 
-    Two values fix a slope but cannot show that it goes on, so the rest cannot check such a group.
-    A code in a 0/1 column looks alike, but is in few rows and one column.
+    That is so if they are many, and some regressors have only two values without them. Two values
+    fix a slope but cannot show whether the line goes on, so the other rows cannot check such a
+    group. A missing-value code in a 0/1 column looks similar, but it is in few rows and in one
+    column.
     """
     share = 1 - rest.mean()
-    if 2 * share <= constants.TREATMENT_SHARE:  # however many regressors it holds
+    if 2 * share <= constants.TREATMENT_SHARE:  # it is too small, whatever its regressors
         return False
     columns = np.hstack([problem.z, problem.d])
     reduced = has_three_values(columns) & ~has_three_values(columns[rest])
@@ -70,17 +84,22 @@ def is_treatment(problem: Problem, rest: Mask) -> bool:
 
 
 def within_range(x: Array, known: Array) -> Mask:
-    """Mark the rows of ``x`` that are no more remote than some row of the regressors ``known``."""
+    """Mark the rows whose leverage x'(K'K)^-1 x is at most that of a row of ``known`` K."""
     everything = np.ones(len(known))
     return leverages(known, everything, x) <= leverages(known, everything).max() * (1 + 1e-9)
 
 
 def credible_rows(x: Array, y: Array, ordinary: Mask) -> Mask:
-    """Mark all rows but those with a code in x: a value far beyond the next, and y not so.
+    """Mark the rows whose regressors could be measurements, and are not codes such as 1e9.
 
-    Even if the other rows cannot fix the slope, a true value so far out would show in y. With e the
-    last max(|x|) before a jump of 3,000 times, a row is credible if its own is at most 3,000 e r,
-    where r is its |y| over the largest ordinary one, and at least 1.
+    ``x`` is (n, p) and ``y`` is (q, n), both standardized. Let a row's length be its largest |x|.
+    Among the lengths beyond those of the ``ordinary`` rows, let e be the last before a jump by a
+    factor of 3,000. Without such a jump, every row is credible. With one, a row is credible if::
+
+        length <= 3,000 e r
+
+    r is the row's |y| over the largest ordinary |y|, held between 1 and 3,000. It is there because
+    a true value so far out would show in the response.
     """
     lengths = np.abs(x).max(axis=1)
     tail = np.sort(lengths[lengths >= lengths[ordinary].max()])
@@ -94,27 +113,28 @@ def credible_rows(x: Array, y: Array, ordinary: Mask) -> Mask:
 
 @dataclass(frozen=True)
 class SeparatedGroup:
-    """Rows that stand apart from the others."""
+    """Rows that stand apart from the others, and so may have to be tested."""
 
     rows: Mask
-    coded: bool = False  # whether they repeat a far value of one regressor
+    coded: bool = False  # whether they share a missing-value code
 
 
 @dataclass(frozen=True)
 class GroupTest:
-    """The evidence against an influential group."""
+    """The outcome of testing one group against the other rows."""
 
     rows: Mask  # the whole group
     without: Fits  # the fit to the other rows
     strength: float  # the statistic over what is needed: above 1, the group is contradicted
-    to_bar: Mask  # if the group has a lowered threshold, its rows that get no trial in activation
+    to_bar: Mask  # the rows to bar if the group is left out, when its threshold was lowered
 
 
 class GroupTester:
-    """Tests the groups of one problem. The ``candidates`` are starts for the fits without them.
+    """Tests the separated groups of one problem, for any fit that is given to `test`.
 
-    The groups are each code, the separated groups that pull hardest, and all of those as one. The
-    core is the smallest pool: the rows in no separated group.
+    The groups are the rows of each missing-value code, the few separated groups that pull least
+    squares hardest, and all the separated rows as one group. The ``candidates`` serve as starts for
+    the fits without a group.
     """
 
     def __init__(self, problem: Problem, candidates: Fits, pools: Mask, separated: Mask) -> None:
@@ -131,7 +151,7 @@ class GroupTester:
         ]
 
     def test(self, fit: Fits, barred: Mask) -> list[GroupTest]:
-        """Test each influential group that the fit keeps. No fit may use the ``barred`` rows."""
+        """Test each group that a fit keeps and depends on. No refit may use the ``barred`` rows."""
         usable = self._pools[0] & ~barred
         return [
             self._test(fit, self._refit(fit, usable & ~group.rows), group, remote)
@@ -139,7 +159,11 @@ class GroupTester:
         ]
 
     def _influential(self, fit: Fits) -> list[tuple[SeparatedGroup, bool]]:
-        """Return each influential group that the fit keeps, once, and whether it is remote."""
+        """Return the groups that the fit keeps and depends on, each with whether it is remote.
+
+        `Move.influential` and `Move.remote` define those. Groups whose kept rows are the same count
+        once.
+        """
         kept, distinct = fit.weights[0] > 0, dict[bytes, SeparatedGroup]()
         for group in self.groups:
             if (kept & group.rows).any() and np.sum(kept & ~group.rows) > self._problem.p + 1:
@@ -151,7 +175,10 @@ class GroupTester:
         return [(group, move.remote) for group, move in found if move.influential]
 
     def _refit(self, fit: Fits, pool: Mask) -> Fits:
-        """Fit a pool from the fit and from the best candidate there, and keep the better."""
+        """Fit a pool of rows from two starts, and return the fit of lower cost.
+
+        The starts are the given fit, and the candidate whose cost on that pool is lowest.
+        """
         problem, candidates = self._problem, self._candidates
         best = candidates.take(int(candidate_costs(problem, candidates, pool).argmin()))
         if (self._pools == pool).all(axis=1).any() and not best.weights[0, ~pool].any():
@@ -161,10 +188,11 @@ class GroupTester:
         return refits.take(int(candidate_costs(problem, refits, pool).argmin()))
 
     def _test(self, fit: Fits, without: Fits, group: SeparatedGroup, remote: bool) -> GroupTest:
-        """Ask whether the other rows' residuals follow the change that dropping the group makes.
+        """Weigh the evidence against a group, given the ``fit`` with it and the fit ``without`` it.
 
-        If they do, the group was pulling the fit away from them. Their `trend_statistic` must
-        exceed the `needed_evidence`.
+        If the group pulls the fit away from the other rows, their residuals follow the change in
+        fitted values between the two fits. Their `trend_statistic` measures that, and the strength
+        of the test is its ratio to the `needed_evidence`.
         """
         problem = self._problem
         kept, kept_without = fit.weights[0] > 0, without.weights[0] > 0
@@ -181,21 +209,30 @@ class GroupTester:
         threshold = min(threshold, constants.SURE_CORRELATION * np.sqrt(others.sum()))
         change = problem.x @ (without.coefs - fit.coefs)[0, 0]
         against = trend_statistic(fit.scaled[0, others], change[others], problem.p)
-        in_favour = 0.0  # a code hides a regressor, so its rows follow the slopes by accident
+        in_favour = 0.0  # the rows of a missing-value code can follow the fit only by accident
         if not group.coded:
             in_favour = float(trend_statistic(without.scaled[0, members], -change[members], 1))
         needed = needed_evidence(threshold, in_favour, problem.n, kept.mean() - kept_without.mean())
         return GroupTest(group.rows, without, float(against / needed), to_bar)
 
     def _is_exempt(self, members: Mask, without: Fits, remote: bool) -> bool:
-        """Tell whether a group is near the others' fit, a treatment, or needed by a coefficient."""
+        """Tell whether a group is kept without a test.
+
+        It is kept if it is neither remote nor far from the other rows' fit, if it looks like one
+        arm of an experiment, or if some coefficient cannot be estimated without it.
+        """
         outlying = median(np.abs(without.scaled[0, members])) > BISQUARE_TUNING
         if not (outlying or remote) or is_treatment(self._problem, ~members):
             return True
         return bool((missing_rank(self._problem.x, without.weights[0] > 0) & members).any())
 
     def _threshold(self, fit: Fits, without: Fits, group: SeparatedGroup) -> float:
-        """Return how many standard errors of evidence it takes to leave out this kind of group."""
+        """Return the threshold of `needed_evidence` for a group.
+
+        Most separated groups in real tables are sound, so the usual threshold is high. It is lower
+        for a group that is suspect in itself: a missing-value code, a tight group, or one that
+        makes the fit reject another group.
+        """
         kept = fit.weights[0] > 0
         members = kept & group.rows
         if members.mean() > constants.MOST_SUSPECT_SHARE:
@@ -209,7 +246,12 @@ class GroupTester:
         return constants.GROUP_EVIDENCE
 
     def _excludes_another(self, members: Mask, others: Mask, regained: Mask) -> bool:
-        """Tell whether dropping a group brings back several separated rows, all farther out."""
+        """Tell whether a group makes the fit reject another, which lies still farther out.
+
+        ``regained`` are the rows that get weight once the group's ``members`` are left out. At
+        least two of them must be separated, and all of those must have more leverage than any
+        member.
+        """
         regained = regained & ~self._core
         if np.count_nonzero(regained) < 2:
             return False
@@ -218,12 +260,19 @@ class GroupTester:
 
 
 def _has_residual(problem: Problem, fit: Fits) -> Mask:
-    """Mark all rows but those that alone fix a coefficient, whose change would swamp the rest."""
+    """Mark the rows whose hat value in a fit is below 0.95.
+
+    A row that fixes a coefficient almost alone has no residual to speak of. Its fitted value
+    changes so much in a refit that it would swamp the other rows in the `trend_statistic`.
+    """
     return fit.weights[0] * leverages(problem.x, fit.weights[0]) < constants.MOST_HAT_VALUE
 
 
 def _alike(without: Fits, members: Mask) -> Mask:
-    """Mark the rows as far off a fit as most members are. A sound row may share their gap."""
+    """Mark the rows whose residuals from a fit are like those of most of a group's ``members``.
+
+    A sound row may lie beyond the same gap as a bad group, and must not be barred with it.
+    """
     scaled = without.scaled[0]
     spread = max(float(mad(scaled[members])), 1)
     return np.abs(scaled - median(scaled[members])) <= BISQUARE_TUNING * spread

@@ -1,4 +1,8 @@
-"""Recognize data in which most rows lie exactly on one plane."""
+"""Recognize data in which most rows lie exactly on one plane.
+
+Every robust scale is then zero, so no residual can be standardized. The methods report that plane
+as the fit, and the rows off it as outliers.
+"""
 
 from dataclasses import dataclass
 
@@ -62,7 +66,7 @@ def exact_fit(problem: Problem) -> ExactFit | None:
 
 
 def _plane_near(start: Start, sample: Problem, share: float) -> Array | None:
-    """Refit the rows nearest the start; return the plane if about this share then lies on it."""
+    """Return the plane through the rows nearest the start, if about this ``share`` lie on it."""
     count = max(int(constants.EXACT_FIT_SHARE * sample.n * share), min(sample.p + 1, sample.n))
     coefs = start.coefs
     for _ in range(_STEPS):
@@ -75,6 +79,7 @@ def _plane_near(start: Start, sample: Problem, share: float) -> Array | None:
 
 
 def _common_exact_fit(problem: Problem) -> ExactFit | None:
+    """Return the exact fit to several responses, if most rows lie on the planes of all of them."""
     coefs, common = [], np.ones(problem.n, dtype=bool)
     for response in range(len(problem.y)):
         fit = exact_fit(problem.response(response))
@@ -86,6 +91,7 @@ def _common_exact_fit(problem: Problem) -> ExactFit | None:
 
 
 def _refit(problem: Problem, rows: Mask, start: Array) -> ExactFit:
+    """Fit a plane to rows that are believed to lie on one, and mark all the rows that do."""
     x, y = problem.x, problem.y
     rows = make_estimable(x, rows, np.abs(y - start @ x.T)[0])
     coefs = wls(x, y, rows * bounded_weights(x))

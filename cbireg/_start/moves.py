@@ -1,4 +1,7 @@
-"""How far a fit moves without some of its rows, to one step of weighted least squares."""
+"""How far a fit would move without some of its rows, to one step of weighted least squares.
+
+This is far cheaper than a refit, so it screens the groups that are worth testing.
+"""
 
 from dataclasses import dataclass
 
@@ -10,41 +13,48 @@ from cbireg._core.linalg import gram, inverse_root
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask, Rows
 
-_LEAST_LEFT = 1e-12  # of the information: less is lost to rounding
+_LEAST_LEFT = 1e-12  # A smaller share of the information is rounding error.
 
 
 @dataclass(frozen=True)
 class Move:
-    """A change in the coefficients, in coordinates where their covariance was the identity.
+    """What leaving out some rows does to the coefficients and to their covariance.
 
-    For the rows' regressors Z, weights W and scaled residuals u, ``cov`` = (I - Z'WZ)^-1 is the
-    covariance without them, and ``shift`` = -cov Z'Wu.
+    The coordinates are those in which the whole fit's covariance is the identity, so a length of 1
+    is one standard error. For the rows' regressors Z (m, p) in those coordinates, their weights W
+    and their scaled residuals u, the deletion formulas of least squares give::
+
+        cov = (I - Z'WZ)^-1,    shift = -cov Z'Wu
     """
 
     shift: Array  # (p,)
     cov: Array  # (p, p)
     inflation: float  # the largest ratio of standard errors, over all combinations of coefficients
     share: float  # of the fit's weight that the rows hold
-    unchecked: bool  # whether the other rows can predict none of these
+    unchecked: bool  # whether the other rows predict each of these too vaguely to check it
 
     @property
     def remote(self) -> bool:
-        """Whether the rows are far from the others: inflation² > 1 + 81 s (1 - s).
+        """Whether the rows' regressors are far from the others': inflation² > 1 + 81 s (1 - s).
 
-        Rows with a small share s, at d standard deviations, have inflation² = 1 + s d². So that is
-        a distance of 9 for a few rows, and somewhat less for many.
+        Rows that hold a small share s of the weight, at d standard deviations from the others, have
+        inflation² = 1 + s d². So the rule asks for a distance of 9 from a few rows, and for
+        somewhat less from many.
         """
         return self.inflation**2 > 1 + self.share * (1 - self.share) * constants.REMOTE**2
 
     @property
     def influential(self) -> bool:
-        """Whether some 95% interval could reach far from the fit: |shift| + 2 inflation > 4."""
+        """Whether the fit depends on the rows: |shift| + 2 inflation > 4.
+
+        Without them, some 95% interval could then end over four standard errors from the fit.
+        """
         reach = np.linalg.norm(self.shift) + constants.HALF_WIDTH * self.inflation
         return bool(reach > constants.INFLUENTIAL_REACH)
 
 
 class Moves:
-    """The moves of one fit."""
+    """Computes the `Move` of one fit for any set of its rows."""
 
     def __init__(self, problem: Problem, fit: Fits) -> None:
         self._problem, self._fit, self._weights = problem, fit, fit.weights[0] * problem.cases
@@ -65,10 +75,16 @@ class Moves:
         return Move(shift, cov, float(left[0] ** -0.5), float(share), bool(unchecked))
 
     def _lost_with_effects(self, rows: Mask | Rows, columns: Array) -> Array | float:
-        """Return the further cross products that go as the largest absorbed factor is refitted.
+        """Return the information that is lost, beyond the rows' own, beside an absorbed factor.
 
-        That is the sum over levels of t t' / m, for the rows' weighted totals t and the weight m
-        that the level has left. Without it, the rest of a level would seem to hold the leverage.
+        ``columns`` are the m rows' whitened regressors and scaled residuals, of shape (m, p + 1).
+        Once the rows are gone, the effects of the largest factor are fitted again, which takes a
+        further::
+
+            sum over levels of t t' / w
+
+        from the cross products. t is the weighted total of the columns over the level's rows that
+        go, and w is the weight that the level has left.
         """
         if (effects := self._problem.effects) is None:
             return 0.0
@@ -81,16 +97,17 @@ class Moves:
         return totals / masses[masses > 0] @ totals.T
 
     def by_coefficient(self, move: Move) -> tuple[Array, Array]:
-        """Return each user's coefficient's move and new standard error, over its old one."""
+        """Return each coefficient's absolute move and new standard error, over its old error."""
         axes = self._problem.user_directions(self._root.T)
         axes /= np.linalg.norm(axes, axis=0)
         return np.abs(move.shift @ axes), np.sqrt(np.sum(axes * (move.cov @ axes), axis=0))
 
 
 def differ(problem: Problem, fit: Fits, other: Fits) -> bool:
-    """Tell whether some combination of coefficients differs by three of the fit's errors.
+    """Tell whether two fits differ by over three standard errors in some linear combination.
 
-    That is sum(w d²) > 9 sigma², for the fit's weights w and the change d in its fitted values.
+    That is sum(w d²) > 9 sigma², where w and sigma are the first fit's weights and scale, and d is
+    the difference in fitted values.
     """
     kept = fit.weights[0] > 0
     change = problem.x[kept] @ (other.coefs - fit.coefs)[0, 0] / fit.scale[0, 0]

@@ -1,9 +1,10 @@
 """Find groups of rows that stand apart from the rest, and values that are codes for "missing".
 
-A tight group lowers any determinant or residual scale that includes it, so those criteria
-embrace it. In whitened coordinates, though, it makes some projection bimodal. Peña and
-Prieto (2001) look for that projection by kurtosis. Two-means, started in part from the most
-skewed directions, finds it more often: the kurtosis of a 20% to 30% group is near normal.
+A tight group of outliers lowers any determinant or residual scale that includes it, so the MCD and
+LTS tend to keep it. In whitened coordinates, though, it makes some projection of the data bimodal.
+Peña and Prieto (2001) look for that projection by its kurtosis. Here two-means clustering does so,
+started in part from the most skewed directions. It succeeds more often, since a group of 20% to 30%
+of the rows leaves the kurtosis near that of the normal.
 """
 
 from typing import NamedTuple
@@ -26,19 +27,24 @@ from cbireg._start.candidates import within_levels
 
 _SPLIT_STEPS, _MOST_SKEW_STEPS = 5, 100
 
-_SAME = 1e-10  # relative: undoing a rotation leaves rounding error
+# Values this close, relative to their range, are equal. Undoing a rotation leaves rounding error.
+_SAME = 1e-10
 
 
 def nested_pools(problem: Problem, keep: int) -> Mask:
-    """Return all rows; all but the group that pulls hardest; and all but every group.
+    """Return masks of all rows, all but the group that pulls hardest, and all but every group.
 
-    Pools that coincide are given once. Each has ``keep`` rows, and determines every coefficient.
+    Pools that coincide are given once, so the result has one to three rows. Each pool has at least
+    ``keep`` rows, and determines every coefficient.
     """
     return separate(problem, keep)[0]
 
 
 def separate(problem: Problem, keep: int) -> tuple[Mask, Mask]:
-    """Return the `nested_pools`, and every group found, the one that pulls hardest first."""
+    """Return the `nested_pools`, and a mask for every separated group that was found.
+
+    The groups are in order of how hard they pull least squares; see `_without_each_group`.
+    """
     pools, groups = [np.ones(problem.n, dtype=bool)], []
     for _ in range(constants.SEPARATION_ROUNDS):
         rows = np.flatnonzero(pools[-1])
@@ -56,8 +62,8 @@ def separate(problem: Problem, keep: int) -> tuple[Mask, Mask]:
                     left &= rest | needed
                     pools.append(pools[-1].copy())
                     pools[-1][rows] = left
-        # A wild row flattens all else in the whitening. Other groups hide little, and to go on
-        # would only peel the rest.
+        # A wild value dominates the covariance matrix and hides other groups, so the search is
+        # repeated without it. After ordinary groups, another round would only peel off sound rows.
         magnitudes = np.abs(np.vstack([part.x.T, part.y])).max(axis=0)
         if magnitudes.max() <= constants.FLATTENING * magnitudes[left].max():
             break
@@ -65,13 +71,14 @@ def separate(problem: Problem, keep: int) -> tuple[Mask, Mask]:
 
 
 def _without_each_group(problem: Problem, inner: Array | None, keep: int) -> Mask:
-    """Return what is left without each separated group, the one that pulls hardest first.
+    """Return a mask of the other rows for each separated group, in order of the group's pull.
 
-    Levels that differ in the regressors hide a group within them, so the rows are also seen
-    ``inner``, within levels. There a level that is mostly bad shows its good rows as the group.
+    The pull of a group of g rows is log(S1 / S0) / sqrt(g). S1 and S0 are the other rows' sums of
+    squared residuals, from least squares with the group and without it.
 
-    The pull of a group of g rows is log(S1 / S0) / sqrt(g), where S1 and S0 are the other rows'
-    sums of squared residuals from least squares with the group and without it.
+    The levels of a factor may differ so much that they hide a group. So with a factor, ``inner``,
+    the result of `within_levels`, is searched too. A group found only there is less sure, because
+    in a level that is mostly bad it is the good rows that stand apart.
     """
     x, y = problem.x, problem.y
     resid = y if inner is None else y - wls(x, y, np.ones(problem.n)) @ x.T
@@ -88,23 +95,25 @@ def _without_each_group(problem: Problem, inner: Array | None, keep: int) -> Mas
     coefs = wls_stack(x, y, np.concatenate([rests, np.ones((1, problem.n))]))
     squares = np.square(y - times(coefs, x.T))
     without, with_ = (np.einsum("sqn,sn->sq", s, rests) for s in (squares[:-1], squares[-1:]))
-    # Per root of its size, or a bad group joined to a good one would outrank the bad one alone.
+    # Without the root of its size, a bad group joined to a good one would outrank the bad one.
     pull = np.log(with_ / without).sum(axis=1) / np.sqrt((~rests).sum(axis=1))
     pull[plain:] *= constants.WITHIN_DISCOUNT
     return rests[np.argsort(-pull, kind="stable")]
 
 
 def _groups(columns: Array, keep: int) -> list[Mask]:
-    """Return the groups that some projection of these columns shows."""
+    """Return a mask for each group that some projection of (k, n) columns shows."""
     mean, cov = moments(columns.T, np.ones(columns.shape[1], dtype=bool))
     white = (columns.T - mean) @ whitener(cov)
     return _beyond_gaps(_pursue(white), white.shape[1], keep) if white.size else []
 
 
 def _pursue(white: Array) -> Array:
-    """Run two-means on whitened rows from many starts; return the projections that it ends on.
+    """Run two-means on (n, k) whitened rows from s starts, and return the (s, n) projections.
 
-    A start is one cluster's centre and size. The result has a row for each start.
+    A start is the centre c and the size m of one cluster. The rows have mean zero, so the other
+    centre is -c m / (n - m). Each step assigns every row to the nearer centre, and renews c and m.
+    The projection is on the last c.
     """
     n = len(white)
     rows = white[spread_rows(n, constants.DIRECTIONS)]
@@ -127,9 +136,14 @@ def _pursue(white: Array) -> Array:
 
 
 def _most_skewed(white: Array, directions: Array) -> Array:
-    """Turn each direction toward a maximum of skewness, by Newton steps.
+    """Turn each of (s, k) directions toward a local maximum of the projection's skewness.
 
-    The scores are clipped, or single far rows would attract every direction.
+    With the whitened rows z and their projections t = z'a on a unit direction a, a step is::
+
+        a <- sum(z t²) - 2 sum(t) a
+
+    That is the fixed-point step of FastICA (Hyvärinen, 1999) for the third moment. t is clipped at
+    2, or single far rows would attract every direction, and the second sum skips the clipped rows.
     """
     for _ in range(min(white.shape[1] + 1, _MOST_SKEW_STEPS)):
         directions = _unit(directions)
@@ -151,12 +165,16 @@ def _unit(vectors: Array) -> Array:
 
 
 def _beyond_gaps(projections: Array, width: int, keep: int) -> list[Mask]:
-    """Take each projection's rows outward from its median; return those beyond the first wide gap.
+    """Return a mask of the rows beyond the first wide gap, for each of (s, n) projections with one.
 
-    Let the m >= ``keep`` inner rows have standard deviation s, and let the next row lie d s from
-    their mean, in k = ``width`` dimensions. It must lie 1.5 s farther out than the last, and have::
+    The rows are taken in order of distance from the projection's median. Let the m >= ``keep``
+    inner rows have standard deviation s, and let the next row lie d s from their mean. There is a
+    gap before that row if it lies 1.5 s farther out than the last one, and if::
 
         (d - sqrt(k / (n - m))) / (1 + 3 k / (m - k)) > 4
+
+    k is ``width``, the number of dimensions that were searched. Both terms in k allow for the best
+    of many projections showing a gap by chance.
     """
     n = projections.shape[1]
     offsets = projections - np.partition(projections, n // 2, axis=1)[:, n // 2, None]
@@ -181,16 +199,18 @@ def _beyond_gaps(projections: Array, width: int, keep: int) -> list[Mask]:
 
 
 class MissingCode(NamedTuple):
-    """The rows that repeat a far value in one column."""
+    """A far value that several rows repeat in one column, such as 99 or -1 for "missing"."""
 
     column: int
     rows: Mask
 
 
 def find_missing_codes(columns: Array, response: Array) -> list[MissingCode]:
-    """Return each repeated extreme that lies beyond a gap, beside ordinary responses.
+    """Return the values in (n, k) regressors that look like codes for a missing value.
 
-    A true value that far out would show in the response, unless the regressor had no effect.
+    Such a value is a column's least or greatest, is in at least two rows but in under half, and
+    lies beyond a gap. Its rows must also have ordinary responses, since a true value that far out
+    would show in the response, unless the regressor had no effect.
     """
     codes = []
     for column, values in enumerate(columns.T):
@@ -209,7 +229,11 @@ def find_missing_codes(columns: Array, response: Array) -> list[MissingCode]:
 
 
 def _beyond_a_gap(distances: Array) -> bool:
-    """Tell whether a value stands apart, given the other rows' distances from it."""
+    """Tell whether a value stands apart from a column's others, given their distances from it.
+
+    The nearest must be over 4 of their standard deviations away. One is enough if the gap is also 5
+    times the widest spacing among them.
+    """
     gap, spread = distances.min(), distances.std()
     if gap > constants.CODE_DISTANCE * spread:
         return True
@@ -219,5 +243,5 @@ def _beyond_a_gap(distances: Array) -> bool:
 
 
 def _varies(values: Array) -> bool:
-    """Tell whether the other rows leave a slope to fit, as those of a dummy do not."""
+    """Tell whether the other values differ. If not, the column is a dummy and has no code."""
     return bool(np.ptp(values) > _SAME * np.abs(values).max())

@@ -1,4 +1,4 @@
-"""A high-breakdown first fit, and the rows that can be trusted to describe the trend."""
+"""Make the robust start: choose among the candidate fits, and leave out contradicted groups."""
 
 from dataclasses import dataclass, replace
 
@@ -17,38 +17,43 @@ from cbireg._start.separation import separate
 
 @dataclass(frozen=True)
 class Choice:
-    """A fit, with the tests of the influential groups that it keeps."""
+    """One possible outcome of the start: a fit, with the tests of the groups that it keeps."""
 
     fit: Fits
-    barred: Mask  # the groups left out on a lowered threshold, which activation would let back in
-    regained: Mask  # rows that came back once a group was left out
+    barred: Mask  # the rows left out on a lowered threshold; activation must not offer them back
+    regained: Mask  # the rows that the candidate rejected, but that this fit keeps
     tests: list[GroupTest]
 
     @property
     def strength(self) -> float:
-        """The strongest evidence against one of its groups."""
+        """The strongest evidence against one of its groups. Above 1, that group is left out."""
         return max((test.strength for test in self.tests), default=0.0)
 
 
 def choose(
     problem: Problem, candidates: Fits, tester: GroupTester, margins: tuple[float, float]
 ) -> tuple[Choice, list[Choice]]:
-    """Take the candidate of lowest score, and leave out the groups that other rows contradict.
+    """Take the candidate of lowest cost, and leave out the groups that the other rows contradict.
 
-    Also return the runners-up: fits that differ, and lost by less than the ``margins``, which are
-    for the score and for the evidence against a group.
+    Also return the runners-up, which are different fits that lost narrowly. ``margins`` says what
+    is narrow. Its first number is a difference in cost, in units of sqrt(n). Its second is the
+    evidence against a group, as a multiple of what is needed to leave that group out.
     """
     cost_margin, evidence_margin = margins
     first, *close = _best_distinct(problem, candidates, cost_margin)
     *earlier, best = _drop_contradicted(tester, first)
-    # A runner-up keeps a group that was only just contradicted, or had nearly the best score.
+    # A runner-up keeps a group that was only just contradicted, or had nearly the lowest cost.
     others = [choice for choice in reversed(earlier) if choice.strength <= evidence_margin]
     others += [_drop_contradicted(tester, fit)[-1] for fit in close]
     return best, [other for other in others if differ(problem, best.fit, other.fit)]
 
 
 def _best_distinct(problem: Problem, candidates: Fits, margin: float) -> list[Fits]:
-    """Return the best candidate, then those within ``margin`` sqrt(n) of it that are new fits."""
+    """Return the candidate of lowest cost, and then the others that are close and yet distinct.
+
+    A candidate is close if its cost is within ``margin`` sqrt(n) of the lowest. Several starts
+    often lead to the same fit, so it is listed only if it differs from every better one.
+    """
     costs = candidate_costs(problem, candidates)
     best, *others = np.argsort(costs, kind="stable")
     distinct = [candidates.take(best)]
@@ -61,7 +66,10 @@ def _best_distinct(problem: Problem, candidates: Fits, margin: float) -> list[Fi
 
 
 def _drop_contradicted(tester: GroupTester, fit: Fits) -> list[Choice]:
-    """Drop the most contradicted group while there is one; return every stage."""
+    """Leave out the most contradicted group and refit, until no group is contradicted.
+
+    Return the fit at each stage, so that the last is the result.
+    """
     barred = np.zeros(fit.weights.shape[1], dtype=bool)
     stages = [Choice(fit, barred, barred, tester.test(fit, barred))]
     # Two groups that exclude each other could take turns for ever.
@@ -75,31 +83,35 @@ def _drop_contradicted(tester: GroupTester, fit: Fits) -> list[Choice]:
 
 @dataclass(frozen=True)
 class Start:
-    """The first fit. Its masks are of ``rows``, which are all the rows unless n is large."""
+    """The robust start. Its masks refer to ``rows``, which are all the rows unless n is large."""
 
-    rows: Rows
+    rows: Rows  # positions in the problem
     coefs: Array  # (1, p)
     scale: float  # of the rows near the fit
     trusted: Mask  # the rows that the fit rests on
     barred: Mask  # the rows that activation may not let in
     groups: list[Mask]  # every separated group
-    influential: list[Mask]  # those that are kept, and move the fit
+    influential: list[Mask]  # the groups that are kept, and on which the fit depends
     runners_up: tuple["Start", ...] = ()  # other starts that nearly won
 
     def within(self, rows: Rows) -> "Start":
-        """Return this start, made on some ``rows`` of a problem, as one of that problem."""
+        """Renumber a start that was made on some ``rows`` of a problem, to refer to all of it."""
         runners_up = tuple(other.within(rows) for other in self.runners_up)
         return replace(self, rows=rows[self.rows], runners_up=runners_up)
 
 
 def sample_size(p: int) -> int:
-    """Return how many rows are clustered, and searched at first."""
+    """Return how many rows of a large table the start searches first, and CBI clusters."""
     return max(constants.SAMPLE_ROWS, constants.ROWS_PER_COLUMN * p)
 
 
 @per_problem
 def robust_start(problem: Problem) -> Start:
-    """Make the start on a sample, and on ever larger ones while more rows could change it."""
+    """Return the robust start of a problem with one response.
+
+    A large table is searched on a sample. If the sample leaves the choice in doubt, because there
+    is a runner-up or a group that decides a coefficient, the search is repeated on a larger one.
+    """
     count = sample_size(problem.p)
     most = min(constants.MOST_SAMPLE_ROWS, constants.MOST_SAMPLE_CELLS // problem.p)
     while 2 * count < problem.n and count < most:
@@ -113,7 +125,7 @@ def robust_start(problem: Problem) -> Start:
 
 
 def _start_on(problem: Problem, rows: Rows, margins: tuple[float, float]) -> Start:
-    """Fit from several starts, with the separated groups and without, and choose one fit."""
+    """Make the start on some rows of a problem. ``margins`` are as in `choose`."""
     sample = problem.take(rows).without_case_weights()
     pools, groups = separate(sample, sample.h)
     separated = ~pools[-1]

@@ -1,7 +1,9 @@
 """Least squares beside absorbed factors: the columns [X, D], and x with the effects taken out.
 
-It has the same slopes and residuals, so the clusters, the covariances and the reports work on it
-unchanged.
+The coefficients of [X, D] are the slopes followed by the effects. By the Frisch-Waugh-Lovell
+theorem, taking the effects out of x and y at a fit's weights leaves a plain problem with the same
+slopes and residuals. `within` makes that problem, so that the clusters, the covariances and the
+reports need know nothing of the effects.
 """
 
 from collections.abc import Callable
@@ -26,8 +28,9 @@ from cbireg._core.problem import Problem, per_problem
 from cbireg._core.types import Array, Mask
 
 _REFINEMENTS = 2
-ROUNDING = 1e-8  # of a column's spread
-_SAME_WEIGHTS = 0.02  # mean change within which the slopes' information is used again
+ROUNDING = 1e-8  # What the effects leave of a scaled column is rounding error if it is below this.
+# X is not regressed on the dummies again while the weights' mean change is below this.
+_SAME_WEIGHTS = 0.02
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,15 @@ class Absorbing:
         return np.append(values[0, 0] @ self._x, self._effects.totals(values[0, 0]))[None, None]
 
     def solver(self, weights: Array) -> Callable[[Array], Array]:
-        """Return the map from scores to a step. Only its part for the effects need be current."""
+        """Return the map from the scores [u, t] = [X, D]'Wr to a step in the slopes and effects.
+
+        With P the effects in the columns of X, and X~ what is left of X without them, the step is::
+
+            slopes = (X~'WX~)^-1 (u - P t),    effects = (D'WD)^- t - P' slopes
+
+        P and X~ are costly, and are renewed only when the weights have changed much. That slows the
+        iteration a little, and does not change its solution.
+        """
         equations, weights = NormalEquations(self._effects, weights[0]), weights[0]
         if self._known is None or np.abs(weights - self._known[0]).mean() > _SAME_WEIGHTS:
             parts, inner = inner_columns(equations, self._x)
@@ -86,7 +97,7 @@ class Absorbing:
 
 
 def inner_columns(equations: NormalEquations, x: Array) -> tuple[Array, Array]:
-    """Return the effects in each column of x, and what is left, with its rounding error made 0."""
+    """Regress (n, p) ``x`` on the dummies. Return the (p, levels) effects and (p, n) residuals."""
     parts, inner = equations.project(x.T, refinements=1)  # enough, as rough effects are out
     inner[np.abs(inner) < ROUNDING] = 0
     return parts, inner
@@ -120,12 +131,18 @@ def least_squares(problem: Problem, y: Array, weights: Array, start: Array | Non
 
 
 def tolerance(problem: Problem, usual: float = 1e-9) -> float:
-    """Widen a tolerance in standard errors, which many effects would share between them."""
+    """Return the tolerance for `irls`, which is wider beside absorbed factors in a large table.
+
+    A step is measured over all the parameters together, and thousands of effects add up.
+    """
     return usual if problem.effects is None else max(usual, min(1e-10 * problem.n**1.5, 0.1))
 
 
 def within(problem: Problem, weights: Array, fit: tuple[Array, Array] | None = None) -> Problem:
-    """Take out the effects of least squares, or in y keep a ``fit``'s slopes and residuals."""
+    """Return the problem with the absorbed effects taken out of x and y, at the given weights.
+
+    If a ``fit`` is given, as slopes and residuals, y is rebuilt so that it has exactly those.
+    """
     effects = problem.effects
     if effects is None:
         return problem

@@ -15,9 +15,10 @@ from cbireg._core.psi import far_rows
 from cbireg._core.standardize import CLIP
 from cbireg._core.types import Array, Mask
 
-_DORMANT_ROOT = 1e-4  # of a weight, so that a dormant row decides only what no other row does
+# A dormant row has the square of this as its weight, so it decides only what no other row does.
+_DORMANT_ROOT = 1e-4
 _CANCELLED = 1e13
-_REMOTE = 1e9  # scales; a weight function that is 0 here rejects rows outright
+_REMOTE = 1e9  # A weight function that is 0 at this many scales rejects rows outright.
 
 
 @dataclass(frozen=True)

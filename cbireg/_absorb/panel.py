@@ -30,11 +30,14 @@ from cbireg._core.standardize import (
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._start.separation import find_missing_codes
 
-EXACT = 1e-11  # of the response's spread in a `Problem`: a scale this small is rounding error
-_LEAST_SPREAD = 1e-4  # of the response's size, which keeps its rounding error below `EXACT`
-_REDUNDANT = 1e-6  # of a column, once the effects are out
+EXACT = 1e-11  # In a `Problem`, a scale this small is rounding error, and so means an exact fit.
+# The response's spread is at least this share of its size, to keep its rounding below `EXACT`.
+_LEAST_SPREAD = 1e-4
+# A column is redundant if the effects and other columns leave only this share of it.
+_REDUNDANT = 1e-6
 
-_SCALE_DF = 30  # with fewer, the scale needs the residuals of idle levels too
+# With fewer residual df than this, the scale needs the residuals of the idle levels too.
+_SCALE_DF = 30
 _FEWEST_DF = 2
 
 
@@ -142,9 +145,10 @@ class Idle:
 
 
 def idle_levels(panel: Panel, *, noisy: bool) -> Idle:
-    """Find the levels in which x is constant, and y is too, as in a level of one row.
+    """Find the levels that say nothing of the slopes, because no regressor varies within them.
 
-    If ``noisy``, y may vary where the level's rows share their other levels as well. Setting one
+    Such a level is idle if y is constant in it too, as in a level of one row. With ``noisy``, it is
+    also idle if y varies but its rows share their levels of all the other factors. Setting one
     level aside can leave another idle, so the search is repeated.
     """
     codes, n = panel.effects.codes, len(panel.exog)
@@ -164,7 +168,11 @@ def idle_levels(panel: Panel, *, noisy: bool) -> Idle:
 
 
 def informative_problem(panel: Panel) -> tuple[Problem, Idle] | None:
-    """Return the problem without the idle levels, if there are some and the rest can be fitted."""
+    """Return the problem without the idle levels, or None if there are none to set aside.
+
+    The residuals of the noisy idle levels do tell of the scale. So those levels stay in if the
+    other rows have few degrees of freedom, and all stay in if the other rows cannot be fitted.
+    """
     for noisy, least in ((True, _SCALE_DF), (False, _FEWEST_DF)):
         idle = idle_levels(panel, noisy=noisy)
         rows = np.flatnonzero(~idle.rows)

@@ -26,13 +26,15 @@ Solve = Callable[[Array], Array]  # works on each row of a stack
 _FEW_LEVELS = 300  # S is then solved as a dense matrix
 _DENSE_CELLS_PER_ROW = 4
 _MOST_FILL = 3
-_RIDGE = 1e-12  # of a level's weight: S is singular, as the factors share a constant
-_NULL = 1e-10  # of a level's weight: a smaller pivot is rounding error
+# S is singular, as the factors share a constant, so this is added to its scaled diagonal.
+_RIDGE = 1e-12
+_NULL = 1e-10  # A smaller pivot of the scaled S is rounding error.
 _TOL = 1e-10
 _REFINEMENTS = 2
 
 _BLOCK_CELLS = 1 << 22
-_UNDETERMINED = 1e-4  # a sum that the rows leave open takes a value near 1 in `determined`
+# In `determined`, a sum that the rows cannot estimate comes out near 1, and others near 0.
+_UNDETERMINED = 1e-4
 
 
 class NormalEquations:
@@ -112,7 +114,11 @@ class NormalEquations:
         return LinearOperator((self.other_levels,) * 2, times, dtype=float)
 
     def solve(self, totals: Array, *, dense: bool = False) -> Array:
-        """Return a for each row t of ``totals``; if ``dense``, by way of `reduced_inverse`."""
+        """Return the effects a that solve D'WD a = t, for each row t of ``totals``.
+
+        With t split into t1 for the largest factor and t2 for the others, S a2 = t2 - C' M^-1 t1,
+        and then a1 = M^-1 (t1 - C a2). With ``dense``, S is solved by its `reduced_inverse`.
+        """
         means = totals[:, self.main] * self.inverses
         if not self.other_levels:
             return means
@@ -197,9 +203,11 @@ def rank(effects: Effects, rows: Mask) -> int:
 
 
 def determined(effects: Effects, rows: Mask, new: Effects | Averages) -> Mask:
-    """Mark the ``new`` rows whose sum of effects some ``rows`` determine.
+    """Mark the ``new`` rows whose sum of effects can be estimated from the given ``rows``.
 
-    Random effects less their fit to those rows are a random vector that the rows cannot see.
+    Random effects are drawn, and then fitted again from what they give in those rows. The
+    difference is a random vector that the rows cannot detect. A sum is estimable just if that
+    vector leaves it unchanged.
     """
     plain = replace(effects, roots=None)
     new = replace(new, roots=None) if isinstance(new, Effects) else new

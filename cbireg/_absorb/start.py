@@ -69,7 +69,11 @@ def absorbed_start(problem: Problem) -> Fits:
 
 
 def _slopes(problem: Problem) -> tuple[Array, float]:
-    """Fit the differences twice: from each level's most central row, then from its best fitted."""
+    """Return robust slopes and a scale, from two fits to the differences within levels.
+
+    The first subtracts from each row the most central row of its level. The second subtracts the
+    row that the first fit matched best.
+    """
     effects = problem.effects
     assert effects is not None
     x, y = problem.unweigh(problem.x.T), problem.unweigh(problem.y[0])
@@ -116,7 +120,11 @@ def _whole_levels(problem: Problem, effects: Effects) -> Rows:
 def _fit_differences(
     problem: Problem, effects: Effects, x: Array, y: Array, offsets: Array
 ) -> tuple[Array, float]:
-    """Return the slopes and a row's scale, with each level's row of least offset as its base."""
+    """Run the robust start on differences within the levels of the largest factor.
+
+    ``x`` is (p, n) and ``y`` is (n,). In each level, the row with the least of the ``offsets`` is
+    subtracted from the others. Return the slopes, and the scale of a single row's error.
+    """
     codes = effects.codes[effects.largest]
     # The middle two rows of a level tie, and rounding must not choose between them.
     order = by_level(offsets * np.where(y > 0, 1.001, 1), codes)
@@ -180,7 +188,11 @@ def start_within(problem: Problem, used: Mask) -> WithinStart:
 
 
 def _start_on(inner: Problem, weights: Array, usable: Mask) -> Start:
-    """Run the robust start on rows that are stretched from the variance 1 - h to 1."""
+    """Run the robust start on the usable rows of a problem whose effects have been taken out.
+
+    Taking out the effects leaves a row the error variance (1 - h) sigma², for the leverage h that
+    they give it. So each row is first divided by sqrt(1 - h).
+    """
     variances = np.maximum(1 - weights * absorbed_variances(inner, FOR_SUMS), _EXACTLY_FITTED)
     rows = np.flatnonzero(usable & (variances > _EXACTLY_FITTED))
     if len(rows) < inner.p + 2:

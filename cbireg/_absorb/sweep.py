@@ -15,11 +15,14 @@ from cbireg._core.standardize import locate
 from cbireg._core.types import Array, Mask
 
 _SPREAD_ROWS = 20_000
-_LEAST_SPREAD = 1e-4  # of the spread within the largest factor: weights must stay above rounding
-_STEP = 100  # times that
-_HUGE = 1e6  # spreads; the mean of a larger value loses digits that matter
-_WILD = 1e8  # spreads
-_SETTLED = 0.2  # spreads: the mean move of a row at which the passes stop
+# A column's spread is at least this share of its spread within the largest factor, or the weights
+# would be set by rounding.
+_LEAST_SPREAD = 1e-4
+# A residual is a real step, and no rounding error, if it is this many times that least spread.
+_STEP = 100
+_HUGE = 1e6  # The mean of a column with a value of this many spreads would lose digits that matter.
+_WILD = 1e8  # A value is clipped at this many spreads while the effects are fitted.
+_SETTLED = 0.2  # The passes stop when the rows' mean move is below this many spreads.
 _MOST_PASSES = 30
 
 
@@ -36,13 +39,16 @@ class Swept:
 
 
 def sweep(effects: Effects, columns: Array, regressors: int = 0) -> Swept:
-    """Regress unweighted columns on D, with the Cauchy weight 1 / (1 + mean((r / s)²)) for a row.
+    """Regress each row of (k, n) ``columns`` on the dummies, with weights that resist outliers.
 
-    The first pass is least squares. Each starts again from the data, where `irls` would take a
-    step, as the effects of the early passes may be far larger than the last.
+    A row of the data has the Cauchy weight 1 / (1 + mean((r / s)²)), where the mean is over its
+    residuals r in the k columns, and s is each column's spread. The first pass is least squares.
+    Every pass starts again from the data, and does not take a step as `irls` would, because the
+    effects of an early pass may be so large that they round away the later ones.
 
     The first ``regressors`` columns may be stepwise, as a treatment is: in most rows they are
-    nothing but effects. Their spread s is then the size of a step, so that a step is no outlier.
+    nothing but effects. Their spread s is then the size of a step, so that a step is not taken for
+    an outlier.
     """
     plain = replace(effects, roots=None)
     prior = np.ones(columns.shape[1]) if effects.roots is None else np.square(effects.roots)

@@ -1,7 +1,8 @@
 """Run a variant of CBI: on plain data, beside absorbed factors, or with a factor of many levels.
 
-Its dummies would make every candidate and every trial a large system. So the rows are judged with
-that factor absorbed, and only the final fit and the covariance use the model as it was written.
+The dummies of a factor with many levels would make every candidate and every trial a large system.
+So `run_wide` judges the rows with that factor absorbed, and only the final fit and the covariance
+use the model as it was written.
 """
 
 from dataclasses import replace
@@ -70,7 +71,10 @@ def _describe_exact(problem: Problem, exact: ExactFit, *, every_row: bool) -> Tr
 
 
 def without_dummies(design: Design) -> Design | None:
-    """Return the same model with its widest factor absorbed, if that has many levels."""
+    """Return the same model with its largest factor absorbed, or None if that would not help.
+
+    It helps if the factor has many levels, and if absorbing it leaves exactly the same model.
+    """
     sizes = {name: len(f.levels) for name, f in design.factors.items() if name in design.terms}
     if design.absorbed or design.aliases or max(sizes.values(), default=0) < constants.MANY_LEVELS:
         return None
@@ -91,7 +95,11 @@ def without_dummies(design: Design) -> Design | None:
 
 
 def run_wide(design: Design, narrow: Design, settings: Settings) -> Trace:
-    """Run CBI on the ``narrow`` design, and translate its trace to the one with dummies."""
+    """Run CBI on the ``narrow`` design from `without_dummies`, and finish on the design itself.
+
+    The two have the same rows in different orders and units. The narrow fit's fitted values give
+    the start for a final fit with dummies, and the rest of its trace is translated.
+    """
     problem, trace = design.problem, run_cbi(narrow.robust_problem, settings)
     narrow, fit = narrow.solved(trace.activation.fit, settings.weight)
     if fit.scale[0, 0] <= 2 * EXACT:

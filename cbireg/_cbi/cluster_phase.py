@@ -52,9 +52,14 @@ class Anchors:
         return square_norms(z, self.root, self.mean)
 
     def shifts(self, z: Array, resid: Array) -> Array:
-        """Return how far adding each row moves the anchors' fit: its level, and whitened slopes.
+        """Return how far adding each row, alone, moves least squares on the anchors.
 
-        That is A^-1 x r / (1 + x'A^-1 x), for the row's x and residual r, and the anchors' X'X = A.
+        ``z`` are the (n, k) continuous regressors, and ``resid`` the residuals from the anchors'
+        fit. The result is (n, 1 + rank): the change in the fit at the centre, and in the whitened
+        slopes. For a row's x and residual r, and the anchors' X'X = A, the updating formula of
+        least squares gives::
+
+            A^-1 x r / (1 + x'A^-1 x)
         """
         width = len(self.mean) + 1
         count, stretch = 2 * width + 1, 2 * chi2_quantile(constants.ANCHOR_LEVEL, width)

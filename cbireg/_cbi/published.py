@@ -17,7 +17,7 @@ from cbireg._core.types import Array
 from cbireg._start.start import robust_start
 
 _LEVERAGE_LEVEL = 0.95
-_TOL = 1e-7  # in standard errors
+_TOL = 1e-7  # IRLS stops when its steps are below this many standard errors.
 
 
 def run_published(problem: Problem, settings: Settings) -> Trace:

@@ -30,15 +30,15 @@ from cbireg._core.search import half_size
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._start.start import Start, sample_size
 
-_TRIAL_TOL = 0.05  # in standard errors
+_TRIAL_TOL = 0.05  # A trial fit stops when its steps are below this many standard errors.
 
-_FINAL_TOL = 1e-7  # in standard errors, at 1,000 rows
+_FINAL_TOL = 1e-7  # This is the like tolerance of the final fit. Past 1,000 rows it grows with n.
 _MOST_PASSES = 12
 
 
 @dataclass(frozen=True)
 class Subsample:
-    """The rows to cluster, and the start as it applies to every row."""
+    """The rows that are clustered, with the start extended from its own sample to every row."""
 
     rows: Rows
     h: int
@@ -69,7 +69,10 @@ def choose_rows(problem: Problem, start: Start, left_out: Mask) -> Subsample:
 
 
 def _whole_groups(problem: Problem, start: Start, unseen: Mask) -> list[Rows]:
-    """Extend each influential group of the start's sample to the rows that it did not see."""
+    """Extend each influential group from the start's sample to the rows that the start never saw.
+
+    An unseen row joins a group if it lies beyond the range of all the trusted rows outside it.
+    """
     whole = []
     for group in start.influential:
         beyond = unseen & _out_of_range(problem, start.rows[start.trusted & ~group])
@@ -89,7 +92,11 @@ def _out_of_range(problem: Problem, known: Rows) -> Mask:
 
 
 def judging_rows(problem: Problem, subsample: Subsample) -> Rows:
-    """Return the clustered rows and more: many more, if those cannot check every cluster."""
+    """Return the rows on which the trial fits are made: those that were clustered, and more.
+
+    If the trusted rows among those predict some clustered row too vaguely to check it, many more
+    are added.
+    """
     if len(subsample.rows) == problem.n:
         return subsample.rows
     variances = leverages(problem.x[subsample.rows], ~subsample.far[subsample.rows])
@@ -160,7 +167,11 @@ def run_refined(
 
 
 def _barred_rows(start: Start, labels: Rows, far: Mask) -> Mask:
-    """Mark the rows that the start bars, and those that it did not see but that lie with them."""
+    """Mark the rows that get no trial in activation.
+
+    They are the rows that the start barred, and the far rows outside the start's sample whose
+    cluster is mostly barred.
+    """
     barred = far & mostly(start.barred, labels[start.rows], labels.max() + 1)[labels]
     barred[start.rows] = start.barred & far[start.rows]
     return barred
@@ -169,7 +180,10 @@ def _barred_rows(start: Start, labels: Rows, far: Mask) -> Mask:
 def _restart(
     work: Problem, subsample: Subsample, scatter: Scatter, rule: Weighting
 ) -> tuple[Pass, Subsample]:
-    """Replace the start by the rows near the main cluster that the user's scatter leads to."""
+    """Replace the robust start by the fit that the user's ``scatter`` leads to.
+
+    That is a bisquare fit which starts from least squares on the main cluster of the first pass.
+    """
     x, y = work.x, work.y
     initial = scatter_pass(work, subsample.h, subsample.coefs, scatter)
     coefs = wls(x, y, initial.main, subsample.coefs)
@@ -188,9 +202,9 @@ def final_fit(
     start_scale: float,
     usable: Mask,
 ) -> Fits:
-    """Renew the scale, and fit the usable rows. The rows kept determine every slope.
+    """Estimate the scale again, and make the last bisquare fit to the usable rows.
 
-    The count of ``parameters`` includes any absorbed effects.
+    ``start`` is a stack of one fit. The count of ``parameters`` includes any absorbed effects.
     """
     if problem.case_weights is not None:  # the start saw only a sample, and no weights
         start = _fit_estimable(problem, rule, start, start_scale, usable).coefs
@@ -199,7 +213,7 @@ def final_fit(
         scale = error_scale(resid, start_scale, parameters, usable, problem.case_weights)
         scale = scale if problem.effects is None else max(scale, EXACT)
         fit = _fit_estimable(problem, rule, start, scale, usable)
-        # No search for an exact fit is made beside effects. Near one, the scale keeps falling.
+        # Beside absorbed factors, an exact fit shows only as a scale that keeps falling.
         if problem.effects is None or scale > constants.FALLING_SCALE * start_scale:
             break
         start, start_scale = fit.coefs, scale
@@ -209,6 +223,7 @@ def final_fit(
 def _fit_estimable(
     problem: Problem, rule: Weighting, start: Array, scale: float, usable: Mask
 ) -> Fits:
+    """Fit the usable rows at a fixed scale, so that the rows with weight determine every slope."""
     columns, tol = columns_of(problem), tolerance(problem, _FINAL_TOL * max(1, problem.n / 1000))
     for _ in range(2):
         fit = irls(
@@ -217,7 +232,7 @@ def _fit_estimable(
         kept = fit.weights[0] > 0
         if is_estimable(problem, kept):
             break
-        # A level whose rows all disagree has lost them all: pass through its nearest one.
+        # Every row of some level is rejected, so the fit is made to pass through the nearest one.
         needed = estimable_rows(problem, kept, np.abs(fit.scaled[0]))
         usable = usable | needed
         weights = np.where(kept, fit.weights[0], needed)

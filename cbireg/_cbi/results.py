@@ -227,7 +227,12 @@ class CBIResults(ClusteredResults, RegressionResults):
 def infer(
     problem: Problem, trace: Trace, settings: Settings
 ) -> tuple[Solution, tuple[float, float]]:
-    """Return the solution, with v² and v_w²."""
+    """Turn the final fit of a run into a `Solution`, and also return its v² and v_w².
+
+    Both are `birch_variance`, and the covariance is that mean square times (X'WX)^-1. The published
+    variant first renews the scale as the MAD of the residuals. The default multiplies each mean
+    square by 1 + 2 / df.
+    """
     fit, p, c = trace.activation.fit, problem.parameters, settings.tuning
     if not fit.scale.any():
         return exact_solution(problem, ExactFit(fit.coefs[0], fit.weights[0] > 0)), (0.0, 0.0)

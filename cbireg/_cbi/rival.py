@@ -36,14 +36,20 @@ class _Proposal:
     def changed(self, moves: Array, errors: Array) -> Mask:
         """Mark the coefficients that differ, given their moves and the rival's standard errors.
 
-        Both are in units of the fit's standard errors.
+        Both are in units of the fit's standard errors. A coefficient differs if it moves by over 3.
+        Without a suspect group, it is enough that its interval reaches over 4 from the fit.
         """
         if self.suspect:
             return _reach(moves, errors) > constants.INFLUENTIAL_REACH
         return moves > constants.RIVAL_MOVE
 
     def matters(self, moves: Array, errors: Array) -> bool:
-        """Tell whether some change is more than leaving out a sound group would make."""
+        """Tell whether the change is worth reporting as a rival.
+
+        Leaving out a sound remote group moves a coefficient too, but by no more than the wider
+        standard error allows. So unless the group is suspect, the move must be large beside that
+        error.
+        """
         changed = self.changed(moves, errors)
         if self.settings.without is not None and not self.suspect:
             changed &= moves > constants.RIVAL_OWN_MOVE * errors
@@ -82,7 +88,10 @@ def find_rival(
 
 
 def _codes(design: Design) -> list[MissingCode]:
-    """Return the codes in the user's rows. The 0 of an interaction is none."""
+    """Return the missing-value codes in the user's rows, except in the columns of a factor.
+
+    The many zeros of an interaction with a dummy are no code.
+    """
     n = len(design.index)
     rows = design.raw_problem.order if design.nobs > n else slice(None)  # a count repeats a value
     codes = []
@@ -112,9 +121,10 @@ def _proposals(
 def _without_each(
     fit: Fit, trace: Trace, settings: Settings, groups: list[Rows], coded: bool
 ) -> list[_Proposal]:
-    """Propose to leave out each group that one step shows to matter, the most influential first.
+    """Propose to leave out each of the groups on which the fit seems to depend, the most first.
 
-    That screen assumes one error variance. The refit is then judged by the default covariance.
+    `Moves` screens them, by one step of least squares that assumes one error variance. The refit is
+    later judged by the default covariance. ``coded`` says that the groups are missing-value codes.
     """
     problem, final = fit.design.problem, trace.activation.fit
     kept = problem.user_means(final.weights[0]) > 0

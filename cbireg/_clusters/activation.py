@@ -16,7 +16,7 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._start.evidence import credible_rows
 
 _STACK_CELLS = 1 << 21
-_SIGMAS = 2  # the root of the papers' delta
+_SIGMAS = 2  # The papers' delta = 4 lets a cluster move its own fitted values by this many sigma.
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Activation:
 
     @property
     def unrefused(self) -> Mask:
-        """The clusters that are active, or that moved nothing in their trial."""
+        """The clusters that are active, or that lie too far off to have got weight in a trial."""
         return self.activated | (self.dffits2 == 0)
 
     def joined(self, clusters: Mask, rows: Mask, dffits2: float, fit: Fits) -> "Activation":
@@ -58,7 +58,7 @@ class Activation:
 
 @dataclass(frozen=True)
 class Trials:
-    """Fits to sets of rows at one fixed scale."""
+    """Makes the trial fits: IRLS on chosen sets of rows, all at one fixed scale."""
 
     x: Array
     y: Array
@@ -96,9 +96,11 @@ class _Round:
         self.denominator_terms = trials.allowed_shift**2 + self.prediction_term
 
     def trial_fits(self, added: Mask, may_follow: Mask | bool = False) -> tuple[Fits, Array, Mask]:
-        """Fit each stack of added rows; return the fits, DFFITS², and if an added row got weight.
+        """Make a trial fit for each of the (s, n) masks of ``added`` rows.
 
-        The rows that ``may_follow`` are added too, if the fit comes near enough to weigh them.
+        Return the s fits, the DFFITS² of each, and whether any added row got weight in it. The rows
+        that ``may_follow`` are in every trial too, and count as added if the fit comes near enough
+        to give them weight.
         """
         trials, base = self.trials, self.base
         step = wls_stack(trials.x, self.resid, base.weights + added * self.entry_weights)
@@ -136,7 +138,10 @@ class _Round:
 
 
 def activate_once(trials: Trials, labels: Rows, main_fit: Fits, delta: float) -> Activation:
-    """Judge each minor cluster against the main fit, then the candidates together."""
+    """Apply the papers' rule: try each minor cluster alone, and then all that passed together.
+
+    If their joint DFFITS² is within ``delta``, all of them are activated, and otherwise none is.
+    """
     state = Activation.untried(labels, main_fit)
     minor = (labels == np.arange(labels.max() + 1)[:, None]) & ~state.inside
     round_ = _Round(trials, state, np.zeros(len(labels)))
@@ -158,9 +163,10 @@ def activate_in_rounds(
     trusted: Mask,
     barred: Mask | None = None,
 ) -> Activation:
-    """Judge the trusted clusters, then the others against that sharper fit, while any enter.
+    """Apply the default's rule, which activates clusters in rounds until no more can enter.
 
-    The ``barred`` rows get no trial.
+    The clusters of trusted rows go first. They make the fit more precise, so that it can judge the
+    others better. The ``barred`` rows get no trial.
     """
     members = labels == np.arange(labels.max() + 1)[:, None]  # (clusters, rows)
     if barred is not None:
@@ -178,9 +184,11 @@ def activate_in_rounds(
 def _next_round(
     trials: Trials, members: Mask, state: Activation, delta: float, trusted: Mask, credible: Mask
 ) -> Activation:
-    """Let in the candidates that lie near the fit, or failing that, the likeliest one alone.
+    """Try the clusters that are waiting, and activate some of those that pass.
 
-    A row that is not ``credible`` gets no allowance for the variance of its prediction.
+    All that pass and lie near the fit enter together, if they also pass together. Otherwise only
+    the likeliest one enters. A row that is not ``credible`` gets no allowance for the variance of
+    its prediction, or a code such as 1e9 would always pass.
     """
     waiting = members & ~state.inside
     if not waiting.any():

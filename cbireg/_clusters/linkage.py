@@ -1,4 +1,4 @@
-"""Complete-linkage clustering into one main cluster and minor ones."""
+"""Complete-linkage clustering into one main cluster and minor ones, of all rows or of a sample."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,10 +30,12 @@ class Tree:
 
 
 def grow_tree(points: Array, h: int, trusted: Mask | None = None) -> Tree:
-    """Merge by complete linkage on squared distance, until one cluster holds h points.
+    """Cluster (n, k) points by complete linkage on squared distance, until one cluster holds h.
 
-    Given the ``trusted`` points, the main cluster is one of theirs, and minor clusters go on
-    merging while they are closer to each other than to it: a distant group is wider than the cut.
+    That cluster is the main one. If the ``trusted`` points are given, two things change. The main
+    cluster must be one of trusted points, and not a large tight group of outliers. And minor
+    clusters go on merging while they are closer to each other than to the main cluster, because a
+    distant group of outliers is often wider than the cut.
     """
     n = len(points)
     merges = linkage(pdist(points, "sqeuclidean"), "complete")
@@ -48,7 +50,11 @@ def grow_tree(points: Array, h: int, trusted: Mask | None = None) -> Tree:
 
 
 def _main_merge(merges: Array, h: int, trusted: Mask | None) -> int:
-    """Return the first merge with h points; trusted ones, if the others could be most of h."""
+    """Return the number of the first merge that makes a cluster of h points.
+
+    If the untrusted points are so many that they could be most of such a cluster, only the trusted
+    points are counted.
+    """
     if trusted is None or 2 * np.count_nonzero(~trusted) <= h:
         return int(np.argmax(merges[:, 3] >= h))
     counts = trusted.astype(int).tolist()
@@ -73,7 +79,11 @@ def _distant_merges(points: Array, merges: Array, done: Mask, roots: Rows, main:
 
 
 def relabel(tree: Tree, x: Array, trusted: Mask | None, cost: Array) -> Tree:
-    """Part trusted rows from the others, and make the main cluster able to fit the model."""
+    """Give trusted and untrusted rows separate clusters, and complete the main one.
+
+    If the main cluster's rows of ``x`` do not determine every coefficient, the rows of least
+    ``cost`` that would are moved into it.
+    """
     labels = tree.labels.copy()
     if trusted is not None and (trusted & (labels == 0)).any():
         # A row far out in x can look like its neighbours whether or not it agrees with
@@ -86,7 +96,7 @@ def relabel(tree: Tree, x: Array, trusted: Mask | None, cost: Array) -> Tree:
 
 
 def _roots(merges: Array, done: Mask) -> Rows:
-    """Return, for each leaf and merge, the top node that the ``done`` merges join it to."""
+    """Return, for each leaf and each merge of a tree, its top node among the merges ``done``."""
     n = len(merges) + 1
     parents = np.arange(2 * n - 1)
     parents[merges[done, :2].astype(int)] = n + np.flatnonzero(done)[:, None]
@@ -153,7 +163,11 @@ def add_far_rows(sample: Rows, far: Mask) -> Rows:
 
 @dataclass(frozen=True)
 class Extension:
-    """The clusters of the ``sample``, and how to ``place`` any row among them."""
+    """Extends the clusters of a sample to the other rows of a large table.
+
+    ``labels`` are the clusters of the ``sample``, and ``place(rows)`` returns any rows as points of
+    the space in which the sample was clustered.
+    """
 
     sample: Rows
     labels: Rows
@@ -164,7 +178,10 @@ class Extension:
         return Assigner.of(self.place(self.sample), self.labels)
 
     def spread(self, far: Mask) -> Rows:
-        """Label every row: a far row like the far rows of the sample, the rest like the rest."""
+        """Give every row the nearest cluster among those that hold sampled rows of its own kind.
+
+        The two kinds are the rows that are ``far`` from the start, and the others.
+        """
         if len(self.sample) == len(far):
             return self.labels
         labels = np.zeros(len(far), dtype=int)
@@ -179,10 +196,11 @@ class Extension:
     def finish(
         self, labels: Rows, judged: Rows, activation: Activation, refit: Callable[[Mask], Fits]
     ) -> tuple[Rows, Activation]:
-        """Fit all but the rows of refused clusters; return the labels and verdicts that result.
+        """Make the final fit on all the rows, and return the labels and the verdicts that result.
 
-        A row that no trial fit saw is left to its own residual, unless it lies with a
-        cluster that DFFITS² refused.
+        Only the rows ``judged`` took part in the trials. Any other row is used unless it lies with
+        a cluster that DFFITS² refused, so its own residual decides its weight. If it gets weight
+        while its cluster is not active, it moves to the nearest active cluster.
         """
         active = activation.activated
         usable = activation.unrefused[labels]

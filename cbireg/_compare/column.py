@@ -16,7 +16,8 @@ from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg.exceptions import DataError
 
-_CLASSICAL = ("own", "H1", "H2", "H3")  # of our methods without a choice, and of statsmodels' RLM
+# These are the cov_type of our methods that have no choice, and those of statsmodels' RLM.
+_CLASSICAL = ("own", "H1", "H2", "H3")
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 from cbireg._core import constants
 from cbireg._core.types import Array, Rows
 
-_ROUNDING = 1e-12  # of a sum of weights
+_ROUNDING = 1e-12  # Sums of weights that differ by less than this share are equal.
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,12 @@ class CaseWeights:
         return replace(self, values=self.values[rows])
 
     def write_out(self, rows: Rows) -> tuple[Rows, Array | None]:
-        """Return the rows to fit in place of ``rows``, and by the user's row their case weights.
+        """Return the rows to fit in place of ``rows``, and the case weights, by the user's row.
 
-        Counts are written out as copies, so that every step sees the repeated rows. Beyond
-        `constants.MOST_COPIES` there are fewer copies, in proportion, and they share the count.
+        A row with a frequency weight is repeated that many times, so that the fit is exactly that
+        of the long table. If the counts sum to more than `constants.MOST_COPIES`, a row gets fewer
+        copies, and each copy has its share of the count as a case weight. The weights are None if
+        all are 1.
         """
         cases = self.cases
         if self.counted:
@@ -67,14 +69,20 @@ def effective_size(cases: Array) -> float:
 
 
 def inclusion_chances(cases: Array, count: int) -> Array:
-    """Return chances min(1, w / t) that add up to ``count``, which is below the number of rows."""
+    """Return each row's chance of being in a sample of ``count`` that is drawn by weight.
+
+    The chances are min(1, w / t), with t chosen so that they sum to ``count``.
+    """
     heaviest = np.sort(cases)[::-1]
     thresholds = np.cumsum(heaviest[::-1])[::-1][:count] / np.arange(count, 0, -1)
     return np.minimum(cases / thresholds[np.argmax(heaviest[:count] <= thresholds)], 1)
 
 
 def order_statistic(values: Array, rank: float, cases: Array) -> Array:
-    """Return the least value at which the running weight reaches ``rank``, on the last axis."""
+    """Return a weighted order statistic along the last axis.
+
+    That is the least value at which the running sum of the ``cases`` reaches ``rank``.
+    """
     return _order_statistics(values, [rank * (1 - _ROUNDING)], cases)
 
 

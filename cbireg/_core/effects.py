@@ -14,7 +14,8 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from cbireg._core.types import Array, Mask, Rows
 
-_FLOPS_PER_ROW = 5000  # a factorization that takes more is slower than conjugate gradients
+# A factorization that takes more work than this is slower than conjugate gradients.
+_FLOPS_PER_ROW = 5000
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Effects:
         return np.array([self.totals(values) for values in stack]).reshape(-1, sum(self.sizes))
 
     def masses(self, weights: Array) -> Array:
-        """Return the diagonal of D'WD."""
+        """Return the diagonal of D'WD, which is the total weight of each level."""
         return self.totals(weights if self.roots is None else weights * self.roots)
 
     def nested_in(self, groupings: Iterable[Rows], rows: Mask) -> "Effects | None":
@@ -89,7 +90,10 @@ class Effects:
         return self.only(nested) if nested else None
 
     def alone(self, kept: Mask, copies: Array | float = 1.0) -> Mask:
-        """Mark the kept rows that their effects fit exactly: no other kept row is in some level."""
+        """Mark the kept rows that are the only kept row of some level, and so are fitted exactly.
+
+        Taking one such row away can leave another alone, so the search is repeated.
+        """
         left = kept.copy()
         while True:
             counts = (np.bincount(codes, left * copies)[codes] for codes in self.codes)
@@ -99,7 +103,11 @@ class Effects:
             left &= ~lone
 
     def connected_sets(self, first: int, second: int, rows: Mask) -> tuple[Rows, Rows]:
-        """Label the levels of two factors by the set that some rows join them in."""
+        """Find the connected sets of two factors' levels, where a row joins its two levels.
+
+        Return the set of each level of the first factor, and of the second. Effects can be compared
+        only within a set.
+        """
         labels = connected_components(self._graph(first, second, rows), directed=False)[1]
         return labels[: self.sizes[first]], labels[self.sizes[first] :]
 

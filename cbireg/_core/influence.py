@@ -20,7 +20,18 @@ class Deletions:
         self.logdet = log_determinant(inverse_root(gram(x, everything)))
 
     def measures(self, rows: Rows) -> Array:
-        """Return the `MEASURES`, or NaN if the other rows cannot fit the model."""
+        """Return the `MEASURES` of m rows, or NaN if the other rows cannot fit the model.
+
+        Let b, S, s² and M = X'X belong to the fit to all n rows, and b0, S0, s0² and M0 to the fit
+        without the m rows, where S is the residual sum of squares. With D = (b0 - b)'M(b0 - b), and
+        g the sum of x times the residual from b0 over the m rows::
+
+            cooks_d           D / (p s²)
+            andrews_pregibon  det(M0) S0 / (det(M) S)
+            welsch_q2         (n - m) g' M0^-1 g / (m² s0²)
+            dffits            sqrt(D / (m s0²))
+            cov_ratio         det(M) / det(M0) * (s0² / s²)^p
+        """
         x, y = self.x, self.y
         n, m, p = self.cases.sum(), self.cases[rows].sum(), x.shape[1]
         kept = np.ones(len(x), dtype=bool)

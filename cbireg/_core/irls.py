@@ -11,17 +11,18 @@ from cbireg._core.linalg import grams, inverse, times
 from cbireg._core.types import Array
 
 _LONGEST_CYCLE = 12
-_FAST_CONTRACTION = 0.4
-_ROUNDING_STEP = 0.1  # standard errors: no larger step is put down to rounding
+_FAST_CONTRACTION = 0.4  # While each step is below this share of the last, X'WX is not renewed.
+_ROUNDING_STEP = 0.1  # A step of more standard errors than this is never put down to rounding.
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """How residuals become weights: ``prior * weight(r / (pi * scale))``.
+    """How residuals r become weights: ``prior * weight(r / (pi * scale))``.
 
-    ``rescale(resid, scale)`` and ``relever(weights)`` renew the scale and ``pi`` at each
-    step; without them both stay fixed. ``loss`` picks the best point of a cycle. With
-    several responses, r is the length of the residual vector.
+    ``pi`` are the leverage weights of bounded influence regression. ``rescale(resid, scale)``
+    renews the scale at each step, and ``relever(weights)`` renews ``pi``; without them, both stay
+    fixed. If the iteration cycles, ``loss`` chooses the solution to report. With several responses,
+    r is the length of the residual vector.
     """
 
     weight: Callable[[Array], Array]
@@ -111,10 +112,13 @@ def irls(
     tol: float = 1e-9,
     maxiter: int = 1000,
 ) -> Fits:
-    """Iterate a stack of fits until no step exceeds ``tol`` standard errors.
+    """Iterate a stack of fits from (s, q, p) coefficients, until they stop moving.
 
-    X'WX is refactored only while steps shrink slowly. The fixed point is the same, and
-    most steps cost n * p instead of n * p * p.
+    Each step is b <- b + (X'WX)^-1 X'Wr, for the current residuals r and their weights W under the
+    ``rule``. The iteration ends when no fit's step exceeds ``tol`` standard errors.
+
+    X'WX is factorized again only while the steps shrink slowly. That leaves the solution the same,
+    and most steps then cost n p operations and not n p².
     """
     x = as_columns(columns)
     scales = np.zeros((len(start), 1)) + np.asarray(scale).reshape(-1, 1)
@@ -133,7 +137,7 @@ def irls(
         before, last = fits, size
         fits, resid = _weigh(x, y, fits.coefs + step, fits.scale, pi, rule)
         drift = 0.0
-        if rule.rescale is not None and size <= max(tol, _ROUNDING_STEP):  # or it cannot matter
+        if rule.rescale is not None and size <= max(tol, _ROUNDING_STEP):
             drift = np.abs(fits.scale / before.scale - 1).max()
         if rule.relever is not None:
             drift = max(drift, np.abs(pi - before.pi).max())
@@ -151,6 +155,7 @@ def irls(
 def _weigh(
     x: ModelMatrix, y: Array, coefs: Array, scale: Array, pi: Array | float, rule: Weighting
 ) -> tuple[Fits, Array]:
+    """Return the fits at some coefficients, with their weights, and their (s, q, n) residuals."""
     resid = y - x.fitted(coefs)
     length = resid[:, 0] if resid.shape[1] == 1 else np.linalg.norm(resid, axis=1)
     if rule.rescale is not None:
@@ -165,13 +170,17 @@ def _weigh(
 
 
 def _step(score: Array, solver: Callable[[Array], Array], scale: Array) -> tuple[Array, float]:
+    """Return each fit's step d, and the largest sqrt(d'X'WX d) / sigma, in standard errors."""
     step = solver(score)
     squares = np.vecdot(step.reshape(len(step), -1), score.reshape(len(step), -1))
     return step, float(np.abs(squares / np.square(scale[:, 0])).max()) ** 0.5
 
 
 def _at_rounding_level(step: Array, coefs: Array, size: float, drift: float) -> bool:
-    """Tell whether noise, tiny beside the signal, is all that keeps the fit moving."""
+    """Tell whether the steps are down to the rounding error of the coefficients.
+
+    If the errors are tiny beside the signal, such steps can still exceed the tolerance for ever.
+    """
     return (
         max(size, drift) < _ROUNDING_STEP and np.abs(step).max() <= 1e-14 * np.abs(coefs).max() > 0
     )
@@ -186,7 +195,11 @@ def _cycle(recent: deque[Fits], fits: Fits, step: Array) -> list[Fits]:
 
 
 def _best_of_cycle(x: ModelMatrix, y: Array, cycle: list[Fits], rule: Weighting) -> Fits:
-    """Judge each solution by the scale and weights that produced it, one step before."""
+    """Return the solution of least loss among those through which the iteration cycles.
+
+    Each is judged with the scale and the weights that produced it, which are those of the step
+    before.
+    """
     fixed, loss = replace(rule, rescale=None), rule.loss or np.square
     solutions = [
         replace(_weigh(x, y, fit.coefs, cause.scale, cause.pi, fixed)[0], weights=cause.weights)

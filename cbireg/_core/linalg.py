@@ -16,8 +16,8 @@ _TINY = 1e-200
 _CACHE_CELLS = 1 << 17
 _OUTER_CELLS = 1 << 22
 _SPARSE_COLUMNS, _SPARSE_SHARE = 128, 0.08
-_SMALL = 32  # columns
-_SINGULAR = 1e-10  # an eigenvalue, at a unit diagonal
+_SMALL = 32  # A matrix of at most this many columns goes straight to LAPACK.
+_SINGULAR = 1e-10  # A matrix with a unit diagonal is singular if it has an eigenvalue below this.
 
 
 def blocks(count: int, width: int, cells: int = _CACHE_CELLS) -> Iterator[slice]:
@@ -49,7 +49,7 @@ def gram(x: Array, weights: Array) -> Array:
 
 
 def grams(x: Array, weights: Array) -> Array:
-    """Return X'WX for each row of ``weights``."""
+    """Return X'WX for each row of (s, n) ``weights``, as an (s, p, p) stack."""
     n, p = x.shape
     if len(weights) == 1:
         return gram(x, weights[0])[None]
@@ -62,7 +62,10 @@ def grams(x: Array, weights: Array) -> Array:
 
 
 def equilibrate(matrices: Array) -> tuple[Array, Array]:
-    """Scale cross-product matrices to a unit diagonal; return them and the factors."""
+    """Scale cross-product matrices M to a unit diagonal, and add the `RIDGE`.
+
+    Return F M F and the diagonal of F, which is diag(M)^-1/2.
+    """
     factors = 1 / np.sqrt(matrices.diagonal(0, -2, -1) + _TINY)
     p = factors.shape[-1]
     unit = np.multiply(matrices, factors[..., :, None], order="C")
@@ -100,7 +103,7 @@ def times(stack: Array, matrix: Array) -> Array:
 
 
 def wls_stack(x: Array, y: Array, weights: Array) -> Array:
-    """Fit one weighted least squares regression per row of ``weights``."""
+    """Return the (s, q, p) weighted least squares coefficients for each row of (s, n) weights."""
     if len(y) == 1 and len(weights) > x.shape[1]:
         score = (weights @ (x * y.T))[:, None, :]
     else:
@@ -114,7 +117,11 @@ def wls_stack(x: Array, y: Array, weights: Array) -> Array:
 
 
 def wls(x: Array, y: Array, weights: Array, start: Array | None = None) -> Array:
-    """Fit one regression to full precision; open directions stay at ``start``."""
+    """Return the coefficients (X'WX)^-1 X'Wy to full precision, with a row for each row of ``y``.
+
+    If the rows with weight do not determine some combination of the coefficients, it keeps its
+    value from ``start``.
+    """
     solver = inverse(gram(x, weights))
     coefs = np.zeros((*y.shape[:-1], x.shape[1])) if start is None else start
     for _ in range(2):  # the second step removes the error of the normal equations
@@ -123,12 +130,12 @@ def wls(x: Array, y: Array, weights: Array, start: Array | None = None) -> Array
 
 
 def bounded_weights(x: Array) -> Array:
-    """Return weights under which a wild row counts no more than an ordinary one."""
+    """Return the weights 1 / (p + |x|²), under which no row of ``x`` can dominate X'WX."""
     return 1 / (x.shape[1] + np.einsum("ij,ij->i", x, x))
 
 
 def whitener(matrix: Array, rank_tol: float = 1e-11) -> Array:
-    """Return R with R'MR = I, leaving out the directions in which M is singular."""
+    """Return a (p, rank) matrix R with R'MR = I, without the directions in which M is singular."""
     spread = np.sqrt(np.diag(matrix))
     spread = np.where(spread > 0, spread, np.inf)
     values, vectors = np.linalg.eigh(matrix / spread / spread[:, None])
@@ -154,7 +161,11 @@ def triangle(matrix: Array) -> Array:
 
 
 def leverages(x: Array, weights: Array, rows: Array | None = None) -> Array:
-    """Return x'(X'WX)^-1 x for each row, or for other ``rows``; huge where W says nothing."""
+    """Return x'(X'WX)^-1 x for each row of ``x``, or for each of the other ``rows``.
+
+    That is the variance of a fitted value, in sigma². Times a row's weight, it is the hat value. It
+    is huge for a row whose fitted value the weighted rows do not determine.
+    """
     return square_norms(x if rows is None else rows, inverse_root(gram(x, weights)))
 
 
@@ -190,7 +201,7 @@ def square_distances(points: Array, rows: Mask) -> Array:
 
 
 def missing_rank(x: Array, rows: Mask) -> Mask:
-    """Mark the other rows that say something of a coefficient that ``x[rows]`` leaves open."""
+    """Mark the other rows that would help to determine a coefficient that ``x[rows]`` cannot."""
     cross = gram(x, rows)
     diagonal, root = cross.diagonal(), _small_inverse_root(cross)
     # The sum of the variance inflation factors is at least one over the least eigenvalue.
@@ -208,7 +219,7 @@ def missing_rank(x: Array, rows: Mask) -> Mask:
 
 
 def make_estimable(x: Array, rows: Mask, cost: Array) -> Mask:
-    """Add the cheapest rows needed for ``x[rows]`` to determine every coefficient."""
+    """Add rows to a mask, those of least ``cost`` first, until they determine every coefficient."""
     rows = rows.copy()
     for _ in range(x.shape[1]):
         useful = np.flatnonzero(missing_rank(x, rows))

@@ -32,14 +32,18 @@ class Coordinates:
 
 @dataclass(frozen=True)
 class Problem:
-    """What every estimator works on. Row i here is row ``order[i]`` of the user's data.
+    """The arrays that every estimator works on: well scaled, and with the rows in a fixed order.
 
-    With precision weights, ``x`` and ``y`` are multiplied by ``root_weights``, so that their
-    errors have one variance: that of a row whose weight is ``unit_weight``. ``z`` and ``d``
-    describe where the rows lie, and are not.
+    ``x`` is (n, p) and ``y`` is (q, n). Both are centred and scaled, and ``x`` may be rotated; the
+    maps say how. Row i here is row ``order[i]`` of the user's data, and the rows are sorted from
+    the most central to the most outlying.
 
-    Case weights are not folded in: a sum over rows multiplies by `cases`. With frequency weights,
-    several rows here are copies of one of the user's.
+    With precision weights, ``x`` and ``y`` are multiplied by ``root_weights``, so that all errors
+    have the variance of a row whose weight is ``unit_weight``. ``z`` and ``d`` describe where the
+    rows lie, and are not multiplied.
+
+    Case weights are not multiplied in, so a sum over rows must use `cases`. With frequency weights,
+    several rows here may be copies of one of the user's.
     """
 
     x: Array
@@ -58,14 +62,14 @@ class Problem:
     unit_weight: float = 1.0
     case_weights: Array | None = None
     counted: bool = False  # whether the user gave frequency weights
-    user_count: int = 0  # of the user's rows, if that is not n; idle levels are not here
+    user_count: int = 0  # the number of the user's rows, if copies or idle levels make n differ
     effects: Effects | None = None  # factors that are fitted beside x
-    coded: Mask | None = None  # the rows that repeated a far value before the effects came out
-    swept: Array | None = None  # the rough effects that x and y lack, in the user's terms
-    places: Rows | None = None  # of the levels of ``effects`` among the user's
-    absorbed: int = 0  # once the effects are wholly out of x and y: how many that was,
-    effect_weights: Array | None = None  # and the weights that they were fitted with
-    memo: dict[Any, Any] = field(default_factory=dict, repr=False)
+    coded: Mask | None = None  # the rows of any missing-value code, found before the sweep
+    swept: Array | None = None  # the rough effects that were taken out of x and y, in user units
+    places: Rows | None = None  # the position of each level of ``effects`` among the user's levels
+    absorbed: int = 0  # the number of effects, once `within` has taken them wholly out
+    effect_weights: Array | None = None  # the weights at which it did so
+    memo: dict[Any, Any] = field(default_factory=dict, repr=False)  # the results of `per_problem`
 
     @property
     def n(self) -> int:
@@ -148,7 +152,10 @@ class Problem:
         )
 
     def without_case_weights(self) -> "Problem":
-        """Return the problem with one case a row, as a `sample` is meant to be used."""
+        """Return the problem with one case for each row.
+
+        That is right for a `sample`, whose rows were drawn in proportion to their case weights.
+        """
         return self if self.case_weights is None else replace(self, case_weights=None, memo={})
 
     def without_memo(self) -> "Problem":
@@ -173,7 +180,11 @@ class Problem:
         return np.flatnonzero(_systematic_draw(self._chances(count) * np.ones(self.n)))
 
     def _chances(self, count: int) -> Array | float:
-        """Return each row's chance to be in a sample of no more rows than the weights are worth."""
+        """Return each row's chance of being in a sample of at most ``count`` rows.
+
+        With case weights, the sample is also no larger than their effective size, or the light rows
+        would count for more than their weight.
+        """
         if self.case_weights is not None:
             fewest = max(constants.FEWEST_SAMPLED, constants.ROWS_PER_COLUMN * self.p)
             worth = max(effective_size(self.case_weights), fewest)
@@ -193,7 +204,10 @@ class Problem:
         return np.union1d(rows, by_level[_systematic_draw(wanted[by_level])])
 
     def without_levels(self, coefs: Array) -> Array:
-        """Return the unweighted responses less what the discrete terms add, the constant aside."""
+        """Return the (q, n) responses less the part of a fit that is due to dummies and their like.
+
+        The constant stays in, and precision weights are undone.
+        """
         if not self.has_levels:
             return self.unweigh(self.y)
         unrotated = coefs @ self.x_map.rotation.T
@@ -231,7 +245,11 @@ class Problem:
         return mapped
 
     def rounding(self, coefs: Array, rows: Rows | slice = slice(None)) -> Array:
-        """Return how large a residual rounding alone can produce, by response and row."""
+        """Return a bound on the residual that rounding alone could produce, by response and row.
+
+        It grows with the sizes of the terms that are summed, and with the offsets that centring
+        took out.
+        """
         x_map, y_map = self.x_map, self.y_map
         offset = np.abs(x_map.slopes(coefs)) @ np.abs(x_map.centre)
         y_offset = (np.abs(y_map.centre) / y_map.spread)[:, None]
@@ -252,7 +270,10 @@ class Problem:
 
 
 def _systematic_draw(chances: Array) -> Mask:
-    """Draw a row whenever the running sum of the chances passes a half."""
+    """Draw a systematic sample with the given chances of inclusion, and no random numbers.
+
+    A row is drawn whenever the running sum of the chances passes 0.5, 1.5, 2.5 and so on.
+    """
     return np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
 
 

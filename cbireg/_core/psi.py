@@ -17,7 +17,8 @@ from cbireg.exceptions import OptionError
 BISQUARE_TUNING = 4.685  # 95% efficiency at the normal
 HUBER_TUNING = 1.345
 
-_GRID = (np.arange(4000) + 0.5) * 0.002  # half of the normal, out to 8
+# Expectations at the normal are sums over these points, from 0 to 8.
+_GRID = (np.arange(4000) + 0.5) * 0.002
 _DENSITY = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
 TUNING_RANGE = (0.05, 100.0)
 

@@ -12,7 +12,7 @@ from cbireg._core.psi import bisquare_weight, taper
 from cbireg._core.types import Array, Mask
 
 MAD_FACTOR = 1.482602218505602
-FLOOR = 1e-15  # of a standardized response; keeps r / scale finite
+FLOOR = 1e-15  # No scale is smaller than this, so that a residual over its scale stays finite.
 _MOST_SCALE_ROWS = 200_000
 _NEAR_STEPS = 3
 
@@ -63,7 +63,11 @@ def s_tuning(q: int, breakdown: float = 0.5) -> float:
 def m_scale(
     abs_resid: Array, c: float, target: float, steps: int = 60, cases: Array | None = None
 ) -> Array:
-    """Solve mean(rho(|r| / s)) = target for each row of ``abs_resid``, by Newton in log s."""
+    """Return the M-scale s that solves mean(rho(|r| / s)) = target, along the last axis.
+
+    rho is the bisquare loss with constant c, which rises from 0 to 1. The equation is solved by
+    Newton's method in log s, starting from a quantile of |r|.
+    """
     n = abs_resid.shape[-1]
     if cases is None:
         middle = min(int(n * (1 - target)), n - 1)
@@ -86,15 +90,22 @@ def m_scale(
 
 
 def rough_s_scale(resid: Array, p: float, cases: Array | None = None) -> Array:
-    """Return the scale of a 50% breakdown S-estimate, to a few steps, along the last axis."""
+    """Return the `m_scale` of an S-estimate with 50% breakdown, from only a few Newton steps.
+
+    The target is (1 - p / n) / 2, which allows for the p coefficients that were fitted.
+    """
     target = 0.5 * max(1 - p / (resid.shape[-1] if cases is None else cases.sum()), 0.1)
     return m_scale(np.abs(resid), s_tuning(1), target, _NEAR_STEPS, cases)
 
 
 def _near_step(resid: Array, scale: Array, p: float, prior: Array | float = 1.0) -> Array:
-    """Return sqrt(sum(w r²) / (E[w u²] (sum(w) / E[w] - p))), one step toward the `near_scale`.
+    """Take one step of the iteration for `near_scale`, along the last axis.
 
-    w is the bisquare weight of r / scale at the constant 4, and u is standard normal.
+    With w the bisquare weight of r / scale at the constant 4, and u a standard normal, it is::
+
+        sqrt(sum(w r²) / (E[w u²] (sum(w) / E[w] - p)))
+
+    The expectations make that consistent for normal errors, and p allows for the coefficients.
     """
     c = constants.NEAR_TUNING
     weights = bisquare_weight(resid / scale, c)
@@ -105,13 +116,16 @@ def _near_step(resid: Array, scale: Array, p: float, prior: Array | float = 1.0)
 
 
 def least_scale(resid: Array, count: int) -> Array:
-    """Return a third of the ``count``-th smallest |r|: a floor that keeps so many rows near."""
+    """Return the smallest scale at which ``count`` rows lie within three scales of the fit."""
     size = np.partition(np.abs(resid), count - 1)[..., count - 1 : count]
     return np.maximum(size / constants.NEAR_RESIDUAL, FLOOR)
 
 
 def majority_scale(resid: Array, cases: Array | None, usable: Mask | slice = slice(None)) -> float:
-    """Return the `least_scale` for over half of all the cases, or else for all the usable ones."""
+    """Return the `least_scale` that keeps over half of the cases near the fit.
+
+    Only the ``usable`` rows are looked at. If they are fewer than that, all of them are kept near.
+    """
     some = resid[usable]
     if cases is None:
         return least_scale(some, min(len(resid) // 2 + 1, len(some))).item()
@@ -122,14 +136,15 @@ def majority_scale(resid: Array, cases: Array | None, usable: Mask | slice = sli
 def near_rescale(
     p: float, least: Array, prior: Array | float = 1.0
 ) -> Callable[[Array, Array], Array]:
-    """Return the IRLS update of `near_scale`."""
+    """Return a function that renews the `near_scale` in `irls`, and keeps it above ``least``."""
     return lambda resid, scale: np.maximum(_near_step(resid, scale, p, prior), least)
 
 
 def scale_to_gap(resid: Array, h: int, p: int) -> Array:
-    """Return s = sqrt(sum(r²) / (m - p)) for the m smallest residuals, up to a clear gap.
+    """Return s = sqrt(sum(r²) / (m - p)) for the m smallest residuals, along the last axis.
 
-    m is the least count from h on at which the next |r| exceeds 3 s (1 + 8 / (m - p)).
+    m is the first count, from h on, at which there is a clear gap: the next |r| exceeds 3 s (1 + 8
+    / (m - p)). Without a gap, all the residuals count.
     """
     squares = np.sort(resid * resid)
     df = np.maximum(np.arange(h, squares.shape[-1] + 1) - p, 1)
@@ -141,10 +156,10 @@ def scale_to_gap(resid: Array, h: int, p: int) -> Array:
 
 
 def near_scale(resid: Array, h: int, p: int) -> float:
-    """Return the scale of the rows near a fit that follows at least h of them.
+    """Return the scale of the errors, from the rows near a fit that follows at least h of them.
 
-    It starts from the smallest residuals, up to the first clear gap. Rows beyond a few
-    scales count for nothing; the MAD would count them, and grow until they came back in.
+    It starts from the `scale_to_gap`, and takes a few of the steps in `_near_step`. Rows beyond
+    four scales count for nothing. The MAD would count them, and so grow until they came back in.
     """
     least = least_scale(resid, max(h - (p - 1) // 2, 1))
     scale = np.maximum(scale_to_gap(resid, h, p), least)
@@ -156,7 +171,11 @@ def near_scale(resid: Array, h: int, p: int) -> float:
 def error_scale(
     resid: Array, start_scale: float, p: float, usable: Mask, cases: Array | None
 ) -> float:
-    """Renew the `near_scale` on the usable rows, and apply the `widening`."""
+    """Return the scale of the default's final fit.
+
+    It is the `near_scale` of the ``usable`` rows, iterated from ``start_scale``, times the
+    `widening`.
+    """
     if cases is None:  # a sample would lose some of the heavy rows
         some = slice(None, None, -(-len(resid) // _MOST_SCALE_ROWS))
         resid, usable, p = resid[some], usable[some], p * len(resid[some]) / len(resid)
@@ -168,15 +187,17 @@ def error_scale(
 
 
 def widening(scaled: Array, p: float, cases: Array | None = None) -> float:
-    """Return how many times long tails raise the root mean square of scaled residuals.
+    """Return the factor by which long tails widen a scale, given the residuals over that scale.
 
-    Only what thins out steadily, and on both sides, is a tail: a group of outliers does neither.
-    So on each side the counts between the `constants.TAIL_EDGES` are cut to a falling sequence, and
-    T is the lesser side's sum of count * (outer edge)². With m rows inside the first edge::
+    Real errors often have longer tails than the normal, and those rows should not be rejected. A
+    tail thins out steadily and on both sides, while a group of outliers does neither. So on each
+    side, the counts between the `constants.TAIL_EDGES` are cut down to a falling sequence. Let T be
+    the smaller side's sum of count * (outer edge)², and m the number of rows inside the first
+    edge::
 
         widening = sqrt(1 + 2 (T / m - what normal errors would give))
 
-    It is at least 1, and at most the S-scale of all rows, which MM would use.
+    It is at least 1, and at most the S-scale of all the rows, which MM would use.
     """
     edges = np.array(constants.TAIL_EDGES)
     bins = np.searchsorted(edges, np.abs(scaled)) + (len(edges) + 1) * (scaled > 0)

@@ -14,6 +14,7 @@ _LEVEL = 0.975
 _MOST_EXHAUSTIVE = 25_000
 _MVE_STARTS = 3000
 _DISTANCE_ROWS = 5000
+# These are the coefficients of the curves in `_small_sample_variance`.
 _NARROW_SHORTFALL = {
     1: [(0.262024, 0.604757), (-0.351585, 1.016466)],
     2: [(0.673293, 0.691366), (0.446538, 1.066908)],

@@ -1,8 +1,12 @@
 """The subset search behind LTS, S, MCD, MVE and their multivariate forms.
 
-All of them regress y on x (a column of ones, for scatter) and minimize a robust size of
-the residual distances over coefficients and a shape matrix of determinant one. Only the
-criterion differs. Starts come from a fixed stream, so the same rows give the same answer.
+All of them regress y on x, where x is a column of ones if only a scatter matrix is wanted. They
+minimize a robust measure of the residual distances, over the coefficients and over a shape matrix
+of determinant one. Only that measure, the criterion, differs.
+
+The search is that of Rousseeuw and Van Driessen's (1999) FAST-MCD. It fits many small subsets,
+improves each by a few concentration steps, and takes the best on to convergence. The subsets come
+from a fixed random stream, so the same rows always give the same answer.
 """
 
 from collections.abc import Callable
@@ -21,19 +25,22 @@ from cbireg._core.types import Array, Rows
 # Squared distances (s, n) -> each fit's objective (s,) and its next weights (s, n).
 Criterion = Callable[[Array], tuple[Array, Array]]
 
-ROUNDING = 1e-10  # a response fitted more closely than this does not rank the rows
+ROUNDING = 1e-10  # A response that is fitted more closely than this has no say in ranking the rows.
 _STACK_CELLS = 1 << 19
 _FIRST_ROWS = 300
 _GROWTH = 6
 
 
 def half_size(n: int, width: int) -> int:
-    """Return the subset size that gives the highest breakdown point."""
+    """Return (n + width + 1) // 2, the subset size that gives the highest breakdown point."""
     return min((n + width + 1) // 2, n)
 
 
 def trimmed(share: float, *, volume: bool = False) -> Criterion:
-    """Score by the mean of the smallest distances, or for the MVE by their largest."""
+    """Return the criterion of LTS and the MCD: the mean of the smallest squared distances.
+
+    ``share`` says how many count. With ``volume``, it is the largest of those, as in the MVE.
+    """
 
     def criterion(squares: Array) -> tuple[Array, Array]:
         h = max(1, round(share * squares.shape[1]))
@@ -45,7 +52,7 @@ def trimmed(share: float, *, volume: bool = False) -> Criterion:
 
 
 def smooth(c: float, target: float, steps: int = 60) -> Criterion:
-    """Score by the squared bisquare M-scale of the distances."""
+    """Return the criterion of an S-estimator: the squared `m_scale` of the distances."""
 
     def criterion(squares: Array) -> tuple[Array, Array]:
         abs_resid = np.sqrt(squares)
@@ -96,7 +103,10 @@ class Candidates:
 
 
 def central_hints(n: int, h: int) -> Array:
-    """Return two starts that need no luck: the h least outlying rows, and all rows."""
+    """Return two starts as (2, n) weights: the h least outlying rows, and all the rows.
+
+    A problem's rows are sorted by outlyingness, so the first h are the most central.
+    """
     return (np.arange(n) < np.array([[h], [n]])).astype(float)
 
 
@@ -164,7 +174,7 @@ def subset_search(
 def concentrate(
     x: Array, y: Array, found: Candidates, criterion: Criterion, steps: int, tol: float = 1e-11
 ) -> Candidates:
-    """Refit each candidate on its own weights until its objective stops falling."""
+    """Take concentration steps: refit each candidate on its own weights while it improves."""
     finished = []
     for _ in range(steps):
         refitted = refit(x, y, found.weights, criterion)
@@ -179,7 +189,7 @@ def concentrate(
 
 
 def distances(x: Array, y: Array, coefs: Array, roots: Array) -> Array:
-    """Return each fit's squared residual distances."""
+    """Return the (s, n) squared distances |R'r|² of each fit's residuals r, for its root R."""
     resid = y - times(coefs, x.T)
     if len(y) == 1:
         return np.square(resid[:, 0])
@@ -188,7 +198,7 @@ def distances(x: Array, y: Array, coefs: Array, roots: Array) -> Array:
 
 
 def _open(x: Array, y: Array, criterion: Criterion, effort: Effort, size: int) -> Candidates:
-    """Fit every start, step each a few times, and keep the finalists."""
+    """Fit each starting subset, take a few concentration steps from it, and keep the best."""
     n, p = x.shape
     subsets = draw_subsets(n, min(size, n), effort.starts)
     kept = []

@@ -24,12 +24,15 @@ from cbireg._core.problem import Coordinates, Problem
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 
-CLIP = 1e60  # a cell beyond this is an outlier either way, and its square could overflow
+# Cells are clipped here. One beyond this is an outlier either way, and its square could overflow.
+CLIP = 1e60
 _MEDIAN_ROWS = 2000
-_ROTATE_BELOW = 1e-4  # smallest eigenvalue of the scaled X'X
-_MOST_OFFSET = 10  # in spreads
+_ROTATE_BELOW = 1e-4  # Columns are rotated if their scaled X'X has an eigenvalue below this.
+# A column's offset widens the tolerance for redundancy only up to this many spreads.
+_MOST_OFFSET = 10
 _TILT = 1e-3
-_NO_PART = 1e-8  # a smaller share of a linear combination is rounding
+# A smaller coefficient in a linear combination of scaled columns is rounding error.
+_NO_PART = 1e-8
 
 
 class CollinearColumnsError(ArithmeticError):
@@ -68,7 +71,10 @@ def standardize(
 def with_case_weights(
     build: Callable[[Rows], Problem], rows: Rows, n: int, case_weights: CaseWeights | None
 ) -> Problem:
-    """``build`` a problem on some of the user's n rows, with their case weights written out."""
+    """Build a problem on some of the user's n rows, with their case weights written out.
+
+    ``build`` makes a plain problem from positions of the user's rows, which may repeat.
+    """
     cases = None
     if case_weights is not None:
         rows, cases = case_weights.write_out(rows)
@@ -100,9 +106,14 @@ def build_problem(
     *,
     paired: bool = False,
 ) -> Problem:
-    """Rotate a centred and scaled table of the rows ``order``, and sort it by outlyingness.
+    """Make a `Problem` from a table that has been centred and scaled.
 
-    If ``paired``, rows may mirror each other, as in a level of two, and y's sign breaks the tie.
+    ``table`` has a row for each regressor and then for each response, and its columns are the
+    user's rows ``order``. Nearly collinear regressors are rotated, and the rows are sorted by
+    outlyingness.
+
+    Beside absorbed factors, the two rows of a level are mirror images and so equally outlying. With
+    ``paired``, the sign of y breaks that tie, which rounding would otherwise do.
     """
     p = len(discrete)
     clipped = bool(max(table.max(), -table.min()) > CLIP)
@@ -179,7 +190,10 @@ def _find_constant(table: Array) -> int | None:
 
 
 def hash_rows(table: list[Any]) -> Rows:
-    """Return a scrambled number for each row that depends on its values alone."""
+    """Return a scrambled number for each row, which depends on its values alone.
+
+    Sorting by it gives an order of the rows that does not depend on how they were given.
+    """
     hashes = np.zeros(len(table[0]), dtype=np.uint64)
     for column in table:
         hashes ^= column.view(np.uint64)
@@ -189,6 +203,7 @@ def hash_rows(table: list[Any]) -> Rows:
 
 
 def reorder(table: Array, order: Rows) -> None:
+    """Put the entries of each row of a table in the given order, in place."""
     spare = np.empty(len(order))
     for column in table:
         spare[:] = column  # which also brings the column into the cache
@@ -198,7 +213,11 @@ def reorder(table: Array, order: Rows) -> None:
 def locate(
     table: Array, constant: int | None, *, centred: bool = False
 ) -> tuple[Array, Array, Mask]:
-    """Return each column's centre and spread, and whether ties dominate it."""
+    """Return a robust centre and spread for each row of a table, and whether it is mostly ties.
+
+    The centre is the median, or 0 if the model has no constant and ``centred`` is False. The spread
+    is twice the lower quartile of the nonzero absolute deviations. Both come from a sample.
+    """
     sample = np.sort(table[:, spread_rows(table.shape[1], _MEDIAN_ROWS)], axis=1)
     count = sample.shape[1]
     # A half sample that shares one value has a singular covariance.
@@ -236,7 +255,11 @@ def _rotation(x: Array, offsets: Array) -> Array | None:
 
 
 def _triangle_if_collinear(x: Array) -> tuple[Array, Array, float] | None:
-    """Return R of the QR of nearly collinear columns, their factors, and the rows' weight."""
+    """Factorize (n, p) columns by QR if they are nearly collinear, and otherwise return None.
+
+    The rows get `bounded_weights`, and the columns are scaled to length 1. The result is the
+    triangle R, the factors that scaled the columns, and the sum of those weights.
+    """
     p = x.shape[1]
     shrink = bounded_weights(x)
     cross = gram(x, shrink)
@@ -254,7 +277,12 @@ def _triangle_if_collinear(x: Array) -> tuple[Array, Array, float] | None:
 def _dependent_columns(
     upper: Array, offsets: Array, tolerance: float
 ) -> Iterator[tuple[int, Array, float]]:
-    """Yield each column that independent earlier ones span, its combination, and the noise."""
+    """Yield each column that is a combination of the independent columns before it.
+
+    ``upper`` is the triangle of the columns' QR, and ``offsets`` are their centres in units of
+    their spreads, which set how much rounding to expect. With the column come the coefficients of
+    the combination, and the size below which such a coefficient was taken for zero.
+    """
     kept: list[int] = []
     for column in range(len(offsets)):
         rank, combination = len(kept), np.zeros(len(offsets))

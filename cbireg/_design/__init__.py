@@ -1,1 +1,8 @@
-"""Layer 2: from formula and frame to validated arrays, with the labels kept aside."""
+"""From the user's frames, weights and identifiers to validated arrays.
+
+`design.Design` is the result: finite model columns and responses, with their labels kept aside. It
+comes from ``arrays`` for the class form, and from `cbireg._formula` for a formula. ``table`` reads
+any kind of frame, and ``values`` and ``text`` tell numbers from levels. ``selection`` has the
+options about data, of which ``weights`` reads the three kinds of weight, and ``ids`` and
+``absorbed`` the factors. ``aliases`` serves ``collinear="drop"``.
+"""

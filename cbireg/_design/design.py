@@ -34,7 +34,8 @@ from cbireg._text import counted, first_few
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 MAX_COLUMNS = 500
-_ALIASED = 1e-7  # lm's tolerance, which also finds a total that was stored in single precision
+# This is the tolerance of R's lm. It also finds a total that was stored in single precision.
+_ALIASED = 1e-7
 _NO_TABLE = DataTable(None, [], pd.RangeIndex(0))
 _UNSTABLE = (
     "The predictions may be wrong: a row's value of {!r} depends on the other rows that come with "
@@ -110,7 +111,11 @@ class Design:
 
     @cached_property
     def problem(self) -> Problem:
-        """The `raw_problem`, with the absorbed effects taken out once they are fitted."""
+        """The `Problem` that goes with a finished fit, for covariances, tests and reports.
+
+        Without absorbed factors it is the `raw_problem`. With them, it has the fitted effects taken
+        out.
+        """
         fit = self.level_fit
         if fit is None:
             return self.raw_problem
@@ -141,9 +146,10 @@ class Design:
     def solved(
         self, fit: Fits, weight: Callable[[Array], Array] | None = None
     ) -> tuple["Design", Fits]:
-        """Move the absorbed effects of a fit into the design, which leaves a fit of the slopes.
+        """Return a new design with the absorbed effects of an IRLS fit, and that fit's slopes.
 
-        With a ``weight`` function the fit is to the `robust_problem`, or else to all the rows.
+        A robust method fits the `robust_problem`, and gives its ``weight`` function so that the
+        rows set aside can be judged afterward. Least squares fits all the rows, and gives none.
         """
         if not self.absorbed:
             return self, fit
@@ -168,7 +174,7 @@ class Design:
 
     @property
     def raw_problem(self) -> Problem:
-        """The design as the core wants it. Collinear columns are refused here."""
+        """All the rows as a `Problem`, before any fit. Collinear columns are refused here."""
         try:
             return self._built_problem
         except RedundantColumnsError as error:

@@ -17,7 +17,7 @@ from cbireg.exceptions import DataError
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 # Given a type in place of a dtype, pandas swaps the warning filters, which threads share.
 FLOAT, OBJECT = np.dtype(float), np.dtype(object)
-EXACT_INTEGERS = 2.0**53  # a float holds every whole number below this
+EXACT_INTEGERS = 2.0**53  # A float holds every whole number below this exactly.
 
 
 @dataclass(frozen=True)

@@ -20,16 +20,19 @@ from cbireg._text import figure, label
 
 Role = Literal["regressor", "response", "unused", "index"]
 
-_GLANCE = 1000  # rows that are enough to see what a column is like
-_FLOAT = np.dtype(
-    float
-)  # given a type, pandas swaps the warning filters, which is unsafe in threads
-_SORTED = 0.8  # the excess of steps in one direction, as a share of all steps
-_RESTATES = 0.01  # 1 - |Spearman's correlation|
-_COUNTERS = ("rownames", "Unnamed: 0", "index")  # what R and pandas call a saved index
+_GLANCE = 1000  # This many rows are enough to see what a column is like.
+# Given the type float and not a dtype, pandas swaps the warning filters, which is unsafe in
+# threads.
+_FLOAT = np.dtype(float)
+# Rows are sorted if their steps one way exceed those the other way by this share of all steps.
+_SORTED = 0.8
+# A column only restates the response if 1 - |Spearman's correlation| is below this.
+_RESTATES = 0.01
+# R and pandas give these names to an index that was saved as a column.
+_COUNTERS = ("rownames", "Unnamed: 0", "index")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
 NINES = re.compile(r"-?9{2,}(\.9+)?|-9")
-_SPIKE = 2  # times as many rows as have any other value
+_SPIKE = 2  # A value stands out if this many times as many rows have it as have any other.
 _FACTOR = re.compile(r"C\((\w+)[,)].*")
 
 

@@ -19,13 +19,14 @@ from cbireg._summary.summary import extreme_rows_note
 from cbireg._tables import WIDTH, Bullets, Part, Summary, Table
 from cbireg._text import counted, figure, first_few, label, row_list, to_error
 
-_ONE_SIDED = 0.8  # the share of a group that gives it a direction
+_ONE_SIDED = 0.8  # A group lies on one side of the fit if this share of its rows does.
 _MOST_TERMS, _MOST_NAMED = 8, 8
-_SMALL_GROUP = 5  # rows, each of which then gets a line
-_WILD = 1000  # a coefficient that grows this many times needs no more digits
+_SMALL_GROUP = 5  # In a group of at most this many rows, each row gets a line.
+_WILD = 1000  # A coefficient that would grow this many times is shown to three digits only.
 _NOTHING = "nothing found"
 
-_NEAR_WORST = 0.8  # of the largest median residual among the responses
+# A response is named if its median residual is this share of the largest response's.
+_NEAR_WORST = 0.8
 
 
 class Explanation(Storable):

@@ -1,7 +1,8 @@
 """Gather the rejected rows into a few groups, each with one cause.
 
-Slips of units come first. Then the strongest rule takes the rejected rows that it covers, and
-the search goes on among the rest. What no rule covers is parted by side, leverage and distance.
+First come slips of units, which are responses that are too large or too small by a power of ten.
+Then the strongest `Rule` takes the rejected rows that it covers, and the search goes on among the
+rest. What no rule covers is parted by its side of the fit, its leverage and its distance.
 """
 
 import re
@@ -16,22 +17,33 @@ from cbireg._explain.columns import Variable
 from cbireg._explain.rules import Rule, search, sharpen, strength
 from cbireg._fit.fit import Fit
 
-LEVEL = 0.02  # of naming a column by chance: once in forming the groups, once in describing them
+# This is the chance of naming a column falsely. It is spent once in forming the groups, and once in
+# describing them.
+LEVEL = 0.02
 _MOST_RULES, _MOST_LEFTOVERS = 5, 4
-_LEAST_SHARE = 0.02  # of the rejected rows, for a rule that leaves most of its own rows kept
-_APART = 2.5  # distances in this ratio suggest different causes
+# A rule must cover this share of the rejected rows, unless most of the rows that it covers are
+# rejected.
+_LEAST_SHARE = 0.02
+_APART = 2.5  # Distances from the fit that are in this ratio suggest different causes.
+# A rule that covers this share of a refused cluster takes the rest of it too.
 _MOST_OF_CLUSTER = 0.75
-_BEYOND = 0.1  # of the kept rows' range
+# A value is outside the range of the rows kept if it exceeds it by this share of its width.
+_BEYOND = 0.1
 
+# A slip of units multiplies a response by 10 to one of these powers.
 _POWERS = (1, -1, 2, -2, 3, -3, 4, -4, 6, -6)
 _LOG = re.compile(r"(?:\w+\.)?log(2|10)?\(([^(),]+)(?:, *(?:base *= *)?([\d.]+))?\)")
-_FITS_WITHIN = 4.0  # scales, once corrected
-_LEAST_EVIDENCE = 3.0  # a log likelihood ratio
-_LEAST_SLIPPED = 0.7  # of the rejected rows that lie as far off
-_SHARP = 0.05  # the standard error of a shift, in decades
-_TIGHT = 0.2  # decades: the median distance of the ratios from their centre
-_GAP = (0.35, 0.7)  # decades short of the power, where a tail has rows and a slip few
-_E_FOLDS = 10  # an arbitrary error is as likely in each: five on either side of the fit
+_FITS_WITHIN = 4.0  # Once a slip is corrected, the row must lie within this many scales of the fit.
+_LEAST_EVIDENCE = 3.0  # A slip needs at least this log likelihood ratio over an arbitrary error.
+# A slip must explain this share of the rejected rows that lie about as far off.
+_LEAST_SLIPPED = 0.7
+# On a log scale, the shift must be known to within this standard error, in powers of ten.
+_SHARP = 0.05
+_TIGHT = 0.2  # The slipped rows' log10(observed / fitted) may have at most this median deviation.
+# From this far short of the power of ten to that far, a long tail has rows and a slip has few.
+_GAP = (0.35, 0.7)
+# The log of an arbitrary error is taken to be uniform over a range of 5 on each side of the fit.
+_E_FOLDS = 10
 
 
 @dataclass(frozen=True)
@@ -96,7 +108,11 @@ def _slip_groups(fit: Fit) -> list[Group]:
 def _next_rule(
     columns: list[Variable], left: Mask, kept: Mask, open_: dict[int, Mask], distances: Array
 ) -> tuple[Rule, tuple[int, ...], Mask] | None:
-    """Return the best rule for the rows above the fit, below it, or both, and those rows."""
+    """Return the strongest rule for the rejected rows that are ``left``, or None.
+
+    The rows above the fit, those below it and both together are searched in turn. With the rule
+    come the sides that it is for, and the rows left on those sides.
+    """
     above = distances > 0
     choices: dict[tuple[int, ...], Mask] = {(1,): left & above, (-1,): left & ~above}
     tried = {sides: cases for sides, cases in choices.items() if cases.any()}
@@ -195,9 +211,11 @@ def _leftovers(
 def find_slips(
     name: str, observed: Array, resid: Array, sigma: Array, rejected: Mask
 ) -> Iterator[tuple[Mask, str]]:
-    """Yield the rejected rows that one factor would put back on the fit, and a phrase for it.
+    """Yield the rejected rows that one power of ten would put back on the fit, with a phrase.
 
-    A slip multiplies the error too, which tells it from a shift of the same size.
+    The evidence is the log ratio of two likelihoods: that of a normal error once the response is
+    corrected, and that of an arbitrary error. A slip multiplies the error too, which tells it from
+    a shift of the same size.
     """
     logged = _LOG.fullmatch(name)
     decade = np.log(10) / np.log(float(logged[1] or logged[3] or np.exp(1))) if logged else np.inf

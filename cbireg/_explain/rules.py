@@ -1,9 +1,10 @@
 """The search for a condition on one column that sets some rows apart from others.
 
-If the rows were drawn at random, the number that meet a condition would be hypergeometric. A
-rule's ``evidence`` is minus the log of that tail, less the log of the number of rules tried in
-its column. By Bonferroni's inequality, chance gives a column evidence e at most exp(-e) of the
-time, whatever its distribution.
+As in a case-control study, the *cases* are the rows to explain, and the *controls* are the rows
+that they are compared with. If the cases were drawn at random, the number of them that meet a
+condition would be hypergeometric. A rule's ``evidence`` is minus the log of that tail probability,
+less the log of the number of rules tried in its column. By Bonferroni's inequality, chance then
+gives a column the evidence e at most exp(-e) of the time, whatever the column's distribution.
 """
 
 from collections.abc import Sequence
@@ -17,11 +18,14 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._explain.columns import Variable
 from cbireg._fit.symptoms import log_choose
 
-_MOST_CASES, _MOST_CONTROLS = 1500, 4500  # in the sample that picks the column
-_GRID = 30  # limits tried in pairs, before each is refined alone
-_LEAST_ODDS = 3.0  # a smaller odds ratio sets nothing apart, however certain it is
-_KINDS = 3  # sets of values, tails and ranges share a column's error rate
-_MODEL_FIRST = 0.92  # a variable of the model is preferred with this share of the best evidence
+# The search for a column looks at a sample of at most this many of each.
+_MOST_CASES, _MOST_CONTROLS = 1500, 4500
+_GRID = 30  # This many limits of a range are tried in pairs, before each limit is refined alone.
+_LEAST_ODDS = 3.0  # A smaller odds ratio sets nothing apart, however certain it is.
+# Three kinds of rule share a column's error rate: sets of values, tails and inner ranges.
+_KINDS = 3
+# A variable of the model comes before another column if it has this share of that one's evidence.
+_MODEL_FIRST = 0.92
 
 
 @dataclass(frozen=True)
@@ -177,7 +181,12 @@ def _best_ranges(column: Variable, counts: _Counts) -> list[Rule]:
 
 
 def _surprise(hits: Any, size: Any, cases: int, total: int) -> Array:
-    """Bound minus the log chance of so many cases among ``size`` rows; 0 at weak odds."""
+    """Return a lower bound on minus the log of a hypergeometric upper tail.
+
+    Of ``total`` rows, ``cases`` are cases. A condition holds in ``size`` rows, of which ``hits``
+    are cases. The tail is bounded by its first term over 1 - r, where r is the ratio of its second
+    term to its first. The result is 0 if the odds ratio is too small to matter.
+    """
     hits, size = np.asarray(hits, dtype=float), np.asarray(size, dtype=float)
     strong = hits * (total - cases - size + hits) > _LEAST_ODDS * (cases - hits) * (size - hits)
     found = np.zeros(hits.shape)

@@ -1,4 +1,8 @@
-"""What sets a group apart from the rows kept, in words, and what to do about it."""
+"""What sets a group apart from the rows kept, in words, and what to do about it.
+
+A *trait* is a `Rule` that most of a group meets. If a trait suggests a new term for the model, that
+term is advised only after a trial fit has brought most of the group back.
+"""
 
 import keyword
 from collections.abc import Iterator
@@ -24,21 +28,27 @@ from cbireg._text import first_few, label, limit_text, percent
 from cbireg.exceptions import CBIRegError
 
 _MOST_TRAITS, _MOST_LEVELS = 3, 6
-_LEAST_COVER = 0.7  # the share of a group that has each of its traits
-_MOST_SHARED = 0.5  # the share of the others that may have a further trait
+_LEAST_COVER = 0.7  # At least this share of a group must have each of its traits.
+# At most this share of the rows kept may have a trait that narrows the first one.
+_MOST_SHARED = 0.5
 _FAR_OUT = 3  # Tukey's outer fence, in interquartile ranges
-_AS_GOOD = 0.85  # of the first trait's evidence: the data cannot choose between the two
-_NOISIER = 2  # the ratio of interquartile ranges
-_FEWEST_AT_BOUND = 3  # rows of the whole table
+# A trait with this share of the first one's evidence is named too, as the data cannot choose.
+_AS_GOOD = 0.85
+# Rows are noisier if their residuals' interquartile range is this many times the others'.
+_NOISIER = 2
+# A response has a floor or a ceiling only if this many rows of the table are at it.
+_FEWEST_AT_BOUND = 3
 _BOUNDED = "If that is a {} of {}, a linear model does not suit it."
 _CODED = "If {} is a code for no value, replace it with NaN."
 
-_TRIAL_ROWS, _TRIAL_MEMBERS = 30_000, 100  # a trial's sample, and at least so many of the group
-_MOST_TRIALS = 5  # for one group
+# A trial fit uses a sample of about this many rows, with at least so many of the group.
+_TRIAL_ROWS, _TRIAL_MEMBERS = 30_000, 100
+_MOST_TRIALS = 5  # At most this many terms are tried for one group.
 _MOST_DUMMIES, _ROWS_PER_LEVEL, _MOST_NAMED = 50, 5, 3
-_FEWEST_FOR_STEP = 10  # a step that only fewer rows take is just their indicator
-_BACK = 0.6  # of the group must return
-_RESTATES = 0.1  # 1 - |Spearman's correlation|
+_FEWEST_FOR_STEP = 10  # A step that fewer rows take would only be an indicator of those rows.
+_BACK = 0.6  # A term is advised only if this share of the group is kept in the trial fit.
+# A column is taken for a form of the response if 1 - |Spearman's correlation| is below this.
+_RESTATES = 0.1
 
 Term = tuple[str, Array]  # as it is written in a formula, and its columns
 

@@ -1,4 +1,4 @@
-"""A solution in the user's units and row order, with its warnings."""
+"""A solution in the user's units and row order, with its covariance and its warnings."""
 
 from dataclasses import dataclass, field, replace
 
@@ -23,19 +23,22 @@ from cbireg._fit.solution import Solution
 from cbireg._fit.warnings import find_warnings
 from cbireg.exceptions import DataError, FitWarning
 
-_MOST_ROUNDING = 0.1  # of the response's spread
-_NEGLIGIBLE = 1e-13  # of the response's range: a term that adds less to an exact fit is rounding
+_MOST_ROUNDING = 0.1  # A fit is refused if rounding exceeds this share of the response's spread.
+_NEGLIGIBLE = 1e-13  # In an exact fit, a term below this share of the response's range is zero.
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The numbers behind a results object, as in `Solution` but for a row of weight 1."""
+    """The stored numbers of a fit: a `Solution` in the user's units and row order.
+
+    The scales are those of a row with precision weight 1. `Fit` derives all else from these.
+    """
 
     params: Array  # (q, p)
-    root: Array
-    error_root: Array
-    resid_root: Array
-    weights: Array
+    root: Array  # (p, p), of the chosen covariance
+    error_root: Array  # (q, q), of the chosen covariance
+    resid_root: Array  # (q, q): a root of the covariance of the errors
+    weights: Array  # (n,)
     rejected: Mask
     df_model: int
     df_resid: float
@@ -44,8 +47,9 @@ class Estimate:
     total_squares: Array
     converged: bool
     warnings: tuple[FitWarning, ...]
-    derivatives: Array | None = None
-    formulas: dict[str, OwnFormula] = field(default_factory=dict)  # none without equations
+    derivatives: Array | None = None  # psi', as in `Solution`
+    # The method's own covariances, by cov_type. A method without estimating equations has none.
+    formulas: dict[str, OwnFormula] = field(default_factory=dict)
     cov_type: str = "nonrobust"
     cov_words: str = ""  # the covariance, for the summary
     cov_df: float | None = None  # of the tests, if it is not df_resid
@@ -135,7 +139,7 @@ def _in_problem_units(problem: Problem, formula: OwnFormula) -> OwnFormula:
 
 
 def _first_solution(problem: Problem, estimate: Estimate) -> Solution:
-    """Undo `to_user_units`, for one response."""
+    """Undo `to_user_units` for one response. The covariance is the method's first own formula."""
     formulas = {name: _in_problem_units(problem, f) for name, f in estimate.formulas.items()}
     first, order = next(iter(formulas.values())), problem.order
     return Solution(
@@ -152,6 +156,7 @@ def _first_solution(problem: Problem, estimate: Estimate) -> Solution:
 
 
 def _equations(problem: Problem, solution: Solution, resid: Array) -> Equations:
+    """Return the estimating equations of a solution, given its (n,) residuals."""
     weights, derivatives = solution.weights, solution.derivatives
     if derivatives is None:
         derivatives = derivatives_from_weights(weights)
@@ -179,7 +184,10 @@ def _covary(
     resid: Array,
     level: Array | None,
 ) -> Estimate:
-    """Set everything that depends on the choice of covariance."""
+    """Return the estimate with the chosen covariance, and with all that depends on that choice.
+
+    ``level`` is the result of `constant_coefs`, which the overall F test needs.
+    """
     first = OwnFormula(solution.root, solution.error_root, solution.df_resid)
     formula = solution.other_formulas.get(choice.name, first)
     error = float(np.linalg.norm(formula.error_root))
@@ -227,14 +235,18 @@ def _check_precision(design: Design, solution: Solution) -> Solution:
 
 
 def apart_from(direction: Array) -> Array:
-    """Return R for "the coefficients are a multiple of this direction"."""
+    """Return the (p - 1, p) matrix R for which R b = 0 just if b is a multiple of ``direction``."""
     pivot, contrasts = int(np.abs(direction).argmax()), np.eye(len(direction))
     contrasts[:, pivot] -= direction / direction[pivot]
     return np.delete(contrasts, pivot, axis=0)
 
 
 def _overall_f(coefs: Array, root: Array, level: Array | None) -> float:
-    """Return the Wald statistic for "every fitted value is the same", or is zero."""
+    """Return the Wald F statistic for the hypothesis that all the fitted values are equal.
+
+    ``level`` are the coefficients that give a constant fit. If the model has none, the hypothesis
+    is that all the coefficients are zero. F is NaN if the covariance is singular.
+    """
     if level is not None:
         contrasts = apart_from(level)
         coefs, root = contrasts @ coefs, contrasts @ root
@@ -245,7 +257,11 @@ def _overall_f(coefs: Array, root: Array, level: Array | None) -> float:
 
 
 def wald_statistic(excess: Array, root: Array) -> tuple[float, int]:
-    """Return chi-square for effects of covariance ``root @ root.T``, and that matrix's rank."""
+    """Return Wald's d'V^- d for differences d of covariance V = ``root @ root.T``, and V's rank.
+
+    The differences are first divided by their standard errors, so that the rank does not depend on
+    their units.
+    """
     errors = np.linalg.norm(root, axis=1)
     used = errors > 0
     if not used.any():

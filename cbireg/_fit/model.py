@@ -137,7 +137,10 @@ class Model(Storable):
     def _settled(
         self, fit: Fits, weight: Callable[[Array], Array] | None = None
     ) -> tuple[Self, Fits]:
-        """Return the model that a fit's results belong to, which holds any absorbed effects."""
+        """Move any absorbed effects out of an IRLS fit, into a model that the results will hold.
+
+        Return that model and the fit of the slopes alone. ``weight`` is as in `Design.solved`.
+        """
         design, fit = self._design.solved(fit, weight)
         return self if design is self._design else self._from_design(design), fit
 

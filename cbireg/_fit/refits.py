@@ -23,7 +23,11 @@ class Refit:
 
 @dataclass(frozen=True)
 class Refitter:
-    """Repeats a fit. That of a rival is whichever of the refit and its own rival lies nearer."""
+    """Repeats a fit, with its method and options, on changed data.
+
+    To repeat a rival, the rows that it left out are left out again. The refit may have a rival of
+    its own, and of the two, the one that lies nearer the original rival is taken.
+    """
 
     model: Model
     options: dict[str, Any]
@@ -89,7 +93,10 @@ class Refitter:
 
 
 def on_rows(design: Design, rows: Rows) -> tuple[Design, dict[int, Array]]:
-    """Return a design on some rows, less the columns that are then redundant, and those columns."""
+    """Return the design on some of its rows, without the columns that are redundant on those rows.
+
+    Also return those columns, each with its coefficients on the others.
+    """
     if not len(rows):
         raise DataError("No rows are left.")
     part = design.take(rows)

@@ -1,4 +1,4 @@
-"""What an estimator hands over, and the covariance formulas that several share."""
+"""What an estimator hands over when it has fitted a `Problem`, and the common ways to make that."""
 
 from dataclasses import dataclass, field
 
@@ -18,13 +18,14 @@ from cbireg.exceptions import FitWarning
 
 @dataclass(frozen=True)
 class Solution:
-    """A fit in the coordinates and row order of its `Problem`.
+    """A fit in the coordinates and the row order of its `Problem`.
 
-    The coefficients' covariance is the Kronecker product of ``error_root @ error_root.T``
-    and ``root @ root.T``. Roots keep the precision that the squares would lose.
+    The covariance of the coefficients is the Kronecker product of ``error_root @ error_root.T``,
+    which is (q, q), and ``root @ root.T``, which is (p, p). For least squares on one response,
+    those are sigma² and (X'X)^-1.
 
-    A method with estimating equations gives their ``derivatives``, psi'. It need not for the
-    bisquare, where they follow from the weights, nor for weights of 0 and 1.
+    A method with estimating equations gives psi' in ``derivatives``, for the sandwiches. It need
+    not if its weights are bisquare weights, or are all 0 or 1, since psi' then follows from them.
     """
 
     coefs: Array  # (q, p)
@@ -56,7 +57,11 @@ class Solution:
 def least_squares_solution(
     problem: Problem, coefs: Array, kept: Mask, variance: float = 1
 ) -> Solution:
-    """Describe least squares on the kept rows, whose residuals have that relative variance."""
+    """Describe least squares on the ``kept`` rows, with the covariance s² (X'X)^-1 of those rows.
+
+    Rejecting large residuals makes s² too small, so it is divided by ``variance``, the share of the
+    error variance that the rows kept would show at the normal.
+    """
     resid = ((problem.y - coefs @ problem.x.T) * np.sqrt(problem.cases))[:, kept]
     root, df = information_root(problem.x, kept * problem.cases), _spare_rows(problem, kept)
     error_root = cross_root(resid) / np.sqrt(df * variance)
@@ -72,7 +77,8 @@ def trimmed_solution(
 ) -> Solution:
     """Describe least trimmed squares, with its large-sample covariance at the normal.
 
-    The rejected rows are set aside as gross errors; the subset is a share of the others.
+    The rejected rows are set aside as gross errors. If the ``subset`` is a share a of the others,
+    the covariance is that of least squares on those others, divided by a * `trimmed_variance` (a).
     """
     kept = ~rejected
     share = subset.sum() / kept.sum()

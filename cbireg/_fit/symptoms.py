@@ -22,24 +22,29 @@ from cbireg._fit.solution import Solution
 from cbireg._formula.variables import variables_of
 from cbireg._text import figure, limit_text, percent
 
-_MOST_ROWS = 3000  # a sample of this size shows any pattern that matters
-_LEVEL = 0.001  # of a test on the rejected rows
-_FAR = BISQUARE_TUNING  # in scales; some methods reject nearer rows, even from clean data
-_FEWEST_FAR, _LEAST_SHARE = 4, 0.02  # fewer rejections make no pattern
-_LOPSIDED = 4  # one side has this many times the far rows of the other
-_SHOULDER = 2.5  # from here to _FAR, a long tail has rows and a normal one hardly any
-_BANDS = _FAR * 1.5 ** np.arange(-2, 12)  # a tail thins out over these; a group fills one
-_GAP = 3  # the ratio of a residual to the one before it
-_ONE_SIDE = 0.8  # the mean sign of far rows that are a group, with a few strays
-_RAMP = 1.3  # a curve's outer rows are this much farther off than its inner ones
-# The least ratio of spreads, and the level of its test, which every clean fit must pass too.
-_SPREAD, _COSTLY_SPREAD = (3.0, 1e-6), (2.5, 1e-4)  # the latter once it costs _LEAST_SHARE
+_MOST_ROWS = 3000  # A sample of this size shows any pattern that matters.
+_LEVEL = 0.001  # This is the significance level of a test on the rejected rows.
+# A rejected row is far if it lies beyond this many scales. Some methods reject nearer rows too,
+# even from clean data.
+_FAR = BISQUARE_TUNING
+# A pattern needs at least this many far rows, and at least this share of all the rows.
+_FEWEST_FAR, _LEAST_SHARE = 4, 0.02
+_LOPSIDED = 4  # Errors look skewed only if one side has this many times the far rows of the other.
+_SHOULDER = 2.5  # Between here and `_FAR`, a long tail has rows and a normal one has hardly any.
+# A tail thins out over these bands of residuals, while a group fills one of them.
+_BANDS = _FAR * 1.5 ** np.arange(-2, 12)
+_GAP = 3  # A residual lies beyond a gap if it is this many times the next smaller one.
+_ONE_SIDE = 0.8  # Far rows whose mean sign is beyond this are a group, and not a wide spread.
+_RAMP = 1.3  # In a curve, the outer far rows lie this many times as far off as the inner ones.
+# Unequal spreads need at least this ratio, and a test at this level, which clean data rarely fail.
+_SPREAD = (3.0, 1e-6)
+# These milder limits apply if `_LEAST_SHARE` of the rows are rejected, as the spread then matters.
+_COSTLY_SPREAD = (2.5, 1e-4)
 _NORMAL_ENTROPY = np.log(2 * np.pi) / 2 + 0.5
-_E_FOLDS = 4  # of distance, over which the far rows' sizes are spread
-_EXACT_RATIO = 1e6  # past this, the narrow part has no errors to weigh by
+_E_FOLDS = 4  # The log of an outlier's residual is taken to be uniform over a range this wide.
+_EXACT_RATIO = 1e6  # At a larger ratio of spreads, the narrow part has no errors to speak of.
 _FEWEST_IN_PART = 4
-_ROUNDED_ROWS = 50  # one in so many rows at an end may cross its limit when that is rounded
-
+_ROUNDED_ROWS = 50  # Rounding a limit for a message may move one in this many rows across it.
 _SPLINE_DF = 4
 
 
@@ -153,7 +158,11 @@ def _long_tail(design: Design, resid: _Residuals, all_rows: AllRows) -> str | No
 
 
 def _thins_out(outward: Array) -> bool:
-    """Tell whether no band of scaled residuals holds far more than one before it."""
+    """Tell whether scaled residuals get rarer with distance, as a tail does and a group does not.
+
+    They are counted in the `_BANDS`. No count c may exceed 2 m + 2 sqrt(c) + 1, for the least count
+    m up to that band.
+    """
     bands = np.histogram(outward, _BANDS)[0]
     return not (bands > 2 * np.minimum.accumulate(bands) + 2 * np.sqrt(bands) + 1).any()
 
@@ -208,7 +217,12 @@ def _lost_end(design: Design, resid: _Residuals, all_rows: AllRows) -> str | Non
 
 
 def _is_bend(resid: _Residuals, sign: int, end: Rows, inward: Array, tries: int) -> bool:
-    """Tell whether the rows at this end leave the fit gradually, and not by chance."""
+    """Tell whether the rows at one end of a regressor bend away from the fit, toward ``sign``.
+
+    ``end`` are those rows, outermost first, and ``inward`` is the regressor, signed to grow away
+    from that end. They must leave the fit gradually and not in one jump. A hypergeometric
+    probability, times the number of ends that were ``tried``, must also rule out chance.
+    """
     outward = sign * resid.scaled
     off = resid.far & (outward > 0)
     abs_scaled = outward[end[off[end]]]  # outermost first
@@ -242,7 +256,11 @@ def _curves(outward: Array, inward: Array, far: Mask) -> bool:
 
 
 def _adjoins(abs_scaled: Array) -> bool:
-    """Tell whether far rows start at the cutoff, or within two of their own steps of the fit."""
+    """Tell whether far residuals continue from the ordinary ones, and do not lie beyond a gap.
+
+    The least of them must be near the cutoff for rejection, or within two of their own typical
+    spacings of zero.
+    """
     half = len(abs_scaled) // 2
     step = (np.sort(abs_scaled)[half] - abs_scaled.min()) / half
     return bool(abs_scaled.min() < max(_RAMP * _FAR, 2 * step))
@@ -305,9 +323,11 @@ def _spread_by_fit(resid: _Residuals) -> str | None:
 
 
 def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
-    """Find a spread that grows so fast that its noisy rows are rejected, and cannot show it.
+    """Look for a spread that grows so fast with the fit that the noisiest rows are rejected.
 
-    Errors in proportion to the fit must be likelier than equal errors with outliers.
+    The rows kept cannot show such a spread. So two likelihoods are compared: that of normal errors
+    in proportion to the fit, and that of equal errors with some outliers. The result is as in
+    `_spread_contrast`, for the outer thirds ``ends`` of the fitted values.
     """
     abs_scaled, far, n = np.abs(resid.scaled), resid.far, len(resid.far)
     count = np.count_nonzero(far)
@@ -335,7 +355,11 @@ def _fan(resid: _Residuals, ends: Rows) -> tuple[float, int, int] | None:
 
 
 def _spread_contrast(resid: _Residuals, parts: Rows) -> tuple[float, int, int] | None:
-    """Return a ratio of spreads that matters, with its wide and narrow part; -1 is no part."""
+    """Compare the spread of the errors between parts of the rows, by an F test of the two extremes.
+
+    ``parts`` numbers each row's part, with -1 for none. If the ratio of spreads is significant and
+    large enough to matter, return it with the numbers of the wide and the narrow part.
+    """
     near = ~resid.far & (parts >= 0)
     codes, values = parts[near], np.clip(resid.scaled[near], -_FAR, _FAR)
     counts = np.bincount(codes)
@@ -362,7 +386,10 @@ def _spread_contrast(resid: _Residuals, parts: Rows) -> tuple[float, int, int] |
 
 
 def _spread(resid: _Residuals, part: Mask) -> float:
-    """Return the range of a part's middle 70%. Far rows count in pairs, one on each side."""
+    """Return the range of the middle 70% of a part's scaled residuals.
+
+    Far rows count only in pairs, one on each side, so that a group of outliers adds nothing.
+    """
     scaled = np.sort(resid.scaled[part])
     excess = int(np.sign(resid.scaled[part & resid.far]).sum())
     paired = scaled[max(-excess, 0) : len(scaled) - max(excess, 0)]

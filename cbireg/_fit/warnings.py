@@ -13,7 +13,8 @@ from cbireg._fit.symptoms import find_symptoms, how_counted, share_of
 from cbireg._text import counted, first_few, percent, row_list
 from cbireg.exceptions import ConvergenceWarning, ExactFitWarning, FitWarning
 
-_HEAVY, _MOST_HEAVY_ROWS = 0.4, 20  # a share of the sampling weight, and the most that are a few
+# A fit warns if this share of the sampling weight lies in a few rows, of at most this number.
+_HEAVY, _MOST_HEAVY_ROWS = 0.4, 20
 _MOST_NAMED, _ROWS_WIDTH = 5, 40
 
 

@@ -60,9 +60,7 @@ class Expression:
 
     code: str
     names: Names
-    transforms: dict[
-        int, Any
-    ]  # the state of each transform, such as bs(), by its place in the code
+    transforms: dict[int, Any]  # the state of each, such as bs(), by its place in the code
     columns: list[Any] = field(default_factory=list)  # the names of the columns that it read
     spline: bool = False  # whether it made a spline basis
     foreign: bool = False  # whether it called a function whose result might depend on other rows

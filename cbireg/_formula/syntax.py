@@ -17,8 +17,8 @@ _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 _POWER = re.compile(r"(?<![\w.])([^\W\d][\w.]*|\(\s*[\w.]+\s*\))\s*(?:\*\*|\^)\s*(-?[\d.]+)")
 _PRODUCT = re.compile(r"(?<![\w.])(?=([^\W\d][\w.]*)\s*[*:]\s*([\w.]+))")
 _REMOVAL = re.compile(r"-\s*([^\W\d][\w.]*)(?=\s*(?:[-+~]|$))")
-_NUMERAL = r"(?i)(?<![\w.'\"])(inf|infinity|nan)\b"  # to patsy
-_LONGEST_SUM = 100  # patsy recurses once for each "+"
+_NUMERAL = r"(?i)(?<![\w.'\"])(inf|infinity|nan)\b"  # patsy reads these names as numbers.
+_LONGEST_SUM = 100  # A longer sum is put in brackets, as patsy recurses once for each "+".
 _ADVICE = {
     r"\|": "For a factor's effects, use C(g) or absorb=. There are no random effects.",
     r"% ?in ?%": 'Write "b %in% a" as a:b, and a test of membership as x.isin([...]).',

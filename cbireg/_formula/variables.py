@@ -20,7 +20,8 @@ from cbireg._formula.recipe import Recipe
 from cbireg._formula.syntax import split_outside_brackets, uncoded
 from cbireg.exceptions import CBIRegError, DataError
 
-_SAME = 1e-5  # relative: a frame may have passed through a file or single precision
+# Values this close, relative to their size, are equal: a frame may have been through a file.
+_SAME = 1e-5
 
 
 def variables_of(design: Design, term: str) -> list[str]:

@@ -20,7 +20,7 @@ from cbireg._postfit.grid import Grid, describe_conditions
 from cbireg.exceptions import OptionError
 
 _PER_LINE = 4
-_MOST_WIDTHS = 300  # of a typical interval
+_MOST_WIDTHS = 300  # The view reaches at most this many times the width of a typical interval.
 
 _ACROSS, _MOST_PLOTS = 3, 12
 

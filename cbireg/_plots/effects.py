@@ -21,8 +21,8 @@ from cbireg._postfit.grid import Axis, Grid, describe_conditions
 from cbireg.exceptions import FitWarning, OptionError
 
 MOST_LINES = 12
-_LEVEL_WIDTH = 0.6  # of the space between two levels, which its groups share
-_CHARACTER = 4.7  # points, in a title
+_LEVEL_WIDTH = 0.6  # The groups of a level share this part of the space between two levels.
+_CHARACTER = 4.7  # A character of a title is about this many points wide.
 
 
 def plot_effect(

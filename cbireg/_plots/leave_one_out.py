@@ -10,8 +10,8 @@ from cbireg._core.types import Array
 from cbireg._plots import style
 
 _MOST_TERMS = 20
-_NAMED_FROM = 1.0  # standard errors
-_EDGE = 1e30  # where an exact fit's infinite move is drawn
+_NAMED_FROM = 1.0  # A refit is named only if it moves a coefficient by this many standard errors.
+_EDGE = 1e30  # The infinite moves of an exact fit are drawn here.
 
 
 def plot(moves: pd.DataFrame, noun: str, total: int, ax: Axes | None) -> Figure:

@@ -26,17 +26,20 @@ from cbireg._summary.rows import LOW_WEIGHT, downweighted_rows, most_extreme_row
 from cbireg._text import row_list
 from cbireg.exceptions import OptionError
 
-MANY_ROWS = 5000  # past this, the kept rows are drawn as a density
-_NAMED, _MOST_NAMED = 3, 300  # rows: by default, and at most
-_MOST_HEAPED = 40  # rejected rows; of more, a label names only the rows that were asked for
-_CELL = 2.5  # the side of a cell of that density, in points
+MANY_ROWS = 5000  # With more rows than this, those that are kept are drawn as a density.
+# A plot names the first number of rows by default, and at most the second.
+_NAMED, _MOST_NAMED = 3, 300
+# With more rejected rows than this, a label names only the rows that were asked for.
+_MOST_HEAPED = 40
+_CELL = 2.5  # A cell of the density has a side of this many points.
 _GREYS = LinearSegmentedColormap.from_list("kept", ["#C4C4C4", "#5A5A5A"])
 
 _MOST_OBSTACLES = 3000
-_TOUCHING = 13  # points
-_HEAP_WIDTH = 26  # characters
+_TOUCHING = 13  # Marks that are within this many points of each other share a label.
+_HEAP_WIDTH = 26  # A shared label has at most this many characters.
 _LEADER = {"arrowstyle": "-", "color": GUIDE, "lw": 0.5, "shrinkA": 0, "shrinkB": 3}
-_GAPS = 5, 14, 26, 42  # points from a label to its group; past the first, a line joins them
+# A label is tried this many points from its marks. Past the first, a line joins them.
+_GAPS = 5, 14, 26, 42
 _SIDES = [(0, 1), (1, 0), (-1, 0), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]
 
 

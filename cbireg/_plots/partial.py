@@ -29,7 +29,7 @@ from cbireg.exceptions import DataError, OptionError
 
 _LINE_ROWS = 1000
 _ACROSS = 3
-_JITTER = 0.5  # of the space between two levels
+_JITTER = 0.5  # Points are spread over this share of the space between two levels.
 _LINE: dict[str, Any] = {"color": style.INK, "lw": 1.2, "zorder": 4, "label": "fit"}
 
 

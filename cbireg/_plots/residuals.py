@@ -14,7 +14,8 @@ from cbireg._plots.marks import Placed
 RESIDUAL_CUTOFF = 2.5
 LARGEST = 1e100
 _SMOOTHED_ROWS, _FEWEST_VALUES = 50_000, 5
-_WINDOWS, _SPAN = 60, 0.3  # the span is a share of the rows
+# The smooth has this many windows, each with at most this share of the rows.
+_WINDOWS, _SPAN = 60, 0.3
 
 
 def scaled_residuals(fit: Fit, which: int | None = None) -> tuple[Array, str]:

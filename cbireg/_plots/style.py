@@ -17,11 +17,12 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._text import label
 
-MAIN, ACTIVE, DARK = "#ADADAD", "#777777", "#444444"  # greys, for what is kept
+# The rows that are kept are drawn in these greys.
+MAIN, ACTIVE, DARK = "#ADADAD", "#777777", "#444444"
 INK, GUIDE = "#222222", "#666666"
 # Okabe and Ito's colours, then some of Paul Tol's: both are safe for colour-blind readers.
 PALETTE = ("#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288")
-OTHER = "#882255"  # for the rejected rows whose cluster has no colour of its own
+OTHER = "#882255"  # This colour is for the rejected rows whose cluster has none of its own.
 # The lines of levels or of methods. Their dashes and markers tell them apart in grey print too.
 _LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#332288", "#56B4E9")
 _DASHES: tuple[Any, ...] = ("-", (0, (5, 2)), (0, (1, 1.3)), (0, (6, 1.5, 1, 1.5)))
@@ -30,7 +31,8 @@ SMALL = 8
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 20
 _MOST_COLOURS = 6
-_MOST_VIEW = 12  # ranges of the kept rows; an outlier beyond is drawn at the edge
+# An outlier beyond this many times the range of the rows kept is drawn at the edge.
+_MOST_VIEW = 12
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (7.2, 4.2)) -> tuple[Figure, Axes]:

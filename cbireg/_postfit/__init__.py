@@ -1,1 +1,7 @@
-"""What can be computed from a finished fit."""
+"""What can be computed from a finished `Fit`, with one file for each subject.
+
+``hypotheses`` has the t and Wald tests. ``constraints`` reads what the user asks it to test, and
+``tested`` prints the results. ``means`` has the marginal means and ``effect`` the curves of an
+effect plot, both on the reference grid of ``grid``. The other files are named after the methods
+that they serve.
+"""

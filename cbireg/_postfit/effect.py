@@ -14,9 +14,11 @@ from cbireg._postfit.grid import Axis, Grid
 from cbireg._postfit.means import cell_means
 from cbireg.exceptions import DataError, OptionError
 
-_EVEN_POINTS, _OWN_POINTS = 150, 250  # of a curve: evenly spaced, and at the rows' own values
+# A curve has this many evenly spaced points, and this many at the rows' own values.
+_EVEN_POINTS, _OWN_POINTS = 150, 250
 _FEW_VALUES = 5
-_WIDE_RANGE = 100  # the ratio of its ends at which a logged variable gets a log axis
+# A logged variable gets a log axis if its greatest value is this many times its least.
+_WIDE_RANGE = 100
 
 
 @dataclass(frozen=True)

@@ -29,10 +29,12 @@ from cbireg._text import counted, figure, first_few, label
 from cbireg.exceptions import DataError, OptionError
 
 _DAY = pd.Timedelta(days=1)
-_MOST_VALUES = 2000  # of a number that is cut into a factor
-_FEW_VALUES = 12  # such a number counts as a factor itself
+# A number that the formula cuts into a factor is taken at this many values at most.
+_MOST_VALUES = 2000
+_FEW_VALUES = 12  # If such a number has at most this many values, it counts as a factor itself.
 
-_MOST_POINTS = 10**7  # of the grid over one term's variables, or of shares of absorbed levels
+# This limits the grid over one term's variables, and the table of absorbed levels' shares.
+_MOST_POINTS = 10**7
 _BLOCK_CELLS = 1 << 23
 _MOST_LISTED = 4
 

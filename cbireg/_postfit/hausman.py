@@ -26,7 +26,8 @@ from cbireg.exceptions import DataError, OptionError
 # A difference matters beyond so many standard errors, and beyond this share of the coefficient or
 # of sigma. On normal errors its standard deviation is about a quarter of a standard error.
 _ERRORS, _SHARE = 2.0, 0.05
-_FEW_DF = 10  # at which twice as many are needed, as one row can then move a fit of clean data
+# At this many residual df, twice as many errors are needed, as one row can then move a clean fit.
+_FEW_DF = 10
 _MOST_NAMED = 3
 
 
@@ -48,9 +49,13 @@ class LeastSquares:
 def difference_root(fit: Fit, plain: LeastSquares) -> tuple[Array, Array]:
     """Return a root of the covariance of the fit's coefficients less those of least squares.
 
-    A row moves the difference by u = (X'psi'X)^-1 x s - (X'X)^-1 x r, for its score s in the fit
-    and its residual r in least squares. The covariance is the fit's own kind of sandwich of the u,
-    and those are returned too.
+    A row with the score s in the fit, and the residual r in least squares, moves the difference
+    by::
+
+        u = (X'psi'X)^-1 x s - (X'X)^-1 x r
+
+    The covariance is the fit's own kind of sandwich, applied to the u. Unlike Hausman's (1978)
+    difference of two covariances, it cannot be negative. The (n, p) moves u are returned too.
     """
     design, estimate = fit.design, fit.estimate
     ones = np.ones(design.raw_problem.n)
@@ -79,11 +84,12 @@ def difference_root(fit: Fit, plain: LeastSquares) -> tuple[Array, Array]:
 
 
 def effective_df(moves: Array) -> float:
-    """Return q² / (q - sum(h²)), for the leverages h of the rows' q moves.
+    """Return the degrees of freedom q² / (q - sum(h²)), for the leverages h of (n, q) moves.
 
-    A few large residuals make both the difference and its covariance, which bounds the statistic.
-    Over random signs of the rows, Wald's has mean q and variance 2 (q - sum(h²)), so over q it is
-    about F on these numerator degrees of freedom, and infinitely many in the denominator.
+    A few large residuals make both the difference and its estimated covariance, so the Wald
+    statistic varies less than a chi-square. Over random signs of the rows, it has mean q and
+    variance 2 (q - sum(h²)). Divided by q, it is then about F, on these degrees of freedom and
+    infinitely many.
     """
     q, hat = moves.shape[1], leverages(moves, np.ones(len(moves)))
     return q * q / max(q - float(hat @ hat), q / 4)
@@ -207,7 +213,11 @@ class HausmanTest(Storable):
 
 
 def _slope_contrasts(fit: Fit) -> Array:
-    """Return R for the slopes, as skewed errors alone move the intercept; without any, for it."""
+    """Return the contrasts that the joint test covers, as the rows of a matrix.
+
+    They are all but the intercept, which skewed errors alone would move. In a model of nothing
+    else, it is the intercept.
+    """
     problem = fit.design.problem
     level = constant_coefs(problem)
     if level is None or problem.p == 1:

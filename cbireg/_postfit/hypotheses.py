@@ -183,7 +183,11 @@ def _test_jointly(
 
 
 def _test_pairs(effects: Array, roots: Array, scales: Array, df: float) -> ContrastResults:
-    """Test each difference of (q, levels) effects, of covariance scale² ``roots @ roots.T``."""
+    """Test the difference of every two levels, for each of q responses.
+
+    ``effects`` is (q, levels). For one response with its entry s of ``scales``, their covariance is
+    s² ``roots @ roots.T``.
+    """
     first, second = np.triu_indices(len(roots), 1)
     lengths = [
         np.linalg.norm(roots[level + 1 :] - root, axis=1) for level, root in enumerate(roots)
@@ -202,9 +206,11 @@ def _t_result(effect: Array, target: Array | float, root: Array, df: float) -> C
 def _wald_result(
     excess: Array, root: Array, df: float, *, use_f: bool, full_root: Array | None = None
 ) -> ContrastResults:
-    """Test that all of ``excess`` is zero. Redundant constraints count once.
+    """Test that the differences ``excess``, of covariance ``root @ root.T``, are all zero.
 
-    If the covariance can be singular, ``full_root`` is the root of one that is not.
+    Redundant constraints count once. A clustered covariance can be singular for lack of clusters,
+    which must not pass for redundancy. So ``full_root`` is then the root of a covariance that is
+    not singular, and if that gives the constraints a higher rank, the statistic is NaN.
     """
     statistic, rank = wald_statistic(excess, root)
     if full_root is not None and (wanted := wald_statistic(excess, full_root)[1]) > rank:

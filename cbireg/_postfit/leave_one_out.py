@@ -34,7 +34,8 @@ if TYPE_CHECKING:
 _REFITTED_ROWS, _FEWEST_REFITS, _MOST_REFITS = 2_000_000, 100, 500
 
 _MOST_LINES, _MOST_NAMED = 8, 5
-_ROUNDING = 1e-9  # of the largest coefficient: a smaller change of an exact fit is none
+# In an exact fit, a change below this share of the largest coefficient is no change.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,8 @@ from cbireg._options import check_positive, check_share
 from cbireg._postfit.hypotheses import adjusted
 from cbireg.exceptions import OptionError
 
-_LEVEL = 0.05  # for all rows together
+# A rejected row counts as regular unless it is significant at this level, for all rows together.
+_LEVEL = 0.05
 
 
 def outlier_table(
@@ -64,6 +65,7 @@ def _deletion_tests(design: Design, rejected: Mask) -> Array:
 
 
 def _tests(problem: Problem, rejected: Mask) -> tuple[Array, Array]:
+    """Test every row, and while some rejected rows are not significant, count them as regular."""
     regular = ~rejected
     while True:
         student, pvalues = _against(problem, regular)
@@ -74,6 +76,12 @@ def _tests(problem: Problem, rejected: Mask) -> tuple[Array, Array]:
 
 
 def _against(problem: Problem, regular: Mask) -> tuple[Array, Array]:
+    """Return each row's studentized residual from least squares on the other ``regular`` rows.
+
+    A residual r has variance (1 - h) sigma² in a regular row, and (1 + h) sigma² in any other, for
+    the leverage h. Sigma is estimated without the row itself, so the ratio has a t distribution.
+    With several responses, it is the root of Hotelling's T². The second result is its p-value.
+    """
     weights = regular * problem.cases
     problem = within(problem, weights)
     x, q = problem.x, len(problem.y)

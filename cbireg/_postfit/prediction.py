@@ -1,11 +1,14 @@
-"""Predictions, and their variance beside absorbed factors.
+"""Predictions with their intervals, also beside absorbed factors.
 
-For a new row with dummies d that is a' Omega a, where a = D (D'WD)^- d is each fitted row's
-influence on the sum, and Omega the meat. It takes a pass over the data for each new row, or for
-each level beside the largest factor's.
+Beside absorbed factors, the variances are those that the model with dummies D would give. The
+prediction for a new row with regressors x and dummies d is split into two parts::
 
-There a prediction is x'b for the regressors less their weighted fit on the dummies, plus the like
-fit of the response. The second part has a sandwich of its own, and a covariance with the first.
+    (x - P d)'b  +  d'(D'WD)^- D'Wy
+
+where P d is the weighted fit of x on the dummies. The first part has the covariance of the slopes
+b. The second has the sandwich variance a'Ma, where a = D (D'WD)^- d is each fitted row's influence
+on it, and M is the meat. The two also covary. The second variance takes a pass over the data for
+each new row, or for each level beside the largest factor's, whichever are fewer.
 """
 
 from collections.abc import Sequence
@@ -32,7 +35,8 @@ from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _BLOCK_CELLS = 1 << 22
 
-_MOST_CELLS = 10**9  # passes times rows: about a minute
+# This limit on the passes over the data times its rows is about a minute of work.
+_MOST_CELLS = 10**9
 _ROUNDING = 1e-12
 _NEGATIVE = (
     "The covariance gives {:,} of the predictions a negative variance, so their standard errors "
@@ -162,7 +166,11 @@ def _check_cost(effects: Effects, count: int) -> None:
 def _variances(
     design: Design, estimate: Estimate, exog: Array, new: Effects | Averages
 ) -> tuple[Array, list[str]]:
-    """Return the variances of means that the rows kept determine, and any warnings about them."""
+    """Return the variances of means at (m, p) regressors and ``new`` levels, and any warnings.
+
+    Each is the sum of the two parts' variances and twice their covariance; see this module's
+    docstring. The rows kept must determine every one of the means.
+    """
     assert design.level_fit is not None
     plain, weights = effects_of(design.absorbed), _weights(design, estimate)
     roots = np.ones(len(weights)) if design.weights is None else np.sqrt(design.weights)

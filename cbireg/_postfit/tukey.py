@@ -13,8 +13,10 @@ from scipy import interpolate, optimize, special
 from cbireg._core.linalg import blocks
 from cbireg._core.types import Array
 
-_WIDEST, _STEP = 40.0, 0.05  # of the table of ranges, beyond which the chance is below 1e-170
-_NODES, _TAIL = 600, 1e-16  # of the integral over the estimated standard deviation
+# The range is tabulated up to here, in these steps. Beyond, its chance is below 1e-170.
+_WIDEST, _STEP = 40.0, 0.05
+# The integral over the estimated standard deviation has this many points, and omits such tails.
+_NODES, _TAIL = 600, 1e-16
 
 
 def tukey_pvalues(t: Array, means: int, df: float) -> Array:

@@ -1,1 +1,1 @@
-"""The public results classes, which join the numbers of a fit to its reports."""
+"""The public results classes, which give a `Fit` its labels, its documentation and its methods."""

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FULL_ONLY = ("Half sample (h)", "v²", "v_w²")  # facts about the method, not about the data
+# These describe the method and not the data, so only the full summary has them.
+_FULL_ONLY = ("Half sample (h)", "v²", "v_w²")
 
 
 class ClusteredResults(Results):

@@ -37,7 +37,8 @@ _QUANTILE_TOL, _QUANTILE_STEPS = 0.1, 8
 
 # Candidates need only be told apart; the final fit supplies the digits.
 _TOL, _S_STEPS, _BISQUARE_STEPS = 0.1, 1, 12
-_OUT_OF_REACH = 1e100  # the residual of a row outside the pool
+# A row outside a candidate's pool is given this residual, so that it gets no weight.
+_OUT_OF_REACH = 1e100
 
 
 def regression_quantiles(

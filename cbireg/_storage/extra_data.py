@@ -18,9 +18,12 @@ import pandas as pd
 from cbireg._storable import Storable
 from cbireg._storage.foreign import Unavailable
 
-_MANY = 100  # items: a longer collection is no list of levels or knots, however many rows there are
-_FEW = 10  # items: shorter tuples and dicts are everywhere, as in the pickle of a dtype
-_MOST_BYTES = 10_000  # of all else, code and docstrings apart
+# A collection of this many items is no list of levels or knots, however many rows there are.
+_MANY = 100
+# Tuples and dicts with fewer items are everywhere, as in the pickle of a dtype, and are no data.
+_FEW = 10
+# More bytes than this of anything else, apart from code and docstrings, count as data.
+_MOST_BYTES = 10_000
 # These have long arrays or tuples inside, but none of the user's data.
 _OPAQUE = (CodeType, np.random.RandomState, np.random.BitGenerator, Unavailable)
 

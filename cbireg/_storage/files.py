@@ -26,7 +26,7 @@ from cbireg._storage.extra_data import extra_data
 from cbireg._storage.record import Writer, from_record, to_record
 from cbireg.exceptions import DataError, OptionError
 
-_MOST_NAMED = 5  # pieces of data, in one warning
+_MOST_NAMED = 5  # One warning names at most this many pieces of data.
 
 
 def reduce(value: Any) -> tuple[Any, ...]:

@@ -14,9 +14,12 @@ from cbireg._summary.rows import row_names
 from cbireg._tables import Table
 from cbireg._text import figure, number, row_list
 
-_MOST_REFUSED, _MOST_ACTIVATED = 6, 3  # lines; more clusters than these share one
-_NEAR = 2.5  # sigmas; a cluster this near the final fit was far only from an earlier one
-_BRIEF_WIDTH, _FULL_WIDTH = 17, 28  # of a list of rows
+# This many clusters of each kind get a line of their own, and the rest share one.
+_MOST_REFUSED, _MOST_ACTIVATED = 6, 3
+# A refused cluster within this many sigma of the final fit was far only from an earlier fit.
+_NEAR = 2.5
+# A list of rows has at most this many characters, in the brief table and in the full one.
+_BRIEF_WIDTH, _FULL_WIDTH = 17, 28
 
 
 @dataclass(frozen=True)

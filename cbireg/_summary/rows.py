@@ -11,8 +11,9 @@ from cbireg._design.values import Levels
 from cbireg._fit.fit import Fit
 from cbireg._text import label, percent
 
-LOW_WEIGHT = 0.25  # under the bisquare, a residual of 3.3 sigma
-_FARTHEST = 1e6  # sigmas
+# A weight below this is low. Under the bisquare, it means a residual of 3.3 sigma.
+LOW_WEIGHT = 0.25
+_FARTHEST = 1e6  # In a first, rough ranking of the rows, distances are cut at this many sigma.
 
 
 def row_names(design: Design, rows: Rows | Mask | slice) -> pd.Index:

@@ -16,7 +16,7 @@ from cbireg._supports import Supports
 from cbireg.methods._gm import Leverage, MResults, fit_gm
 from cbireg.methods._psi import choose_psi
 
-_DUMMY_VALUES = 3  # sum coding has -1, 0 and 1
+_DUMMY_VALUES = 3  # A dummy has at most three values, as in sum coding.
 
 
 class BI(Model):

@@ -52,7 +52,8 @@ _REJECT_LEVEL = 0.9999
 _NEAR_LEVEL = 0.999
 _MOST_STEPS = 100
 _MOST_LEVERAGE = 3.0
-_FULL_WEIGHT = 1e30  # a pi under which every residual counts as zero
+# With this leverage weight pi, a row's residual counts as zero, so its weight is 1.
+_FULL_WEIGHT = 1e30
 
 
 @dataclass(frozen=True)

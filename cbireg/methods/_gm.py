@@ -29,7 +29,8 @@ from cbireg._text import number
 from cbireg.exceptions import DataError
 from cbireg.methods._psi import Psi, choose_psi
 
-_WILD = 1e8  # spreads; a start that fitted a wilder response would lose the other rows' digits
+# The start clips the response at this many spreads, or it would lose the other rows' digits.
+_WILD = 1e8
 _SCALES = {"mad": "MAD", "mad0": "MAD about zero", "hill-holland": "Hill-Holland scale"}
 
 
@@ -169,6 +170,11 @@ def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array
 
 
 def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:
+    """Turn an M fit, or with ``bounded`` a BI fit, into a `Solution` with both its covariances.
+
+    "birch" is v² (X'WX)^-1, with `birch_variance`. "wiens" is `wiens_root` for BI. For M, it is k²
+    v² (X'X)^-1, with Huber's (1973) correction k = 1 + p var(psi') / (n mean(psi')²).
+    """
     x, n, p, cases = problem.x, problem.nobs, problem.parameters, problem.cases
     weights, judged, scale = fit.weights[0], fit.scaled[0], float(fit.scale[0, 0])
     scaled = judged * fit.pi

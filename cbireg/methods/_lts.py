@@ -21,7 +21,7 @@ from cbireg._supports import Supports
 from cbireg._text import number
 from cbireg.methods._subsets import choose_h, search_regression
 
-_MOST_EXACT = 50_000  # subsets of h rows
+_MOST_EXACT = 50_000  # If there are at most this many subsets of h rows, all of them are tried.
 _MOST_EXACT_ROWS = 100
 _CUTOFF = 2.5
 

@@ -26,7 +26,7 @@ from cbireg._supports import Supports
 from cbireg._text import efficiency_clause
 from cbireg.methods._subsets import search_regression
 
-_TUNING = 4.685061  # lmrob's
+_TUNING = 4.685061  # This is lmrob's constant, to all its digits.
 _S_STEPS, _WEIGHTED_S_STEPS = 30, 200
 
 

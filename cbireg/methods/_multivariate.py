@@ -136,7 +136,11 @@ def weighted_solution(
     derivatives: Array,
     rejected: Mask,
 ) -> Solution:
-    """Describe a fit whose weights depend on the residual distance; ``derivatives`` is psi'."""
+    """Describe a fit to q responses whose weights w depend on the residual distance d.
+
+    ``derivatives`` is psi' at each distance. The covariance of the errors is scaled by
+    `birch_variance`, with w d / sqrt(q) for psi, and with w + (psi' - w) / q for psi'.
+    """
     q, count = max(error_rank(resid_root), 1), float(weights.sum())
     scores = weights * residual_distances(problem.y - coefs @ problem.x.T, resid_root) / np.sqrt(q)
     # Across the residual's direction psi has derivative w, and along it psi'.

@@ -26,9 +26,12 @@ from cbireg.methods._lts import TrimmedFit, trimmed_fit
 from cbireg.methods._psi import Psi, choose_psi
 
 _LEVEL = 0.975
-_REMOTE = 10.0  # typical deviations of a tied or interaction column
-_LEAST_GAIN = 0.5  # of what a reweighted step takes off the loss
-_MOST_SPREAD = 1.5  # times the median residual after a step that ignores leverage
+# A value in a discrete column has leverage beyond this many of the column's typical deviations.
+_REMOTE = 10.0
+# The textbook step must lower the loss by this share of what a reweighted step would.
+_LEAST_GAIN = 0.5
+# A step may leave at most this many times the median residual of LTS, or of a plain bisquare step.
+_MOST_SPREAD = 1.5
 _MOST_HALVINGS = 20
 
 
@@ -58,11 +61,12 @@ def mallows_weights(problem: Problem) -> Array:
 def _safe_step(
     problem: Problem, psi: Psi, form: Form, scaled: Array, pi: Array
 ) -> tuple[Array, str, tuple[FitWarning, ...]]:
-    """Return the step in sigmas, which one it is, and any warning about it.
+    """Return the step from LTS in units of sigma, its name for the summary, and any warning.
 
-    The textbook step divides by derivatives, which few rows may carry in some direction, and then
-    overshoots. A reweighted step always descends. Neither heeds the rows of small pi, so each
-    must also leave the typical residual in bounds.
+    The textbook step is (X'psi'X)^-1 X'Wu, for the scaled residuals u. If few rows have a positive
+    psi' in some direction, it overshoots. The reweighted step has W in place of psi', and always
+    lowers the loss. Neither heeds the rows with small leverage weights pi, so a step must also not
+    raise the median residual too far. If both do, the reweighted step is halved until it does not.
     """
     x = problem.x
 

@@ -56,7 +56,11 @@ class REWLS(Model):
 
 
 def _adaptive_cut(abs_scaled: Array, cutoff: float) -> Mask:
-    """Keep all but as many rows as the tail beyond ``cutoff`` has in excess of the normal's."""
+    """Mark the rows to keep, by the adaptive cutoff of Gervini and Yohai (2002).
+
+    For the distribution function F of |r| / sigma at the normal, and the empirical one G, the share
+    of rows that is rejected is the largest F(t) - G(t) for t beyond ``cutoff``.
+    """
     n, ranked = len(abs_scaled), np.sort(abs_scaled)
     excess = n * special.erf(ranked / np.sqrt(2)) - np.arange(n)
     removed = int(excess[ranked >= cutoff].max(initial=0) + 0.5)

@@ -104,3 +104,9 @@ def ages(seed=0, n=80, slope=0.02, coded=6):
 
 def design_of(formula, data, subset=None, **options):
     return formula_design(formula, data, DataOptions(subset, **options))
+
+
+def sampled(n=200, seed=0, bad=20):
+    rng = np.random.default_rng(seed)
+    data = linear(n, seed, bad).assign(pw=np.exp(rng.normal(4, 0.7, n)))
+    return data.assign(firm=np.arange(n) % 40, region=np.arange(n) % 4)

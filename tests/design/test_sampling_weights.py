@@ -1,4 +1,4 @@
-"""Sampling weights and the design-based covariance."""
+"""Sampling weights. Their covariance is tested in covariance/test_survey.py."""
 
 import io
 
@@ -10,27 +10,12 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
-from support import THREE, linear, matrix, quietly, recorded
+from support import THREE, linear, matrix, quietly, sampled
 
 import cbireg
 from cbireg import DataError, FitWarning, OptionError, cbi, compare, methods
 
 FOUR = [cbi, methods.ols, methods.m, methods.mm]
-SURVEY = recorded("survey")
-DESIGNS = {
-    "rows": None,
-    "strata": {"strata": "stratum"},
-    "clusters": {"groups": "cluster"},
-    "both": {"groups": "psu", "strata": "stratum"},
-    "domain": {"groups": "psu", "strata": "stratum"},
-    "domain_of_rows": {"strata": "stratum"},
-}
-
-
-def sampled(n=200, seed=0, bad=20):
-    rng = np.random.default_rng(seed)
-    data = linear(n, seed, bad).assign(pw=np.exp(rng.normal(4, 0.7, n)))
-    return data.assign(firm=np.arange(n) % 40, region=np.arange(n) % 4)
 
 
 def informative(seed, n=600):
@@ -40,22 +25,6 @@ def informative(seed, n=600):
     chance = 0.1 + 0.9 * special.expit(2 * e)
     y = 1 + 2 * x + e + 12 * (rng.random(2 * n) < 0.1)
     return pd.DataFrame({"x": x, "y": y, "pw": 1 / chance})[u < chance]
-
-
-@pytest.mark.parametrize("name", DESIGNS)
-def test_least_squares_is_svyglm(name):
-    data, keywords = pd.DataFrame(SURVEY["data"]), DESIGNS[name]
-    with quietly():
-        res = methods.ols(
-            "y ~ x",
-            data,
-            sampling_weights="pw",
-            subset=data["domain"] if name.startswith("domain") else None,
-            cov_type=keywords and "cluster",
-            cov_kwds=keywords,
-        )
-    for figure, wanted in SURVEY["fits"][name].items():
-        np.testing.assert_allclose(getattr(res, figure), wanted, rtol=1e-8)
 
 
 def test_the_plain_sandwiches_are_those_of_weighted_least_squares():
@@ -94,18 +63,6 @@ def test_a_weight_is_a_share_in_the_scale():
     noisy.loc[1::2, "y"] += np.random.default_rng(1).normal(0, 3**0.5, 1000)
     with quietly():
         assert cbi(THREE, noisy, sampling_weights="pw").scale == pytest.approx(1.3**0.5, rel=0.06)
-
-
-def test_the_robust_sandwich_against_a_naive_one():
-    data = sampled(400)
-    keywords = {"groups": "firm", "strata": "region", "use_correction": False}
-    res = cbi(THREE, data, sampling_weights="pw", cov_type="cluster", cov_kwds=keywords)
-    x, taper = matrix(data), np.sqrt(res.weights)
-    bread = np.linalg.inv((x.T * (data["pw"] * taper * (5 * taper - 4)).to_numpy()) @ x)
-    scores = pd.DataFrame(x).mul(data["pw"] * res.weights * res.resid, axis=0)
-    totals = scores.groupby([data["region"], data["firm"]]).sum()
-    totals -= totals.groupby(level=0).transform("mean")
-    np.testing.assert_allclose(res.cov_params(), bread @ (totals.T @ totals) @ bread, rtol=1e-5)
 
 
 def test_intervals_cover_the_population_under_informative_sampling():
@@ -180,15 +137,6 @@ def test_the_bootstrap_numbers_its_groups_within_strata():
     res = methods.m(THREE, data, sampling_weights="pw", **design)
     first, second = (res.bootstrap(9, groups=name, progress=False) for name in ("psu", "firm"))
     pd.testing.assert_frame_equal(first.draws, second.draws)
-
-
-def test_a_design_with_no_degrees_of_freedom_warns():
-    design = {"cov_type": "cluster", "cov_kwds": {"groups": "firm", "strata": "pair"}}
-    data = sampled(bad=0).assign(pair=lambda d: d["firm"] // 2, k=np.arange(200) % 23)
-    with pytest.warns(FitWarning, match="more coefficients than the design has degrees"):
-        assert (
-            methods.ols("y ~ C(k)", data, sampling_weights="pw", **design).df_resid_inference == 1
-        )
 
 
 def test_the_test_against_least_squares_is_against_the_weighted_one():

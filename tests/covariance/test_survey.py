@@ -1,0 +1,55 @@
+"""The design-based covariance, against R's svyglm and a naive computation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import THREE, matrix, quietly, recorded, sampled
+
+from cbireg import FitWarning, cbi, methods
+
+SURVEY = recorded("survey")
+DESIGNS = {
+    "rows": None,
+    "strata": {"strata": "stratum"},
+    "clusters": {"groups": "cluster"},
+    "both": {"groups": "psu", "strata": "stratum"},
+    "domain": {"groups": "psu", "strata": "stratum"},
+    "domain_of_rows": {"strata": "stratum"},
+}
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_least_squares_is_svyglm(name):
+    data, keywords = pd.DataFrame(SURVEY["data"]), DESIGNS[name]
+    with quietly():
+        res = methods.ols(
+            "y ~ x",
+            data,
+            sampling_weights="pw",
+            subset=data["domain"] if name.startswith("domain") else None,
+            cov_type=keywords and "cluster",
+            cov_kwds=keywords,
+        )
+    for figure, wanted in SURVEY["fits"][name].items():
+        np.testing.assert_allclose(getattr(res, figure), wanted, rtol=1e-8)
+
+
+def test_the_robust_sandwich_against_a_naive_one():
+    data = sampled(400)
+    keywords = {"groups": "firm", "strata": "region", "use_correction": False}
+    res = cbi(THREE, data, sampling_weights="pw", cov_type="cluster", cov_kwds=keywords)
+    x, taper = matrix(data), np.sqrt(res.weights)
+    bread = np.linalg.inv((x.T * (data["pw"] * taper * (5 * taper - 4)).to_numpy()) @ x)
+    scores = pd.DataFrame(x).mul(data["pw"] * res.weights * res.resid, axis=0)
+    totals = scores.groupby([data["region"], data["firm"]]).sum()
+    totals -= totals.groupby(level=0).transform("mean")
+    np.testing.assert_allclose(res.cov_params(), bread @ (totals.T @ totals) @ bread, rtol=1e-5)
+
+
+def test_a_design_with_no_degrees_of_freedom_warns():
+    design = {"cov_type": "cluster", "cov_kwds": {"groups": "firm", "strata": "pair"}}
+    data = sampled(bad=0).assign(pair=lambda d: d["firm"] // 2, k=np.arange(200) % 23)
+    with pytest.warns(FitWarning, match="more coefficients than the design has degrees"):
+        assert (
+            methods.ols("y ~ C(k)", data, sampling_weights="pw", **design).df_resid_inference == 1
+        )

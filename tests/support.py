@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 from cbireg import FitWarning, cbi, methods
-from cbireg._design.selection import DataOptions
-from cbireg._formula.formula import formula_design
 
 STACKLOSS = "stack_loss ~ air_flow + water_temp + acid_conc"
 THREE = "y ~ x1 + x2 + x3"
@@ -100,10 +98,6 @@ def ages(seed=0, n=80, slope=0.02, coded=6):
     data = pd.DataFrame({"y": slope * age + rng.normal(size=n), "age": age})
     data.loc[: coded - 1, "age"] = 199
     return data.assign(w=rng.uniform(0.5, 2, n), firm=np.arange(n) % (n // 8))
-
-
-def design_of(formula, data, subset=None, **options):
-    return formula_design(formula, data, DataOptions(subset, **options))
 
 
 def sampled(n=200, seed=0, bad=20):

@@ -7,11 +7,16 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import design_of, linear
+from support import linear
 
 from cbireg import DataError, OptionError
 from cbireg._design.arrays import array_design
 from cbireg._design.selection import DataOptions
+from cbireg._formula.formula import formula_design
+
+
+def design_of(formula, data, subset=None, **options):
+    return formula_design(formula, data, DataOptions(subset, **options))
 
 
 @pytest.fixture

@@ -9,9 +9,11 @@ import pandas as pd
 import patsy
 import polars as pl
 import pytest
-from support import EVERY, SEVERAL, design_of, least_squares, linear, quietly
+from support import EVERY, SEVERAL, least_squares, linear, quietly
 
 from cbireg import CBI, DataError, FitWarning, OptionError, cbi, diagnostics, load, methods
+from cbireg._design.selection import DataOptions
+from cbireg._formula.formula import formula_design
 from cbireg.methods import ols
 
 N = 60
@@ -31,7 +33,7 @@ def data():
 
 
 def column(term, data):
-    design = design_of(f"y ~ {term}", data)
+    design = formula_design(f"y ~ {term}", data, DataOptions())
     return pd.Series(design.exog[:, -1], design.index)
 
 
@@ -492,7 +494,7 @@ def test_spellings_from_r(data, ours, patsys):
 
 def test_dot_leaves_out_weights_and_absorbed_factors_and_takes_many_columns():
     wide = pd.DataFrame(np.random.default_rng(0).random((490, 480))).assign(y=1, w=2, firm="a")
-    design = design_of("y ~ .", wide, weights="w", absorb="firm")
+    design = formula_design("y ~ .", wide, DataOptions(weights="w", absorb="firm"))
     np.testing.assert_array_equal(design.exog, wide.iloc[:, :480])
 
 

@@ -234,7 +234,7 @@ def test_an_exact_fit_has_no_error_under_any_covariance():
 @pytest.mark.parametrize(
     ("cov_type", "kwds", "error", "message"),
     [
-        ("HC4", None, OptionError, "cov_type must be one of"),
+        ("robust", None, OptionError, "cov_type must be one of"),
         ("cluster", None, OptionError, "needs cov_kwds"),
         ("cluster", "g", OptionError, "must be a dict"),
         ("cluster", {"group": "g"}, OptionError, "Did you mean 'groups'"),

@@ -197,7 +197,7 @@ def test_every_class_of_ours_in_a_stored_object_has_a_kind():
 
 
 def test_every_attribute_of_ours_is_a_listed_field():
-    """If not, add it to `STORED`, or it would be stored under a name that nobody guards."""
+    """A field needs its line in `STORED`, and a case in reference/stored.py that holds it."""
     with quietly():
         objects = [*fresh().values(), fresh()["ols"].marginal_means("g")]
     listed = {(kind, name) for kind, each in STORED.items() for name in each.first_formats}

@@ -19,7 +19,7 @@ class Adaptive(SandwichEstimator):
     With scores e, hat values h and Birch's mean square v_w², the two covariances are::
 
         V = v_w² (X'WX)^-1
-        S = B sum((e² + v_w² h psi'²) x x') B,  with B = (X'psi'X)^-1, as in `Equations.bread`
+        S = B sum((e² + v_w² h psi'²) x x') B,  with the steady `Equations.bread` B
 
     Along each axis that diagonalizes both, let their variances be v and s. The variance used is::
 

@@ -42,6 +42,8 @@ class Clustered(SandwichEstimator):
     With t the sum of x * score in a group, the meat is the sum of t t' over the groups (Liang and
     Zeger, 1986). With two groupings it is the meat of the first, plus that of the second, less that
     of their intersections (Cameron, Gelbach and Miller, 2011).
+
+    In a robust fit, `estimate` first enlarges the scores by their leverage. The `meats` do not.
     """
 
     groups: dict[str, Rows]  # by the grouping's name, each of the user's rows' group from 0

@@ -1,8 +1,9 @@
 """The estimating equations of a fit, from which its sandwich covariances are made.
 
 A fit with weights w and residuals r solves sum(x * score) = 0, where a row's score is w r. The
-derivative of a score by its residual is written psi'. The sandwich is B M B, with the bread B =
-(X'psi'X)^-1 and a meat M that estimates the covariance of sum(x * score); see Huber (1967).
+derivative of a score by its residual is written psi'. The sandwich is B X'MX B, with the bread B =
+(X'psi'X)^-1 and a meat M that estimates the covariance of the scores; see Huber (1967). A `Meat`
+stands for the n by n matrix M, and an argument called ``meat`` is the (p, p) product X'MX.
 
 The algebra is done in working coordinates, in which X'WX is the identity. A bound on an eigenvalue
 then means the same however the model is coded, so every covariance is equivariant.
@@ -104,7 +105,7 @@ class Equations:
     rows: Rows | EllipsisType = ...  # each row's position in the user's data, to look up its group
     absorbed: int = 0  # the number of absorbed effects, which were projected out of x
     effects: Effects | None = None  # the factors that they belong to
-    precision: Precision = FOR_SUMS  # how exactly their leverages are computed
+    precision: Precision = FOR_SUMS  # for their leverages; FOR_ROWS if one divides by 1 - h
     cases: Array | float = 1.0  # each row's frequency or sampling weight
     counts: Array | float = 1.0  # each row's number of observations, which sampling leaves at 1
 
@@ -158,7 +159,10 @@ class Equations:
 
     @cached_property
     def hat(self) -> Array:
-        """The (n,) hat values w x'(X'WX)^-1 x, plus the part due to any absorbed effects."""
+        """The (n,) hat values w x'(X'WX)^-1 x, plus the part due to any absorbed effects.
+
+        They are at most 1. A row with a frequency weight has the value of one of its copies.
+        """
         own = np.where(self.weights > 0, self.weights * square_norms(self.x, self.whitener), 0)
         if self.effects is not None:
             own += self.weights * effect_variances(self.effects, self.weights, self.precision)
@@ -249,8 +253,8 @@ class Equations:
         stays finite for a group that has a parameter of its own. Power 1/2 removes the sandwich's
         bias (Bell and McCaffrey, 2002), and power 1 gives the jackknife.
 
-        If a group is one row that stands for several independent ``copies``, each has its share of
-        H.
+        If a group is one row that stands for several independent ``copies``, its H is divided by
+        their number.
         """
         moves = (self.totals(self.scores, groups) @ self.whitener.T)[groups]
         pulled = np.where(self.weights > 0, self.weights * np.einsum("ij,ij->i", self.x, moves), 0)
@@ -265,9 +269,9 @@ class Equations:
         return totals
 
     def spectrum(self, meat: Array, *, steady: bool = False) -> tuple[Array, Array]:
-        """Return the p eigenvalues of the sandwich B M B, and its axes as the columns of a matrix.
+        """Return the p eigenvalues of the sandwich, and its axes as the columns of a matrix.
 
-        The (p, p) ``meat`` M is in the working coordinates, and so are the eigenvalues. The axes
+        The (p, p) ``meat`` is in the working coordinates, and so are the eigenvalues. The axes
         are in the coordinates of ``x``, so the covariance is ``axes * values @ axes.T``.
         """
         # If only rejected rows bear on some coefficient, its scores are all zero and its variance

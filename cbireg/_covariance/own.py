@@ -38,13 +38,13 @@ def birch_variance(
     return count**2 / df * scale**2 * problem.total(scores * scores) / derivative**2
 
 
-def wiens_root(bread: Array, x: Array, scores: Array) -> Array:
-    """Return a root of Wiens' (1992) sandwich M^-1 Q M^-1 for bounded influence regression.
+def wiens_root(derivative: Array, x: Array, scores: Array) -> Array:
+    """Return a root of Wiens' (1992) sandwich A^-1 Q A^-1 for bounded influence regression.
 
-    M = X'psi'X is given as ``bread``, and Q is the sum of score² x x' over the rows of (n, p)
-    ``x``.
+    A = X'psi'X is the (p, p) ``derivative``, and Q is the sum of score² x x' over the rows of (n,
+    p) ``x``.
     """
-    return inverse(bread) @ cross_root(x.T * scores)
+    return inverse(derivative) @ cross_root(x.T * scores)
 
 
 def cross_root(resid: Array) -> Array:

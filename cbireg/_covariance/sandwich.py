@@ -1,8 +1,11 @@
 """What every sandwich covariance must provide.
 
 A fit solves the estimating equations sum(x * score) = 0 over its rows. Its covariance is then about
-B M B. The bread B is the inverse of the derivative of those equations, and is the same for every
-sandwich. The meat M is the covariance of the sum, and each sandwich estimates it in its own way.
+B X'MX B. The bread B is the inverse of the derivative of those equations; see `Equations.bread`.
+The meat M is the n by n covariance of the scores, which each sandwich estimates in its own way.
+
+Every method below is given the fit's `Equations`. They have the regressors, scores and hat values,
+the number of observations as ``count``, and the number of coefficients as ``parameters``.
 """
 
 from abc import ABC, abstractmethod
@@ -52,8 +55,9 @@ class SandwichEstimator(ABC):
     def groupings(self, time_blocks: int) -> list[Rows]:
         """Return the group of each of the user's rows, for each way in which they are correlated.
 
-        Cross-validation keeps these groups whole, and the bootstrap warns if it is not given any.
-        A series without groups is cut into ``time_blocks`` stretches.
+        Cross-validation keeps these groups whole, and if the `CovType` is ``correlated``, the
+        bootstrap warns when it is not given any. A series without groups is cut into
+        ``time_blocks`` stretches.
         """
         return []
 
@@ -62,7 +66,7 @@ class SandwichEstimator(ABC):
         return codes
 
     def difference_meats(self, pattern: Equations) -> list[Meat]:
-        """Return the `meats` for Hausman's test, from equations in which every score is 1."""
+        """Return the `meats` for Hausman's test, from least squares on all rows with scores of 1."""
         return self.meats(pattern)
 
     def effect_variances(self, sandwich: Array, model_based: Callable[[], Array]) -> Array:

@@ -33,8 +33,8 @@ class DesignBased(SandwichEstimator):
         meat = sum over strata of G / (G - 1) * sum over units of (t - m)(t - m)'
 
     Tests have units - strata - p + 1 degrees of freedom, as in R's ``svyglm``. For a robust fit,
-    the scores are first enlarged by their leverage, and the degrees of freedom are at most those of
-    `_satterthwaite_df`.
+    `estimate` first enlarges the scores by their leverage, which the `meats` do not, and the degrees
+    of freedom are at most those of `_satterthwaite_df`.
     """
 
     units: Rows | None  # the unit of each of the user's rows; None if every observation is one
@@ -100,10 +100,10 @@ class DesignBased(SandwichEstimator):
         return self.sizes / (self.sizes - 1) if self.use_correction else np.ones(len(self.sizes))
 
     def _layout(self, equations: Equations) -> tuple[Rows, Rows, Array | float]:
-        """Return the unit and stratum of each of the equations' rows, and how many units it is.
+        """Return the unit and stratum of each of the equations' rows, and its number of copies.
 
-        If the observations themselves were sampled, a row with a frequency weight is that many
-        units.
+        If the observations themselves were sampled, each copy of a row with a frequency weight is a
+        unit of its own. Otherwise the copies share a unit, and their number is given as 1.
         """
         strata = self.strata[equations.rows]
         if self.units is None:
@@ -116,7 +116,7 @@ def _satterthwaite_df(squares: Array, copies: Array | float, count: float) -> fl
 
     s is the squared length of each unit's total t, and there are ``count`` units. A chi-square on
     that many degrees of freedom varies as much, relative to its mean, as the estimated variance
-    does. An entry of ``squares`` that stands for several ``copies`` is of their summed totals.
+    does. Where a row stands for k ``copies``, its entry of ``squares`` is k² times that of one.
     """
     each = squares / np.square(copies)
     total = np.sum(copies * each)

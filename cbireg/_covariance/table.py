@@ -21,7 +21,7 @@ class CovType:
     """One value of ``cov_type``, with all that the rest of the package needs to know of it."""
 
     # For a sandwich, read(design, **cov_kwds) returns its estimator and the text of any warnings.
-    # The keyword-only arguments of that function are the keys that cov_kwds may have.
+    # Its keyword-only arguments are the keys that cov_kwds may have, and it checks their values.
     read: Callable[..., tuple[SandwichEstimator, list[str]]] | None = None
     label: str = ""  # its name in the table of a comparison, if that is not the cov_type
     own: bool = False  # whether a method has it only if its `Supports` lists it
@@ -67,7 +67,7 @@ class CovChoice:
     """The covariance that the user asked for. The default suits a method that has no choice."""
 
     name: str = "nonrobust"
-    formulas: tuple[str, ...] = ()  # the method's own; its `Solution` is given in the first
+    formulas: tuple[str, ...] = ()  # the method's own; `Solution.root` belongs to the first of them
     estimator: SandwichEstimator | None = None  # unless the choice is one of those formulas
     warnings: tuple[FitWarning, ...] = ()  # about the keywords
 

@@ -208,7 +208,7 @@ class Expression:
     def _on_known_rows(self, call: Callable[..., Any], data: list[Any], missing: Mask) -> Any:
         """Run an operation on the rows that are not ``missing``, and return a result for all rows.
 
-        A missing row gets NaN. If the result's type has no NaN, the row gets a neighbour's value as
+        In a result of floats, a missing row gets NaN. In any other, it gets a known row's value as
         a placeholder, which is harmless because the row stays marked as missing.
         """
         index = self.names.index

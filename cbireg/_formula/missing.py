@@ -1,11 +1,13 @@
 """The rule that decides in which rows the value of a formula's factor is missing.
 
 A value is missing where it is NaN, and where it was computed from a missing value. So ``x > 0`` is
-missing where x is, although NumPy gives False there. There are two exceptions.
+missing where x is, although NumPy gives False there. The exceptions are these.
 
 A choice, such as ``np.where(a, b, c)`` or ``a & b``, is missing only where an operand that decides
 the row is missing. And an operation that deals with missing values on purpose, such as
-``x.fillna(0)``, is shown them as NaN, and its result is taken as it comes.
+``x.fillna(0)``, is shown them as NaN, and its result is taken as it comes. An operation on a frame
+or a matrix is missing only where the cells that it reads are. A summary of a column, such as
+``x.mean()``, has no rows, and so is never missing.
 """
 
 import ast
@@ -92,9 +94,9 @@ def missing_in_result(
 def _missing_in_choice(function: Any, operands: list[Value], n: int) -> Mask | None:
     """Return the missing rows of a choice among values, or None if the operation is not one.
 
-    The choices are ``np.where``, ``np.select``, the methods ``where`` and ``mask``, and the logical
-    "and" and "or". A row of the first four is missing if a condition that it reaches is missing, or
-    if the value chosen for it is.
+    The choices are ``np.where``, ``np.select``, the methods ``where`` and ``mask``, and the operators
+    ``&`` and ``|`` with their NumPy functions. A row of the first four is missing if a condition
+    that it reaches is missing, or if the value chosen for it is.
     """
     count, none = len(operands), np.zeros(n, dtype=bool)
 

@@ -110,7 +110,7 @@ def _indivisible(node: ast.expr) -> Operation:
     called = {
         names[c.func.id] for c in calls if isinstance(c.func, ast.Name) and c.func.id in names
     }
-    # A quoted column is looked up by the code itself, but its missing values count.
+    # The code looks up Q("a b") itself. It is an operand too, so that its missing rows are seen.
     quoted = [
         c for c in calls if ast.unparse(c.func) == "Q" and isinstance(c.args[0], ast.Constant)
     ]
@@ -206,7 +206,8 @@ def may_have_wrapped(result: Any, operands: list[Any]) -> bool:
     def is_huge(data: Any) -> bool:
         if not (isinstance(data, np.ndarray | pd.Series) and data.dtype == np.int64):
             return False  # unsigned integers are usually hashes, which are meant to be huge
-        return bool((np.abs(data) > 2**62).any())  # abs() keeps NaN's cast, -2**63, negative
+        # NaN cast to an integer is -2**63. Its absolute value is negative, so it does not count.
+        return bool((np.abs(data) > 2**62).any())
 
     return is_huge(result) and not any(map(is_huge, operands))
 

@@ -9,7 +9,8 @@ share h of the error variance is added to a resample as normal noise. If a facto
 nested in the groups, each level's effect takes up the mean error of its rows. The noise that
 replaces that part is then one draw for the whole level.
 
-By default a resample is not fitted. `_LinearDraw` takes one Newton step toward its fit instead.
+By default a resample is not fitted, and `_LinearDraw` takes one Newton step toward its fit instead.
+A method that has no estimating equations, such as LTS, is always fitted again.
 """
 
 from collections.abc import Callable
@@ -106,8 +107,10 @@ class _LinearDraw:
 
         params + shifts @ v + noise_root @ z
 
-    For least squares, that is the refit itself. The idea is that of Salibián-Barrera and Zamar's
-    (2002) fast bootstrap, applied to signs.
+    The idea is that of Salibián-Barrera and Zamar's (2002) fast bootstrap, applied to signs. The
+    shifts are enlarged by leverage as well as having noise added, so in small samples the draws
+    spread more widely than refits do. That errs on the safe side, as a percentile interval makes no
+    allowance for the error in its own width.
     """
 
     params: Array
@@ -140,7 +143,7 @@ def _linear_draw(
     """Work out the (p, G) ``shifts`` and the (p, p) ``noise_root`` of a `_LinearDraw`.
 
     ``groups`` gives the group of each of the problem's rows, and without it every row is a group.
-    With the bread B = (X'psi'X)^-1, a group's column of ``shifts`` is B t. Here t is the group's
+    With the steady `Equations.bread` B, a group's column of ``shifts`` is B t. Here t is the group's
     sum of x * score, enlarged by its leverage as in a jackknife; see `Equations.leveraged_scores`.
 
     The noise has the covariance B M B, where M puts back what the squared scores have lost::

@@ -3,9 +3,9 @@
 The default CBI clusters the rows around this fit, and LTS and MM search from it too. It is
 steps 1 to 3 of the manual's page on the method, and `start.robust_start` runs them in this order:
 
-``separation``  finds groups of rows that stand apart from the rest, and missing-value codes
+``separation``  finds groups of rows that stand apart from the rest
 ``candidates``  fits the rows with and without those groups, and gives each fit a cost
-``evidence``    tests each group that the best fit keeps against the other rows
+``evidence``    adds missing-value codes to the groups, and tests each one that the best fit keeps
 
 ``moves`` approximates how far a fit would move without a group, and ``exact`` recognizes data in
 which most rows lie exactly on a plane. Every threshold is in `cbireg._core.constants`. These words
@@ -18,9 +18,9 @@ missing-value code
 pool
     A set of rows to which candidates are fitted: all rows, or all but some separated groups.
 core
-    The smallest pool, which holds no separated group.
+    The smallest pool. It lacks as many separated groups as can go while about half the rows stay.
 trusted
-    A row is trusted if the start gives it weight, and any group that it is in has passed its test.
+    A row is trusted if the start gives it weight, and it is in no group that failed its test.
 barred
     A row is barred if the start left it out on a lowered threshold, as for a missing-value code.
     CBI's activation step offers the other rejected rows back to the fit, but never these.

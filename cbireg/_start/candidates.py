@@ -68,9 +68,9 @@ def within_levels(problem: Problem) -> Array:
     """Return the continuous regressors and the responses, less what the discrete columns explain.
 
     Each is replaced by its residuals from a median regression on the dummies and other discrete
-    columns. Such columns hold no leverage points, so a median regression is safe on them (Maronna
-    and Yohai, 2000). The result has a row for each regressor and then for each response, and n
-    columns. Precision weights are not applied to it.
+    columns. A median regression is safe on columns without leverage points (Maronna and Yohai,
+    2000), so the rare row with a far discrete value gets less weight. The result has a row for each
+    regressor and then for each response, and n columns. Precision weights are not applied to it.
     """
     d, columns = problem.d, np.concatenate([problem.z.T, problem.unweigh(problem.y)])
     prior = np.maximum(np.abs(d).max(axis=1) / constants.ORDINARY_DISCRETE, 1) ** -2.0
@@ -171,9 +171,10 @@ def log_likelihood(scaled: Array) -> Array:
 
         sum of log((1 - e) t8(u) + e Cauchy(u))
 
-    e is the share of the u beyond 3.5, and the Cauchy has their median and their median absolute
-    deviation. So rows that are rejected together cost less than scattered ones. That decides which
-    rows are the outliers in a level of a factor that is mostly bad.
+    e is the share of the u beyond 3.5, after they are clipped at ±100. The Cauchy has the median of
+    those k values. Its scale is their median absolute deviation, and at least 1.5 + 3 / k. So rows
+    that are rejected together cost less than scattered ones. That decides which rows are the
+    outliers in a level of a factor that is mostly bad.
     """
     scaled = scaled.clip(-constants.FARTHEST, constants.FARTHEST)
     outlying = np.abs(scaled) >= constants.OUTLYING

@@ -192,7 +192,8 @@ class GroupTester:
 
         If the group pulls the fit away from the other rows, their residuals follow the change in
         fitted values between the two fits. Their `trend_statistic` measures that, and the strength
-        of the test is its ratio to the `needed_evidence`.
+        of the test is its ratio to the `needed_evidence`. That statistic cannot be large for m rows
+        if m is small, so the threshold is at most 0.55 sqrt(m).
         """
         problem = self._problem
         kept, kept_without = fit.weights[0] > 0, without.weights[0] > 0
@@ -231,7 +232,7 @@ class GroupTester:
 
         Most separated groups in real tables are sound, so the usual threshold is high. It is lower
         for a group that is suspect in itself: a missing-value code, a tight group, or one that
-        makes the fit reject another group.
+        makes the fit reject another group. A group of over a third of the rows is never suspect.
         """
         kept = fit.weights[0] > 0
         members = kept & group.rows

@@ -39,8 +39,12 @@ def on_plane(problem: Problem, coefs: Array) -> Mask:
 
 @per_problem
 def exact_fit(problem: Problem) -> ExactFit | None:
-    """Return the exact fit to a majority of the rows, if there is one."""
-    if problem.effects is not None:  # those fits find one as their scale falls to `EXACT`
+    """Return the exact fit to a majority of the rows, if there is one.
+
+    With absorbed effects the result is always None. Those fits are not searched beforehand, and are
+    called exact if their scale falls to the level of rounding as they iterate.
+    """
+    if problem.effects is not None:
         return None
     if len(problem.y) > 1:
         return _common_exact_fit(problem)

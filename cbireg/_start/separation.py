@@ -34,8 +34,9 @@ _SAME = 1e-10
 def nested_pools(problem: Problem, keep: int) -> Mask:
     """Return masks of all rows, all but the group that pulls hardest, and all but every group.
 
-    Pools that coincide are given once, so the result has one to three rows. Each pool has at least
-    ``keep`` rows, and determines every coefficient.
+    Pools that coincide are given once, so the result has one to three rows. A group stays in if
+    fewer than ``keep`` rows would be left without it, and so do the rows that some coefficient
+    needs.
     """
     return separate(problem, keep)[0]
 
@@ -43,7 +44,8 @@ def nested_pools(problem: Problem, keep: int) -> Mask:
 def separate(problem: Problem, keep: int) -> tuple[Mask, Mask]:
     """Return the `nested_pools`, and a mask for every separated group that was found.
 
-    The groups are in order of how hard they pull least squares; see `_without_each_group`.
+    The search has several rounds. The groups of one round are in order of how hard they pull least
+    squares; see `_without_each_group`.
     """
     pools, groups = [np.ones(problem.n, dtype=bool)], []
     for _ in range(constants.SEPARATION_ROUNDS):
@@ -231,8 +233,8 @@ def find_missing_codes(columns: Array, response: Array) -> list[MissingCode]:
 def _beyond_a_gap(distances: Array) -> bool:
     """Tell whether a value stands apart from a column's others, given their distances from it.
 
-    The nearest must be over 4 of their standard deviations away. One is enough if the gap is also 5
-    times the widest spacing among them.
+    The gap to the nearest must be over 4 of their standard deviations. A gap of one standard
+    deviation is enough if it is also 5 times the widest spacing among them.
     """
     gap, spread = distances.min(), distances.std()
     if gap > constants.CODE_DISTANCE * spread:

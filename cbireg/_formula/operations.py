@@ -127,6 +127,12 @@ def _function(body: ast.expr, names: list[str]) -> Callable[..., Any]:
     return eval(compile(tree, "<formula>", "eval"), {})
 
 
+def _fits(floats: Any, whole: Any) -> bool:
+    """Tell whether a result in floats lies within the range of the same result's integer type."""
+    limits = np.iinfo(np.asarray(whole).dtype)
+    return bool(np.all((floats >= limits.min) & (floats < limits.max)))
+
+
 def _checked(name: str) -> Callable[..., Any]:
     """Return a method of Series that gives floats wherever its integer result would overflow."""
     operation = getattr(pd.Series, name)
@@ -137,9 +143,7 @@ def _checked(name: str) -> Callable[..., Any]:
         floats = operation(pd.Series(column, dtype=FLOAT), *args, **options)
         with suppress(ValueError, OverflowError):  # as for x**-1
             whole = operation(column, *args, **options)
-            if (dtype := np.asarray(whole).dtype).kind not in "iu":
-                return whole
-            if np.all((floats >= np.iinfo(dtype).min) & (floats < np.iinfo(dtype).max)):
+            if np.asarray(whole).dtype.kind not in "iu" or _fits(floats, whole):
                 return whole
         return floats
 
@@ -187,9 +191,18 @@ def without_overflow(
     def in_floats(*data: Any) -> Any:
         return call(*(np.asarray(each, float) if _is_whole(each) else each for each in data))
 
+    def on_matrices(*data: Any) -> Any:
+        result = call(*data)
+        if _is_whole(result):
+            with suppress(TypeError):  # as for a & b, which floats do not have
+                return result if _fits(floats := in_floats(*data), result) else floats
+        return result
+
     def on_series(*data: Any) -> Any:
         data = tuple(e.item() if isinstance(e, np.generic) and _is_whole(e) else e for e in data)
         shapes = {np.shape(each) for each in data if hasattr(type(each), "shape")} - {()}
+        if any(len(shape) > 1 for shape in shapes):
+            return on_matrices(*data)
         if any(isinstance(each, pd.Series) for each in data) or [*map(len, shapes)] != [1]:
             return call(*data)
         result = call(*(Integers(e) if np.ndim(e) == 1 and _is_whole(e) else e for e in data))

@@ -395,6 +395,8 @@ def test_a_reference_without_rows(data):
         "np.square(np.where(married, big * 10**4, 0))",
         "np.polyval([1, 0, 0, 0], big)",
         "I(x1 * big.max()**3)",
+        "I((np.column_stack([big, year])**4)[:, 0])",
+        "I((np.column_stack([big, year]) * year.values[:, None]**3 * big.values[:, None])[:, 0])",
     ],
 )
 def test_integers_do_not_overflow(data, term):

@@ -33,8 +33,8 @@ class DesignBased(SandwichEstimator):
         meat = sum over strata of G / (G - 1) * sum over units of (t - m)(t - m)'
 
     Tests have units - strata - p + 1 degrees of freedom, as in R's ``svyglm``. For a robust fit,
-    `estimate` first enlarges the scores by their leverage, which the `meats` do not, and the degrees
-    of freedom are at most those of `_satterthwaite_df`.
+    `estimate` first enlarges the scores by their leverage, which the `meats` do not, and the
+    degrees of freedom are at most those of `_satterthwaite_df`.
     """
 
     units: Rows | None  # the unit of each of the user's rows; None if every observation is one

@@ -94,9 +94,9 @@ def missing_in_result(
 def _missing_in_choice(function: Any, operands: list[Value], n: int) -> Mask | None:
     """Return the missing rows of a choice among values, or None if the operation is not one.
 
-    The choices are ``np.where``, ``np.select``, the methods ``where`` and ``mask``, and the operators
-    ``&`` and ``|`` with their NumPy functions. A row of the first four is missing if a condition
-    that it reaches is missing, or if the value chosen for it is.
+    The choices are ``np.where``, ``np.select``, the methods ``where`` and ``mask``, and the
+    operators ``&`` and ``|`` with their NumPy functions. A row of the first four is missing if a
+    condition that it reaches is missing, or if the value chosen for it is.
     """
     count, none = len(operands), np.zeros(n, dtype=bool)
 

@@ -143,8 +143,9 @@ def _linear_draw(
     """Work out the (p, G) ``shifts`` and the (p, p) ``noise_root`` of a `_LinearDraw`.
 
     ``groups`` gives the group of each of the problem's rows, and without it every row is a group.
-    With the steady `Equations.bread` B, a group's column of ``shifts`` is B t. Here t is the group's
-    sum of x * score, enlarged by its leverage as in a jackknife; see `Equations.leveraged_scores`.
+    With the steady `Equations.bread` B, a group's column of ``shifts`` is B t. Here t is the
+    group's sum of x * score, enlarged by its leverage as in a jackknife; see
+    `Equations.leveraged_scores`.
 
     The noise has the covariance B M B, where M puts back what the squared scores have lost::
 

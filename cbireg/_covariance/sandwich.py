@@ -55,9 +55,9 @@ class SandwichEstimator(ABC):
     def groupings(self, time_blocks: int) -> list[Rows]:
         """Return the group of each of the user's rows, for each way in which they are correlated.
 
-        Cross-validation keeps these groups whole, and if the `CovType` is ``correlated``, the
-        bootstrap warns when it is not given any. A series without groups is cut into
-        ``time_blocks`` stretches.
+        Cross-validation keeps these groups whole. If the `CovType` is ``correlated``, the bootstrap
+        warns when it is not given any. A series without groups is cut into ``time_blocks``
+        stretches.
         """
         return []
 
@@ -66,7 +66,7 @@ class SandwichEstimator(ABC):
         return codes
 
     def difference_meats(self, pattern: Equations) -> list[Meat]:
-        """Return the `meats` for Hausman's test, from least squares on all rows with scores of 1."""
+        """Return the `meats` for Hausman's test, given least squares with every score set to 1."""
         return self.meats(pattern)
 
     def effect_variances(self, sandwich: Array, model_based: Callable[[], Array]) -> Array:

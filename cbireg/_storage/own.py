@@ -68,6 +68,11 @@ class Stored:
         later = {name: first for first, names in self.added.items() for name in names.split()}
         return always(self.fields) | later
 
+    @property
+    def paths(self) -> dict[str, str]:
+        """Each field, with the attribute behind it."""
+        return {name: self.attributes.get(name, name) for name in self.first_formats}
+
 
 _RESULTS = "_model _design _estimate _method _options"
 _CLUSTERS = "_labels _dffits2 _candidate _activated _joint_dffits2 _h _delta"
@@ -204,8 +209,7 @@ def stored_as(cls: Any) -> Stored:
 
 def split_own(value: Any) -> Fields:
     """Return an object's listed fields, and any attribute that the user has added to it."""
-    stored = stored_as(type(value))
-    paths = {name: stored.attributes.get(name, name) for name in stored.first_formats}
+    paths = stored_as(type(value)).paths
     state = {name: attrgetter(path)(value) for name, path in paths.items()}
     if isinstance(value, DataTable):  # a stored fit must not carry the columns it does not use
         state |= {"source": None, "names": []}
@@ -222,14 +226,14 @@ def _not_stored(cls: type) -> set[str]:
 
 def build_own(cls: type, /, **state: Any) -> Any:
     """Make an object from its fields. One that an older format lacks takes its default."""
-    attributes = stored_as(cls).attributes
-    state = {attributes.get(name, name): part for name, part in state.items()}
+    paths = stored_as(cls).paths
+    state = {paths.get(name, name): part for name, part in state.items()}
     if is_dataclass(cls):
         return cls(**state)
     if issubclass(cls, Results):
         del state["_fit.design"]  # the model holds the same object
-        paths = [path for path in state if path.startswith("_fit.")]
-        state["_fit"] = Fit(**{path.removeprefix("_fit."): state.pop(path) for path in paths})
+        in_fit = [path for path in state if path.startswith("_fit.")]
+        state["_fit"] = Fit(**{path.removeprefix("_fit."): state.pop(path) for path in in_fit})
     value: Any = object.__new__(cls)
     vars(value).update(state)
     return value

@@ -228,3 +228,11 @@ def test_a_private_attribute_can_be_renamed(monkeypatch):
     loaded = load("bootstrap", "stored-0.3.0.zip")
     assert vars(loaded).keys() == {"_draws", "_resamples"} and loaded._resamples == 5
     assert to_record(loaded)["objects"][-1]["fields"].keys() == {"_draws", "_reps"}
+
+
+def test_a_users_attribute_may_have_the_name_of_another_class_s_field():
+    res = cbireg.methods.ols("y ~ x1", cbireg.datasets.load("pendleton_hocking"))
+    res._labels, res._distances = ["a"], [1.0]
+    loaded = cbireg.load(to_record(res))
+    assert (loaded._labels, loaded._distances) == (["a"], [1.0])
+    assert loaded.robust_distances.equals(res.robust_distances)

@@ -18,7 +18,6 @@ from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
-_NULL = 1e-12  # An eigenvalue below this share of the largest is rounding error.
 _FEW_CLUSTERS = 20
 _NEGATIVE = (
     "The two-way covariance gives some combination of the coefficients a negative variance, "
@@ -30,7 +29,7 @@ _NESTED = (
     'get_robustcov_results("HC3") for them.'
 )
 _SATURATED = (
-    "The model fits every cluster separately, so the clustered standard errors are 0 and mean "
+    "The model fits every {} separately, so the clustered standard errors are 0 and mean "
     "nothing. Use another cov_type."
 )
 
@@ -61,16 +60,15 @@ class Clustered(SandwichEstimator):
             sign * self._correction(equations, codes, nested) * self._meat(equations, codes)
             for sign, codes in self._ways(equations)
         )
-        values, axes = equations.spectrum(np.asarray(meat))
+        values = equations.spectrum(np.asarray(meat))[0]
         fewest = min(counts.values())
         warnings = few_groups(fewest)
-        null = _NULL * max(values[-1], equations.mean_square)
-        if values[0] < -null:
+        if values[0] < -equations.rounding(values):
             warnings += (FitWarning(_NEGATIVE),)
-        warnings += saturated(equations, np.asarray(meat))
+        root = equations.root(np.asarray(meat))
+        warnings += saturated(root)
         words = " and ".join(f"{name} ({count:,} groups)" for name, count in counts.items())
         words = f"the sandwich clustered by {words}"
-        root = axes * np.sqrt(np.where(values > null, values, 0))
         if not self.df_correction:
             return Sandwich(root, words, None, warnings)
         return Sandwich(root, f"{words}, on {fewest - 1:,} df", fewest - 1, warnings)
@@ -163,11 +161,9 @@ def nested_warnings(equations: Equations, groupings: Iterable[Rows]) -> list[str
     return [_NESTED] if _nested_effects(equations, groupings) else []
 
 
-def saturated(equations: Equations, meat: Array) -> tuple[FitWarning, ...]:
-    """Return a warning if a (p, p) meat is zero, as it is when every group is fitted separately."""
-    if np.linalg.eigvalsh(meat)[-1] > _NULL * equations.mean_square:
-        return ()
-    return (FitWarning(_SATURATED),)
+def saturated(root: Array, unit: str = "cluster") -> tuple[FitWarning, ...]:
+    """Return a warning if a covariance is zero, as it is when every group is fitted separately."""
+    return () if root.any() else (FitWarning(_SATURATED.format(unit)),)
 
 
 def count_groups(weights: Array, codes: Rows, name: str = "groups") -> int:

@@ -23,6 +23,7 @@ from cbireg._core.linalg import gram, inverse_root, square_norms
 from cbireg._core.types import Array, Rows
 
 _LEAST_INFORMATION = 1e-9
+_NULL = 1e-12
 
 
 @dataclass(frozen=True)
@@ -286,7 +287,12 @@ class Equations:
     def root(self, meat: Array, *, steady: bool = False) -> Array:
         """Return a (p, p) root of the sandwich for a ``meat`` in the working coordinates.
 
-        The root is in the coordinates of ``x``. A negative eigenvalue is taken as zero.
+        The root is in the coordinates of ``x``. An eigenvalue that is negative, or of the size of
+        rounding error, is taken as zero, so that a joint test can see that the rank is too low.
         """
         values, axes = self.spectrum(meat, steady=steady)
-        return axes * np.sqrt(np.maximum(values, 0))
+        return axes * np.sqrt(np.where(values > self.rounding(values), values, 0))
+
+    def rounding(self, values: Array) -> float:
+        """Return the size below which one of a sandwich's eigenvalues is only rounding error."""
+        return _NULL * max(float(values.max()), self.mean_square)

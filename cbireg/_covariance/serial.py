@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Rows
-from cbireg._covariance.clustered import count_groups
+from cbireg._covariance.clustered import count_groups, saturated
 from cbireg._covariance.equations import Equations, Meat
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
@@ -52,7 +52,7 @@ class Autocorrelated(SandwichEstimator):
         words = f"the HAC sandwich with {lags} within {self.name} ({count:,} groups)"
         if self.kind == "hac-groupsum":
             words = f"the Driscoll-Kraay sandwich with {lags} of {self.name} ({count:,} periods)"
-            warnings = _few_periods(count)
+            warnings = _few_periods(count) + saturated(root, "period")
         if not self.df_correction:
             return Sandwich(root, words, None, warnings)
         return Sandwich(root, f"{words}, on {count - 1:,} df", count - 1, warnings)

@@ -59,7 +59,8 @@ class DesignBased(SandwichEstimator):
         sums = np.column_stack([np.bincount(home, column, len(self.sizes)) for column in totals.T])
         meat = (totals.T * self._factors[home] / copies) @ totals
         meat -= (sums.T * self._factors / self.sizes) @ sums
-        root, warnings = equations.root(meat), saturated(equations, meat)
+        root = equations.root(meat)
+        warnings = saturated(root)
         count = np.sum(copies * np.ones(len(units))) if self.units is None else self.units.max() + 1
         if self.units is not None:
             warnings += few_groups(int(count))

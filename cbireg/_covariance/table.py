@@ -26,7 +26,6 @@ class CovType:
     label: str = ""  # its name in the table of a comparison, if that is not the cov_type
     own: bool = False  # whether a method has it only if its `Supports` lists it
     correlated: bool = False  # whether it allows for correlation between the rows
-    singular: bool = False  # whether few groups can leave it too low a rank for a joint test
     spelled_out: bool = False  # whether a comparison adds a note on its groups, lags or design
     # These two are for a formula that the method computes itself, and so has no ``read``.
     words: str = ""  # as in `Sandwich`
@@ -55,10 +54,10 @@ COV_TYPES: dict[str, CovType] = {
     "HC2": CovType(partial(read_hc, 2)),
     "HC3": CovType(partial(read_hc, 3)),
     "design": CovType(read_design, "survey", spelled_out=True),
-    "cluster": _correlated(read_cluster, singular=True),
+    "cluster": _correlated(read_cluster),
     "HAC": _correlated(read_hac),
     "hac-panel": _correlated(read_hac_panel, "panel HAC"),
-    "hac-groupsum": _correlated(read_hac_groupsum, "Driscoll-Kraay", singular=True),
+    "hac-groupsum": _correlated(read_hac_groupsum, "Driscoll-Kraay"),
 }
 
 

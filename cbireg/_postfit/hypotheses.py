@@ -171,7 +171,7 @@ def _test_jointly(
 ) -> ContrastResults:
     """Test R b = r, for the ``matrix`` R and the ``target`` r."""
     estimate, full_root = fit.estimate, None
-    if fit.cov_kind.singular:
+    if fit.cov_kind.read is not None and estimate.formulas:
         full_root = _contrast_root(fit, matrix, next(iter(estimate.formulas.values())).root)
     return _wald_result(
         matrix @ estimate.params.ravel() - target,
@@ -208,7 +208,7 @@ def _wald_result(
 ) -> ContrastResults:
     """Test that the differences ``excess``, of covariance ``root @ root.T``, are all zero.
 
-    Redundant constraints count once. A clustered covariance can be singular for lack of clusters,
+    Redundant constraints count once. A sandwich can be singular for lack of clusters or residuals,
     which must not pass for redundancy. So ``full_root`` is then the root of a covariance that is
     not singular, and if that gives the constraints a higher rank, the statistic is NaN.
     """
@@ -216,7 +216,7 @@ def _wald_result(
     if full_root is not None and (wanted := wald_statistic(excess, full_root)[1]) > rank:
         warn_caller(
             FitWarning(
-                f"The clusters cannot test {wanted} constraints jointly, as their covariance has "
+                f"The covariance cannot test {wanted} constraints jointly, as it gives them only "
                 f"rank {rank}. The statistic is NaN."
             )
         )

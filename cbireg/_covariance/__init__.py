@@ -1,7 +1,7 @@
 """The covariances of the coefficients: one file for each family, and one table of them all.
 
 ``table`` lists every ``cov_type``. ``sandwich`` says what a sandwich estimator must provide, and
-``equations`` holds the algebra that they all share. ``adaptive``, ``heteroskedastic``,
+``equations`` and ``meat`` hold the algebra that they all share. ``adaptive``, ``heteroskedastic``,
 ``clustered``, ``serial`` and ``survey`` are the families. ``own`` has the parts of the formulas
 that a method computes for itself, such as Birch's v².
 

@@ -13,7 +13,8 @@ import numpy as np
 from cbireg._absorb.solver import rank
 from cbireg._core.effects import Effects
 from cbireg._core.types import Array, Rows
-from cbireg._covariance.equations import Equations, Meat
+from cbireg._covariance.equations import Equations
+from cbireg._covariance.meat import Meat
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
 from cbireg.exceptions import DataError, FitWarning, OptionError

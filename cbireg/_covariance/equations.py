@@ -9,12 +9,11 @@ The algebra is done in working coordinates, in which X'WX is the identity. A bou
 then means the same however the model is coded, so every covariance is equivariant.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import EllipsisType
 
 import numpy as np
-from scipy import ndimage, sparse
 
 from cbireg._absorb.solver import FOR_SUMS, Precision, effect_variances
 from cbireg._core import constants
@@ -24,54 +23,6 @@ from cbireg._core.types import Array, Rows
 
 _LEAST_INFORMATION = 1e-9
 _NULL = 1e-12
-
-
-@dataclass(frozen=True)
-class Meat:
-    """An estimate of the n by n covariance of the rows' scores, which is never formed.
-
-    Rows whose errors may be correlated share a cell, such as a cluster or a period. ``cells`` gives
-    each row's cell as a number from 0. With s the ``scores``, the entry for rows i and j is::
-
-        factor * s[i] * s[j] * lags[|cells[i] - cells[j]|]
-
-    and it is zero beyond the last of the ``lags``. By default only rows in one cell are linked.
-    """
-
-    scores: Array
-    cells: Rows
-    factor: float = 1.0
-    lags: Array = field(default_factory=lambda: np.ones(1))
-
-    @classmethod
-    def diagonal(cls, variances: Array) -> "Meat":
-        """Return the meat of independent rows whose scores have these (n,) variances."""
-        return cls(np.sqrt(variances), np.arange(len(variances)))
-
-    @cached_property
-    def _totals(self) -> sparse.csr_array:
-        return sparse.csr_array((self.scores, (self.cells, np.arange(len(self.cells)))))
-
-    def _smoothed(self, totals: Array) -> Array:
-        kernel = self.factor * np.append(self.lags[:0:-1], self.lags)
-        return np.asarray(ndimage.convolve1d(totals, kernel, axis=0, mode="constant"))
-
-    def cross(self, x: Array) -> Array:
-        """Return x'Mx for this meat M and (n, k) columns x."""
-        totals = self._totals @ x
-        return np.asarray(totals.T @ self._smoothed(totals))
-
-    def times(self, stack: Array) -> Array:
-        """Return Mv for this meat M and each row v of a (k, n) stack."""
-        return np.asarray(self._totals.T @ self._smoothed(self._totals @ stack.T)).T
-
-    def cross_diagonal(self, x: sparse.csr_array) -> Array:
-        """Return the diagonal of `cross` for sparse columns."""
-        totals = self._totals @ x
-        diagonal = (totals * totals).sum(axis=0)
-        for lag, weight in enumerate(self.lags[1 : totals.shape[0]], start=1):
-            diagonal += 2 * weight * (totals[lag:] * totals[:-lag]).sum(axis=0)
-        return np.asarray(self.factor * diagonal)
 
 
 def cross_inverse_root(cross: Array) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 from cbireg._absorb.solver import FOR_ROWS
 from cbireg._core.effects import Effects
 from cbireg._core.types import Array
-from cbireg._covariance.equations import Equations, Meat
+from cbireg._covariance.equations import Equations
+from cbireg._covariance.meat import Meat
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
 from cbireg.exceptions import FitWarning

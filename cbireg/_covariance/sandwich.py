@@ -15,7 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._core.types import Array, Rows
-from cbireg._covariance.equations import Equations, Meat
+from cbireg._covariance.equations import Equations
+from cbireg._covariance.meat import Meat
 from cbireg.exceptions import FitWarning
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 
 from cbireg._core.types import Rows
 from cbireg._covariance.clustered import count_groups, saturated
-from cbireg._covariance.equations import Equations, Meat
+from cbireg._covariance.equations import Equations
+from cbireg._covariance.meat import Meat
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
 from cbireg._design.text import check_time_order

@@ -9,7 +9,8 @@ import pandas as pd
 
 from cbireg._core.types import Array, Rows
 from cbireg._covariance.clustered import few_groups, nested_warnings, read_groups, saturated
-from cbireg._covariance.equations import Equations, Meat
+from cbireg._covariance.equations import Equations
+from cbireg._covariance.meat import Meat
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
 from cbireg._design.ids import Ids, read_ids

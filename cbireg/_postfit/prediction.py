@@ -26,7 +26,8 @@ from cbireg._caller import warn_caller
 from cbireg._core.effects import Averages, Effects
 from cbireg._core.linalg import blocks
 from cbireg._core.types import Array
-from cbireg._covariance.equations import Equations, Meat, derivatives_from_weights
+from cbireg._covariance.equations import Equations, derivatives_from_weights
+from cbireg._covariance.meat import Meat
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate

@@ -103,3 +103,16 @@ def test_few_periods_warn():
 def test_refusals(cov_type, kwds, error, message):
     with pytest.raises(error, match=message):
         cbi("y ~ x", panel(), cov_type=cov_type, cov_kwds=kwds)
+
+
+def test_a_panel_of_irregular_days_follows_the_formula():
+    rng = np.random.default_rng(0)
+    days = np.concatenate([np.sort(rng.choice(300, 4, replace=False)) for _ in range(200)])
+    data = pd.DataFrame({"firm": np.arange(800) // 4, "day": days, "x": rng.normal(size=800)})
+    data["y"] = data.x + rng.normal(size=800)
+    options = {"groups": "firm", "time": "day", "maxlags": 90, "use_correction": False}
+    res = methods.ols("y ~ x", data, cov_type="hac-panel", cov_kwds=options)
+    period, firm = data.day.rank(method="dense").to_numpy(), data.firm.to_numpy()
+    kernel = np.maximum(1 - np.abs(period - period[:, None]) / 91, 0) * (firm == firm[:, None])
+    moves = np.linalg.pinv(np.c_[np.ones(800), data.x]) * res.resid.to_numpy()
+    np.testing.assert_allclose(res.cov_params(), moves @ kernel @ moves.T)

@@ -86,6 +86,13 @@ class Clustered(SandwichEstimator):
         """Return each row's group, in each of the one or two ways."""
         return list(self.groups.values())
 
+    def enlargement(self, equations: Equations) -> float:
+        """Return 1/2 for a robust fit, whose intervals the usual correction leaves too short.
+
+        Least squares gets none, so that its standard errors equal statsmodels'.
+        """
+        return 0.5 if self.use_correction and not equations.least_squares else 0.0
+
     def prediction_warnings(self, equations: Equations) -> list[str]:
         """Warn if absorbed levels lie within the groups."""
         return nested_warnings(equations, self.groups.values())
@@ -110,7 +117,7 @@ class Clustered(SandwichEstimator):
         except for one that stands for the intercept. If there are such effects, the rows that are
         alone in a level are dropped too. Return the equations, and the number of effects left out.
         """
-        if (nested := _nested_effects(equations, self.groups.values())) is None:
+        if (nested := nested_effects(equations, self.groups.values())) is None:
             return equations, 0
         equations = equations.without_lone_rows()
         return equations, rank(nested, equations.weights > 0) - 1
@@ -126,11 +133,8 @@ class Clustered(SandwichEstimator):
 
     def _meat(self, equations: Equations, codes: Rows) -> Array:
         """Return the (p, p) sum of t t' over the groups, in the working coordinates."""
-        # The usual correction alone leaves intervals too short, and more so under uneven weights,
-        # so a robust fit's scores are enlarged too. Those of least squares are not, so that its
-        # standard errors equal statsmodels'.
-        if self.use_correction and not equations.least_squares:
-            totals = equations.leveraged_totals(codes, 0.5)
+        if power := self.enlargement(equations):
+            totals = equations.leveraged_totals(codes, power)
         else:
             totals = equations.totals(equations.scores, codes)
         return totals.T @ totals
@@ -148,7 +152,7 @@ def read_groups(design: Design, groups: Any, **flags: bool) -> tuple[Clustered, 
     return Clustered(codes, **flags), [warning for way in ways for warning in way.warnings]
 
 
-def _nested_effects(equations: Equations, groupings: Iterable[Rows]) -> Effects | None:
+def nested_effects(equations: Equations, groupings: Iterable[Rows]) -> Effects | None:
     """Return the absorbed factors whose levels each lie within one group of some grouping."""
     in_order = (codes[equations.rows] for codes in groupings)
     return equations.effects and equations.effects.nested_in(in_order, equations.weights > 0)
@@ -159,7 +163,7 @@ def nested_warnings(equations: Equations, groupings: Iterable[Rows]) -> list[str
 
     The scores of such a level sum to zero, so the sandwich sees no error in its effect.
     """
-    return [_NESTED] if _nested_effects(equations, groupings) else []
+    return [_NESTED] if nested_effects(equations, groupings) else []
 
 
 def saturated(root: Array, unit: str = "cluster") -> tuple[FitWarning, ...]:

@@ -23,6 +23,7 @@ from cbireg._core.types import Array, Rows
 
 _LEAST_INFORMATION = 1e-9
 _NULL = 1e-12
+ALONE = 1e-8  # If 1 - h is below this, the row alone fixes a coefficient and is fitted exactly.
 
 
 def cross_inverse_root(cross: Array) -> Array:
@@ -116,9 +117,15 @@ class Equations:
         They are at most 1. A row with a frequency weight has the value of one of its copies.
         """
         own = np.where(self.weights > 0, self.weights * square_norms(self.x, self.whitener), 0)
-        if self.effects is not None:
-            own += self.weights * effect_variances(self.effects, self.weights, self.precision)
-        return np.minimum(own / self.counts, 1)
+        return np.minimum(own / self.counts + self.absorbed_hat, 1)
+
+    @cached_property
+    def absorbed_hat(self) -> Array | float:
+        """The part of each row's `hat` value that is due to the absorbed effects."""
+        if self.effects is None:
+            return 0.0
+        variances = effect_variances(self.effects, self.weights, self.precision)
+        return self.weights * variances / self.counts
 
     @property
     def squares(self) -> Array:

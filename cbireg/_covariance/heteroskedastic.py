@@ -7,13 +7,11 @@ import numpy as np
 from cbireg._absorb.solver import FOR_ROWS
 from cbireg._core.effects import Effects
 from cbireg._core.types import Array
-from cbireg._covariance.equations import Equations
+from cbireg._covariance.equations import ALONE, Equations
 from cbireg._covariance.meat import Meat
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
 from cbireg.exceptions import FitWarning
-
-ALONE = 1e-8  # If 1 - h is below this, the row alone fixes a coefficient and is fitted exactly.
 
 
 @dataclass(frozen=True)

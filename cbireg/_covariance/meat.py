@@ -50,7 +50,7 @@ class Meat:
 
     @cached_property
     def _kernel(self) -> sparse.csr_array:
-        """The weight of each pair of the `_totals`, with an entry only for those that are linked."""
+        """The weight of each pair of the `_totals`, with entries only for the linked pairs."""
         times = np.arange(self._totals.shape[0]) if self._used is None else self._used[0]
         firsts = np.searchsorted(times, times - len(self.lags), side="right")
         counts = np.searchsorted(times, times + len(self.lags)) - firsts

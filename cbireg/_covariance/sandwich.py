@@ -62,6 +62,13 @@ class SandwichEstimator(ABC):
         """
         return []
 
+    def enlargement(self, equations: Equations) -> float:
+        """Return the power with which `estimate` takes `Equations.leveraged_scores`, or 0.
+
+        That enlargement of a group's scores is the one thing that the `meats` may leave out.
+        """
+        return 0.0
+
     def distinct_groups(self, codes: Rows) -> Rows:
         """Return the groups that the user's labels stand for, given each row's label as a code."""
         return codes

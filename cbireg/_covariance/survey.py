@@ -1,15 +1,22 @@
 """The design-based covariance of a sample survey, with its strata and primary sampling units."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cbireg._absorb.solver import rank
 from cbireg._core.types import Array, Rows
-from cbireg._covariance.clustered import few_groups, nested_warnings, read_groups, saturated
-from cbireg._covariance.equations import Equations
+from cbireg._covariance.clustered import (
+    few_groups,
+    nested_effects,
+    nested_warnings,
+    read_groups,
+    saturated,
+)
+from cbireg._covariance.equations import ALONE, Equations
 from cbireg._covariance.meat import Meat
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
@@ -34,8 +41,8 @@ class DesignBased(SandwichEstimator):
         meat = sum over strata of G / (G - 1) * sum over units of (t - m)(t - m)'
 
     Tests have units - strata - p + 1 degrees of freedom, as in R's ``svyglm``. For a robust fit,
-    `estimate` first enlarges the scores by their leverage, which the `meats` do not, and the
-    degrees of freedom are at most those of `_satterthwaite_df`.
+    the scores are first enlarged by their leverage, and the degrees of freedom are at most those of
+    `_satterthwaite_df`.
     """
 
     units: Rows | None  # the unit of each of the user's rows; None if every observation is one
@@ -48,12 +55,9 @@ class DesignBased(SandwichEstimator):
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
         units, strata, copies = self._layout(equations)
-        # svyglm's intervals are too short if the weights are uneven. Least squares must equal
-        # them all the same, so only a robust fit gets the two adjustments.
-        robust = not equations.least_squares
         scores = equations.scores
-        if robust and self.use_correction:
-            scores = equations.leveraged_scores(units, 1.0, copies)
+        if power := self.enlargement(equations):
+            scores = equations.leveraged_scores(units, power, copies) * self._unabsorbing(equations)
         totals = equations.totals(scores, units)
         home = np.zeros(len(totals), dtype=int)
         home[units] = strata
@@ -68,12 +72,10 @@ class DesignBased(SandwichEstimator):
         words = f"the design-based sandwich{self.words}"
         if not self.df_correction:
             return Sandwich(root, words, None, warnings)
-        # Absorbed effects count as an intercept, unless the rows themselves are the units.
-        absorbed = equations.absorbed if self.units is None else min(equations.absorbed, 1)
-        df = round(count) - len(self.sizes) - (equations.x.shape[1] + absorbed) + 1
+        df = round(count) - len(self.sizes) - self._parameters(equations) + 1
         if df < 1:
             df, warnings = 1, (*warnings, FitWarning(_NO_DF))
-        if robust:
+        if not equations.least_squares:
             df = round(min(df, _satterthwaite_df(np.square(totals).sum(axis=1), copies, count)))
         return Sandwich(root, f"{words}, on {df:,} df", df, warnings)
 
@@ -81,8 +83,21 @@ class DesignBased(SandwichEstimator):
         """Return two meats: the sum of t t' over the units, and minus G m m' for each stratum."""
         units, strata, copies = self._layout(equations)
         scores = equations.scores * np.sqrt(self._factors[strata])
+        if self.enlargement(equations):
+            scores *= self._unabsorbing(equations)
         between = Meat(scores / np.sqrt(self.sizes[strata]), strata, -1.0)
         return [Meat(scores / np.sqrt(copies), units), between]
+
+    def difference_meats(self, pattern: Equations) -> list[Meat]:
+        """Return the `meats`, with the variance that absorbed effects take put back."""
+        return self.meats(replace(pattern, scores=pattern.scores * self._unabsorbing(pattern)))
+
+    def enlargement(self, equations: Equations) -> float:
+        """Return 1 for a robust fit, as svyglm's intervals are too short under uneven weights.
+
+        Least squares must equal them all the same, and so gets none.
+        """
+        return 1.0 if self.use_correction and not equations.least_squares else 0.0
 
     def groupings(self, time_blocks: int) -> list[Rows]:
         """Return each row's primary sampling unit, unless the rows themselves were sampled."""
@@ -95,6 +110,22 @@ class DesignBased(SandwichEstimator):
     def prediction_warnings(self, equations: Equations) -> list[str]:
         """Warn if absorbed levels lie within the sampling units."""
         return nested_warnings(equations, self.groupings(1))
+
+    def _unabsorbing(self, equations: Equations) -> Array | float:
+        """Return 1 / sqrt(1 - h) for the leverage h that absorbed effects give a sampled row.
+
+        The effect of a level of two rows takes half of each one's variance, and this puts it back.
+        A cluster's total loses nothing to the levels within it, and little to those that cross it.
+        """
+        if self.units is not None or not self.use_correction:
+            return 1.0
+        return 1 / np.sqrt(np.maximum(1 - equations.absorbed_hat, ALONE))
+
+    def _parameters(self, equations: Equations) -> int:
+        """Count the parameters. Absorbed effects within the units count only as an intercept."""
+        nested = nested_effects(equations, self.groupings(1))
+        uncounted = 0 if nested is None else rank(nested, equations.weights > 0) - 1
+        return equations.parameters - uncounted
 
     @property
     def _factors(self) -> Array:

@@ -17,7 +17,8 @@ from cbireg._caller import warn_caller
 from cbireg._core.linalg import leverages, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask
-from cbireg._covariance.heteroskedastic import ALONE, probed_leverages
+from cbireg._covariance.equations import ALONE
+from cbireg._covariance.heteroskedastic import probed_leverages
 from cbireg._design.design import Design
 from cbireg._fit.fit import Fit
 from cbireg._options import check_positive, check_share

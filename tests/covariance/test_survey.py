@@ -53,3 +53,26 @@ def test_a_design_with_no_degrees_of_freedom_warns():
         assert (
             methods.ols("y ~ C(k)", data, sampling_weights="pw", **design).df_resid_inference == 1
         )
+
+
+def pairs_of_rows(n, seed=0):
+    rng, row = np.random.default_rng(seed), np.arange(n)
+    data = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "y"])
+    return data.assign(pair=row // 2, psu=row % 20, wave=row // 100, w=rng.uniform(1, 3, n))
+
+
+@pytest.mark.parametrize("method", [cbi, methods.m, methods.mm])
+def test_the_leverage_of_absorbed_pairs_counts(method):
+    data = pairs_of_rows(3000).assign(w=1.0)
+    res = method("y ~ x", data, absorb="pair", sampling_weights="w")
+    best = 1 / np.linalg.norm(data.x - data.groupby("pair").x.transform("mean"))  # as sigma is 1
+    assert 0.95 * best < res.bse["x"] < 1.2 * best
+
+
+def test_absorbed_effects_that_cross_the_units_cost_degrees_of_freedom():
+    data = pairs_of_rows(600)
+    options = {"sampling_weights": "w", "cov_type": "cluster", "cov_kwds": {"groups": "psu"}}
+    absorbed = methods.ols("y ~ x", data, absorb="wave", **options)
+    dummies = methods.ols("y ~ x + C(wave)", data, **options)
+    assert absorbed.df_resid_inference == dummies.df_resid_inference == 20 - 1 - 7 + 1
+    assert absorbed.pvalues["x"] == pytest.approx(dummies.pvalues["x"])

@@ -5,6 +5,7 @@ deleted least squares residuals have an exact one. So the robust fit only propos
 set aside, and those of them that are not significant return to the others.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,8 @@ def _deletion_tests(design: Design, rejected: Mask) -> Array:
         whole = design.raw_problem
         problems.insert(0, whole.take(np.flatnonzero(~idle.dormant[whole.order])))
     for problem in problems:
+        if design.sampled:  # such a weight says nothing of a row's error, or of the sample's size
+            problem = replace(problem, case_weights=None, memo={})
         found[:, problem.order] = _tests(problem, rejected[problem.order])
     return found
 

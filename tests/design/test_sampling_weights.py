@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
@@ -188,3 +189,16 @@ def test_refusals():
         cbi(THREE, data, sampling_weights="pw", cov_type="cluster", cov_kwds=lonely)
     table = compare(THREE, data, ["OLS", smf.rlm], sampling_weights="pw")
     assert table.failures == {"RLM": "statsmodels' RLM does not take sampling_weights."}
+
+
+@pytest.mark.parametrize("method", [cbi, methods.ols])
+def test_the_outlier_test_does_not_take_sampling_weights_for_counts(method):
+    rng, dense = np.random.default_rng(0), np.arange(600) < 40
+    data = pd.DataFrame(rng.normal(size=(600, 2)), columns=["x", "y"])
+    data = data.assign(stratum=dense * 1.0, pw=np.where(dense, 1, 50))
+    data.loc[7, "y"] = 8
+    table = method("y ~ x + stratum", data, sampling_weights="pw").outlier_test()
+    assert table.index[table["bonf(p)"] < 0.05].tolist() == [7]
+    peer = sm.OLS(data.y, sm.add_constant(data[["x", "stratum"]])).fit().outlier_test()
+    assert table.loc[7, "student_resid"] == pytest.approx(peer.loc[7, "student_resid"])
+    assert table.notna().all(axis=None)

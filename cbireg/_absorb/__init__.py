@@ -10,6 +10,7 @@ passes through these files in order:
 ``level_fit``  returns the effects in the user's units
 
 All of them rest on ``solver``, which has the normal equations of the effects, their rank and their
-leverages. The option ``absorb`` is read in ``_design/ids.py`` and ``_design/absorbed.py``, and the
-variance of a prediction is in ``_postfit/prediction.py``.
+leverages; ``iterative`` solves the largest of those. The option ``absorb`` is read in
+``_design/ids.py`` and ``_design/absorbed.py``, and the variance of a prediction is in
+``_postfit/prediction.py``.
 """

@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, splu
 
+from cbireg._absorb.iterative import IterativeSolver
 from cbireg._core.effects import Averages, Effects
 from cbireg._core.linalg import blocks
 from cbireg._core.types import Array, Mask, Rows
@@ -29,7 +30,6 @@ _MOST_FILL = 3
 # S is singular, as the factors share a constant, so this is added to its scaled diagonal.
 _RIDGE = 1e-12
 _NULL = 1e-10  # A smaller pivot of the scaled S is rounding error.
-_TOL = 1e-10
 _REFINEMENTS = 2
 
 _BLOCK_CELLS = 1 << 22
@@ -93,8 +93,8 @@ class NormalEquations:
             return lambda totals: linalg.lu_solve(factors, totals.T, check_finite=False).T
         order = self.effects.banded_order
         if order is None:
-            reduced = self._reduced_operator()
-            return lambda totals: np.array([cg(reduced, t, rtol=_TOL)[0] for t in totals])
+            operator = self._reduced_operator()
+            return IterativeSolver(operator, lambda: self._scaled_reduced() + ridge, self._units)
         banded = (self._scaled_reduced() + ridge).tocsr()[order][:, order].tocsc()
         factor, places = splu(banded, "NATURAL", diag_pivot_thresh=0), np.argsort(order)
         return lambda totals: factor.solve(totals[:, order].T).T[:, places]

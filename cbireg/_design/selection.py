@@ -16,6 +16,10 @@ from cbireg._options import check_choice
 from cbireg.exceptions import DataError, OptionError
 
 
+# The solver of the effects resolves 12 digits, and a chain of levels takes some of those.
+_MOST_WEIGHT_DIGITS = 9
+
+
 @dataclass(frozen=True)
 class DataOptions:
     """The options that say how to read the data, as the user gave them; see :func:`cbireg.cbi`.
@@ -74,8 +78,18 @@ class Selection:
 
     @property
     def warnings(self) -> list[str]:
-        """The warnings about the absorbed factors' levels."""
-        return [warning for ids in self.absorbed.values() for warning in ids.warnings]
+        """The warnings about the absorbed factors' levels, and about weights too uneven for them."""
+        found = [warning for ids in self.absorbed.values() for warning in ids.warnings]
+        if len(self.absorbed) > 1 and self.weights.values:
+            with np.errstate(all="ignore"):  # faulty weights are refused elsewhere
+                span = np.ptp(np.log10(list(self.weights.values.values())).sum(axis=0))
+            if span > _MOST_WEIGHT_DIGITS:
+                found.append(
+                    f"The weights span {span:.0f} powers of ten. Where only light rows connect the "
+                    "levels of the absorbed factors, rounding can then spoil their effects and "
+                    "fitted values. Check the fit with the weights held to a narrower range."
+                )
+        return found
 
     def complete(self, absent: Mapping[str, Mask], missing: str) -> Mask:
         """Mark the rows in which nothing is missing. There must be some."""

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from cbireg import FitWarning, cbi, methods
 
@@ -17,6 +18,8 @@ HIGH_BREAKDOWN = [cbi, methods.lts, methods.s1s, methods.m1s, methods.rewls, met
 SINGLE = [*HIGH_BREAKDOWN, methods.ols, methods.m, methods.bi]
 SEVERAL = [methods.cmr, methods.mlts, methods.mcdreg, methods.msreg]
 EVERY = SINGLE + SEVERAL
+# For tests of other things, on tables so small that a sandwich rightly warns of its tests' size.
+thin_sandwich = pytest.mark.filterwarnings("ignore:The .* unreliable, as this covariance")
 
 
 @contextmanager

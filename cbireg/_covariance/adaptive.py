@@ -30,6 +30,8 @@ class Adaptive(SandwichEstimator):
     coefficient, the sandwich is often small by chance, and its intervals would cover too little.
     """
 
+    pools = True
+
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
         meat = equations.cross(self._squares(equations))

@@ -50,6 +50,11 @@ class Clustered(SandwichEstimator):
     use_correction: bool = True
     df_correction: bool = True
 
+    @property
+    def noun(self) -> str:
+        """What the sandwich takes to be independent."""
+        return "clusters"
+
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance. Its tests have G - 1 df, for the coarser grouping's G groups."""
         equations, nested = self._without_nested(equations)

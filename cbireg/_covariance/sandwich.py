@@ -11,6 +11,7 @@ the number of observations as ``count``, and the number of coefficients as ``par
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,6 +37,14 @@ class SandwichEstimator(ABC):
     A subclass is a frozen dataclass, since its fields are stored with the fit. It must define
     `meats` and `estimate`. The other methods have defaults that suit independent rows.
     """
+
+    # Whether it borrows variance from all the rows where few decide, and so needs no `SizeCheck`.
+    pools: ClassVar[bool] = False
+
+    @property
+    def noun(self) -> str:
+        """What the sandwich takes to be independent, as a warning calls them."""
+        return "rows"
 
     @abstractmethod
     def meats(self, equations: Equations) -> list[Meat]:

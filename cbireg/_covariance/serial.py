@@ -43,6 +43,11 @@ class Autocorrelated(SandwichEstimator):
     df_correction: bool = False  # whether tests have one df fewer than the units, or the periods
     name: str = ""  # the column of those units or periods, for the summary
 
+    @property
+    def noun(self) -> str:
+        """What the lags run over."""
+        return "periods" if self.kind == "hac-groupsum" else "rows"
+
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
         root = self.root_of_meats(equations)

@@ -52,6 +52,11 @@ class DesignBased(SandwichEstimator):
     use_correction: bool = True
     df_correction: bool = True
 
+    @property
+    def noun(self) -> str:
+        """What was sampled."""
+        return "rows" if self.units is None else "clusters"
+
     def estimate(self, equations: Equations) -> Sandwich:
         """Return the covariance."""
         units, strata, copies = self._layout(equations)

@@ -15,7 +15,6 @@ from cbireg._design.weights import RowWeights
 from cbireg._options import check_choice
 from cbireg.exceptions import DataError, OptionError
 
-
 # The solver of the effects resolves 12 digits, and a chain of levels takes some of those.
 _MOST_WEIGHT_DIGITS = 9
 
@@ -78,7 +77,7 @@ class Selection:
 
     @property
     def warnings(self) -> list[str]:
-        """The warnings about the absorbed factors' levels, and about weights too uneven for them."""
+        """The warnings about the absorbed factors' levels, and about too uneven weights."""
         found = [warning for ids in self.absorbed.values() for warning in ids.warnings]
         if len(self.absorbed) > 1 and self.weights.values:
             with np.errstate(all="ignore"):  # faulty weights are refused elsewhere

@@ -1,5 +1,6 @@
 """A solution in the user's units and row order, with its covariance and its warnings."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from cbireg._core.types import Array, Mask
 from cbireg._covariance.equations import Equations, derivatives_from_weights
 from cbireg._covariance.own import OwnFormula
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
+from cbireg._covariance.size import SizeCheck
 from cbireg._covariance.table import CovChoice
 from cbireg._design.design import Design
 from cbireg._fit.r_squared import r_squared, sums_of_squares
@@ -99,20 +101,64 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
     )
     if len(resid) > 1:
         return estimate
-    return _covary(problem, estimate, choice, solution, resid[0], level)
+    return _covary(design, estimate, choice, solution, resid[0], level)
 
 
-def with_covariance(problem: Problem, estimate: Estimate, choice: CovChoice) -> Estimate:
+def with_covariance(design: Design, estimate: Estimate, choice: CovChoice) -> Estimate:
     """Return the estimate with another covariance."""
+    problem = design.problem
     solution = _first_solution(problem, estimate)
     resid = (problem.y - solution.coefs @ problem.x.T)[0]
-    return _covary(problem, estimate, choice, solution, resid, constant_coefs(problem))
+    return _covary(design, estimate, choice, solution, resid, constant_coefs(problem))
 
 
 def estimating_equations(problem: Problem, estimate: Estimate) -> Equations:
     """Return the equations that an estimate solves, in the problem's coordinates."""
     solution = _first_solution(problem, estimate)
     return _equations(problem, solution, (problem.y - solution.coefs @ problem.x.T)[0])
+
+
+def size_check(
+    design: Design, estimate: Estimate, equations: Equations | None = None
+) -> SizeCheck | None:
+    """Return the check of an estimate's sandwich, or None if its covariance needs none.
+
+    The check works in the coordinates of the ``equations``, by default those of the problem. A
+    covariance that is zero throughout has a warning of its own.
+    """
+    estimator = estimate.estimator
+    if estimator is None or estimator.pools or not (estimate.root * estimate.error_root).any():
+        return None
+    return SizeCheck(
+        equations or estimating_equations(design.problem, estimate),
+        estimator,
+        estimate.cov_df or estimate.df_resid,
+        None if design.sampled else next(iter(estimate.formulas)),
+    )
+
+
+@np.errstate(all="ignore")
+def size_warnings(
+    design: Design, estimate: Estimate, contrasts: Array, name: Callable[[int], str]
+) -> list[str]:
+    """Check the t test of each of (k, p) contrasts of the user's coefficients; see `SizeCheck`."""
+    check = size_check(design, estimate)
+    return check.warnings(contrasts @ _directions(design), name) if check else []
+
+
+@np.errstate(all="ignore")
+def joint_size_warnings(
+    design: Design, estimate: Estimate, tests: Mapping[str, Array]
+) -> list[str]:
+    """Check some F tests, each of which has a name and (q, p) contrasts."""
+    if not tests or (check := size_check(design, estimate)) is None:
+        return []
+    return check.joint_warnings({name: tests[name] @ _directions(design) for name in tests})
+
+
+def _directions(design: Design) -> Array:
+    """Return each of the user's coefficients, in a row, as a contrast of the problem's."""
+    return design.problem.user_directions(np.eye(design.problem.p)).T
 
 
 def _user_params(design: Design, solution: Solution, rejected: Mask) -> Array:
@@ -177,7 +223,7 @@ def _equations(problem: Problem, solution: Solution, resid: Array) -> Equations:
 
 
 def _covary(
-    problem: Problem,
+    design: Design,
     estimate: Estimate,
     choice: CovChoice,
     solution: Solution,
@@ -188,30 +234,35 @@ def _covary(
 
     ``level`` is the result of `constant_coefs`, which the overall F test needs.
     """
+    problem = design.problem
     first = OwnFormula(solution.root, solution.error_root, solution.df_resid)
     formula = solution.other_formulas.get(choice.name, first)
     error = float(np.linalg.norm(formula.error_root))
     found = Sandwich(formula.root * error, choice.words)
+    equations = None
     if choice.estimator is not None and error:
-        found = choice.estimator.estimate(_equations(problem, solution, resid))
+        equations = _equations(problem, solution, resid)
+        found = choice.estimator.estimate(equations)
         formula = replace(formula, root=found.root / error)
     chosen = _in_user_units(problem, formula)
     others = estimate.warnings[: len(estimate.warnings) - estimate.cov_warnings]
     # A factor that is both absorbed and clustered by is warned of once.
     new = tuple(d for d in choice.warnings + found.warnings if str(d) not in map(str, others))
-    return replace(
+    estimate = replace(
         estimate,
         root=chosen.root,
         error_root=np.asarray(chosen.error_root),
         df_resid=chosen.df_resid,
         fvalue=_overall_f(solution.coefs[0], found.root, level),
-        warnings=others + new,
         cov_type=choice.name,
         cov_words=found.words,
         cov_df=found.df,
-        cov_warnings=len(new),
         estimator=choice.estimator,
     )
+    if check := size_check(design, estimate, equations):
+        doubts = check.warnings(_directions(design), design.exog_names.__getitem__)
+        new += tuple(map(FitWarning, doubts))
+    return replace(estimate, warnings=others + new, cov_warnings=len(new))
 
 
 def _check_precision(design: Design, solution: Solution) -> Solution:

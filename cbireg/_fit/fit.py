@@ -173,7 +173,7 @@ class Fit:
 
     def with_covariance(self, choice: CovChoice) -> "Fit":
         """Return the same fit with another covariance."""
-        return replace(self, estimate=with_covariance(self.design.problem, self.estimate, choice))
+        return replace(self, estimate=with_covariance(self.design, self.estimate, choice))
 
     # --- The rows ---
 

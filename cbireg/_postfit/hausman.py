@@ -13,10 +13,16 @@ from cbireg._core.problem import Problem, constant_coefs
 from cbireg._core.types import Array
 from cbireg._covariance.equations import Equations
 from cbireg._design.design import Design
-from cbireg._fit.estimate import apart_from, estimating_equations, wald_statistic
+from cbireg._fit.estimate import (
+    apart_from,
+    estimating_equations,
+    joint_size_warnings,
+    wald_statistic,
+)
 from cbireg._fit.fit import Fit
 from cbireg._fit.symptoms import is_smooth_tail
 from cbireg._labels import Labels
+from cbireg._postfit.hypotheses import issued
 from cbireg._storable import Storable
 from cbireg._supports import methods_that
 from cbireg._tables import Summary, Table
@@ -139,14 +145,18 @@ class HausmanTest(Storable):
             "pvalue": 2 * special.stdtr(self._df_denom, -np.abs(ratios)),
         }
         self._table = pd.DataFrame(columns, design.exog_names)
-        contrasts = _slope_contrasts(fit)
+        contrasts = slope_contrasts(fit)
         chi2, rank = wald_statistic(contrasts @ difference, contrasts @ root)
         self._df_num = float(len(contrasts))
         is_sandwich_of_rows = fit.cov_kind.read is not None and not fit.cov_kind.correlated
         if is_sandwich_of_rows and len(contrasts) > 1 and not same:
             self._df_num, self._df_denom = effective_df(moves @ contrasts.T), np.inf
         self._statistic = 0.0 if same else chi2 / rank if rank == len(contrasts) else np.nan
-        self._summary = self._describe(fit)
+        doubts = []
+        # Among independent rows, a few that make both d and V bound the statistic instead.
+        if fit.cov_kind.correlated and self._statistic > 0:
+            doubts = joint_size_warnings(design, estimate, {"the differences": contrasts})
+        self._summary = self._describe(fit, issued(doubts))
 
     def __repr__(self) -> str:
         return self._summary.as_text()
@@ -185,7 +195,7 @@ class HausmanTest(Storable):
         """Return the table, which also has ``.as_latex()`` and ``.as_csv()``."""
         return self._summary
 
-    def _describe(self, fit: Fit) -> Summary:
+    def _describe(self, fit: Fit, doubts: list[str]) -> Summary:
         rows = [
             [name, *(to_error(v, error, 2) for v in (*values, error)), number(t, 2), p_value(p)]
             for name, *values, error, t, p in self._table.itertuples()
@@ -209,10 +219,10 @@ class HausmanTest(Storable):
                 "clusters, there must be more of them than slopes."
             ]
         title = f"The {fit.title} against least squares"
-        return Summary(title, [Table(heading, rows, "lrrrrrr"), *notes])
+        return Summary(title, [Table(heading, rows, "lrrrrrr"), *notes, *doubts])
 
 
-def _slope_contrasts(fit: Fit) -> Array:
+def slope_contrasts(fit: Fit) -> Array:
     """Return the contrasts that the joint test covers, as the rows of a matrix.
 
     They are all but the intercept, which skewed errors alone would move. In a model of nothing

@@ -15,7 +15,7 @@ from statsmodels.stats.multitest import multipletests
 
 from cbireg._caller import warn_caller
 from cbireg._core.types import Array
-from cbireg._fit.estimate import wald_statistic
+from cbireg._fit.estimate import joint_size_warnings, size_warnings, wald_statistic
 from cbireg._fit.fit import Fit
 from cbireg._options import check_share
 from cbireg._postfit.constraints import (
@@ -30,7 +30,7 @@ from cbireg._postfit.constraints import (
     tested_terms,
     type_two_constraints,
 )
-from cbireg._postfit.tested import NotedContrast, NotedWaldTests, Pairwise
+from cbireg._postfit.tested import NotedContrast, NotedWaldTests, Pairwise, written_out
 from cbireg._text import first_few
 from cbireg.exceptions import FitWarning, OptionError
 
@@ -46,6 +46,13 @@ def t_test(fit: Fit, hypothesis: Any, *, use_t: bool) -> ContrastResults:
     each = (interaction_notes(fit.design, tested_terms(fit.design, row)) for row in matrix)
     test.notes = list(dict.fromkeys(note for notes in each for note in notes))
     test.tested = fit.coefficient_index().tolist(), matrix, target
+
+    def name(row: int) -> str:
+        return written_out(test.tested[0], matrix[[row]], target[[row]], None)[0].partition(" = ")[
+            0
+        ]
+
+    test.notes += issued(size_warnings(fit.design, fit.estimate, matrix, name))
     return test
 
 
@@ -54,8 +61,21 @@ def wald_test(fit: Fit, hypothesis: Any, *, use_f: bool = True) -> ContrastResul
     matrix, target = _read(fit, hypothesis)
     test = _test_jointly(fit, matrix, target, use_f=use_f)
     test.notes = interaction_notes(fit.design, tested_terms(fit.design, matrix))
-    test.tested = fit.coefficient_index().tolist(), matrix, target
+    test.notes += doubts_about(fit, [("this hypothesis", test)])
     return test
+
+
+def doubts_about(fit: Fit, tests: list[tuple[str, ContrastResults]]) -> list[str]:
+    """Warn of the named F tests that would reject too often, and return that as a table's note."""
+    matrices = {name: test.tested[1] for name, test in tests if not np.isnan(test.statistic)}
+    return issued(joint_size_warnings(fit.design, fit.estimate, matrices))
+
+
+def issued(warnings: list[str]) -> list[str]:
+    """Issue warnings, and return them as notes for the table that they are about."""
+    for message in warnings:
+        warn_caller(FitWarning(message))
+    return [f"Warning: {message}" for message in warnings]
 
 
 def term_tests(
@@ -88,13 +108,15 @@ def term_tests(
         else (name, _test_jointly(fit, term_constraints(design, some)))
         for name, some in sets
     ]
-    tests += [(name, wald_test(fit, extra)) for name, extra in extra_constraints or []]
+    tests += [
+        (name, _test_jointly(fit, *_read(fit, more))) for name, more in extra_constraints or []
+    ]
     table = wald_table(tests)
     table.title = f"{fit.method} analysis of variance"
     table.response = ", ".join(design.endog_names)
     table.method = TYPE_TWO if is_two else _TYPE_THREE
-    if not is_two:
-        table.notes = [note for _, some in sets for note in interaction_notes(design, some)]
+    notes = [] if is_two else [note for _, some in sets for note in interaction_notes(design, some)]
+    table.notes = notes + doubts_about(fit, tests)
     return table
 
 
@@ -140,7 +162,11 @@ def pairwise_tests(
     for name in method if isinstance(method, list) else [method]:
         reject, pvalues = adjusted(np.ravel(test.pvalue), name, alpha)
         frame[f"pvalue-{name}"], frame[f"reject-{name}"] = pvalues, reject
-    return Pairwise(frame, term, levels, coding, interaction_notes(design, [term]))
+    pairs = Pairwise(frame, term, levels, coding, interaction_notes(design, [term]))
+    if fit.estimate.estimator is not None:
+        doubts = size_warnings(design, estimate, pairs.contrasts, labels.__getitem__)
+        pairs.notes = [*pairs.notes, *issued(doubts)]
+    return pairs
 
 
 def nested_test(fit: Fit, smaller: Fit) -> tuple[float, float, float]:
@@ -148,6 +174,7 @@ def nested_test(fit: Fit, smaller: Fit) -> tuple[float, float, float]:
     with np.errstate(all="ignore"):
         matrix = nested_constraints(fit.design, smaller.design)
     test = _test_jointly(fit, matrix)
+    doubts_about(fit, [("the smaller model", test)])
     return float(test.fvalue), float(test.pvalue), float(test.df_num)
 
 
@@ -173,13 +200,15 @@ def _test_jointly(
     estimate, full_root = fit.estimate, None
     if fit.cov_kind.read is not None and estimate.formulas:
         full_root = _contrast_root(fit, matrix, next(iter(estimate.formulas.values())).root)
-    return _wald_result(
+    test = _wald_result(
         matrix @ estimate.params.ravel() - target,
         _contrast_root(fit, matrix, estimate.root),
         fit.df_resid_inference,
         use_f=use_f,
         full_root=full_root,
     )
+    test.tested = fit.coefficient_index().tolist(), matrix, np.zeros(len(matrix)) + target
+    return test
 
 
 def _test_pairs(effects: Array, roots: Array, scales: Array, df: float) -> ContrastResults:

@@ -14,7 +14,7 @@ from cbireg._core.standardize import dependencies
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.aliases import TOLERANCE
 from cbireg._design.design import Design
-from cbireg._fit.estimate import Estimate
+from cbireg._fit.estimate import Estimate, size_warnings
 from cbireg._fit.fit import Fit
 from cbireg._formula.variables import check_same_columns, check_same_rows
 from cbireg._labels import Labels
@@ -96,11 +96,20 @@ def cell_means(
     values = columns @ estimate.params[response]
     roots = columns @ estimate.root * np.linalg.norm(estimate.error_root[response])
     variances, warnings = np.square(roots).sum(axis=1), list[str]()
+
+    def name(cell: int) -> str:
+        texts = [grid.axes[variable].texts for variable in fixed]
+        places = np.unravel_index(cell, list(map(len, texts)))
+        where = (f"{v} = {text[at]}" for v, text, at in zip(fixed, texts, places, strict=True))
+        return f"the mean at {' with '.join(where)}"
+
+    if errors and averages is None:
+        warnings = size_warnings(design, estimate, columns, name)
     if averages is not None:
         assert design.level_fit is not None
         values = values + design.level_fit.offsets(averages)
         if errors:
-            variances, warnings = absorbed_mean_variances(design, estimate, columns, averages)
+            variances, warnings = absorbed_mean_variances(design, estimate, columns, averages, name)
     return CellMeans(values, np.sqrt(variances), roots, misfit, allowance, warnings)
 
 

@@ -11,7 +11,7 @@ on it, and M is the meat. The two also covary. The second variance takes a pass 
 each new row, or for each level beside the largest factor's, whichever are fewer.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,16 +25,21 @@ from cbireg._absorb.sweep import without_constant_levels
 from cbireg._caller import warn_caller
 from cbireg._core.effects import Averages, Effects
 from cbireg._core.linalg import blocks
-from cbireg._core.types import Array
+from cbireg._core.types import Array, Rows
 from cbireg._covariance.equations import Equations, derivatives_from_weights
 from cbireg._covariance.meat import Meat
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
-from cbireg._fit.estimate import Estimate
+from cbireg._design.values import item
+from cbireg._fit.estimate import Estimate, size_check, size_warnings
 from cbireg._fit.fit import Fit
+from cbireg._text import label
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
+Namer = Callable[[int], str]  # names a prediction, given its position
+
 _BLOCK_CELLS = 1 << 22
+_MOST_CHECKED = 5
 
 # This limit on the passes over the data times its rows is about a minute of work.
 _MOST_CELLS = 10**9
@@ -75,11 +80,19 @@ def predict_with_intervals(fit: Fit, exog: Any, weights: Any, absorb: Any) -> Pr
     columns, index, levels = read_new_rows(fit, exog, absorb)
     estimate = fit.estimate
     error, noise = (np.square(r).sum(axis=1) for r in (estimate.error_root, estimate.resid_root))
+    labels = index
+
+    def name(row: int) -> str:
+        return f"the prediction at row {label(item(labels, row))}"
+
     with np.errstate(all="ignore"):
         if fit.design.absorbed:
-            variance = _absorbed_variances(fit.design, estimate, columns, levels)
+            variance, warnings = _absorbed_variances(fit.design, estimate, columns, levels, name)
         else:
             variance = np.outer(np.square(columns @ estimate.root).sum(axis=1), error)
+            warnings = size_warnings(fit.design, estimate, columns, name)
+        for message in warnings:
+            warn_caller(FitWarning(message))
         noise = np.outer(1 / _new_weights(fit, exog, index, weights), noise)
     if fit.by_response:
         responses = np.tile(fit.design.endog_names, len(index))
@@ -109,9 +122,9 @@ def _new_weights(fit: Fit, exog: Any, index: pd.Index, weights: Any) -> Array:
 
 
 def _absorbed_variances(
-    design: Design, estimate: Estimate, exog: Array, levels: Effects | None
-) -> Array:
-    """Return the variance of the mean at new rows, or without ``levels`` at the fitted ones.
+    design: Design, estimate: Estimate, exog: Array, levels: Effects | None, name: Namer
+) -> tuple[Array, list[str]]:
+    """Return the variance of the mean at new rows, or else at the fitted ones, and any warnings.
 
     It is infinite where only rejected or dormant rows would determine the effects.
     """
@@ -121,15 +134,17 @@ def _absorbed_variances(
     known = complete & determined(plain, (weights > 0) & ~estimate.rejected, new)
     variances = np.where(complete, np.inf, np.nan)
     _check_cost(plain, int(known.sum()))
-    if known.any():
-        variances[known], warnings = _variances(design, estimate, exog[known], new.take(known))
-        for message in warnings:
-            warn_caller(FitWarning(message))
-    return variances
+    if not known.any():
+        return variances, []
+    rows = np.flatnonzero(known)
+    variances[known], warnings = _variances(
+        design, estimate, exog[known], new.take(known), lambda at: name(rows[at])
+    )
+    return variances, warnings
 
 
 def absorbed_mean_variances(
-    design: Design, estimate: Estimate, exog: Array, averages: Averages
+    design: Design, estimate: Estimate, exog: Array, averages: Averages, name: Namer
 ) -> tuple[Array, list[str]]:
     """Return the variance of the mean in cells that average the effects, and any warnings.
 
@@ -139,8 +154,9 @@ def absorbed_mean_variances(
     known = determined(effects_of(design.absorbed), rows, averages)
     if not known.any():
         return np.full(len(exog), np.inf), []
+    cells, averages = np.flatnonzero(known), replace(averages, which=averages.which[known])
     variances, warnings = _variances(
-        design, estimate, exog[known], replace(averages, which=averages.which[known])
+        design, estimate, exog[known], averages, lambda at: name(cells[at])
     )
     whole = np.full(len(exog), np.inf)
     whole[known] = variances
@@ -165,7 +181,7 @@ def _check_cost(effects: Effects, count: int) -> None:
 
 
 def _variances(
-    design: Design, estimate: Estimate, exog: Array, new: Effects | Averages
+    design: Design, estimate: Estimate, exog: Array, new: Effects | Averages, name: Namer
 ) -> tuple[Array, list[str]]:
     """Return the variances of means at (m, p) regressors and ``new`` levels, and any warnings.
 
@@ -208,10 +224,23 @@ def _variances(
     totals = effects.each_total(np.sum([meat.times(influence) for meat in meats], axis=0))
     covariances = np.vecdot(inner, new.expand(derivative.solve(totals)).T)
     total = variances + own + 2 * covariances
+    if not warnings and (check := size_check(design, estimate, equations)):
+        # Each costs a solve, so only the few that rest on the smallest levels are checked.
+        thinness = new.expand(1 / np.where(normal.masses > 0, normal.masses, np.inf))
+        some = np.argsort(-thinness.round(12), kind="stable")[:_MOST_CHECKED]
+        moves = check.moves_of(inner[some]) + effects.expand(normal.solve(_dummies(new, some)))
+        warnings += check.warnings_by_moves(moves, lambda at: name(some[at]))
     negative = total < -_ROUNDING * error
     if negative.any():
         warnings.append(_NEGATIVE.format(negative.sum()))
     return np.where(negative, np.nan, np.maximum(total, 0)), warnings
+
+
+def _dummies(new: Effects | Averages, rows: Rows) -> Array:
+    """Return how much each level's effect counts in some of the new rows."""
+    if isinstance(new, Averages):
+        return new.shares[new.which[rows]]
+    return new.take(rows).each_total(np.eye(len(rows)))
 
 
 def passes_needed(effects: Effects, new_rows: int) -> int:

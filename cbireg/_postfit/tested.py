@@ -61,7 +61,7 @@ class NotedContrast(_Tabulated, ContrastResults):
         return f"{ContrastResults}\n{self}"
 
     def _tabulate(self, labels: Any) -> Summary:
-        names = [] if self.tested is None else _written_out(*self.tested, labels)
+        names = [] if self.tested is None else written_out(*self.tested, labels)
         if self.effect is not None:
             figures = self.summary_frame(xname=names or None)
             table = estimates_table(figures, "Hypothesis", normal=np.isinf(self.df_denom))
@@ -74,7 +74,7 @@ class NotedContrast(_Tabulated, ContrastResults):
         return Summary("Wald test", [Table(heading, [row], "r" * len(row)), *tested, *self.notes])
 
 
-def _written_out(keys: list[Any], matrix: Array, target: Array, labels: Any) -> list[str]:
+def written_out(keys: list[Any], matrix: Array, target: Array, labels: Any) -> list[str]:
     """Write each hypothesis as text, such as "x1 - 2 x2 = 0"."""
     rename, texts = Labels(labels, np.ravel(keys).tolist()), []
     for row, value in zip(matrix, target, strict=True):

@@ -6,7 +6,8 @@ import pandas as pd
 from cbireg._caller import quiet
 from cbireg._fit.fit import Fit
 from cbireg._labels import Labels
-from cbireg._postfit.hypotheses import TYPE_TWO, type_two_test, wald_table
+from cbireg._postfit.hausman import slope_contrasts
+from cbireg._postfit.hypotheses import TYPE_TWO, doubts_about, type_two_test, wald_table
 from cbireg._postfit.tested import NotedContrast
 from cbireg._tables import Table
 from cbireg._text import degrees, number, p_value
@@ -20,9 +21,14 @@ def wald_section(fit: Fit, terms: list[str], rename: Labels) -> list[Table | str
         F=fit.estimate.fvalue, df_denom=fit.df_resid_inference, df_num=fit.df_model
     )
     with quiet():
-        tests = wald_table([("Model", model), *((t, type_two_test(fit, [t])) for t in terms)])
-    tests.method = TYPE_TWO if terms else ""
-    return tests.parts("ANOVA", rename)
+        tests = [(term, type_two_test(fit, [term])) for term in terms]
+        model.tested = [], slope_contrasts(fit), np.zeros(fit.df_model)
+        doubts = doubts_about(
+            fit, [("the model", model), *((rename(t), test) for t, test in tests)]
+        )
+    table = wald_table([("Model", model), *tests])
+    table.method = TYPE_TWO if terms else ""
+    return [*table.parts("ANOVA", rename), *doubts]
 
 
 def sums_of_squares_section(fit: Fit, anova: pd.DataFrame, pvalue: float) -> list[Table | str]:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import integrate, optimize, stats
-from support import THREE, least_squares, linear, matrix, quietly
+from support import THREE, least_squares, linear, matrix, quietly, thin_sandwich
 
 from cbireg import DataError, FitWarning, cbi, compare, methods
 
@@ -37,6 +37,7 @@ def reweighted_scale(resid, weights):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
+@thin_sandwich
 def test_against_a_naive_computation(weighted):
     data = linear(83, bad=6)
     weights = np.random.default_rng(0).uniform(1, 4, 83) if weighted else np.ones(83)

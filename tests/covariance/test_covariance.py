@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 from statsmodels.robust import norms
-from support import THREE, linear, matrix, quietly
+from support import THREE, linear, matrix, quietly, thin_sandwich
 
 from cbireg import DataError, FitWarning, OptionError, cbi, methods
 from cbireg._covariance.equations import Equations
@@ -207,6 +207,7 @@ def test_time_is_the_order_of_the_data_whatever_that_of_the_subset():
     pd.testing.assert_series_equal(found, expected)
 
 
+@thin_sandwich
 def test_few_clusters():
     data = panel().assign(g=lambda d: d["g"] % 3)
     with pytest.warns(FitWarning, match="only 3 clusters"):

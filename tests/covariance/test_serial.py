@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import quietly
+from support import quietly, thin_sandwich
 
 from cbireg import DataError, FitWarning, OptionError, cbi, methods
 
@@ -26,6 +26,7 @@ def panel(firms=12, years=25, seed=0):
     "options", [{}, *({"use_correction": c} for c in (False, "hac", "cluster"))]
 )
 @pytest.mark.parametrize("absorb", [None, "firm"])
+@thin_sandwich
 def test_ols_agrees_with_statsmodels_in_any_row_order(cov_type, options, absorb):
     data = panel().query("year >= firm")
     kwds = {"time": data["year"].to_numpy(), "maxlags": 3, **options}

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from support import THREE, linear, quietly
+from support import THREE, linear, quietly, thin_sandwich
 
 from cbireg import compare, methods
 from cbireg._covariance.table import COV_TYPES
@@ -36,6 +36,7 @@ def test_its_meats_give_about_the_standard_errors_of_its_estimate(name):
 
 
 @pytest.mark.parametrize("name", SANDWICHES)
+@thin_sandwich
 def test_it_is_stored_as_a_record_and_serves_what_follows_a_fit(name):
     res = fit(name)
     stored = pickle.dumps(res)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from matplotlib.collections import LineCollection, PathCollection, PolyCollection
-from support import THREE, effects_reference, linear, quietly, without_a_cell
+from support import THREE, effects_reference, linear, quietly, thin_sandwich, without_a_cell
 
 from cbireg import DataError, OptionError, cbi, compare, datasets, methods
 
@@ -54,6 +54,7 @@ def named(ax):
         {"absorb": "dose"},
     ],
 )
+@thin_sandwich
 def test_curves_and_bands_are_the_predictions(options):
     with quietly():
         res = cbi("y ~ a * np.log(x) + bs(x, df=3):z + z", DATA, **options)

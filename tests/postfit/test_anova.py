@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from support import STACKLOSS, effects_reference, quietly, without_a_cell
+from support import STACKLOSS, effects_reference, quietly, thin_sandwich, without_a_cell
 
 from cbireg import FitWarning, OptionError, cbi, methods
 
@@ -27,6 +27,7 @@ def type_two(res):
         ("nested", "y ~ a + factor(firm % 6) + factor(firm % 3)", {"collinear": "drop"}),
     ],
 )
+@thin_sandwich
 def test_ols_equals_cars_anova(name, formula, options):
     data = without_a_cell(DATA) if name == "empty_cell" else DATA
     table, peer = type_two(methods.ols(formula, data, **options)), PEER["anova"][name]
@@ -67,6 +68,7 @@ def test_several_responses_are_tested_together():
     assert (row["statistic"], row["df_constraint"]) == pytest.approx(((whole - inner) / 4, 4))
 
 
+@thin_sandwich
 def test_too_few_clusters_give_no_test():
     with quietly():
         res = methods.ols(CROSSED, DATA, cov_type="cluster", cov_kwds={"groups": DATA["firm"] % 6})

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import THREE, least_squares, linear, matrix, quietly
+from support import THREE, least_squares, linear, matrix, quietly, thin_sandwich
 
 from cbireg import FitWarning, cbi, datasets, methods
 
@@ -71,6 +71,7 @@ def test_a_level_of_one_row_varies_as_one_row():
     np.testing.assert_allclose(*(np.ptp(r.conf_int().loc["g[T.b]"]) for r in (boot, res)), rtol=0.1)
 
 
+@thin_sandwich
 def test_doubtful_resampling_warns():
     res = methods.ols(THREE, grouped(), cov_type="cluster", cov_kwds={"groups": "g"})
     with pytest.warns(FitWarning, match="Pass groups="):

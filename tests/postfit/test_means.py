@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import SINGLE, effects_reference, quietly, without_a_cell
+from support import SINGLE, effects_reference, quietly, thin_sandwich, without_a_cell
 
 from cbireg import DataError, FitWarning, OptionError, cbi, methods
 from cbireg._postfit.tukey import tukey_pvalues
@@ -49,6 +49,7 @@ def assert_same(ours, theirs, rtol=1e-7):
 
 
 @pytest.mark.parametrize("name", CASES)
+@thin_sandwich
 def test_ols_equals_emmeans(name):
     formula, options, asked = CASES[name]
     data = without_a_cell(DATA) if name.startswith("empty") else DATA
@@ -80,6 +81,7 @@ def test_tukeys_pvalues_are_scipys(t, means, df):
 @pytest.mark.parametrize(
     ("method", "options"), [*product(SINGLE, [{}]), *product([cbi], COVARIANCES[1:])]
 )
+@thin_sandwich
 def test_a_mean_is_the_average_prediction_on_the_grid(method, options):
     with quietly():
         res = method("y ~ a * b + b:np.log(x) + male", DATA, **options)
@@ -95,6 +97,7 @@ def test_a_mean_is_the_average_prediction_on_the_grid(method, options):
 
 @pytest.mark.parametrize("options", COVARIANCES[:-1])
 @pytest.mark.parametrize("absorb", [["dose"], ["dose", "b"]])
+@thin_sandwich
 def test_absorbed_factors_are_averaged_as_dummies_are(options, absorb):
     dummies = "".join(f" + C({name})" for name in absorb)
     with quietly():

@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from reference import stored
-from support import assert_holds, quietly
+from support import assert_holds, quietly, thin_sandwich
 
 import cbireg
 from cbireg import DataError, cbi, methods
@@ -50,6 +50,7 @@ OLD_FITS = [name for name, seen in archive(OLD)[1].items() if "prediction" in se
 
 
 @pytest.mark.parametrize(("release", "name"), CASES)
+@thin_sandwich
 def test_every_number_comes_back_and_survives_being_stored_again(release, name):
     loaded, expected = load(name, release), archive(release)[1][name]
     assert type(loaded) is type(fresh()[name]) and repr(loaded)

@@ -45,7 +45,11 @@ def run_each(
     batches = [items[first : first + size] for first in range(0, count, size)]
     done: Iterable[list[_T]] = (_run(task, batch) for batch in batches)
     if uses_workers(n_jobs):
-        done = Parallel(n_jobs, return_as="generator")(delayed(_run)(task, b) for b in batches)
+        try:
+            workers = Parallel(n_jobs, return_as="generator")
+        except ValueError:  # the multiprocessing backend gives its results only all at once
+            workers = Parallel(n_jobs)
+        done = workers(delayed(_run)(task, batch) for batch in batches)
     return [result for batch in (_shown(done, count) if progress else done) for result in batch]
 
 

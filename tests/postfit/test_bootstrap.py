@@ -1,5 +1,6 @@
 """The fast bootstrap against refits and sandwiches, by rows and by groups."""
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,3 +130,10 @@ def test_bootstrap_allows_for_unequal_variances():
     np.testing.assert_allclose(
         methods.ols("y ~ x", data).bootstrap(400, progress=False).bse, sandwich, rtol=0.1
     )
+
+
+def test_workers_run_under_the_multiprocessing_backend():
+    res = methods.ols(THREE, linear(30))
+    alone = res.bootstrap(4, refit=True, progress=False)
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert res.bootstrap(4, refit=True, n_jobs=2, progress=False).draws.equals(alone.draws)

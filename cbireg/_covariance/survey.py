@@ -217,7 +217,7 @@ def _survey_design(
         sizes = np.bincount(cells // len(ids.levels.levels)).astype(float)
         parts.insert(0, f"{counted(len(cells), 'cluster')} of {ids.name or 'rows'}")
         warnings = ids.warnings
-    if groups is not None or (strata is not None and design.nobs == n):
+    if groups is not None or design.nobs == n:
         sizes = np.maximum(sizes, _units_sampled(design, groups, strata, layers))
     if sizes.min() < 2:
         raise DataError(_lonely(layers, sizes, "row" if groups is None else "cluster"))
@@ -232,6 +232,8 @@ def _units_sampled(design: Design, groups: Any, strata: Any, layers: Ids) -> Arr
     count is 0 if the options have values only for the rows used.
     """
     table = design.table
+    if groups is None and strata is None:
+        return float(len(table.index))
     everything = np.arange(len(table.index))
     if len(design.index) < len(everything):
         with suppress(DataError):  # raised if the options have values only for the rows used

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import THREE, matrix, quietly, recorded, sampled
+from support import THREE, matrix, quietly, recorded, sampled, thin_sandwich
 
 from cbireg import FitWarning, cbi, methods
 
@@ -76,3 +76,18 @@ def test_absorbed_effects_that_cross_the_units_cost_degrees_of_freedom():
     dummies = methods.ols("y ~ x + C(wave)", data, **options)
     assert absorbed.df_resid_inference == dummies.df_resid_inference == 20 - 1 - 7 + 1
     assert absorbed.pvalues["x"] == pytest.approx(dummies.pvalues["x"])
+
+
+@thin_sandwich
+@pytest.mark.parametrize("how", ["subset", "weight", "missing"])
+def test_rows_out_of_use_count_in_a_design_without_strata(how):
+    y = [2, 1, 5, 3, 8, 4, 9, 7, 6, 12, 9, 15, 11, 13, 18, 14]
+    data = pd.DataFrame({"x": np.arange(1, 17), "y": y, "w": [1, 2, 3, 4] * 4})
+    used = data.x <= 12
+    data = data.assign(
+        **{"weight": {"w": data.w * used}, "missing": {"y": data.y[used]}}.get(how, {})
+    )
+    res = methods.ols("y ~ x", data, sampling_weights="w", subset=used if how == "subset" else None)
+    # R's survey 4.1 gives these in all three ways, for svydesign(~1, weights=~w) and svyglm(y ~ x).
+    np.testing.assert_allclose(res.bse, [1.209002039149, 0.191065808943])
+    assert res.df_resid_inference == 10

@@ -30,7 +30,7 @@ from cbireg._summary.rival import Rivalry, rival_section
 from cbireg._summary.summary import Layout
 from cbireg._tables import Table
 from cbireg._text import efficiency_clause, number
-from cbireg.exceptions import FitWarning
+from cbireg.exceptions import DataError, FitWarning
 
 _STEPS = ["initial_ols", "main_ols", "main_bi", "final"]
 _MOST_STEP_LINES = 6
@@ -191,6 +191,11 @@ class CBIResults(ClusteredResults, RegressionResults):
         The columns are those of :func:`cbireg.diagnostics.joint_influence`. They are NaN for
         a cluster without which the model cannot be fitted.
         """
+        if self._fit.design.absorbed:
+            raise DataError(
+                "joint_influence cannot measure the change in absorbed effects. Put the factors in "
+                "the formula, or use leave_one_out()."
+            )
         problem = self._fit.design.problem
         labels = self._labels[problem.order]
         deletions = Deletions(problem.x, problem.y[0], problem.cases)

@@ -86,6 +86,8 @@ class MResults(RegressionResults):
             raise DataError("An exact fit has no pseudovalues.")
         if design.case_weights is not None:
             raise DataError(f"Pseudovalues cannot carry {design.case_weights.option}.")
+        if design.absorbed:
+            raise DataError("Pseudovalues cannot carry absorb. Put the factors in the formula.")
         if estimate.cov_df is not None or not estimate.root.any(axis=0).all():
             raise DataError("Pseudovalues cannot carry a clustered or singular covariance.")
         basis, upper = np.linalg.qr(design.exog * np.sqrt(self.prior_weights.to_numpy())[:, None])

@@ -166,7 +166,7 @@ class _HeldOut:
             resid -= self._effects(design, fit.design, rows, held > 0)
         if self.new_levels is None:
             return resid
-        return resid - _medians_of_others(resid, self.new_levels[held > 0])
+        return resid - _medians_of_others(resid, self.new_levels[held > 0], held[held > 0])
 
     def _effects(self, design: Design, fitted: Design, rows: Rows, held: Mask) -> Array:
         """Return the sum of the held-out rows' effects, or NaN if the other rows leave it open."""
@@ -196,16 +196,19 @@ def _nested_factor(fits: list[Fit], units: Rows | None) -> Rows | None:
     return max(nested, key=np.max, default=None)
 
 
-def _medians_of_others(values: Array, codes: Rows) -> Array:
-    """Return for each row the median of the others in its level, or NaN if there are none."""
+def _medians_of_others(values: Array, codes: Rows, counts: Array) -> Array:
+    """Return for each row the median of the others in its level, or NaN if there are none.
+
+    A row stands for ``counts`` observations, of which only one is left out.
+    """
     medians, rows = np.full(len(values), np.nan), np.flatnonzero(~np.isnan(values))
     rows = rows[by_level(values[rows], codes[rows])]
-    rows = rows[np.bincount(codes[rows])[codes[rows]] > 1]
-    sizes = np.bincount(codes[rows])
+    rows = rows[np.bincount(codes[rows], counts[rows])[codes[rows]] > 1]
+    sizes, ends = np.bincount(codes[rows], counts[rows]), np.cumsum(counts[rows])
     first, others = (np.cumsum(sizes) - sizes)[codes[rows]], sizes[codes[rows]] - 1
     middle = first + np.array([(others - 1) // 2, others // 2])
-    middle += middle >= np.arange(len(rows))  # the row itself is passed over
-    medians[rows] = values[rows[middle]].mean(axis=0)
+    middle += middle >= ends - 1  # the observation itself is passed over
+    medians[rows] = values[rows[np.searchsorted(ends, middle, side="right")]].mean(axis=0)
     return medians
 
 

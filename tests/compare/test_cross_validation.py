@@ -144,3 +144,20 @@ def test_refusals():
     for message, other in others.items():
         with pytest.raises(DataError, match=message):
             validated(res, other)
+
+
+def test_counts_beside_absorbed_clusters_equal_the_long_table():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(90, 2)), columns=["x", "y"])
+    data = data.assign(firm=np.arange(90) // 3, k=rng.integers(1, 5, 90))
+    options = {"absorb": "firm", "cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    tables = [
+        compare("y ~ x", rows, methods=["ols", "m"], **options, **more).cross_validate(
+            progress=False
+        )
+        for rows, more in [
+            (data, {"freq_weights": "k"}),
+            (data.loc[data.index.repeat(data.k)].reset_index(drop=True), {}),
+        ]
+    ]
+    np.testing.assert_allclose(*tables, rtol=1e-6, atol=1e-9)

@@ -184,4 +184,12 @@ def fit_method(fit: Callable[Concatenate[_M, _P], _R]) -> Callable[Concatenate[_
             warn_caller(warning)
         return results
 
-    return known_options(wrapped)
+    checked = known_options(wrapped)
+
+    @wraps(fit)
+    def without_start(model: _M, /, *args: _P.args, **options: _P.kwargs) -> _R:
+        # statsmodels' MICE offers every model a start. No answer of ours depends on one.
+        options.pop("start_params", None)
+        return checked(model, *args, **options)
+
+    return without_start

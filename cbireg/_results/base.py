@@ -9,6 +9,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -81,6 +82,9 @@ class Results(Storable):
     if not TYPE_CHECKING:  # or a type checker would accept any name
 
         def __getattr__(self, name: str) -> Any:
+            if name == "_results":  # statsmodels' MICE pools the plain arrays that it finds there
+                covariance = self.cov_params().to_numpy
+                return SimpleNamespace(params=np.asarray(self.params), cov_params=covariance)
             if name in ADVICE:
                 # With obj=None, Python adds no guess of its own to the message.
                 message = f"{type(self).__name__} has no {name!r}. {ADVICE[name]}"

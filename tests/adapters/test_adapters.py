@@ -14,8 +14,10 @@ import pytest
 import statsmodels.formula.api as smf
 from marginaleffects.datagrid import datagrid
 from stargazer.stargazer import Stargazer
+from statsmodels.imputation import mice
 from support import SINGLE, THREE, linear, quietly
 
+import cbireg
 from cbireg import CBI, DataError, cbi, methods
 from cbireg.adapters import for_marginaleffects, register_stargazer
 
@@ -196,3 +198,31 @@ def test_an_absorbed_factor_gives_the_effects_and_tables_of_its_dummies(data):
     register_stargazer()
     for text in (maketables.ETable([absorbed]).make("tex"), Stargazer([absorbed]).render_latex()):
         assert f"({dummies.bse['x1']:.3f})" in text
+
+
+@pytest.mark.parametrize("model", [cbireg.CBI, methods.MM])
+def test_multiple_imputation_pools_by_rubins_rules(model):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(80, 3)), columns=["x", "z", "y"])
+    table.loc[:9, "z"] = np.nan
+    imputer = mice.MICE("y ~ x + z", model, mice.MICEData(table))
+    with quietly():
+        pooled = imputer.fit(n_burnin=1, n_imputations=3)
+    params = np.array([res.params for res in imputer.results_list])
+    within = np.mean([res.bse**2 for res in imputer.results_list], axis=0)
+    np.testing.assert_allclose(pooled.params, params.mean(axis=0))
+    np.testing.assert_allclose(pooled.bse**2, within + 4 / 3 * params.var(axis=0, ddof=1))
+    assert "Intercept" in str(pooled.summary())
+
+
+def test_the_manuals_recipe_for_weighted_averages():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.uniform(0, 3, 200), "everyone": 1})
+    table = table.assign(y=table.x**2 + rng.normal(size=200), pw=1 + table.x)
+    res = cbi("y ~ x + I(x**2)", table, sampling_weights="pw")
+    model = for_marginaleffects(res)
+    mean = me.avg_predictions(model, by="everyone", wts="pw")["estimate"][0]
+    assert mean == pytest.approx(np.average(res.fittedvalues, weights=table.pw))
+    slopes = res.params.iloc[1] + 2 * res.params.iloc[2] * table.x
+    slope = me.avg_slopes(model, wts="pw")["estimate"][0]
+    assert slope == pytest.approx(np.average(slopes, weights=table.pw), rel=1e-4)

@@ -11,6 +11,7 @@ from cbireg._design.design import Design, check_width
 from cbireg._design.selection import DataOptions, Selection
 from cbireg._design.table import DataTable, is_table
 from cbireg._design.values import Numbers, as_numbers, check_finite, is_single
+from cbireg._design.zeros import without_rounding
 from cbireg.exceptions import DataError, FitWarning
 
 
@@ -71,7 +72,7 @@ def array_design(endog: Any, exog: Any, options: DataOptions) -> Design:
     for name, is_nan in zip(names, np.isnan(x).T, strict=True):
         absent[name] = is_nan | absent.get(name, False)
     kept = selection.complete(absent, options.missing)
-    x, y, rows = x[kept], y[kept], selection.fields(kept)
+    x, y, rows = without_rounding(x[kept]), without_rounding(y[kept]), selection.fields(kept)
     check_finite(y, y_names, rows["index"])
     check_finite(x, names, rows["index"])
     return Design(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from cbireg._core.types import Rows
 from cbireg._design.values import EXACT_INTEGERS, FLOAT, whole_series
+from cbireg._design.zeros import with_sas_zeros
 from cbireg._options import suggestion
 from cbireg._text import first_few
 from cbireg.exceptions import DataError, OptionError
@@ -138,12 +139,12 @@ class DataTable:
             raise DataError(f"The data have {self.names.count(name)} columns named {name!r}.")
         values = self.source[name]
         if isinstance(self.source, pd.DataFrame):
-            return values
+            return with_sas_zeros(values)
         if len(values) == 1 and isinstance(values, list):
             values = values * len(self.index)
         if len(values) != len(self.index):
             raise DataError(f"Column {name!r} has {len(values)} rows, not {len(self.index)}.")
-        return self.align(name, values, warnings)
+        return with_sas_zeros(self.align(name, values, warnings))
 
     def frame(self) -> pd.DataFrame:
         """Return the whole table as a pandas frame."""

@@ -10,6 +10,7 @@ from cbireg._core.cases import CaseWeights
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.table import DataTable
 from cbireg._design.values import EXACT_INTEGERS, as_numbers, item
+from cbireg._design.zeros import with_sas_zeros, without_rounding
 from cbireg._text import first_few
 from cbireg.exceptions import DataError, OptionError
 
@@ -67,7 +68,8 @@ class RowWeights:
 
 def read_weights(table: DataTable, weights: Any, rows: Rows, option: str = "weights") -> Array:
     """Return the weights of some rows, as yet unchecked."""
-    return as_numbers(option, table.per_row(weights, option, rows), "The option").values[:, 0]
+    column = with_sas_zeros(table.per_row(weights, option, rows))
+    return without_rounding(as_numbers(option, column, "The option").values)[:, 0]
 
 
 def check_weights(weights: Array, index: pd.Index, option: str = "weights") -> Array:

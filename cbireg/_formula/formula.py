@@ -9,6 +9,7 @@ from cbireg._design.design import Design, check_width
 from cbireg._design.selection import DataOptions, Selection
 from cbireg._design.table import DataTable
 from cbireg._design.values import Levels, Numbers, check_finite, is_single
+from cbireg._design.zeros import without_rounding
 from cbireg._formula.coding import Values, code_terms, multiply_out
 from cbireg._formula.expression import Expression, evaluate
 from cbireg._formula.names import Names
@@ -42,13 +43,16 @@ def formula_design(formula: str, data: Any, options: DataOptions) -> Design:
     for code, factor in values.items():
         if isinstance(factor, Numbers):
             check_finite(factor.values, [code] * factor.values.shape[1], index)
-    responses = {code: values.pop(code).values for code in parsed.responses}
+    responses = {code: without_rounding(values.pop(code).values) for code in parsed.responses}
 
     warnings = [*parsed.slips, *names.warnings, *selection.warnings]
     coding = code_terms(parsed.terms, values, warnings, absorbing=bool(selection.absorbed))
     factors = {c: v.without_unused() for c, v in values.items() if isinstance(v, Levels)}
     regressors: Values = values | factors
-    exog = multiply_out(coding.blocks, regressors, len(index), len(coding.names))
+    numbers = {
+        c: Numbers(without_rounding(v.values)) for c, v in values.items() if c not in factors
+    }
+    exog = multiply_out(coding.blocks, regressors | numbers, len(index), len(coding.names))
     if any(len(block) > 1 for block in coding.blocks):
         check_finite(exog, coding.names, index)
     # A spline basis is like a factor: bounded, and zero in most rows.

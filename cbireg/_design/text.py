@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._design.values import EXACT_INTEGERS, FLOAT, Levels, example, is_single
+from cbireg._design.values import (
+    EXACT_INTEGERS,
+    FLOAT,
+    UNLABEL,
+    Levels,
+    example,
+    is_single,
+    value_labels,
+)
 from cbireg._text import counted, first_few
 from cbireg.exceptions import DataError
 
@@ -29,7 +37,9 @@ _DATE = re.compile(rf"\s*(({'|'.join(_DAYS)})([t, ]+{_TIME})?|{_TIME})\s*", re.I
 _SORTS_AS_TIME = re.compile(r"\D*(0+\D*|0000\D.*)")
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 _SAME_MARKS = str.maketrans("\u2018\u2019\u2010\u2013\u2014", "''---")
-_BLANKS = ("", "nan", "n/a", "#n/a", "<na>", "null")
+_BLANKS = ("", ".", "..", "...", "?", "nan", "n/a", "n.a.", "#n/a", "<na>", "null")
+# These are the marks within or after a word. Those in "1.5" and "A-" mean something, and stay.
+_PUNCTUATION = re.compile(r"(?<=[^\W\d])([-_/'.,;: ]+(?=[^\W\d])|[.,;:]+$)")
 _FEW_CODES, _ROWS_PER_CODE, _MANY_LEVELS = 10, 5, 20
 
 
@@ -52,6 +62,17 @@ def check_text(name: str, factor: Levels, index: pd.Index) -> list[str]:
             f"with pandas.to_numeric, or write C({name}) if its values are categories."
         )
     return []
+
+
+def check_categorical(name: str, column: Any) -> list[str]:
+    """Return a warning if a categorical is really numbers, of which a few have labels."""
+    if not (labels := value_labels(column)):
+        return []
+    return [
+        f"{name!r} is categorical, and so gets a dummy for each value, but its values are numbers "
+        f"apart from {first_few(list(map(repr, labels)), 3)}. {UNLABEL} Write C({name}) if a level "
+        "per value is meant."
+    ]
 
 
 def check_time_order(name: str, factor: Levels) -> None:
@@ -110,11 +131,14 @@ def _look_alikes(name: str, factor: Levels) -> list[str]:
             f"{name!r} has {first_few(blanks, 4)} as a level. If that stands for a missing value, "
             "replace it with NaN."
         )
-    if groups := [_spell_out(levels) for levels in spellings.values() if len(levels) > 1]:
+    words: dict[str, list[object]] = defaultdict(list)
+    for text, levels in spellings.items():
+        words[_PUNCTUATION.sub("", text)] += levels
+    if groups := [_spell_out(levels) for levels in words.values() if len(levels) > 1]:
         warnings.append(
-            f"{name!r} has levels that differ only in case, spaces or the form of a character: "
-            f"{first_few(groups, 5)}. Each is fitted as a level of its own. If they are one, "
-            "spell them alike; if not, list the levels in C(..., levels=[...])."
+            f"{name!r} has levels that differ only in case, spaces, punctuation or the form of a "
+            f"character: {first_few(groups, 5)}. Each is fitted as a level of its own. If they are "
+            "one, spell them alike; if not, list the levels in C(..., levels=[...])."
         )
     return warnings
 

@@ -104,6 +104,26 @@ class Levels:
         return Levels(codes, levels, self.contrast)
 
 
+UNLABEL = (
+    "If it came from pandas.read_stata or read_spss, pass convert_categoricals=False to keep the "
+    "numbers, and then check that a labelled one is no code for a missing value."
+)
+
+
+def value_labels(column: Any) -> list[str]:
+    """Return the texts among a categorical's levels, if most of its levels are numbers.
+
+    That is how pandas reads a column of Stata or SPSS in which a few of the values have labels.
+    """
+    dtype = getattr(column, "dtype", None)
+    if not isinstance(dtype, pd.CategoricalDtype) or dtype.categories.dtype != OBJECT:
+        return []
+    levels = dtype.categories.tolist()
+    if 2 * sum(isinstance(level, Number) for level in levels) <= len(levels):
+        return []
+    return [level for level in levels if isinstance(level, str)]
+
+
 def interacted_names(name: str) -> list[str]:
     """Return the a and b of "a:b", or of fixest's "a^b"."""
     return [part.strip() for part in re.split("[:^]", name)]
@@ -172,6 +192,7 @@ def as_numbers(name: str, values: Any, role: str) -> Numbers:
         return Numbers(_floats(column)[:, None])
     raise DataError(
         f"{role} {name!r} must be numeric, but is {column.dtype}, with {example(column)}."
+        + (f" {UNLABEL}" if value_labels(column) else "")
     )
 
 

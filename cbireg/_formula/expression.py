@@ -19,9 +19,10 @@ import pandas as pd
 
 from cbireg._core.types import Mask
 from cbireg._design.table import DataTable
-from cbireg._design.text import check_text, level_warnings
+from cbireg._design.text import check_categorical, check_text, level_warnings
 from cbireg._design.values import (
     OBJECT,
+    UNLABEL,
     Levels,
     Numbers,
     as_levels,
@@ -31,6 +32,7 @@ from cbireg._design.values import (
     example,
     item,
     plain,
+    value_labels,
 )
 from cbireg._formula.functions import FUNCTIONS, MARKERS, is_factor, poly
 from cbireg._formula.missing import (
@@ -318,6 +320,8 @@ def _text_among(factor: Expression) -> str:
     """Return a hint that names a column of text among those that a failed factor read, if any."""
     for name in factor.columns:
         column = factor.names.inputs.columns[name]
+        if value_labels(column):
+            return f" {name!r} is categorical, with {example(column)}. {UNLABEL}"
         if np.ndim(column) == 1 and pd.api.types.infer_dtype(column).startswith(("str", "mixed")):
             return f" {name!r} is text, with {example(column)}."
     return ""
@@ -341,7 +345,9 @@ def _interpret(factor: Expression, raw: Any, kind: str) -> Numbers | Levels:
     if isinstance(values, Levels):
         if marked and raw.levels is not None:
             return values.recode(code, pd.Index(list(raw.levels)), index)
-        if not marked and getattr(data, "dtype", None) != "category":
+        if not marked and getattr(data, "dtype", None) == "category":
+            warnings += check_categorical(code, data)
+        elif not marked:
             warnings += check_text(code, values, index)
         warnings += level_warnings(code, values, data)
     return values

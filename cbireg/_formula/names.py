@@ -13,7 +13,7 @@ import pandas as pd
 
 from cbireg._core.types import Mask, Rows
 from cbireg._design.table import DataTable
-from cbireg._design.values import plain
+from cbireg._design.values import as_levels, example, plain
 from cbireg._formula.functions import FUNCTIONS
 from cbireg._formula.missing import has_rows
 from cbireg._formula.syntax import advice
@@ -36,12 +36,20 @@ class Names:
     """Looks up the names in a formula, and keeps what it finds in ``inputs`` for the `Recipe`.
 
     ``scope`` holds the variables visible where the user called the package. Only the table's
-    ``rows`` are used, or all of them if that is None. ``fitting`` is False for new data.
+    ``rows`` are used, or all of them if that is None. ``fitting`` is False for new data,
+    whose columns are converted to the types of those in ``fitted``; see `as_fitted`.
     """
 
     def __init__(
-        self, table: DataTable, scope: Mapping[str, Any], rows: Rows | None = None, *, fitting: bool
+        self,
+        table: DataTable,
+        scope: Mapping[str, Any],
+        rows: Rows | None = None,
+        *,
+        fitting: bool,
+        fitted: Mapping[Any, pd.Series] | None = None,
     ) -> None:
+        self.fitted = fitted or {}
         self.table, self.scope, self.rows, self.fitting = table, scope, rows, fitting
         self.index = table.index if rows is None else table.index[rows]
         self.inputs = Inputs({}, {}, self.index)
@@ -81,6 +89,8 @@ class Names:
                 values = table.column(name, self.warnings)
             else:
                 values = table.align(name, self.scope[name], self.warnings)
+            if name in self.fitted:
+                values = as_fitted(name, values, self.fitted[name].dtype)
             columns[name] = values if self.rows is None else take(values, self.rows)
         return columns[name]
 
@@ -95,6 +105,31 @@ class Names:
             with contextlib.suppress(Exception):  # a module, say, cannot be copied
                 self.inputs.others[name] = copy.deepcopy(self.scope[name])
         return self.scope[name]
+
+
+def has_own_order(column: Any) -> bool:
+    """Tell whether a column is of ordered categories or of dates, which sort otherwise as text."""
+    if not isinstance(column, pd.Series):
+        return False
+    return bool(getattr(column.dtype, "ordered", False)) or column.dtype.kind == "M"
+
+
+def as_fitted(name: Any, column: Any, dtype: Any) -> Any:
+    """Give a new column the fitted one's type, so that ``day > "Tue"`` means what it did then."""
+    if not isinstance(column, pd.Series):
+        return column
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes = as_levels(name, column).recode(name, dtype.categories, column.index).values
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype), column.index, name=name)
+    if pd.api.types.infer_dtype(column) != "string":
+        return column
+    dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
+    if (unread := dates.isna() & column.notna()).any():
+        raise DataError(
+            f"{name!r} held dates in the fit, but here is text, with {example(column[unread])}. "
+            "Convert it with pandas.to_datetime."
+        )
+    return dates if dates.dt.tz else dates.dt.tz_localize(getattr(dtype, "tz", None))
 
 
 def take(values: Any, rows: Rows | Mask) -> Any:

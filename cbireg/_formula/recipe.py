@@ -14,7 +14,7 @@ from cbireg._design.values import Levels, Numbers, check_finite
 from cbireg._formula.coding import Block, Coding, Values, multiply_out
 from cbireg._formula.expression import Expression, evaluate
 from cbireg._formula.missing import is_nan
-from cbireg._formula.names import Inputs, Names, take
+from cbireg._formula.names import Inputs, Names, has_own_order, take
 from cbireg.exceptions import DataError
 
 
@@ -40,7 +40,9 @@ class Recipe:
     width: int
     transformed: tuple[str, ...] = ()  # the factors that have such a transform
     examples: list[Example] = field(default_factory=list)
-    # What those transforms learnt, by factor. patsy does not let it be stored; see `_transforms`.
+    # The columns of ordered categories or of dates that code computes with, without their rows.
+    typed: dict[Any, pd.Series] = field(default_factory=dict)
+    # What the transforms learnt, by factor. patsy does not let it be stored; see `_transforms`.
     learnt: dict[str, dict[int, Any]] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -65,6 +67,12 @@ class Recipe:
             if factor.foreign
             for example in _examples(factor, values[code], rows)
         ]
+        typed = {
+            name: inputs.columns[name].iloc[:0].reset_index(drop=True).copy()
+            for factor in factors.values()
+            for name in factor.columns
+            if has_own_order(inputs.columns[name])
+        }
         return cls(
             coding.blocks,
             {code: getattr(factor, "levels", None) for code, factor in values.items()},
@@ -72,6 +80,7 @@ class Recipe:
             len(coding.names),
             transformed,
             examples,
+            typed,
             {code: factors[code].transforms for code in transformed},
         )
 
@@ -108,7 +117,8 @@ class Recipe:
     def _evaluate(self, data: DataTable | Inputs, code: str, transforms: dict[int, Any]) -> Any:
         if isinstance(data, Inputs):
             data = DataTable(data.columns, list(data.columns), data.index)
-        factor = Expression(code, Names(data, self.training.others, fitting=False), transforms)
+        names = Names(data, self.training.others, fitting=False, fitted=self.typed)
+        factor = Expression(code, names, transforms)
         return evaluate(factor, "numbers" if self.levels[code] is None else "levels")
 
     def _transforms(self) -> dict[str, dict[int, Any]]:

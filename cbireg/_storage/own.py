@@ -164,7 +164,7 @@ STORED: dict[str, Stored] = {
     "aliases": Stored(Aliases, "names terms columns combinations slack factors", {3: "effects"}),
     "array recipe": Stored(Columns, "names named"),
     "formula recipe": Stored(
-        Recipe, "blocks levels training width transformed examples", unstored="learnt"
+        Recipe, "blocks levels training width transformed examples", {4: "typed"}, unstored="learnt"
     ),
     "formula inputs": Stored(Inputs, "columns others index"),
     "formula example": Stored(Example, "code inputs value"),

@@ -15,7 +15,7 @@ import dis
 import inspect
 import operator
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
@@ -28,8 +28,9 @@ from cbireg._formula.functions import is_factor
 from cbireg._formula.operations import Operation
 
 # Code that has one of these words deals with missing values on purpose.
+_NA = r"(\w+_)?na(_\w+)?"
 _IN_ANY_CODE = re.compile(
-    r"(is|not)_?(na|nan|null|finite)|[bf]?fill(_?na|_value)?|nan_to_num|(\w+_)?na(_\w+)?"
+    rf"(is|not)_?(na|nan|null|finite)|[bf]?fill(_?na|_value)?|nan_to_num|{_NA}"
     r"|interpolate|combine_first"
 )
 # These words pass NaN on, or skip it. They count only in a function that makes no comparison, since
@@ -141,16 +142,17 @@ def _deals_with_missing(words: list[str], operands: list[Value]) -> bool:
     The evidence is a word such as ``fillna`` or ``isnan``. It may be in ``words``, which are the
     operation's name and keywords, or in the code of any function of the user's among the operands.
     """
-    found = {*words, *(word for operand in operands for word in _words_in(operand.data, set()))}
+    found = {*words, *(word for each in operands for word in _words_in(each.data, {}, set()))}
     if any(map(_IN_ANY_CODE.fullmatch, found)) or _UNLESS_COMPARED.fullmatch(words[0]):
         return True
     found.discard("index")  # most functions that read it only label their result
     return any(map(_UNLESS_COMPARED.fullmatch, found)) and not found & _COMPARISONS
 
 
-def _words_in(code: Any, seen: set[int]) -> Iterator[str]:
+def _words_in(code: Any, scope: Mapping[str, Any], seen: set[int]) -> Iterator[str]:
     """Yield the names and the opcodes in a user's function, and in each of theirs that it calls.
 
+    The names of data are left out; see `_names_data`. ``scope`` has the global variables.
     ``seen`` holds the identities of the objects already visited, so that recursion ends.
     """
     if id(code) in seen:
@@ -158,19 +160,31 @@ def _words_in(code: Any, seen: set[int]) -> Iterator[str]:
     seen.add(id(code))
     inner: list[Any] = []
     if isinstance(code, CodeType):
-        yield from code.co_names
-        yield from (instruction.opname for instruction in dis.get_instructions(code))
+        for step in dis.get_instructions(code):
+            yield step.opname
+            if step.opcode in dis.hasname and not _names_data(step, scope):
+                yield step.argval
         inner += code.co_consts
     elif isinstance(code, partial | np.vectorize):
         inner.append(code.func if isinstance(code, partial) else code.pyfunc)
     elif isinstance(code, FunctionType):
         if str(code.__module__).partition(".")[0] not in _LIBRARIES:
-            outer = inspect.getclosurevars(code)
+            scope, outer = code.__globals__, inspect.getclosurevars(code)
             inner += [code.__code__, *outer.globals.values(), *outer.nonlocals.values()]
     elif callable(code) and not isinstance(code, type):
         inner.append(getattr(code, "__func__", type(code).__call__))
     for part in inner:
-        yield from _words_in(part, seen)
+        yield from _words_in(part, scope, seen)
+
+
+def _names_data(step: dis.Instruction, scope: Mapping[str, Any]) -> bool:
+    """Tell whether an instruction reads a variable such as ``na_limit``, or ``data.serum_na``.
+
+    What the user calls their data says nothing of what the function does with missing values.
+    """
+    if step.opname == "LOAD_GLOBAL":
+        return step.argval in scope and not callable(scope[step.argval])
+    return re.fullmatch(_NA, step.argval) is not None
 
 
 def _with_nan(data: Any, missing: Mask | None) -> Any:

@@ -15,7 +15,7 @@ from types import EllipsisType
 
 import numpy as np
 
-from cbireg._absorb.solver import FOR_SUMS, Precision, effect_variances
+from cbireg._absorb.solver import FOR_SUMS, NormalEquations, Precision, effect_variances
 from cbireg._core import constants
 from cbireg._core.effects import Effects
 from cbireg._core.linalg import gram, inverse_root, square_norms
@@ -160,27 +160,38 @@ class Equations:
         shortfall = np.maximum(self._mean_derivative * self.weights - self.derivatives, 0)
         return self.derivatives + share / (1 - share) * shortfall
 
-    def bread(self, *, steady: bool = False) -> Array:
+    def bread(self, *, steady: bool = False, net: bool = True) -> Array:
         """Return the (p, p) bread (X'psi'X)^-1, in the working coordinates.
 
         No eigenvalue of X'psi'X is allowed below a tenth of the `_mean_derivative`, so the bread is
-        always positive definite. With ``steady``, the `_steady_derivatives` stand for psi'.
+        always positive definite. With ``steady``, the `_steady_derivatives` stand for psi'. With
+        ``net``, the part that is `_lost_to_effects` is left out of X'psi'X.
         """
-        values, vectors = np.linalg.eigh(
-            self.cross(self._steady_derivatives if steady else self.derivatives)
-        )
-        return (
-            vectors
-            / np.maximum(values, constants.LEAST_DERIVATIVE * self._mean_derivative)
-            @ vectors.T
-        )
+        derivatives = self._steady_derivatives if steady else self.derivatives
+        lost = self._lost_to_effects(derivatives) if net else 0.0
+        values, vectors = np.linalg.eigh(self.cross(derivatives) - lost)
+        least = constants.LEAST_DERIVATIVE * self._mean_derivative
+        return vectors / np.maximum(values, least) @ vectors.T
 
-    def inverse_derivative(self) -> Array:
+    def _lost_to_effects(self, derivatives: Array) -> Array | float:
+        """Return the (p, p) part of X'psi'X that absorbed effects take, in working coordinates.
+
+        The effects were taken out of X at the weights, and not at psi'. With D for their dummies,
+        what remains is X'psi'D (D'psi'D)^-1 D'psi'X. That matters in short levels: if one row of a
+        pair has psi' = 0, the other only fits the effect, and the pair says nothing of the slopes.
+        The `level_derivatives` stand for psi' in the inverse.
+        """
+        if self.effects is None or self.least_squares:
+            return 0.0
+        totals = self.whitener.T @ self.effects.each_total(self.x.T * derivatives)
+        return NormalEquations(self.effects, self.level_derivatives()).solve(totals) @ totals.T
+
+    def inverse_derivative(self, *, net: bool = True) -> Array:
         """Return the steady `bread` in the coordinates of ``x``.
 
         Times a row's x * score, this (p, p) matrix gives how far that row moves the coefficients.
         """
-        return self.whitener @ self.bread(steady=True) @ self.whitener.T
+        return self.whitener @ self.bread(steady=True, net=net) @ self.whitener.T
 
     def level_derivatives(self) -> Array:
         """Return (n,) positive numbers to use for psi' when the absorbed effects are solved for.

@@ -220,7 +220,8 @@ def _variances(
     warnings = estimator.prediction_warnings(equations)
     derivative = NormalEquations(effects, equations.level_derivatives())
     own = estimator.effect_variances(sandwich_variances(derivative, meats, new), model_based)
-    influence = equations.inverse_derivative() @ x
+    # The two parts are split at the weights, so here the effects take nothing from the slopes.
+    influence = equations.inverse_derivative(net=False) @ x
     totals = effects.each_total(np.sum([meat.times(influence) for meat in meats], axis=0))
     covariances = np.vecdot(inner, new.expand(derivative.solve(totals)).T)
     total = variances + own + 2 * covariances

@@ -177,10 +177,11 @@ class Extension:
     def _assigner(self) -> Assigner:
         return Assigner.of(self.place(self.sample), self.labels)
 
-    def spread(self, far: Mask) -> Rows:
+    def spread(self, far: Mask, first_copies: Rows | None = None) -> Rows:
         """Give every row the nearest cluster among those that hold sampled rows of its own kind.
 
-        The two kinds are the rows that are ``far`` from the start, and the others.
+        The two kinds are the rows that are ``far`` from the start, and the others. A row that
+        equals a sampled one, as ``first_copies`` shows, gets that row's cluster.
         """
         if len(self.sample) == len(far):
             return self.labels
@@ -190,6 +191,9 @@ class Extension:
             rows = np.flatnonzero(far == kind)
             for part in blocks(len(rows), min(self._assigner.centres.shape[1], 16)):
                 labels[rows[part]] = self._assigner.assign(self.place(rows[part]), allowed)
+        if first_copies is not None:
+            labels[first_copies[self.sample]] = self.labels
+            labels = labels[first_copies]
         labels[self.sample] = self.labels
         return labels
 

@@ -321,3 +321,26 @@ def coefs_within(x: Array, columns: Array) -> Array | None:
     typical = bounded_weights(x)
     coefs = wls(x, columns, typical)
     return coefs if (np.abs(columns - coefs @ x.T) * np.sqrt(typical)).max() < 1e-9 else None
+
+
+@per_problem
+def first_copies(problem: Problem) -> Rows | None:
+    """Return, for each row, the first of the rows that equal it; or None if no two are equal.
+
+    The order of the rows puts equal ones side by side.
+    """
+    repeats = np.flatnonzero(problem.y[0, 1:] == problem.y[0, :-1]) + 1
+    levels = problem.effects.codes if problem.effects else ()
+    for column in (*problem.y[1:], *problem.x.T, *levels):
+        repeats = repeats[column[repeats] == column[repeats - 1]]
+    if not len(repeats):
+        return None
+    firsts = np.arange(problem.n)
+    firsts[repeats] = 0
+    return np.maximum.accumulate(firsts)
+
+
+def with_copies(problem: Problem, rows: Mask) -> Mask:
+    """Add to some rows those that equal one of them, since equal rows deserve one verdict."""
+    firsts = first_copies(problem)
+    return rows if firsts is None else np.bincount(firsts, rows)[firsts] > 0

@@ -225,3 +225,13 @@ def test_refusals():
         methods.LTS.from_formula(THREE, data, freq_weights="k")
     failures = compare(THREE, data, ["BI", "MM"], freq_weights="k").failures
     assert failures == {"BI": "BI does not take freq_weights. Use cbi, ols, m or mm."}
+
+
+@pytest.mark.parametrize(("n", "absorb"), [(15, "firm"), (100, None)])
+@given(st.integers(0, 10**6))
+def test_copies_of_a_row_get_one_weight(n, absorb, seed):
+    data = tallied(n, seed, bad=n // 4, most=30).assign(firm=np.arange(n) % 2)
+    data["y"] += np.random.default_rng(seed).standard_t(2, n)
+    with quietly():
+        weights = cbi(THREE, repeated(data), absorb=absorb).weights.groupby(level=0)
+    np.testing.assert_allclose(weights.min(), weights.max(), atol=1e-9)

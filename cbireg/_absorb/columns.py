@@ -8,12 +8,13 @@ reports need know nothing of the effects.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from cbireg._absorb.solver import NormalEquations, Precision, effect_variances, rank
 from cbireg._core import constants
-from cbireg._core.effects import Effects
+from cbireg._core.effects import Effects, residual_variances
 from cbireg._core.irls import CaseWeighted, ModelMatrix, as_columns
 from cbireg._core.linalg import (
     RIDGE,
@@ -202,3 +203,32 @@ def absorbed_variances(problem: Problem, precision: Precision) -> Array:
     if problem.effects is None or problem.effect_weights is None:
         return np.zeros(problem.n)
     return effect_variances(problem.effects, problem.effect_weights, precision)
+
+
+def sampling_shrinkage(problem: Problem) -> Array | float:
+    """Return the factor by which sampling weights change the spread of each row's residual.
+
+    A row with most of its level's weight draws the effect to itself, and its residual is small. The
+    same row counts most in the scale, which in short levels would therefore collapse. So a scale is
+    measured on the residuals over these factors. They are those of the largest absorbed factor,
+    whose levels are the shortest.
+    """
+    if problem.effects is None or problem.case_weights is None or problem.counted:
+        return 1.0
+    codes, ones = problem.effects.codes[problem.effects.largest], np.ones(problem.n)
+    variances = partial(residual_variances, codes, np.square(problem.weigh(ones)), counts=ones)
+    return np.sqrt(variances(problem.case_weights) / variances(ones))
+
+
+def precision_shares(problem: Problem) -> Array | float:
+    """Return each row's residual variance with the precision weights, over that without them.
+
+    In a short absorbed level, the least precise row takes most of the residual. So its psi' says
+    most about what the level tells of the slopes. The shares are scaled to a mean of 1.
+    """
+    if problem.effects is None or problem.root_weights is None:
+        return 1.0
+    codes, ones = problem.effects.codes[problem.effects.largest], np.ones(problem.n)
+    variances = partial(residual_variances, codes, weights=ones, counts=problem.counts * ones)
+    shares = variances(np.square(problem.root_weights)) / variances(ones)
+    return shares * problem.nobs / problem.total(shares)

@@ -12,6 +12,7 @@ from cbireg._absorb.columns import (
     is_estimable,
     least_squares,
     residuals,
+    sampling_shrinkage,
     tolerance,
 )
 from cbireg._absorb.panel import EXACT
@@ -23,7 +24,7 @@ from cbireg._clusters.linkage import add_far_rows, mostly
 from cbireg._core import constants
 from cbireg._core.irls import Fits, Weighting, irls
 from cbireg._core.linalg import leverages, make_estimable, wls
-from cbireg._core.problem import Problem
+from cbireg._core.problem import Problem, first_copies, with_copies
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.scale import error_scale, near_scale, widening
 from cbireg._core.search import half_size
@@ -129,7 +130,7 @@ def run_refined(
     trusted = ~subsample.far[subsample.rows]
     final = cluster_pass(work, subsample.h, trusted, subsample.coefs, split_by_trust=True)
     extension = final.extension(problem, subsample.rows)
-    labels = extension.spread(subsample.far)
+    labels = extension.spread(subsample.far, first_copies(problem))
     barred = left_out | _barred_rows(start, labels, subsample.far)
     # Step 5: the fit to the main cluster, at the start's scale widened by the tails.
     rows = judging_rows(problem, subsample)
@@ -209,7 +210,7 @@ def final_fit(
     if problem.case_weights is not None:  # the start saw only a sample, and no weights
         start = _fit_estimable(problem, rule, start, start_scale, usable).coefs
     for _ in range(_MOST_PASSES):
-        resid = residuals(problem, start[0])[0]
+        resid = residuals(problem, start[0])[0] / sampling_shrinkage(problem)
         scale = error_scale(resid, start_scale, parameters, usable, problem.case_weights)
         scale = scale if problem.effects is None else max(scale, EXACT)
         fit = _fit_estimable(problem, rule, start, scale, usable)
@@ -226,6 +227,7 @@ def _fit_estimable(
     """Fit the usable rows at a fixed scale, so that the rows with weight determine every slope."""
     columns, tol = columns_of(problem), tolerance(problem, _FINAL_TOL * max(1, problem.n / 1000))
     for _ in range(2):
+        usable = with_copies(problem, usable)
         fit = irls(
             columns, problem.y, start, scale, replace(rule, prior=usable.astype(float)), tol=tol
         )

@@ -16,6 +16,7 @@ from cbireg._core.types import Array, Mask, Rows
 
 # A factorization that takes more work than this is slower than conjugate gradients.
 _FLOPS_PER_ROW = 5000
+_LEAST_VARIANCE = 1e-12  # A smaller share of an error's variance is lost in rounding.
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,21 @@ class Effects:
             np.minimum.at(reach, place, earliest[main])
         heights = np.cumsum(np.bincount(reach, minlength=count) - 1.0)
         return order if heights @ heights <= _FLOPS_PER_ROW * len(main) else None
+
+
+def residual_variances(codes: Rows, precisions: Array, weights: Array, counts: Array) -> Array:
+    """Return the variance of each row's residual from its level's mean, over that of its error.
+
+    A row stands for ``counts`` observations k, each with an error variance of 1 over its precision
+    p. The mean gives each of them the weight p w. With sums over the level, the result is::
+
+        1 - 2 p w / sum(k p w) + p sum(k p w²) / sum(k p w)²
+
+    That is 1 - 1 / m in a level of m alike rows, and less for a row that outweighs the others.
+    """
+    pulls = precisions * weights
+    total, squares = (np.bincount(codes, counts * each)[codes] for each in (pulls, pulls * weights))
+    return np.maximum(1 - (2 * pulls - precisions * squares / total) / total, _LEAST_VARIANCE)
 
 
 def one_of_each(values: Array, codes: Rows, size: int = 0) -> Array:

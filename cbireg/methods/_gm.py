@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._absorb.columns import columns_of, least_squares, residuals, tolerance
+from cbireg._absorb.columns import (
+    columns_of,
+    least_squares,
+    precision_shares,
+    residuals,
+    sampling_shrinkage,
+    tolerance,
+)
 from cbireg._absorb.panel import EXACT
 from cbireg._absorb.solver import rank
 from cbireg._core.irls import Fits, Weighting, irls
@@ -168,7 +175,8 @@ def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array
     )
     if problem.effects is None:
         return measure, _SCALES[name]
-    return lambda resid: np.maximum(measure(resid), EXACT), _SCALES[name]
+    shrinkage = sampling_shrinkage(problem)
+    return lambda resid: np.maximum(measure(resid / shrinkage), EXACT), _SCALES[name]
 
 
 def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:
@@ -181,11 +189,12 @@ def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:
     weights, judged, scale = fit.weights[0], fit.scaled[0], float(fit.scale[0, 0])
     scaled = judged * fit.pi
     scores, derivatives = weights * scaled, psi.derivative(judged)
-    variance = birch_variance(problem, scale, scores, derivatives, n)
+    telling = derivatives * precision_shares(problem)
+    variance = birch_variance(problem, scale, scores, telling, n)
     if bounded:
         wiens = OwnFormula(wiens_root(gram(x, derivatives), x, scores), scale, n - p)
     else:
-        mean = problem.total(derivatives) / n
+        mean = problem.total(telling) / n
         correction = (
             1 + p / n * problem.total((derivatives - mean) ** 2) / n / max(mean, 1 / n) ** 2
         )

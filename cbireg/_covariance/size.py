@@ -34,6 +34,8 @@ from cbireg._text import first_few
 
 LEVEL = 0.05
 MOST_SIZE = 0.09  # A test that would reject more often than this gets a warning.
+# Near that limit, simulations put the size of a joint test at least this far above `joint_size`.
+_JOINT_SHORTFALL = 0.015
 # A step that costs a pass over an array for each contrast is taken for only as many contrasts as
 # fit in this many cells, and for at least a few. Those are the most doubtful ones.
 _WORK, _FEWEST = 10**7, 2
@@ -130,7 +132,8 @@ class SizeCheck:
         names, contrasts = list(tests), list(tests.values())
 
         def size(check: SizeCheck, at: int) -> float:
-            return check.joint_size(self.moves_of(contrasts[at]))
+            shortfall = _JOINT_SHORTFALL if len(contrasts[at]) > 1 else 0.0
+            return check.joint_size(self.moves_of(contrasts[at])) + shortfall
 
         sizes = {at: size(self, at) for at in range(len(names))}
         return self._warning("p-value", sizes, names.__getitem__, size)

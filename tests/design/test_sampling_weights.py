@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
-from support import THREE, linear, matrix, quietly, sampled
+from support import THREE, linear, matrix, quietly, sampled, thin_sandwich
 
 import cbireg
 from cbireg import DataError, FitWarning, OptionError, cbi, compare, methods
@@ -167,6 +167,7 @@ def test_the_quantile_plot_is_of_the_population():
     assert np.median(np.abs(points[:, 0] - points[:, 1])) < 0.1
 
 
+@thin_sandwich
 def test_a_saved_fit_keeps_its_design():
     design = {"cov_type": "cluster", "cov_kwds": {"groups": "firm", "strata": "region"}}
     res, file = cbi(THREE, sampled(), sampling_weights="pw", **design), io.BytesIO()

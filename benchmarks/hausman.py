@@ -2,7 +2,7 @@
 
     python benchmarks/hausman.py [data sets]
 
-Exits 1 if a size is outside 3% to 8%.
+Exits 1 if a size is outside the 2% to 6% that the manual states.
 """
 
 import sys
@@ -52,7 +52,7 @@ def main(count: int) -> int:
                 rejects += (res.hausman_test().pvalue < 0.05) / count
                 notes += ("Note:" in str(res.summary())) / count
             print(f"{scenario:25}{n:5}{rejects:9.1%}{notes:6.0%}", flush=True)
-            missed += scenario in NULLS and not 0.03 <= rejects <= 0.08
+            missed += scenario in NULLS and not 0.02 <= rejects <= 0.06
     return missed
 
 

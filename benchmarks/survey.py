@@ -2,7 +2,7 @@
 
     python benchmarks/survey.py [samples]
 
-Exits 1 if a coverage of cbi is outside 93% to 97%.
+Exits 1 if a coverage of cbi is outside the 91% to 98% that the manual states.
 """
 
 import sys
@@ -22,7 +22,7 @@ from cbireg import cbi, methods
 Sample = tuple[pd.DataFrame, dict[str, Any]]  # with the options of its covariance
 
 TRUTH = np.array([1.0, 2.0])
-LIMITS = (0.93, 0.97)
+LIMITS = (0.91, 0.98)
 
 
 def population(rng: Generator, size: int, outliers: str) -> pd.DataFrame:

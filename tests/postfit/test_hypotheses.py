@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import EVERY, THREE, factored, linear, quietly
+from support import EVERY, THREE, factored, linear, quietly, thin_sandwich
 
 from cbireg import DataError, OptionError, cbi, methods
 
@@ -18,6 +18,7 @@ FULL = "y ~ x1 * g + x2"
     "options",
     [{}, {"skip_single": True, "combine_terms": ["x1"], "extra_constraints": [("e", "x1 = x2")]}],
 )
+@thin_sandwich
 def test_wald_test_terms_equals_statsmodels(cov_type, options):
     data = factored()
     ours = methods.ols(FULL, data, cov_type=cov_type).wald_test_terms(**options)

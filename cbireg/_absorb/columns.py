@@ -205,19 +205,28 @@ def absorbed_variances(problem: Problem, precision: Precision) -> Array:
     return effect_variances(problem.effects, problem.effect_weights, precision)
 
 
-def sampling_shrinkage(problem: Problem) -> Array | float:
+def shrinkage(
+    problem: Problem, robustness: Array | float = 1.0, *, by_precision: bool = False
+) -> Array | float:
     """Return the factor by which sampling weights change the spread of each row's residual.
 
     A row with most of its level's weight draws the effect to itself, and its residual is small. The
     same row counts most in the scale, which in short levels would therefore collapse. So a scale is
     measured on the residuals over these factors. They are those of the largest absorbed factor,
     whose levels are the shortest.
+
+    ``robustness`` are the rows' weights in the fit, which make the levels more uneven still. With
+    ``by_precision``, the factors allow for the precision weights too.
     """
-    if problem.effects is None or problem.case_weights is None or problem.counted:
+    sampled = problem.case_weights is not None and not problem.counted
+    by_precision &= problem.root_weights is not None
+    if problem.effects is None or not (sampled or by_precision):
         return 1.0
     codes, ones = problem.effects.codes[problem.effects.largest], np.ones(problem.n)
-    variances = partial(residual_variances, codes, np.square(problem.weigh(ones)), counts=ones)
-    return np.sqrt(variances(problem.case_weights) / variances(ones))
+    variances = partial(residual_variances, codes, counts=problem.counts * ones)
+    precisions, weights = np.square(problem.weigh(ones)), np.maximum(robustness * ones, ROUNDING)
+    uneven = variances(precisions, weights * problem.cases / problem.counts)
+    return np.sqrt(uneven / variances(ones if by_precision else precisions, ones))
 
 
 def precision_shares(problem: Problem) -> Array | float:

@@ -12,7 +12,7 @@ from cbireg._absorb.columns import (
     is_estimable,
     least_squares,
     residuals,
-    sampling_shrinkage,
+    shrinkage,
     tolerance,
 )
 from cbireg._absorb.panel import EXACT
@@ -210,7 +210,7 @@ def final_fit(
     if problem.case_weights is not None:  # the start saw only a sample, and no weights
         start = _fit_estimable(problem, rule, start, start_scale, usable).coefs
     for _ in range(_MOST_PASSES):
-        resid = residuals(problem, start[0])[0] / sampling_shrinkage(problem)
+        resid = residuals(problem, start[0])[0] / shrinkage(problem)
         scale = error_scale(resid, start_scale, parameters, usable, problem.case_weights)
         scale = scale if problem.effects is None else max(scale, EXACT)
         fit = _fit_estimable(problem, rule, start, scale, usable)

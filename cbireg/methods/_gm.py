@@ -14,7 +14,7 @@ from cbireg._absorb.columns import (
     least_squares,
     precision_shares,
     residuals,
-    sampling_shrinkage,
+    shrinkage,
     tolerance,
 )
 from cbireg._absorb.panel import EXACT
@@ -136,7 +136,13 @@ def fit_gm(
         return MResults(model, exact_solution(problem, exact), exact.as_fit(), words, choice)
 
     x, y, everything = columns_of(problem), problem.y, np.ones(problem.n)
-    rule = Weighting(psi.weight, loss=psi.loss, rescale=lambda r, _: measure(r)[:, None])
+
+    def rescale(resid: Array, last: Array) -> Array:
+        if problem.effects is not None and problem.case_weights is not None:
+            resid = resid / shrinkage(problem, psi.weight(resid[0] / last[0]))
+        return measure(resid)[:, None]
+
+    rule = Weighting(psi.weight, loss=psi.loss, rescale=rescale)
     tol = tolerance(problem)
     start_weights = everything
     if leverage is not None:
@@ -152,7 +158,7 @@ def fit_gm(
         ).coefs
     if not update_scale:
         rule = replace(rule, rescale=None)
-    first = measure(residuals(problem, coefs[0]))
+    first = measure(residuals(problem, coefs[0]) / shrinkage(problem))
     fit = irls(x, y, coefs, first, rule, tol=tol, maxiter=maxiter)
     model, fit = model._settled(fit, psi.weight)
     solution = _infer(model._design.problem, psi, fit, leverage is not None)
@@ -175,8 +181,7 @@ def _choose_scale(scale: str | float, problem: Problem) -> tuple[Callable[[Array
     )
     if problem.effects is None:
         return measure, _SCALES[name]
-    shrinkage = sampling_shrinkage(problem)
-    return lambda resid: np.maximum(measure(resid / shrinkage), EXACT), _SCALES[name]
+    return lambda resid: np.maximum(measure(resid), EXACT), _SCALES[name]
 
 
 def _infer(problem: Problem, psi: Psi, fit: Fits, bounded: bool) -> Solution:

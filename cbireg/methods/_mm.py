@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cbireg._absorb.columns import columns_of, sampling_shrinkage, tolerance
+from cbireg._absorb.columns import columns_of, shrinkage, tolerance
 from cbireg._absorb.panel import EXACT
 from cbireg._absorb.solver import rank
 from cbireg._absorb.start import absorbed_start
@@ -99,13 +99,13 @@ def _s_estimate(problem: Problem) -> tuple[Array, float]:
     else:  # no subset could hold every level, so the robust start is refined in their place
         parameters += rank(problem.effects, np.ones(problem.n, dtype=bool))
         start, tol, steps = absorbed_start(problem).coefs, tolerance(problem, 1e-2), _S_STEPS
-    target, shrinkage = 0.5 * (1 - parameters / problem.nobs), sampling_shrinkage(problem)
+    target, factors = 0.5 * (1 - parameters / problem.nobs), shrinkage(problem, by_precision=True)
 
     def rescale(resid: Array, _: Array) -> Array:
-        scale = m_scale(np.abs(resid) / shrinkage, c, target, cases=problem.case_weights)
+        scale = m_scale(np.abs(resid) / factors, c, target, cases=problem.case_weights)
         return np.maximum(scale, EXACT)[:, None]
 
-    rule = Weighting(partial(bisquare_weight, c=c), pi=shrinkage, rescale=rescale)
+    rule = Weighting(partial(bisquare_weight, c=c), pi=factors, rescale=rescale)
     fit = irls(columns_of(problem), problem.y, start, 1.0, rule, tol=tol, maxiter=steps)
     return fit.coefs, float(fit.scale[0, 0])
 

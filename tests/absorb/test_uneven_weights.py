@@ -52,3 +52,10 @@ def test_the_sandwich_of_m_is_that_of_the_fit_on_dummies(size):
     influence = np.linalg.pinv(x.T * unclipped @ x)[0] @ x.T
     totals = np.bincount(data["g"], influence * res.weights * res.sresid * res.scale)
     assert res.bse["x"] == pytest.approx(np.linalg.norm(totals), rel=0.04)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_very_uneven_weights_give_m_no_exact_fit(seed):
+    data = short_levels(60, seed=seed).assign(w=lambda d: d.w**2)
+    with quietly():
+        assert methods.m("y ~ x", data, absorb="g", sampling_weights="w").scale > 0.15

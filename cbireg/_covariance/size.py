@@ -40,6 +40,7 @@ _JOINT_SHORTFALL = 0.015
 # fit in this many cells, and for at least a few. Those are the most doubtful ones.
 _WORK, _FEWEST = 10**7, 2
 _BLOCK_CELLS = 1 << 22
+_HEAVIEST, _ANGLES = 50, 32  # for `_closer_size`
 _MOST_NAMED = 4
 
 
@@ -80,7 +81,37 @@ class SizeCheck:
             open_sizes[open_sizes > MOST_SIZE] = -1
             for at in np.argsort(-open_sizes, kind="stable")[: self._affordable]:
                 ratios[at] = self._expected(influence[at], whole[at])
-        return np.where(squares.any(axis=1), self._size(ratios, df, 1), LEVEL)
+        sizes = np.where(squares.any(axis=1), self._size(ratios, df, 1), LEVEL)
+        if not self._is_grouped and np.ndim(self.equations.counts) == 0:
+            for at in np.flatnonzero((sizes > MOST_SIZE) & (ratios > 0)):
+                sizes[at] = self._closer_size(squares[at] * self._diagonal * spread, ratios[at])
+        return sizes
+
+    def _closer_size(self, parts: Array, ratio: float) -> float:
+        """Return a t test's size for independent rows, given their (n,) parts of the estimate.
+
+        One chi-square fits badly where a row of high leverage stands among many light ones, since
+        those keep the estimate from ever being small. So the heaviest rows are treated exactly, as
+        a sum of chi-squares on 1 df with weights l, and the others as a constant k. For the
+        critical F, Craig's (1991) form of the normal tail then gives the size as the mean over
+        angles t from 0 to pi / 2 of::
+
+            exp(-F k / (2 sin²t)) * product of (1 + F l / sin²t)^(-1/2)
+        """
+        parts, left = parts * ratio / parts.sum(), 1 - self.equations.hat
+        rows = np.argpartition(-parts, min(_HEAVIEST, len(parts) - 1))[:_HEAVIEST]
+        rows = rows[left[rows] > ALONE]
+        hat = self._basis[rows] @ self._basis[rows].T
+        for codes, entries in self._level_bases:
+            hat += np.outer(entries[rows], entries[rows]) * (codes[rows, None] == codes[rows])
+        covariance = -hat
+        np.fill_diagonal(covariance, left[rows])
+        roots = np.sqrt(parts[rows] / left[rows])
+        weights = np.maximum(np.linalg.eigvalsh(covariance * np.outer(roots, roots)), 0)
+        angles = (np.arange(_ANGLES) + 0.5) * np.pi / (2 * _ANGLES)
+        rates = special.fdtri(1, self.df, 1 - LEVEL) / np.square(np.sin(angles))
+        logs = rates * (ratio - parts[rows].sum()) + np.log1p(np.outer(rates, weights)).sum(axis=1)
+        return float(np.exp(-logs / 2).mean())
 
     def joint_size(self, moves: Array) -> float:
         """Return the true size of the 5% F test of all the contrasts together."""

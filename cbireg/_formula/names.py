@@ -121,6 +121,8 @@ def as_fitted(name: Any, column: Any, dtype: Any) -> Any:
     if isinstance(dtype, pd.CategoricalDtype):
         codes = as_levels(name, column).recode(name, dtype.categories, column.index).values
         return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype), column.index, name=name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
     if pd.api.types.infer_dtype(column) != "string":
         return column
     dates = pd.to_datetime(column, format="ISO8601", errors="coerce")

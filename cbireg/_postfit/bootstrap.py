@@ -28,7 +28,8 @@ from cbireg._core.effects import Effects
 from cbireg._core.linalg import gram, leverages
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._covariance.clustered import count_groups, few_groups
+from cbireg._covariance.clustered import Clustered, count_groups, few_groups
+from cbireg._covariance.size import MOST_SIZE, SizeCheck
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate, estimating_equations
@@ -39,9 +40,10 @@ from cbireg._options import check_flag, check_share, known_options
 from cbireg._parallel import repeat, uses_workers
 from cbireg._storable import Storable
 from cbireg._tables import Summary, Table, interval_heading, with_named_limits
-from cbireg._text import to_error
+from cbireg._text import first_few, to_error
 from cbireg.exceptions import DataError, FitWarning
 
+_NARROW = 0.75  # of the standard error for independent rows; see `_warn_if_thin`
 _MOST_FAILURES = 0.05  # A larger share of resamples that cannot be fitted gets a warning.
 
 
@@ -293,6 +295,32 @@ def _read_groups(fit: Fit, groups: Any) -> Rows | None:
     return codes
 
 
+@np.errstate(all="ignore")
+def _warn_if_thin(fit: Fit, groups: Rows, spreads: Array) -> None:
+    """Warn of coefficients that so few groups decide that their draws hardly vary.
+
+    The fit follows such a group, as it does one treated firm, and leaves its sign nothing to flip.
+    The clustered sandwich must be unreliable for them, and their ``spreads`` must be well below the
+    standard errors that independent rows would give.
+    """
+    design, own = fit.design, next(iter(fit.estimate.formulas.values()))
+    errors = np.linalg.norm(own.error_root) * np.linalg.norm(own.root, axis=1)
+    narrow = np.flatnonzero(spreads < _NARROW * errors)
+    contrasts = design.problem.user_directions(np.eye(design.problem.p)).T[narrow]
+    if len(narrow):
+        equations = estimating_equations(design.problem, fit.estimate)
+        check = SizeCheck(equations, Clustered({"groups": groups}), groups.max(), None)
+        narrow = narrow[check.sizes(check.moves_of(contrasts)) > 2 * MOST_SIZE]
+    if len(narrow):
+        names = first_few([design.exog_names[at] for at in narrow], 4)
+        warn_caller(
+            FitWarning(
+                f"The bootstrap is unreliable for {names}: too few groups decide it, and the fit "
+                "follows them, so the resamples vary less than independent errors would make them."
+            )
+        )
+
+
 def bootstrap(
     fit: Fit,
     reps: int,
@@ -324,4 +352,6 @@ def bootstrap(
             FitWarning(f"{len(errors)} of {reps} resamples could not be fitted: {errors[0]}")
         )
     draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+    if codes is not None and estimate.formulas:
+        _warn_if_thin(fit, design.problem.user_rows(codes), draws.std(axis=0))
     return BootstrapResults(pd.DataFrame(draws, columns=fit.coefficient_index()), reps)

@@ -136,3 +136,23 @@ def test_frequency_weights_count_as_rows():
     counts = panel(years=20).assign(k=30_000)
     assert fitted(methods.ols, "y ~ rare", "HC0", counts, freq_weights="k").warnings == []
     assert fitted(methods.ols, "y ~ rare", "cluster", counts, freq_weights="k").warnings
+
+
+def test_one_row_of_high_leverage_is_no_cause_to_doubt_hc3():
+    data = panel().head(50).assign(x1=lambda d: d.x1.mask(d.index == 0, 7.0))
+    res = fitted(methods.ols, "y ~ x1", "HC3", data)
+    x = np.c_[np.ones(50), data.x1]
+    influence = np.linalg.pinv(x)
+    errors = np.random.default_rng(0).normal(size=(40_000, 50))
+    resid = (errors - errors @ (x @ influence)) / (1 - np.diag(x @ influence))
+    t = errors @ influence[1] / np.linalg.norm(resid * influence[1], axis=1)
+    assert np.mean(np.abs(t) > stats.t.isf(0.025, 48)) < 0.09
+    assert res.warnings == []
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_a_bootstrap_of_groups_warns_of_one_treated_group(refit):
+    data = panel().assign(treated=lambda d: (d.firm == 0) & (d.year > 4))
+    res = methods.ols("y ~ x1 + treated", data, absorb=["firm", "year"])
+    with pytest.warns(FitWarning, match=r"unreliable for treated\[T.True\]: too few groups"):
+        res.bootstrap(60, groups="firm", refit=refit, progress=False)

@@ -14,7 +14,7 @@ Step    What                            Where
 5, 6    The main fit, and activation    `cbireg._clusters.activation`
 7       The scale and the final fit     `refined.final_fit`, `cbireg._core.scale`
         Standard errors                 `results.infer`, `cbireg._covariance.adaptive`
-        The rival                       `rival`, `cbireg._start.moves`
+        The rival                       `rival`, `compared`, `cbireg._start.moves`
 ======  ==============================  =================================================
 
 ``published`` has the papers' variant, ``model`` the public function, and ``history`` and

@@ -11,7 +11,7 @@ from cbireg._cbi.algorithm import run_cbi, run_wide, without_dummies
 from cbireg._cbi.cluster_phase import SCATTERS
 from cbireg._cbi.history import Trace
 from cbireg._cbi.results import CBIResults
-from cbireg._cbi.rival import find_rival
+from cbireg._cbi.rival import Proposal, find_rival
 from cbireg._cbi.settings import Scatter, Settings, choose_settings
 from cbireg._core.psi import bisquare_weight, choose_tuning
 from cbireg._core.types import Array, Mask
@@ -87,8 +87,13 @@ class CBI(Model):
         results, trace = self._run(settings, choice, warnings)
         if published or not results.scale:
             return results
-        found = find_rival(results._fit, trace, settings, lambda other: self._run(other, choice)[0])
-        if found is not None:
+
+        def run(proposal: Proposal) -> CBIResults:
+            other = replace(settings, without=proposal.without, runner_up=proposal.runner_up)
+            return self._run(other, choice)[0]
+
+        finals = [trace.activation.fit]
+        if found := find_rival(results._fit, finals, trace.groups, trace.runners_up, run):
             results._meet(*found)
         return results
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.problem import Problem, error_unit
 from cbireg._core.psi import bisquare_derivative, bisquare_weight
 from cbireg._core.scale import mad
-from cbireg._core.types import Array, Rows
+from cbireg._core.types import Array
 from cbireg._covariance.own import OwnFormula, birch_variance, information_root
 from cbireg._covariance.table import CovChoice
 from cbireg._fit.model import Model
@@ -26,8 +25,6 @@ from cbireg._options import check_choice
 from cbireg._results.clustered import ClusteredResults
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import ExactFit
-from cbireg._summary.rival import Rivalry, rival_section
-from cbireg._summary.summary import Layout
 from cbireg._tables import Table
 from cbireg._text import efficiency_clause, number
 from cbireg.exceptions import DataError, FitWarning
@@ -46,10 +43,6 @@ class CBIResults(ClusteredResults, RegressionResults):
     >>> res.activation.loc[1, ["members", "activated"]].to_dict()
     {'members': [1, 2, 3, 4, 5, 6, 7, 8, 9, 10], 'activated': False}
     """
-
-    # Defaults, also for a fit that an earlier release stored.
-    _rival: "CBIResults | None" = None
-    _rival_changes: Rows = np.arange(0)  # the coefficients in which it differs
 
     def __init__(
         self,
@@ -94,54 +87,6 @@ class CBIResults(ClusteredResults, RegressionResults):
             if rows is not None and rows.any()
             for cluster in np.flatnonzero(mostly(problem.user_rows(rows), self._labels)).tolist()
         ]
-
-    def _meet(self, rival: "CBIResults", rivalry: Rivalry) -> None:
-        """Take a rival, and give each of the two fits its warning."""
-        self._rival, self._rival_changes = rival, rivalry.changed
-        set_aside = np.arange(0) if rivalry.left_out is None else rivalry.left_out
-        rival._fit = replace(rival._fit, set_aside=set_aside)
-        for results, warning in ((self, rivalry.warning()), (rival, rivalry.rival_warning())):
-            estimate = results._fit.estimate
-            estimate = replace(estimate, warnings=(warning, *estimate.warnings))
-            results._fit = replace(results._fit, estimate=estimate)
-
-    def _remember(self, options: dict[str, Any]) -> None:
-        super()._remember(options)
-        if self._rival is not None:
-            self._rival._remember(options)
-
-    def _with_covariance(self, choice: CovChoice) -> Self:
-        results = super()._with_covariance(choice)
-        if self._rival is not None:
-            results._rival = self._rival._with_covariance(choice)
-        return results
-
-    def _layout(self, rename: Labels, *, full: bool) -> Layout:
-        layout = super()._layout(rename, full=full)
-        if self._rival is None:
-            return layout
-        section = rival_section(self._fit, self._rival._fit, self._rival_changes, rename)
-        return layout._replace(about_warnings=section)
-
-    @property
-    def rival(self) -> "CBIResults | None":
-        """Another fit that the data support about as well and that differs, or None.
-
-        It may be the fit without a suspect group, if the intervals are then much wider.
-        It is a whole fit, with the same options, and this one warns of it. To adopt it, go on
-        with ``res = res.rival``. It has no rival of its own. Only the default variant looks for
-        one; see :doc:`/stability`.
-
-        Examples
-        --------
-        >>> import warnings
-        >>> from cbireg import FitWarning, cbi, datasets
-        >>> with warnings.catch_warnings(action="ignore", category=FitWarning):
-        ...     res = cbi("y ~ x1 + x2 + x3", datasets.load("pendleton_hocking"))
-        >>> res.outliers.tolist(), res.rival.outliers.tolist()
-        ([11, 17, 18], [11, 17, 18, 24])
-        """
-        return self._rival
 
     def _clustering(self, which: str = "final") -> AnchorClustering:
         return getattr(self.cluster_history, check_choice("which", which, ("final", "initial")))

@@ -1,89 +1,116 @@
 """The search for a rival: another fit that the data support, and that differs materially.
 
-It is the fit without an influential group that was kept, or one from a start that nearly won.
+It is the fit without an influential group that was kept, or one from a start that nearly won. CBI
+and CMR share this search.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 
 from cbireg._absorb.columns import is_estimable
-from cbireg._cbi.history import Trace
-from cbireg._cbi.results import CBIResults
-from cbireg._cbi.settings import Settings
+from cbireg._cbi.compared import Compared
 from cbireg._core import constants
+from cbireg._core.irls import Fits
 from cbireg._core.standardize import CollinearColumnsError
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._fit.fit import Fit
+from cbireg._results.clustered import ClusteredResults
 from cbireg._start.evidence import is_tight
-from cbireg._start.moves import Moves
+from cbireg._start.moves import Moves, reach
 from cbireg._start.separation import MissingCode, find_missing_codes
-from cbireg._summary.rival import Rivalry
+from cbireg._summary.rival import Difference, Grounds, Rivalry
 from cbireg.exceptions import DataError
+
+_Results = TypeVar("_Results", bound=ClusteredResults)
 
 
 @dataclass(frozen=True)
-class _Proposal:
-    """The settings of a fit that may be a rival."""
+class Proposal:
+    """A fit that may be a rival: one without some of the user's rows, or from a runner-up."""
 
-    settings: Settings
-    suspect: bool = False  # whether the group is a far code, is tight, or cannot be checked
-    remote: bool = False  # whether it is far from the other rows in the regressors
+    without: Rows | None = None
+    runner_up: int | None = None
+    # What is suspect about the rows whatever the other rows say of them, if anything is.
+    suspect: Grounds | None = None
+    remote: bool = False  # whether they are far from the other rows in the regressors
 
     def changed(self, moves: Array, errors: Array) -> Mask:
-        """Mark the coefficients that differ, given their moves and the rival's standard errors.
+        """Mark the quantities that differ, given their moves and the rival's standard errors.
 
-        Both are in units of the fit's standard errors. A coefficient differs if it moves by over 3.
+        Both are in units of the fit's standard errors. A quantity differs if it moves by over 3.
         Without a suspect group, it is enough that its interval reaches over 4 from the fit.
         """
         if self.suspect:
-            return _reach(moves, errors) > constants.INFLUENTIAL_REACH
+            return reach(moves, errors) > constants.INFLUENTIAL_REACH
         return moves > constants.RIVAL_MOVE
 
-    def matters(self, moves: Array, errors: Array) -> bool:
-        """Tell whether the change is worth reporting as a rival.
+    def grounds(self, moves: Array, errors: Array) -> Grounds | None:
+        """Say why the change is worth reporting as a rival, or return None if it is not.
 
         Leaving out a sound remote group moves a coefficient too, but by no more than the wider
-        standard error allows. So unless the group is suspect, the move must be large beside that
-        error.
+        standard error allows. So the other rows disagree with a group only if the move is large
+        beside that error.
         """
-        changed = self.changed(moves, errors)
-        if self.settings.without is not None and not self.suspect:
-            changed &= moves > constants.RIVAL_OWN_MOVE * errors
-        return bool(changed.any())
+        if not self.changed(moves, errors).any():
+            return None
+        if self.without is None:
+            return Grounds.CLOSE
+        if self.suspect in (Grounds.CODE, Grounds.BATCH):
+            return self.suspect
+        return Grounds.DISAGREE if _disagree(moves, errors).any() else self.suspect
 
 
-def _reach(moves: Array, errors: Array) -> Array:
-    """Return how far from the fit a rival's 95% intervals end, in the fit's standard errors."""
-    return moves + constants.HALF_WIDTH * errors
+def _disagree(moves: Array, errors: Array) -> Mask:
+    return moves > np.maximum(constants.RIVAL_MOVE, constants.RIVAL_OWN_MOVE * errors)
 
 
 def find_rival(
-    fit: Fit, trace: Trace, settings: Settings, run: Callable[[Settings], CBIResults]
-) -> tuple[CBIResults, Rivalry] | None:
-    """Return the first proposal that differs once it is fitted, and how it differs."""
-    design, problem = fit.design, fit.design.problem
-    codes = _codes(design)
-    for proposal in islice(_proposals(fit, trace, settings, codes), constants.MOST_RIVAL_FITS):
+    fit: Fit,
+    finals: Sequence[Fits],
+    groups: list[Rows],
+    runners_up: int,
+    run: Callable[[Proposal], _Results],
+) -> tuple[_Results, Rivalry] | None:
+    """Return the first proposal that differs once it is fitted by ``run``, and how it differs.
+
+    ``finals`` has the fit of each response, in the coordinates of the problem. ``groups`` are the
+    separated groups, as positions among the user's rows.
+    """
+    problem, codes = fit.design.problem, _codes(fit.design)
+    proposals = _proposals(fit, finals, groups, runners_up, codes)
+    for proposal in islice(proposals, constants.MOST_RIVAL_FITS):
         try:
-            results = run(proposal.settings)
+            results = run(proposal)
         except (DataError, CollinearColumnsError):  # the other rows cannot fit the model
             continue
         rival = results._fit
         shares = [problem.share(one.rejected[problem.order]) for one in (fit, rival)]
         if shares[0] <= constants.NEAR_BREAKDOWN < shares[1]:
             continue
-        unit = _default_errors(fit)
-        moves = np.abs(rival.params - fit.params)[0] / unit
-        errors = _default_errors(rival) / unit
-        if proposal.matters(moves, errors):
-            changed = np.flatnonzero(proposal.changed(moves, errors))
-            changed = changed[np.argsort(-_reach(moves, errors)[changed], kind="stable")]
-            left_out, remote = proposal.settings.without, proposal.remote
-            return results, Rivalry(fit, rival, changed, moves, errors, left_out, remote, codes)
+        compared = Compared.of(fit.design, ~(fit.rejected | rival.rejected))
+        unit = _default_errors(fit, compared.contrasts)
+        moves = np.abs((rival.params - fit.params) @ compared.contrasts.T) / unit
+        errors = _default_errors(rival, compared.contrasts) / unit
+        if grounds := proposal.grounds(moves, errors):
+            changed = proposal.changed(moves, errors)
+            if grounds is Grounds.DISAGREE:
+                changed = _disagree(moves, errors)
+            places = sorted(
+                np.argwhere(changed).tolist(), key=lambda at: -reach(moves, errors)[*at]
+            )
+            differences = [
+                Difference(
+                    j, int(compared.columns[k]), compared.names[k], moves[j, k], errors[j, k]
+                )
+                for j, k in places
+            ]
+            left_out, remote = proposal.without, proposal.remote
+            return results, Rivalry(fit, rival, differences, grounds, left_out, remote, codes)
     return None
 
 
@@ -94,57 +121,68 @@ def _codes(design: Design) -> list[MissingCode]:
     """
     n = len(design.index)
     rows = design.raw_problem.order if design.nobs > n else slice(None)  # a count repeats a value
-    codes = []
-    for column, marked in find_missing_codes(design.exog[rows], design.endog[rows, 0]):
-        if not design.categorical[column]:
-            codes.append(MissingCode(column, np.bincount(np.arange(n)[rows], marked, n) > 0))
-    return codes
+    codes = {}
+    for response in design.endog[rows].T:
+        for column, marked in find_missing_codes(design.exog[rows], response):
+            if not design.categorical[column]:
+                among_all = np.bincount(np.arange(n)[rows], marked, n) > 0
+                codes[column, among_all.argmax()] = MissingCode(column, among_all)
+    return list(codes.values())
 
 
-def _default_errors(fit: Fit) -> Array:
-    """Return the default standard errors, so that ``cov_type`` has no say in the rival."""
+def _default_errors(fit: Fit, contrasts: Array) -> Array:
+    """Return (q, k) standard errors by the default covariance, so that ``cov_type`` has no say."""
     choice = fit.choose_covariance(None, None)
     estimate = (fit if fit.cov_type == choice.name else fit.with_covariance(choice)).estimate
-    return np.linalg.norm(estimate.error_root) * np.linalg.norm(estimate.root, axis=1)
+    return estimate.errors(contrasts)
 
 
 def _proposals(
-    fit: Fit, trace: Trace, settings: Settings, codes: list[MissingCode]
-) -> Iterator[_Proposal]:
+    fit: Fit, finals: Sequence[Fits], groups: list[Rows], runners_up: int, codes: list[MissingCode]
+) -> Iterator[Proposal]:
     """Yield the fits to try: without a code, from each runner-up, and without another group."""
-    yield from _without_each(fit, trace, settings, [np.flatnonzero(c.rows) for c in codes], True)
-    for which in range(min(trace.runners_up, constants.MOST_RIVAL_FITS // 2)):
-        yield _Proposal(replace(settings, runner_up=which))
-    yield from _without_each(fit, trace, settings, trace.groups, False)
+    yield from _without_each(fit, finals, [np.flatnonzero(code.rows) for code in codes], True)
+    for which in range(min(runners_up, constants.MOST_RIVAL_FITS // 2)):
+        yield Proposal(runner_up=which)
+    yield from _without_each(fit, finals, groups, False)
 
 
 def _without_each(
-    fit: Fit, trace: Trace, settings: Settings, groups: list[Rows], coded: bool
-) -> list[_Proposal]:
+    fit: Fit, finals: Sequence[Fits], groups: list[Rows], coded: bool
+) -> list[Proposal]:
     """Propose to leave out each of the groups on which the fit seems to depend, the most first.
 
     `Moves` screens them, by one step of least squares that assumes one error variance. The refit is
     later judged by the default covariance. ``coded`` says that the groups are missing-value codes.
     """
-    problem, final = fit.design.problem, trace.activation.fit
-    kept = problem.user_means(final.weights[0]) > 0
+    problem, weights = fit.design.problem, finals[0].weights[0]
+    kept = problem.user_means(weights) > 0
     distinct = {np.unique(rows[kept[rows]]).tobytes(): rows for rows in groups if kept[rows].any()}
     if not distinct:
         return []
-    moves = Moves(problem, final)
+    by_response = [Moves(problem, final) for final in finals]
     found = []
     for rows in distinct.values():
-        members = np.flatnonzero(np.isin(problem.order, rows[kept[rows]], kind="table"))
-        move = moves.without(members)
-        code_or_tight = (coded and move.remote) or is_tight(final.scaled[0, members])
-        proposal = _Proposal(
-            replace(settings, without=rows), code_or_tight or move.unchecked, move.remote
-        )
-        shifts, errors = moves.by_coefficient(move)
-        if not proposal.matters(constants.LINEAR_SHORTFALL * shifts, errors):
+        inside = np.isin(problem.order, rows, kind="table")
+        members = np.flatnonzero(inside & (weights > 0))
+        each = [moves.without(members) for moves in by_response]
+        suspect = Grounds.UNCHECKED if each[0].unchecked else None
+        if coded and each[0].remote:
+            suspect = Grounds.CODE
+        elif all(is_tight(final.scaled[0, members]) for final in finals):
+            suspect = Grounds.BATCH
+        is_fault = suspect in (Grounds.CODE, Grounds.BATCH)
+        proposal = Proposal(rows, None, suspect, each[0].remote)
+        others = kept.copy()
+        others[rows] = False
+        contrasts = Compared.of(fit.design, others).contrasts
+        shifts, errors = np.stack([by_response[0].of_contrasts(m, contrasts) for m in each], axis=1)
+        if not proposal.grounds(constants.LINEAR_SHORTFALL * shifts, errors):
+            continue
+        if not (coded or is_fault or by_response[0].lies_beyond_a_gap(members, each[0])):
             continue
         # Only in place of such a group may rejected rows come to determine a coefficient.
-        others = ~proposal.settings.left_out(problem) & (code_or_tight | (final.weights[0] > 0))
-        if others.sum() >= problem.parameters + 2 and is_estimable(problem, others):
-            found.append((_reach(shifts, errors).max(), proposal))
+        usable = ~inside & (bool(suspect) | (weights > 0))
+        if usable.sum() >= problem.parameters + 2 and is_estimable(problem, usable):
+            found.append((reach(shifts, errors).max(), proposal))
     return [proposal for _, proposal in sorted(found, key=lambda pair: -pair[0])]

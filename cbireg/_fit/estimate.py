@@ -62,6 +62,15 @@ class Estimate:
     # None where only the weighted R² is given: in published CBI, and in fits stored before 0.4.
     rsquared: float | None = None
 
+    def response_root(self, response: int) -> Array:
+        """Return a matrix R of p rows, for which R R' is one response's covariance."""
+        return self.root * np.linalg.norm(self.error_root[response])
+
+    def errors(self, contrasts: Array) -> Array:
+        """Return the (q, k) standard errors of (k, p) contrasts of each response's coefficients."""
+        roots = map(self.response_root, range(len(self.params)))
+        return np.array([np.linalg.norm(contrasts @ root, axis=1) for root in roots])
+
 
 def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Estimate:
     """Translate a solution, give it the chosen covariance, and find its warnings."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,13 @@ import pandas as pd
 from cbireg._clusters.activation import Activation
 from cbireg._clusters.clustering import Clustering, by_first_row
 from cbireg._core.types import Mask, Rows
+from cbireg._covariance.table import CovChoice
 from cbireg._labels import Labels
 from cbireg._options import known_options
 from cbireg._plots import drawing
 from cbireg._results.base import Results
 from cbireg._summary.clusters import Verdicts
+from cbireg._summary.rival import Rivalry, rival_section
 from cbireg._summary.summary import Layout
 from cbireg._tables import Table
 
@@ -31,6 +33,10 @@ class ClusteredResults(Results):
 
     _delta: float
     _barred: Sequence[tuple[int, str]] = ()  # each cluster that got no trial, with the reason
+    # These defaults also serve a fit that an earlier release stored.
+    _rival: Self | None = None
+    _rival_changes: Rows = np.arange(0)  # the coefficients in which it differs
+    _rival_advice: str = "To adopt the rival, go on with res = res.rival."
 
     def _record_clusters(self, labels: Rows, activation: Activation, h: int) -> None:
         problem = self._fit.design.problem
@@ -114,6 +120,48 @@ class ClusteredResults(Results):
             self._clustering(which), status, self._fit.row_count, which, ax
         )
 
+    @property
+    def rival(self) -> Self | None:
+        """Another fit that the data support about as well and that differs, or None.
+
+        It may be the fit without a suspect group, if the intervals are then much wider.
+        It is a whole fit, with the same options, and this one warns of it. To adopt it, go on
+        with ``res = res.rival``. It has no rival of its own. The published variant of CBI
+        looks for none; see :doc:`/stability`.
+
+        Examples
+        --------
+        >>> import warnings
+        >>> from cbireg import FitWarning, cbi, datasets
+        >>> with warnings.catch_warnings(action="ignore", category=FitWarning):
+        ...     res = cbi("y ~ x1 + x2 + x3", datasets.load("pendleton_hocking"))
+        >>> res.outliers.tolist(), res.rival.outliers.tolist()
+        ([11, 17, 18], [11, 17, 18, 24])
+        """
+        return self._rival
+
+    def _meet(self, rival: Self, rivalry: Rivalry) -> None:
+        """Take a rival, and give each of the two fits its warning."""
+        self._rival, self._rival_changes = rival, rivalry.changed
+        self._rival_advice = rivalry.advice
+        set_aside = np.arange(0) if rivalry.left_out is None else rivalry.left_out
+        rival._fit = replace(rival._fit, set_aside=set_aside)
+        for results, warning in ((self, rivalry.warning()), (rival, rivalry.rival_warning())):
+            estimate = results._fit.estimate
+            estimate = replace(estimate, warnings=(warning, *estimate.warnings))
+            results._fit = replace(results._fit, estimate=estimate)
+
+    def _remember(self, options: dict[str, Any]) -> None:
+        super()._remember(options)
+        if self._rival is not None:
+            self._rival._remember(options)
+
+    def _with_covariance(self, choice: CovChoice) -> Self:
+        results = super()._with_covariance(choice)
+        if self._rival is not None:
+            results._rival = self._rival._with_covariance(choice)
+        return results
+
     def _verdicts(self) -> Verdicts:
         return Verdicts(
             self._fit,
@@ -130,9 +178,15 @@ class ClusteredResults(Results):
     def _layout(self, rename: Labels, *, full: bool) -> Layout:
         """Lead with the refused clusters. The published variant has the dissertation's tables."""
         if full or getattr(self, "variant", None) == "published":
-            return super()._layout(rename, full=True)
-        facts = [fact for fact in self._facts() if fact[0] not in _FULL_ONLY]
-        return Layout(self._verdicts().brief(), facts, self._sections(rename, full=False))
+            layout = super()._layout(rename, full=True)
+        else:
+            facts = [fact for fact in self._facts() if fact[0] not in _FULL_ONLY]
+            layout = Layout(self._verdicts().brief(), facts, self._sections(rename, full=False))
+        if self._rival is None:
+            return layout
+        rival, changed, advice = self._rival._fit, self._rival_changes, self._rival_advice
+        section = rival_section(self._fit, rival, changed, advice, rename)
+        return layout._replace(about_warnings=section)
 
     def _cluster_sections(self, initial: Clustering | None = None) -> list[Table | str]:
         """Return the table of every cluster."""

@@ -16,6 +16,11 @@ from cbireg._core.types import Array, Mask, Rows
 _LEAST_LEFT = 1e-12  # A smaller share of the information is rounding error.
 
 
+def reach(moves: Array | float, errors: Array | float) -> Array:
+    """Return how far from a fit a refit's 95% intervals end: its moves plus two of its errors."""
+    return np.asarray(moves + 2 * errors)
+
+
 @dataclass(frozen=True)
 class Move:
     """What leaving out some rows does to the coefficients and to their covariance.
@@ -49,8 +54,8 @@ class Move:
 
         Without them, some 95% interval could then end over four standard errors from the fit.
         """
-        reach = np.linalg.norm(self.shift) + constants.HALF_WIDTH * self.inflation
-        return bool(reach > constants.INFLUENTIAL_REACH)
+        farthest = reach(float(np.linalg.norm(self.shift)), self.inflation)
+        return bool(farthest > constants.INFLUENTIAL_REACH)
 
 
 class Moves:
@@ -96,11 +101,31 @@ class Moves:
         totals = effects.split(totals)[effects.largest][:, masses > 0]
         return totals / masses[masses > 0] @ totals.T
 
-    def by_coefficient(self, move: Move) -> tuple[Array, Array]:
-        """Return each coefficient's absolute move and new standard error, over its old error."""
-        axes = self._problem.user_directions(self._root.T)
-        axes /= np.linalg.norm(axes, axis=0)
-        return np.abs(move.shift @ axes), np.sqrt(np.sum(axes * (move.cov @ axes), axis=0))
+    def of_contrasts(self, move: Move, contrasts: Array) -> Array:
+        """Return the absolute moves of (k, p) contrasts, and then their new standard errors.
+
+        They are contrasts of the user's coefficients. Each figure is over the old standard error.
+        """
+        axes = self._problem.user_directions(self._root.T) @ contrasts.T
+        axes /= np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
+        return np.array([np.abs(move.shift @ axes), np.sqrt(np.vecdot(axes.T, axes.T @ move.cov))])
+
+    def lies_beyond_a_gap(self, rows: Rows, move: Move) -> bool:
+        """Tell whether some rows stand apart in the regressors, or just continue the others.
+
+        They are projected on the direction that depends most on them. They continue the other rows
+        if they lie beyond those by no more than they lie from each other, as the larger values of a
+        count or the top doses of an experiment do. Rows that are not remote stand apart in the
+        response, if at all, and always pass.
+        """
+        if not move.remote:
+            return True
+        direction = self._root @ np.linalg.eigh(move.cov)[1][:, -1]
+        places, others = self._problem.x @ direction, self._weights > 0
+        others[rows] = False
+        places = np.abs(places - np.median(places[others]))
+        own = np.sort(places[rows])
+        return bool(own[0] - places[others].max() > 1.001 * np.diff(own).max(initial=0))
 
 
 def differ(problem: Problem, fit: Fits, other: Fits) -> bool:

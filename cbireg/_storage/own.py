@@ -120,7 +120,7 @@ STORED: dict[str, Stored] = {
         CBIResults,
         f"{_RESULTS} {_CLUSTERS} _variant _tuning _v2 _vw2 _steps _step_scales _pi _distances "
         "cluster_history",
-        {4: "_barred _rival _rival_changes _set_aside"},
+        {4: "_barred _rival _rival_changes _rival_advice _set_aside"},
         _IN_FIT,
         unstored="_passes",
     ),

@@ -1,13 +1,15 @@
 """What a fit says of its rival, and the rival of itself."""
 
 from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
 from cbireg._core.constants import RIVAL_MOVE
-from cbireg._core.types import Array, Mask, Rows
+from cbireg._core.types import Mask, Rows
 from cbireg._fit.fit import Fit
-from cbireg._labels import Labels
+from cbireg._labels import Labels, coefficient_name
 from cbireg._start.separation import MissingCode
 from cbireg._summary.rows import row_names
 from cbireg._tables import WIDTH, Part, Table
@@ -18,32 +20,65 @@ _ROWS_WIDTH = 40
 _MOST_COEFFICIENTS = 5
 
 
+class Grounds(Enum):
+    """Why a fit has a rival. Each value is the advice that the summary then gives."""
+
+    CODE = "If that value is a code, adopt the rival: go on with res = res.rival."
+    BATCH = "If those rows are faulty, adopt the rival: go on with res = res.rival."
+    DISAGREE = "If those rows are wrong or unlike the rest, go on with res = res.rival."
+    CLOSE = "If the rival has the better list of outliers, go on with res = res.rival."
+    UNCHECKED = "The rival only shows how little the other rows say. It is not a better fit."
+
+
+class Difference(NamedTuple):
+    """One quantity in which a fit and its rival differ."""
+
+    response: int
+    column: int  # of the coefficient, or -1 for a point on a curve
+    name: str
+    move: float  # in the fit's default standard errors
+    error: float  # the rival's default standard error, in the same units
+
+
 @dataclass(frozen=True)
 class Rivalry:
     """How a fit and its rival differ."""
 
     fit: Fit
     rival: Fit
-    changed: Rows  # the coefficients that differ, the most first
-    moves: Array  # of every coefficient, in the fit's default standard errors
-    errors: Array  # the rival's default standard errors, in the same units
+    differences: list[Difference]  # the largest first
+    grounds: Grounds
     left_out: Rows | None  # the group that the rival was made without, unless it is a runner-up
     remote: bool  # whether that group is far out in the regressors
     codes: list[MissingCode]
 
+    @property
+    def changed(self) -> Rows:
+        """The positions in ``params.ravel()`` of the coefficients that differ, the most first."""
+        p = self.fit.params.shape[1]
+        return np.array([d.response * p + d.column for d in self.differences if d.column >= 0], int)
+
+    @property
+    def advice(self) -> str:
+        """The summary's sentence on when to adopt the rival."""
+        is_code = self.left_out is not None and self._code(self._at_stake())
+        return (Grounds.CODE if is_code else self.grounds).value
+
     def warning(self) -> FitWarning:
         """Return the fit's warning."""
-        column, name, ours, theirs = self._leading_coefficient()
+        first = self._leading
         if self.left_out is None:
+            change = self._change("{name} is {theirs} and not {ours}")
             return FitWarning(
-                f"Another fit is about as well supported, in which {name} is {theirs} and not "
-                f"{ours}. It {self._difference()}. Compare with .rival, which is that fit."
+                f"Another fit is about as well supported, in which {change}. It "
+                f"{self._difference()}. Compare with .rival, which is that fit."
             )
         rows = self._at_stake()
-        them, they = ("it", "it decides") if rows.sum() == 1 else ("them", "they decide")
-        change = f"{name} is {ours} with {them} and {theirs} without"
-        if self.moves[column] <= RIVAL_MOVE:
-            change += f", with about {figure(self.errors[column], 2)} times the standard error"
+        one = rows.sum() == 1
+        them, they = ("it", "it decides") if one else ("them", "they decide")
+        change = self._change(f"{{name}} is {{ours}} with {them} and {{theirs}} without")
+        if first.move <= RIVAL_MOVE or self.grounds is Grounds.UNCHECKED:
+            change += f", with about {figure(first.error, 2)} times the standard error"
         rival = f".rival, the fit without {them}{self._further_rejections(rows)}"
         if code := self._code(rows):
             return FitWarning(
@@ -51,19 +86,35 @@ class Rivalry:
                 f"{change}. If that is a code for a missing value, use {rival}."
             )
         where = "so far out" if self.remote else "so far apart from the others"
+        opening = (
+            f"The fit rests on {self._rows(rows)}, {where}{self._range(rows)} that {they} "
+            f"{'a coefficient' if first.column >= 0 else 'a curve'}: {change}."
+        )
+        if self.grounds is Grounds.UNCHECKED:
+            return FitWarning(
+                f"{opening} The other rows neither contradict nor confirm that, so the estimate "
+                f"relies on {'this row' if one else 'these rows'}, and on the model holding there."
+            )
+        if self.grounds is Grounds.BATCH:
+            return FitWarning(
+                f"{opening} Their residuals are much more alike than the others', as in a batch "
+                f"that shares one fault. If they are such a batch, use {rival}."
+            )
         return FitWarning(
-            f"The fit rests on {self._rows(rows)}, {where}{self._range(rows)} that {they} a "
-            f"coefficient: {change}. Check the values and the model, and compare with {rival}."
+            f"{opening} The other rows disagree with {them}, by "
+            f"{figure(first.move / first.error, 2)} standard errors. Check the values, and whether "
+            f"a curve or a log fits all the rows. If {'it is' if one else 'they are'} wrong, use "
+            f"{rival}."
         )
 
     def rival_warning(self) -> FitWarning:
         """Return the rival's own warning, so that adopting it does not hide the choice."""
-        _, name, ours, theirs = self._leading_coefficient()
+        change = self._change("{name} is {theirs} here and {ours} in the default fit")
         how = self._difference()
         if self.left_out is not None:
             how = f"leaves out {self._named(self._at_stake())}"
         return FitWarning(
-            f"This is a rival: {name} is {theirs} here and {ours} in the default fit. It {how}. "
+            f"This is a rival: {change}. It {how}. "
             "Its standard errors do not allow for the choice between the two."
         )
 
@@ -72,13 +123,21 @@ class Rivalry:
         rows[self.left_out] = True
         return rows & ~self.fit.rejected
 
-    def _leading_coefficient(self) -> tuple[int, str, str, str]:
-        """Return the column that differs most, the intercept aside, its name and both values."""
-        names = self.fit.design.exog_names
-        column = min(self.changed, key=lambda which: names[which] == "Intercept")
-        ours, theirs = (fit.params[0, column] for fit in (self.fit, self.rival))
-        unit = max(abs(ours - theirs), self.fit.errors[0, column])
-        return column, names[column], to_error(ours, unit), to_error(theirs, unit)
+    @property
+    def _leading(self) -> Difference:
+        """The quantity that differs most, the intercept aside."""
+        return min(self.differences, key=lambda each: each.name == "Intercept")
+
+    def _change(self, template: str) -> str:
+        """Word the leading difference. For a coefficient, fill in its name and both values."""
+        response, column, name, move, _ = self._leading
+        if len(self.fit.params) > 1:
+            name += f" for {self.fit.design.endog_names[response]}"
+        if column < 0:
+            return f"{name} differs by up to {figure(move, 2)} standard errors between the two fits"
+        ours, theirs = (fit.params[response, column] for fit in (self.fit, self.rival))
+        unit = max(abs(ours - theirs), self.fit.errors[response, column])
+        return template.format(name=name, ours=to_error(ours, unit), theirs=to_error(theirs, unit))
 
     def _further_rejections(self, rows: Mask) -> str:
         count = int(np.sum(self.rival.rejected & ~self.fit.rejected & ~rows))
@@ -122,13 +181,13 @@ class Rivalry:
         return None
 
 
-def rival_section(fit: Fit, rival: Fit, changed: Rows, rename: Labels) -> list[Part]:
+def rival_section(fit: Fit, rival: Fit, changed: Rows, advice: str, rename: Labels) -> list[Part]:
     """List the rows at stake, and set the coefficients that differ side by side."""
-    lines = []
-    for column in np.sort(changed[:_MOST_COEFFICIENTS]):
-        lines.append([rename(fit.design.exog_names[column])])
+    lines, names = [], fit.coefficient_index()
+    for place in np.sort(changed[:_MOST_COEFFICIENTS]):
+        lines.append([coefficient_name(names[place], rename)])
         for one in (fit, rival):
-            value, error = one.params[0, column], one.errors[0, column]
+            value, error = one.params.item(place), one.errors.item(place)
             lines[-1] += [to_error(value, error), to_error(error, error)]
     if len(changed) > _MOST_COEFFICIENTS:
         lines.append([f"({len(changed) - _MOST_COEFFICIENTS} more)", "", "", "", ""])
@@ -140,4 +199,4 @@ def rival_section(fit: Fit, rival: Fit, changed: Rows, rename: Labels) -> list[P
         if rows.any():
             opening = f"Rejected only by {who} ({rows.sum():,}): "
             notes.append(opening + row_list(row_names(fit.design, rows), WIDTH - len(opening)))
-    return [*notes, "To adopt the rival, go on with res = res.rival.", table]
+    return [*notes, advice, table] if lines else [*notes, advice]

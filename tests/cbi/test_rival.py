@@ -262,3 +262,43 @@ def test_a_level_whose_rows_disagree_shields_no_group():
         data["g"] = np.where(data.index >= 98, "pair", "rest")
         data.loc[98:, "y"] += [40, -40]
         assert not fit(THREE + " + g", data).weights[:25].any()
+
+
+def test_rows_that_cannot_be_checked_are_not_to_be_dropped():
+    data = ages(1, n=40, slope=0, coded=0)
+    data.loc[3, "age"] = 4000
+    res = fit("y ~ age", data)
+    text = " ".join(str(res.summary()).split())
+    assert "neither contradict nor confirm" in text and "the estimate relies on this row" in text
+    assert "res.rival" not in text and "use .rival" not in text
+
+
+def test_rows_that_the_others_disagree_with_may_be(at_the_jump):
+    res = at_the_jump[0]
+    errors = float(re.search(r"disagree with them, by (\S+) standard", res.warnings[0])[1])
+    move = abs(res.params["x1"] - res.rival.params["x1"])
+    assert errors == pytest.approx(move / res.rival.bse["x1"], abs=0.06)
+    assert "go on with res = res.rival" in " ".join(str(res.summary()).split())
+
+
+def test_the_larger_values_of_a_count_are_no_remote_group():
+    for rng in map(np.random.default_rng, range(30)):
+        count = np.where(rng.random(400) < 0.7, 0, rng.integers(1, 30, 400))
+        assert fit("y ~ k", {"k": count, "y": 0.5 * count + rng.normal(size=400)}).rival is None
+
+
+def test_a_spline_is_judged_by_its_curve():
+    """As in DNase, where the top doses alone fix the last basis coefficient."""
+    for rng in map(np.random.default_rng, range(5)):
+        dose = np.repeat([0.05, *(12.5 / 2.0 ** np.arange(7))], 22)
+        y = 2.4 * dose / (dose + 4.5) * (1 + rng.normal(0, 0.04, len(dose)))
+        assert fit("y ~ bs(np.log(dose), df=4)", {"dose": dose, "y": y}).rival is None
+
+
+def test_a_code_that_bends_a_curve_is_named_by_that_curve():
+    data = ages(n=300, slope=0, coded=20).assign(
+        y=lambda d: d.y + 0.004 * (d.age - 40).clip(-50, 50) ** 2 * (d.age < 199)
+    )
+    res = fit("y ~ age + I(age**2)", data)
+    assert not without_codes(res, 20).weights[:20].any()
+    assert res.rival is None or "the curve in age" in res.warnings[0]

@@ -50,9 +50,6 @@ GROUP_DISTANCE = 4.0
 # The empty stretch before a group must be this many of those standard deviations wide. The rows of
 # a long tail are far out too, but they leave no gap.
 GROUP_GAP = 1.5
-# By chance, the narrowest of many projections of m rows in k dimensions is too narrow by a factor
-# of about 1 + this * k / (m - k). Distances are divided by that factor.
-CHANCE_THINNESS = 3.0
 # A group that shows only within the levels of a factor is less sure, so its pull is scaled by this.
 WITHIN_DISCOUNT = 0.5
 # This many groups are tested one by one, those that pull least squares hardest. It is also the most
@@ -98,7 +95,7 @@ FARTHEST = 100.0
 REJECTION_COST = 12.0
 # The log of the S-scale adds to the cost as much as this many rows would. It settles near ties in
 # small tables.
-S_SCALE_ROWS = 3.0
+S_SCALE_ROWS = 6.0
 # The search for an exact fit first looks at this share of the rows that such a fit would need.
 EXACT_FIT_SHARE = 0.9
 # The search goes on only if all those rows have residuals within this. Of normal errors, only a
@@ -111,8 +108,8 @@ EXACT_FIT_RESIDUAL = 0.45
 # straight.
 GROUP_EVIDENCE = 3.5
 # From m rows, z is about sqrt(m) times a correlation, and so cannot be large if m is small. No
-# threshold is allowed to exceed this times sqrt(m).
-SURE_CORRELATION = 0.55
+# threshold is allowed to exceed sqrt(m) less this. That lowers the usual one up to 30 rows.
+EVIDENCE_SHORTFALL = 2.0
 # This is the factor of n s², for losing a share s of the rows. No model is exact, so a large table
 # contradicts any extrapolation a little.
 GROUP_COST = 0.5
@@ -164,8 +161,6 @@ RIVAL_MOVE = 3.0
 # If a rival only leaves out a group, the move must also be this many of the rival's own standard
 # errors. Otherwise every sound remote group would give a rival.
 RIVAL_OWN_MOVE = 1.85
-# A 95% interval reaches about this many standard errors from its estimate.
-HALF_WIDTH = 2.0
 # A group is influential if, without it, a 95% interval reaches this many standard errors from the
 # fit. That is enough for a rival if the group is a missing-value code, is tight, or is unchecked.
 INFLUENTIAL_REACH = 4.0

@@ -22,6 +22,8 @@ from cbireg._start.candidates import candidate_costs, refine
 from cbireg._start.moves import Moves
 from cbireg._start.separation import find_missing_codes
 
+_CLIPPED_VARIANCE = 0.7102  # of a standard normal that is clipped at Huber's 1.345
+
 
 def trend_statistic(scaled: Array, change: Array, p: int) -> Array:
     """Return a z statistic for the regression of m scaled residuals on a change in fitted values.
@@ -36,18 +38,44 @@ def trend_statistic(scaled: Array, change: Array, p: int) -> Array:
     stays below sqrt(2k) where k rows carry the change, and neither a few rows nor unequal variances
     can make it large.
     """
-    c = change - change.mean(axis=-1, keepdims=True)
-    q = np.clip(scaled - median(scaled)[..., None], -HUBER_TUNING, HUBER_TUNING)
-    q -= q.mean(axis=-1, keepdims=True)
+    c, q = _centred(scaled, change)
     cross = np.vecdot(q, c)
     usual = np.maximum(np.vecdot(c, c) * np.vecdot(q, q) - cross**2, 0) / max(c.shape[-1] - p, 1)
     return cross / np.sqrt((np.vecdot(q * c, q * c) + usual) / 2 + 1e-300)
 
 
+def own_evidence(scaled: Array, change: Array) -> float:
+    """Return how strongly a group's own rows follow the fit that keeps them, as a z statistic.
+
+    ``scaled`` are their residuals from the fit without them, and ``change`` is what keeping them
+    adds to their fitted values. This is their `trend_statistic`, but at most the z that errors of
+    the other rows' scale would give, sum(q c) / sqrt(E[q²] sum(c²)). Two rows always lie on a line,
+    and would otherwise vouch for themselves however close together they are.
+    """
+    c, q = _centred(scaled, change)
+    at_known_scale = q @ c / np.sqrt(_CLIPPED_VARIANCE * c @ c + 1e-300)
+    return float(min(trend_statistic(scaled, change, 1), at_known_scale))
+
+
+def _centred(scaled: Array, change: Array) -> tuple[Array, Array]:
+    """Return the c and q of `trend_statistic`."""
+    q = np.clip(scaled - median(scaled)[..., None], -HUBER_TUNING, HUBER_TUNING)
+    return change - change.mean(axis=-1, keepdims=True), q - q.mean(axis=-1, keepdims=True)
+
+
+def most_to_ask(count: int) -> float:
+    """Return the highest threshold that m other rows can be asked to reach: sqrt(m) - 2, or 1.
+
+    Their `trend_statistic` is about sqrt(m) at best. It falls short of that by chance, and further
+    if one of them is an outlier.
+    """
+    return max(np.sqrt(count) - constants.EVIDENCE_SHORTFALL, 1)
+
+
 def needed_evidence(threshold: float, in_favour: float, n: int, share: float) -> float:
     """Return the z that it takes to leave out a group: sqrt(threshold² + g² + n s² / 2).
 
-    g is ``in_favour`` if that is positive. It is the `trend_statistic` of the group's own rows,
+    g is ``in_favour`` if that is positive. It is the group's `own_evidence`,
     which is large if they are strung out along the fit. s is the ``share`` of the n rows that would
     be lost, so a larger group needs more evidence.
     """
@@ -192,8 +220,8 @@ class GroupTester:
 
         If the group pulls the fit away from the other rows, their residuals follow the change in
         fitted values between the two fits. Their `trend_statistic` measures that, and the strength
-        of the test is its ratio to the `needed_evidence`. That statistic cannot be large for m rows
-        if m is small, so the threshold is at most 0.55 sqrt(m).
+        of the test is its ratio to the `needed_evidence`. That statistic cannot be large for few
+        rows, so the threshold is at most `most_to_ask`.
         """
         problem = self._problem
         kept, kept_without = fit.weights[0] > 0, without.weights[0] > 0
@@ -207,12 +235,12 @@ class GroupTester:
             # Ordinary rows that the fit rejects for such a group's sake are evidence too.
             others |= kept_without & self._core & ~group.rows
         others &= _has_residual(problem, fit) & _has_residual(problem, without)
-        threshold = min(threshold, constants.SURE_CORRELATION * np.sqrt(others.sum()))
+        threshold = min(threshold, most_to_ask(int(others.sum())))
         change = problem.x @ (without.coefs - fit.coefs)[0, 0]
         against = trend_statistic(fit.scaled[0, others], change[others], problem.p)
         in_favour = 0.0  # the rows of a missing-value code can follow the fit only by accident
         if not group.coded:
-            in_favour = float(trend_statistic(without.scaled[0, members], -change[members], 1))
+            in_favour = own_evidence(without.scaled[0, members], -change[members])
         needed = needed_evidence(threshold, in_favour, problem.n, kept.mean() - kept_without.mean())
         return GroupTest(group.rows, without, float(against / needed), to_bar)
 

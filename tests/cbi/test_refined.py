@@ -182,3 +182,28 @@ def test_robust_distances_and_prediction_limits(hbk):
     np.testing.assert_allclose(
         frame["mean"] - frame["obs_ci_lower"], t * (variance + res.scale**2) ** 0.5
     )
+
+
+def opening_example(seed, sound=False):
+    """Eight rows of slope -4, a mild outlier and a far pair, as in Lawrence, Birch and Chen."""
+    rng = np.random.default_rng([32, seed])
+    x = np.r_[rng.uniform(10, 20, 8), rng.uniform(12, 22), rng.uniform(28, 33, 2)]
+    y = 100 - 4 * x + 5 * rng.normal(size=11)
+    y[8] = rng.uniform(45, 90)
+    y[9:] = y[9:] if sound else rng.uniform(55, 65, 2)
+    with quietly():
+        return cbi("y ~ x", {"x": x, "y": y})
+
+
+def test_a_few_rows_convict_a_pair_and_spare_a_sound_one():
+    spoilt, sound = ([opening_example(seed, kind) for seed in range(300)] for kind in (False, True))
+    assert np.mean([res.params["x"] > -1 for res in spoilt]) <= 0.15
+    assert np.mean([res.params["x"] > -1 and not res.warnings for res in spoilt]) <= 0.05
+    assert np.mean([res.weights[9:].min() == 0 for res in sound]) <= 0.08
+
+
+def test_an_eleventh_row_does_not_hide_the_influential_pair():
+    data = datasets.load("influential_pair")
+    data.loc[11, ["x", "y"]] = 15.5, 60
+    with quietly():
+        assert cbi("y ~ x", data).params["x"] == pytest.approx(-4, abs=0.5)

@@ -61,7 +61,7 @@ def test_a_move_is_that_of_least_squares():
     sigma = np.linalg.norm(problem.y - problem.x @ coefs) / np.sqrt(22)
     sizes = (problem.y - problem.x @ coefs) / sigma
     moves = Moves(problem, Fits(coefs[None, None], np.ones((1, 26)), np.array([[sigma]]), sizes, 1))
-    shifts, errors = moves.by_coefficient(moves.without(np.isin(problem.order, [10, 23])))
+    shifts, errors = moves.of_contrasts(moves.without(np.isin(problem.order, [10, 23])), np.eye(4))
     whole, part = smf.ols(THREE, data).fit(), smf.ols(THREE, data.drop([11, 24])).fit()
     np.testing.assert_allclose(shifts, abs(part.params - whole.params) / whole.bse, rtol=1e-6)
     np.testing.assert_allclose(errors, part.bse / whole.bse * (whole.scale / part.scale) ** 0.5)
@@ -73,7 +73,7 @@ def test_a_move_refits_an_absorbed_factor():
     problem = res._fit.design.problem
     sizes = res.sresid.to_numpy()[None, problem.order]
     moves = Moves(problem, Fits(np.zeros((1, 1, 1)), np.ones((1, 80)), np.ones((1, 1)), sizes, 1))
-    shifts, errors = moves.by_coefficient(moves.without(problem.order < 30))
+    shifts, errors = moves.of_contrasts(moves.without(problem.order < 30), np.eye(1))
     whole, part = (smf.wls("y ~ age + C(firm)", d, weights=d["w"]).fit() for d in (data, data[30:]))
     assert shifts[0] == pytest.approx((abs(part.params - whole.params) / whole.bse)["age"])
     assert errors[0] == pytest.approx(
@@ -93,7 +93,7 @@ def test_score_follows_its_formula():
     rho = TukeyBiweight(1.547645).rho
     s_scale = optimize.brentq(lambda s: rho(2 * u / s).mean() / rho(9) - 0.5 * 0.99, 0.1, 99)
     cost = 12 * 100 * np.mean(np.abs(u) >= 4.685) ** 4
-    expected = 99 * np.log(2) - np.log(mixture).sum() + cost + 3 * np.log(s_scale)
+    expected = 99 * np.log(2) - np.log(mixture).sum() + cost + 6 * np.log(s_scale)
     assert candidate_costs(problem, fits)[0] == pytest.approx(expected, abs=0.01)
 
 

@@ -79,17 +79,14 @@ def _without_each_group(problem: Problem, inner: Array | None, keep: int) -> Mas
     squared residuals, from least squares with the group and without it.
 
     The levels of a factor may differ so much that they hide a group. So with a factor, ``inner``,
-    the result of `within_levels`, is searched too. A group found only there is less sure, because
-    in a level that is mostly bad it is the good rows that stand apart.
+    the result of `within_levels`, is searched too.
     """
     x, y = problem.x, problem.y
     resid = y if inner is None else y - wls(x, y, np.ones(problem.n)) @ x.T
     groups = _groups(np.concatenate([problem.z.T, problem.unweigh(resid)]), keep)
-    plain = len(groups)
     if inner is not None:
         # A count that is mostly zero is among the discrete columns, and can hold a code too.
         groups += _beyond_gaps(problem.d.T[problem.graded], 1, keep)
-        plain = len(groups)
         groups += _groups(inner, keep)
     rests = ~np.array(groups, dtype=bool).reshape(-1, problem.n)
     if len(rests) < 2:
@@ -99,7 +96,6 @@ def _without_each_group(problem: Problem, inner: Array | None, keep: int) -> Mas
     without, with_ = (np.einsum("sqn,sn->sq", s, rests) for s in (squares[:-1], squares[-1:]))
     # Without the root of its size, a bad group joined to a good one would outrank the bad one.
     pull = np.log(with_ / without).sum(axis=1) / np.sqrt((~rests).sum(axis=1))
-    pull[plain:] *= constants.WITHIN_DISCOUNT
     return rests[np.argsort(-pull, kind="stable")]
 
 
@@ -173,7 +169,7 @@ def _beyond_gaps(projections: Array, width: int, keep: int) -> list[Mask]:
     inner rows have standard deviation s, and let the next row lie d s from their mean. There is a
     gap before that row if it lies 1.5 s farther out than the last one, and if::
 
-        (d - sqrt(k / (n - m))) (m - k) / m > 4
+        (d - sqrt(k / (n - m))) / (1 + 1.25 k / (m - k)) > 4
 
     k is ``width``, the number of dimensions that were searched. Both terms in k allow for the best
     of many projections showing a gap by chance.
@@ -188,7 +184,7 @@ def _beyond_gaps(projections: Array, width: int, keep: int) -> list[Mask]:
     variance = np.cumsum(ranked * ranked, axis=1)[:, keep - 1 : -1] / counts - mean * mean
     spread = np.sqrt(np.maximum(variance, 1e-300))
     # By chance, a few rows inside are thin in some direction, and a few outside are far.
-    chance = 1 + width / np.maximum(counts - width, 1)
+    chance = 1 + constants.CHANCE_THINNESS * width / np.maximum(counts - width, 1)
     distances = (np.abs(ranked[:, keep:] - mean) / spread - np.sqrt(width / (n - counts))) / chance
     # The rows of a long tail are far out too, but they follow one another closely.
     gaps = np.diff(np.abs(ranked[:, keep - 1 :]), axis=1) > constants.GROUP_GAP * spread

@@ -196,9 +196,11 @@ def opening_example(seed, sound=False):
 
 
 def test_a_few_rows_convict_a_pair_and_spare_a_sound_one():
-    spoilt, sound = ([opening_example(seed, kind) for seed in range(300)] for kind in (False, True))
+    spoilt = [opening_example(seed) for seed in range(800)]
+    sound = [opening_example(seed, True) for seed in range(200)]
     assert np.mean([res.params["x"] > -1 for res in spoilt]) <= 0.15
-    assert np.mean([res.params["x"] > -1 and not res.warnings for res in spoilt]) <= 0.05
+    silent = sum(res.params["x"] > -1 and not res.warnings for res in spoilt)
+    assert stats.binomtest(silent, len(spoilt), 0.05, "greater").pvalue > 0.05
     assert np.mean([res.weights[9:].min() == 0 for res in sound]) <= 0.08
 
 

@@ -177,12 +177,16 @@ def _without_each(
         others[rows] = False
         contrasts = Compared.of(fit.design, others).contrasts
         shifts, errors = np.stack([by_response[0].of_contrasts(m, contrasts) for m in each], axis=1)
-        if not proposal.grounds(constants.LINEAR_SHORTFALL * shifts, errors):
+        # In a small table the refit's scale can be much smaller, and its errors with it.
+        narrowed = errors * np.array([[move.narrowing] for move in each])
+        if not any(
+            proposal.grounds(constants.LINEAR_SHORTFALL * shifts, e) for e in (errors, narrowed)
+        ):
             continue
         if not (coded or is_fault or by_response[0].lies_beyond_a_gap(members, each[0])):
             continue
         # Only in place of such a group may rejected rows come to determine a coefficient.
-        usable = ~inside & (bool(suspect) | (weights > 0))
+        usable = ~inside & (is_fault | (weights > 0))
         if usable.sum() >= problem.parameters + 2 and is_estimable(problem, usable):
             found.append((reach(shifts, errors).max(), proposal))
     return [proposal for _, proposal in sorted(found, key=lambda pair: -pair[0])]

@@ -37,6 +37,7 @@ class Move:
     inflation: float  # the largest ratio of standard errors, over all combinations of coefficients
     share: float  # of the fit's weight that the rows hold
     unchecked: bool  # whether the other rows predict each of these too vaguely to check it
+    narrowing: float  # the other rows' root mean square residual after the move, over that before
 
     @property
     def remote(self) -> bool:
@@ -65,6 +66,7 @@ class Moves:
         self._problem, self._fit, self._weights = problem, fit, fit.weights[0] * problem.cases
         self._root = inverse_root(gram(problem.x, self._weights))
         self._total = self._weights.sum()
+        self._squares = self._weights @ np.square(np.where(self._weights > 0, fit.scaled[0], 0))
 
     def without(self, rows: Mask | Rows) -> Move:
         """Return the move that leaving out some rows would make."""
@@ -77,7 +79,10 @@ class Moves:
         cov = axes / left @ axes.T
         unchecked = np.vecdot(white @ cov, white).min() > constants.UNCHECKED
         shift, share = -cov @ lost[:-1, -1], weights.sum() / self._total
-        return Move(shift, cov, float(left[0] ** -0.5), float(share), bool(unchecked))
+        before = self._squares - lost[-1, -1]
+        narrowing = np.sqrt(max(1 + shift @ lost[:-1, -1] / max(before, _LEAST_LEFT), 0))
+        inflation = left[0] ** -0.5
+        return Move(shift, cov, float(inflation), float(share), bool(unchecked), float(narrowing))
 
     def _lost_with_effects(self, rows: Mask | Rows, columns: Array) -> Array | float:
         """Return the information that is lost, beyond the rows' own, beside an absorbed factor.
@@ -113,10 +118,10 @@ class Moves:
     def lies_beyond_a_gap(self, rows: Rows, move: Move) -> bool:
         """Tell whether some rows stand apart in the regressors, or just continue the others.
 
-        They are projected on the direction that depends most on them. They continue the other rows
-        if they lie beyond those by no more than they lie from each other, as the larger values of a
-        count or the top doses of an experiment do. Rows that are not remote stand apart in the
-        response, if at all, and always pass.
+        They are projected on the direction that depends most on them. Those beyond the other rows
+        continue them if neither of the first two steps is longer than every later one, as with the
+        larger values of a count or the top doses of an experiment. So one stray row may lie in a
+        gap. Rows that are not remote stand apart in the response, if at all, and always pass.
         """
         if not move.remote:
             return True
@@ -124,8 +129,9 @@ class Moves:
         places, others = self._problem.x @ direction, self._weights > 0
         others[rows] = False
         places = np.abs(places - np.median(places[others]))
-        own = np.sort(places[rows])
-        return bool(own[0] - places[others].max() > 1.001 * np.diff(own).max(initial=0))
+        edge = places[others].max()
+        steps = np.diff(np.sort(places[rows][places[rows] > edge]), prepend=edge)
+        return len(steps) < 3 or bool(steps[:2].max() > 1.001 * steps[2:].max())
 
 
 def differ(problem: Problem, fit: Fits, other: Fits) -> bool:

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import optimize, stats
 from statsmodels.robust.norms import TukeyBiweight
-from support import THREE, ages, least_squares
+from support import THREE, ages, least_squares, linear, matrix
 
 from cbireg import datasets, methods
 from cbireg._core.irls import Fits
@@ -65,6 +65,18 @@ def test_a_move_is_that_of_least_squares():
     whole, part = smf.ols(THREE, data).fit(), smf.ols(THREE, data.drop([11, 24])).fit()
     np.testing.assert_allclose(shifts, abs(part.params - whole.params) / whole.bse, rtol=1e-6)
     np.testing.assert_allclose(errors, part.bse / whole.bse * (whole.scale / part.scale) ** 0.5)
+
+
+def test_a_move_narrows_the_other_rows_residuals():
+    data = linear(20, bad=2, shift=(8, 12))
+    problem = standardize(matrix(data), data[["y"]].to_numpy(), np.zeros(4, bool))
+    coefs = least_squares(problem.x, problem.y[0])
+    fit = Fits(
+        coefs[None, None], np.ones((1, 20)), np.ones((1, 1)), problem.y - problem.x @ coefs, 1
+    )
+    whole, part = smf.ols(THREE, data).fit(), smf.ols(THREE, data[2:]).fit()
+    expected = np.sqrt(part.ssr / np.square(whole.resid[2:]).sum())
+    assert Moves(problem, fit).without(problem.order < 2).narrowing == pytest.approx(expected)
 
 
 def test_a_move_refits_an_absorbed_factor():

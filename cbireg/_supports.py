@@ -17,8 +17,9 @@ class Supports:
 
     @property
     def hausman_test(self) -> bool:
-        """Whether it has estimating equations, and others than those of least squares."""
-        return bool(self.covariances) and "nonrobust" not in self.covariances
+        """Whether it has estimating equations for one response, other than least squares'."""
+        robust = bool(self.covariances) and "nonrobust" not in self.covariances
+        return robust and not self.several_responses
 
 
 # What each public function supports, in the order in which messages list them. The methods import

@@ -15,12 +15,13 @@ from cbireg._core.problem import (
 )
 from cbireg._core.types import Array, Mask
 from cbireg._covariance.equations import Equations, derivatives_from_weights
+from cbireg._covariance.joint import joint_root
 from cbireg._covariance.own import OwnFormula
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._covariance.size import SizeCheck
 from cbireg._covariance.table import CovChoice
 from cbireg._design.design import Design
-from cbireg._fit.r_squared import r_squared, sums_of_squares
+from cbireg._fit.r_squared import r_squared, r_squared_by_response, sums_of_squares
 from cbireg._fit.solution import Solution
 from cbireg._fit.warnings import find_warnings
 from cbireg.exceptions import DataError, FitWarning
@@ -61,15 +62,36 @@ class Estimate:
     )
     # None where only the weighted R² is given: in published CBI, and in fits stored before 0.4.
     rsquared: float | None = None
+    rsquareds: Array | None = None  # (q,), in place of that if there are several responses
+    # (q, p, k): the root of a sandwich for several responses, which is no Kronecker product. It is
+    # then the chosen covariance, in place of ``root`` and ``error_root``.
+    joint_root: Array | None = None
 
     def response_root(self, response: int) -> Array:
         """Return a matrix R of p rows, for which R R' is one response's covariance."""
+        if self.joint_root is not None:
+            return np.asarray(self.joint_root[response])
         return self.root * np.linalg.norm(self.error_root[response])
+
+    def contrast_root(self, matrix: Array) -> Array:
+        """Return a root of the covariance of R b, for a (k, q p) ``matrix`` R."""
+        if self.joint_root is not None:
+            return matrix @ self.joint_root.reshape(self.params.size, -1)
+        return kronecker_root(matrix, self.error_root, self.root)
 
     def errors(self, contrasts: Array) -> Array:
         """Return the (q, k) standard errors of (k, p) contrasts of each response's coefficients."""
         roots = map(self.response_root, range(len(self.params)))
         return np.array([np.linalg.norm(contrasts @ root, axis=1) for root in roots])
+
+
+def kronecker_root(matrix: Array, error_root: Array, root: Array) -> Array:
+    """Return a root of R (EE' ⊗ CC') R' for the ``error_root`` E and the ``root`` C.
+
+    The Kronecker product is never formed.
+    """
+    mapped = error_root.T @ matrix.reshape(-1, len(error_root), len(root)) @ root
+    return mapped.reshape(len(matrix), -1)
 
 
 def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Estimate:
@@ -106,23 +128,25 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
         if solution.derivatives is None
         else problem.user_rows(solution.derivatives, 1),
         formulas={name: others.get(name, own) for name in choice.formulas},
-        rsquared=r_squared(problem, solution, resid, centred=centred) if len(resid) == 1 else None,
     )
-    if len(resid) > 1:
-        return estimate
-    return _covary(design, estimate, choice, solution, resid[0], level)
+    if len(resid) == 1:
+        estimate = replace(estimate, rsquared=r_squared(problem, solution, resid, centred=centred))
+    else:
+        each = r_squared_by_response(problem, solution, resid, centred=centred)
+        estimate = replace(estimate, rsquareds=each)
+    return _covary(design, estimate, choice, solution, resid, level)
 
 
 def with_covariance(design: Design, estimate: Estimate, choice: CovChoice) -> Estimate:
     """Return the estimate with another covariance."""
     problem = design.problem
     solution = _first_solution(problem, estimate)
-    resid = (problem.y - solution.coefs @ problem.x.T)[0]
+    resid = problem.y - solution.coefs @ problem.x.T
     return _covary(design, estimate, choice, solution, resid, constant_coefs(problem))
 
 
 def estimating_equations(problem: Problem, estimate: Estimate) -> Equations:
-    """Return the equations that an estimate solves, in the problem's coordinates."""
+    """Return the equations that an estimate solves for its first response, as in the problem."""
     solution = _first_solution(problem, estimate)
     return _equations(problem, solution, (problem.y - solution.coefs @ problem.x.T)[0])
 
@@ -136,7 +160,11 @@ def size_check(
     covariance that is zero throughout has a warning of its own.
     """
     estimator = estimate.estimator
-    if estimator is None or estimator.pools or not (estimate.root * estimate.error_root).any():
+    if (
+        estimator is None
+        or estimator.pools
+        or not (estimate.root.any() and estimate.error_root.any())
+    ):
         return None
     return SizeCheck(
         equations or estimating_equations(design.problem, estimate),
@@ -152,7 +180,12 @@ def size_warnings(
 ) -> list[str]:
     """Check the t test of each of (k, p) contrasts of the user's coefficients; see `SizeCheck`."""
     check = size_check(design, estimate)
-    return check.warnings(contrasts @ _directions(design), name) if check else []
+    if check is None:
+        return []
+    # The size depends only on the regressors, so the response that a contrast weighs most will do.
+    parts = contrasts.reshape(len(contrasts), -1, len(estimate.root))
+    parts = parts[np.arange(len(parts)), np.abs(parts).sum(axis=2).argmax(axis=1)]
+    return check.warnings(parts @ _directions(design), name)
 
 
 @np.errstate(all="ignore")
@@ -162,7 +195,8 @@ def joint_size_warnings(
     """Check some F tests, each of which has a name and (q, p) contrasts."""
     if not tests or (check := size_check(design, estimate)) is None:
         return []
-    return check.joint_warnings({name: tests[name] @ _directions(design) for name in tests})
+    p, directions = len(estimate.root), _directions(design)
+    return check.joint_warnings({name: tests[name].reshape(-1, p) @ directions for name in tests})
 
 
 def _directions(design: Design) -> Array:
@@ -173,10 +207,12 @@ def _directions(design: Design) -> Array:
 def _user_params(design: Design, solution: Solution, rejected: Mask) -> Array:
     """Return the coefficients. In an exact fit, one of rounding size is 0, and so has no t."""
     params = design.problem.user_coefs(solution.coefs)
-    if np.any(solution.resid_root) or design.absorbed:
+    exact = ~np.atleast_2d(solution.resid_root).any(axis=1, keepdims=True)
+    if not exact.any() or design.absorbed:
         return params
     reach, y = np.abs(design.exog).max(axis=0), design.endog[~rejected]
-    return np.where(np.abs(params) * reach < _NEGLIGIBLE * np.ptp(y, axis=0)[:, None], 0.0, params)
+    negligible = np.abs(params) * reach < _NEGLIGIBLE * np.ptp(y, axis=0)[:, None]
+    return np.where(exact & negligible, 0.0, params)
 
 
 def _user_root(problem: Problem, root: Array) -> Array:
@@ -190,18 +226,18 @@ def _in_user_units(problem: Problem, formula: OwnFormula) -> OwnFormula:
 
 def _in_problem_units(problem: Problem, formula: OwnFormula) -> OwnFormula:
     root = problem_directions(problem, formula.root.T).T * np.sqrt(problem.unit_weight)
-    return OwnFormula(root, formula.error_root / error_unit(problem), formula.df_resid)
+    return OwnFormula(root, formula.error_root / error_unit(problem)[:, None], formula.df_resid)
 
 
 def _first_solution(problem: Problem, estimate: Estimate) -> Solution:
-    """Undo `to_user_units` for one response. The covariance is the method's first own formula."""
+    """Undo `to_user_units`. The covariance is the method's first own formula."""
     formulas = {name: _in_problem_units(problem, f) for name, f in estimate.formulas.items()}
     first, order = next(iter(formulas.values())), problem.order
     return Solution(
         coefs=problem_coefs(problem, estimate.params),
         weights=estimate.weights[order],
         rejected=estimate.rejected[order],
-        resid_root=estimate.resid_root / error_unit(problem),
+        resid_root=estimate.resid_root / error_unit(problem)[:, None],
         error_root=first.error_root,
         root=first.root,
         df_resid=first.df_resid,
@@ -210,12 +246,12 @@ def _first_solution(problem: Problem, estimate: Estimate) -> Solution:
     )
 
 
-def _equations(problem: Problem, solution: Solution, resid: Array) -> Equations:
-    """Return the estimating equations of a solution, given its (n,) residuals."""
+def _equations(problem: Problem, solution: Solution, resid: Array, response: int = 0) -> Equations:
+    """Return the estimating equations of one response, given its (n,) residuals."""
     weights, derivatives = solution.weights, solution.derivatives
     if derivatives is None:
         derivatives = derivatives_from_weights(weights)
-    mean_square = float(np.square(solution.error_root).sum())
+    mean_square = float(np.square(np.atleast_2d(solution.error_root)[response]).sum())
     scores, absorbed = weights * resid, problem.absorbed
     equations = Equations(
         problem.x,
@@ -241,16 +277,18 @@ def _covary(
 ) -> Estimate:
     """Return the estimate with the chosen covariance, and with all that depends on that choice.
 
-    ``level`` is the result of `constant_coefs`, which the overall F test needs.
+    ``resid`` is (q, n). ``level`` is the result of `constant_coefs`, for the overall F test.
     """
     problem = design.problem
     first = OwnFormula(solution.root, solution.error_root, solution.df_resid)
     formula = solution.other_formulas.get(choice.name, first)
     error = float(np.linalg.norm(formula.error_root))
     found = Sandwich(formula.root * error, choice.words)
-    equations = None
-    if choice.estimator is not None and error:
-        equations = _equations(problem, solution, resid)
+    equations = joint = None
+    if choice.estimator is not None and error and len(resid) > 1:
+        found, joint = _across_responses(problem, solution, resid, choice.estimator)
+    elif choice.estimator is not None and error:
+        equations = _equations(problem, solution, resid[0])
         found = choice.estimator.estimate(equations)
         formula = replace(formula, root=found.root / error)
     chosen = _in_user_units(problem, formula)
@@ -262,7 +300,8 @@ def _covary(
         root=chosen.root,
         error_root=np.asarray(chosen.error_root),
         df_resid=chosen.df_resid,
-        fvalue=_overall_f(solution.coefs[0], found.root, level),
+        joint_root=joint,
+        fvalue=_overall_f(solution.coefs[0], found.root, level) if len(resid) == 1 else np.nan,
         cov_type=choice.name,
         cov_words=found.words,
         cov_df=found.df,
@@ -272,6 +311,26 @@ def _covary(
         doubts = check.warnings(_directions(design), design.exog_names.__getitem__)
         new += tuple(map(FitWarning, doubts))
     return replace(estimate, warnings=others + new, cov_warnings=len(new))
+
+
+def _across_responses(
+    problem: Problem, solution: Solution, resid: Array, estimator: SandwichEstimator
+) -> tuple[Sandwich, Array]:
+    """Return the sandwich of the fewest df among the responses', and the `joint_root` of all.
+
+    That root is in the user's units. A response that the model fixes exactly has no errors.
+    """
+    errors = np.atleast_2d(solution.error_root)
+    live = np.flatnonzero(errors.any(axis=1)).tolist()
+    each = [_equations(problem, solution, resid[j], j) for j in live]
+    found = list(map(estimator.estimate, each))
+    roots = joint_root(estimator, each, [sandwich.root for sandwich in found], errors[live])
+    joint = np.zeros((len(resid), *roots.shape[1:]))
+    for j, root in zip(live, roots, strict=True):
+        joint[j] = problem.user_directions(root.T).T * problem.y_map.spread[j]
+    warnings = {str(warning): warning for sandwich in found for warning in sandwich.warnings}
+    fewest = min(found, key=lambda sandwich: sandwich.df or np.inf)
+    return replace(fewest, warnings=tuple(warnings.values())), joint
 
 
 def _check_precision(design: Design, solution: Solution) -> Solution:

@@ -108,6 +108,8 @@ class Fit:
     def errors(self) -> Array:
         """The (q, p) standard errors."""
         estimate = self.estimate
+        if estimate.joint_root is not None:
+            return np.linalg.norm(estimate.joint_root, axis=2)
         return np.outer(*(np.linalg.norm(r, axis=1) for r in (estimate.error_root, estimate.root)))
 
     @property

@@ -113,7 +113,7 @@ class Model(Storable):
             others = methods_that(lambda other: other.several_responses)
             raise DataError(
                 f"{name} fits one response, not {', '.join(design.endog_names)}. "
-                f"For several, use {others} from cbireg.methods."
+                f"For several, use ols, {others} from cbireg.methods."
             )
         if design.absorbed and not supports.absorb:
             others = methods_that(lambda other: other.absorb)

@@ -1,5 +1,6 @@
 """The R² of a robust fit, as an estimate of the population's R²."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -53,6 +54,24 @@ def r_squared(problem: Problem, solution: Solution, resid: Array, *, centred: bo
         return np.nan
     explained = max(total - error, 0)  # a fit with other weights can do worse than the mean
     return float(explained / (explained + factor * error))
+
+
+def r_squared_by_response(
+    problem: Problem, solution: Solution, resid: Array, *, centred: bool
+) -> Array:
+    """Return the `r_squared` of each of several responses.
+
+    Rows are rejected by all their residuals together, which no factor makes up for in one response.
+    So unless none is rejected, each response gets bisquare weights of its own on the rows kept.
+    """
+    found, scales = [], np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
+    for j, scale in enumerate(scales):
+        one = replace(solution, coefs=solution.coefs[[j]], resid_root=scale)
+        if scale and (solution.weights < 1).any():
+            weights = ~solution.rejected * bisquare_weight(resid[j] / scale)
+            one = replace(one, weights=weights, bisquare_tuning=BISQUARE_TUNING)
+        found.append(r_squared(problem.response(j), one, resid[[j]], centred=centred))
+    return np.array(found)
 
 
 def _within(scaled: Array, cutoff: float) -> Array:

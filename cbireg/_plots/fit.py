@@ -108,9 +108,7 @@ def _line_and_band(
     estimate, along = fit.estimate, np.linspace(*limits, 100)
     grid = np.repeat(fit.design.exog[:1], len(along), axis=0)
     grid[:, column] = along
-    errors = np.linalg.norm(grid @ estimate.root, axis=1) * np.linalg.norm(
-        estimate.error_root[which]
-    )
+    errors = np.linalg.norm(grid @ estimate.response_root(which), axis=1)
     margins = -special.stdtrit(fit.df_resid_inference, _ALPHA / 2) * errors
     line = effects.draw_curve(
         ax, along, grid @ estimate.params[which], margins, "fit", {"color": style.INK}

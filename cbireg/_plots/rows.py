@@ -41,9 +41,10 @@ def panel(
     explanation: Explanation | None,
     label: Any,
     plot_dendrogram: Callable[..., Any] | None,
+    response: str | None = None,
 ) -> Figure:
     """Draw all of a fit's plots, with one legend for the rows. Not every fit has a dendrogram."""
-    marks = Marks(fit, explanation, label)
+    which, marks = fit.response_number(response), Marks(fit, explanation, label)
     layout = [["residuals", "quantiles", "fit"], ["map", "weights", "weights"]]
     if plot_dendrogram is not None and explanation is None:  # its colours are clusters
         layout.insert(0, ["tree"] * 3)
@@ -52,7 +53,7 @@ def panel(
     figure, grid = plt.subplot_mosaic(layout, figsize=size, layout=engine)  # type: ignore[arg-type]
     if plot_dendrogram is not None and "tree" in grid:
         plot_dendrogram(ax=grid["tree"])
-    plots = [place(style.axes(grid[kind])[1], fit, 0) for kind, place in _PLOTS.items()]
+    plots = [place(style.axes(grid[kind])[1], fit, which) for kind, place in _PLOTS.items()]
     marks.finish(figure, plots, grid["fit"], by_cluster=True)
     if marks.is_large:  # its cells were cut to this layout, and another costs as much as the fit
         figure.set_layout_engine("none")

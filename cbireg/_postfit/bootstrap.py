@@ -24,7 +24,7 @@ from cbireg._absorb.columns import absorbed_variances
 from cbireg._absorb.solver import FOR_SUMS, NormalEquations, effect_variances
 from cbireg._caller import warn_caller
 from cbireg._core.cases import CaseWeights
-from cbireg._core.effects import Effects
+from cbireg._core.effects import Effects, is_nested
 from cbireg._core.linalg import gram, leverages
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask, Rows
@@ -295,6 +295,15 @@ def _read_groups(fit: Fit, groups: Any) -> Rows | None:
     return codes
 
 
+def _nested_columns(design: Design, groups: Rows) -> Mask:
+    """Mark the dummies of the factors whose levels each lie within one group."""
+    nested = np.zeros(len(design.exog_names), dtype=bool)
+    for name, factor in design.factors.items():
+        if name in design.terms and is_nested(factor.values, groups):
+            nested[design.terms[name] + design.terms.get("Intercept", [])] = True
+    return nested
+
+
 @np.errstate(all="ignore")
 def _warn_if_thin(fit: Fit, groups: Rows, spreads: Array) -> None:
     """Warn of coefficients that so few groups decide that their draws hardly vary.
@@ -305,7 +314,8 @@ def _warn_if_thin(fit: Fit, groups: Rows, spreads: Array) -> None:
     """
     design, own = fit.design, next(iter(fit.estimate.formulas.values()))
     errors = np.linalg.norm(own.error_root) * np.linalg.norm(own.root, axis=1)
-    narrow = np.flatnonzero(spreads < _NARROW * errors)
+    # The effect of a level within a group gets noise of its own, and is no part of this check.
+    narrow = np.flatnonzero((spreads < _NARROW * errors) & ~_nested_columns(design, groups))
     contrasts = design.problem.user_directions(np.eye(design.problem.p)).T[narrow]
     if len(narrow):
         equations = estimating_equations(design.problem, fit.estimate)
@@ -337,7 +347,7 @@ def bootstrap(
     nested = _nested_factors(design, codes)
     task: Callable[[np.random.Generator], Array | str]
     with np.errstate(all="ignore"):
-        if check_flag("refit", refit) or not estimate.formulas:
+        if check_flag("refit", refit) or not estimate.formulas or fit.by_response:
             task = _refitted_draw(Refitter.of(fit), estimate, codes, nested)
         else:
             task = _linear_draw(design.problem, estimate, codes, nested)
@@ -352,6 +362,6 @@ def bootstrap(
             FitWarning(f"{len(errors)} of {reps} resamples could not be fitted: {errors[0]}")
         )
     draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
-    if codes is not None and estimate.formulas:
+    if codes is not None and estimate.formulas and len(fit.params) == 1:
         _warn_if_thin(fit, design.problem.user_rows(codes), draws.std(axis=0))
     return BootstrapResults(pd.DataFrame(draws, columns=fit.coefficient_index()), reps)

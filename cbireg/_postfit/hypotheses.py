@@ -4,18 +4,19 @@ statsmodels' own tests invert the covariance with a tolerance that fails when co
 far apart in scale, so the statistics are computed here from its root.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.stats.multitest import multipletests
 
 from cbireg._caller import warn_caller
 from cbireg._core.types import Array
-from cbireg._fit.estimate import joint_size_warnings, size_warnings, wald_statistic
+from cbireg._fit.estimate import joint_size_warnings, kronecker_root, size_warnings, wald_statistic
 from cbireg._fit.fit import Fit
 from cbireg._options import check_share
 from cbireg._postfit.constraints import (
@@ -41,7 +42,7 @@ _TYPE_THREE = "Each term is tested after all the others (type III)."
 def t_test(fit: Fit, hypothesis: Any, *, use_t: bool) -> ContrastResults:
     """Test each of the hypotheses that the user wrote, one by one."""
     matrix, target = _read(fit, hypothesis)
-    root, df = _contrast_root(fit, matrix, fit.estimate.root), fit.df_resid_inference
+    root, df = fit.estimate.contrast_root(matrix), fit.df_resid_inference
     test = _t_result(matrix @ fit.params.ravel(), target, root, df if use_t else np.inf)
     each = (interaction_notes(fit.design, tested_terms(fit.design, row)) for row in matrix)
     test.notes = list(dict.fromkeys(note for notes in each for note in notes))
@@ -112,6 +113,7 @@ def term_tests(
         (name, _test_jointly(fit, *_read(fit, more))) for name, more in extra_constraints or []
     ]
     table = wald_table(tests)
+    table.responses = len(fit.params)
     table.title = f"{fit.method} analysis of variance"
     table.response = ", ".join(design.endog_names)
     table.method = TYPE_TWO if is_two else _TYPE_THREE
@@ -122,17 +124,18 @@ def term_tests(
 
 def type_two_test(fit: Fit, terms: list[str]) -> ContrastResults:
     """Test some terms after all the others that do not contain them."""
-    design, root = fit.design, fit.estimate.root
-    own, higher = type_two_constraints(design, terms)
+    own, higher = type_two_constraints(fit.design, terms)
     if not len(own):  # other terms give all their columns
         return _untestable(0, fit.df_resid_inference)
+    own = each_response(fit.design, own)
     if len(higher):
+        higher = each_response(fit.design, higher)
         # With too few clusters for all these constraints, the regression leaves only rounding.
-        joint = _test_jointly(fit, each_response(design, np.vstack([own, higher])))
+        joint = _test_jointly(fit, np.vstack([own, higher]))
         if np.isnan(joint.fvalue):
             return _untestable(len(own), fit.df_resid_inference)
-        own = _given_others(own, higher, root)
-    return _test_jointly(fit, each_response(design, own))
+        own = _given_others(own, higher, fit.estimate.contrast_root)
+    return _test_jointly(fit, own)
 
 
 def pairwise_tests(
@@ -152,8 +155,7 @@ def pairwise_tests(
     estimate = fit.estimate
     test = _test_pairs(
         estimate.params @ levels.T,
-        levels @ estimate.root,
-        np.linalg.norm(estimate.error_root, axis=1),
+        [levels @ estimate.response_root(j) for j in range(len(estimate.params))],
         fit.df_resid_inference,
     )
     frame = test.summary_frame(xname=labels)
@@ -182,46 +184,48 @@ def _read(fit: Fit, hypothesis: Any) -> tuple[Array, Array]:
     return read_hypothesis(fit.design, hypothesis, several=fit.by_response)
 
 
-def _contrast_root(fit: Fit, matrix: Array, root: Array) -> Array:
-    """Return a root of the covariance of R b, for the (k, q p) ``matrix`` R.
-
-    The covariance of the coefficients b is the Kronecker product of E E' and ``root @ root.T``,
-    where E is the fit's (q, q) ``error_root``. That product is never formed.
-    """
-    estimate = fit.estimate
-    mapped = estimate.error_root.T @ matrix.reshape(-1, *estimate.params.shape) @ root
-    return mapped.reshape(len(matrix), -1)
-
-
 def _test_jointly(
     fit: Fit, matrix: Array, target: Array | float = 0, *, use_f: bool = True
 ) -> ContrastResults:
     """Test R b = r, for the ``matrix`` R and the ``target`` r."""
     estimate, full_root = fit.estimate, None
     if fit.cov_kind.read is not None and estimate.formulas:
-        full_root = _contrast_root(fit, matrix, next(iter(estimate.formulas.values())).root)
+        own = next(iter(estimate.formulas.values()))
+        full_root = kronecker_root(matrix, estimate.error_root, own.root)
     test = _wald_result(
         matrix @ estimate.params.ravel() - target,
-        _contrast_root(fit, matrix, estimate.root),
+        estimate.contrast_root(matrix),
         fit.df_resid_inference,
         use_f=use_f,
         full_root=full_root,
+        responses=_responses_in(fit, matrix),
     )
     test.tested = fit.coefficient_index().tolist(), matrix, np.zeros(len(matrix)) + target
     return test
 
 
-def _test_pairs(effects: Array, roots: Array, scales: Array, df: float) -> ContrastResults:
+def _responses_in(fit: Fit, matrix: Array) -> int:
+    """Count the independent combinations of the responses' errors that some constraints involve."""
+    q, p = fit.params.shape
+    if q == 1:
+        return 1
+    by_response = matrix.reshape(-1, q, p).swapaxes(0, 1).reshape(q, -1)
+    span = linalg.orth(by_response).T
+    return wald_statistic(np.zeros(len(span)), span @ fit.estimate.error_root)[1]
+
+
+def _test_pairs(effects: Array, roots: Sequence[Array], df: float) -> ContrastResults:
     """Test the difference of every two levels, for each of q responses.
 
-    ``effects`` is (q, levels). For one response with its entry s of ``scales``, their covariance is
-    s² ``roots @ roots.T``.
+    ``effects`` is (q, levels), and ``roots`` has a root of each response's covariance of them.
     """
-    first, second = np.triu_indices(len(roots), 1)
+    first, second = np.triu_indices(effects.shape[1], 1)
     lengths = [
-        np.linalg.norm(roots[level + 1 :] - root, axis=1) for level, root in enumerate(roots)
+        np.linalg.norm(root[level + 1 :] - own, axis=1)
+        for root in roots
+        for level, own in enumerate(root)
     ]
-    errors = np.outer(scales, np.concatenate(lengths)).reshape(-1, 1)
+    errors = np.concatenate(lengths)[:, None]
     return _t_result((effects[:, second] - effects[:, first]).ravel(), 0, errors, df)
 
 
@@ -233,13 +237,24 @@ def _t_result(effect: Array, target: Array | float, root: Array, df: float) -> C
 
 
 def _wald_result(
-    excess: Array, root: Array, df: float, *, use_f: bool, full_root: Array | None = None
+    excess: Array,
+    root: Array,
+    df: float,
+    *,
+    use_f: bool,
+    full_root: Array | None = None,
+    responses: int = 1,
 ) -> ContrastResults:
     """Test that the differences ``excess``, of covariance ``root @ root.T``, are all zero.
 
     Redundant constraints count once. A sandwich can be singular for lack of clusters or residuals,
     which must not pass for redundancy. So ``full_root`` is then the root of a covariance that is
     not singular, and if that gives the constraints a higher rank, the statistic is NaN.
+
+    If k constraints are put on each of m ``responses``, Wald's statistic is df times the
+    Hotelling-Lawley trace U of MANOVA. With s = min(k, m) and d = s (df - m - 1) + 2, the F is then
+    d U / (s k m), on k m and d degrees of freedom. That is exact for least squares if s = 1. For
+    one response it is Wald's statistic over k.
     """
     statistic, rank = wald_statistic(excess, root)
     if full_root is not None and (wanted := wald_statistic(excess, full_root)[1]) > rank:
@@ -250,6 +265,11 @@ def _wald_result(
             )
         )
         statistic, rank = np.nan, wanted
+    if use_f and responses > 1:
+        s = min(rank / responses, responses)
+        spare = s * (df - responses - 1) + 2
+        value = statistic / df * spare / (s * rank) if spare > 0 else np.nan
+        return NotedContrast(F=value, df_denom=max(spare, 1), df_num=rank)
     if use_f:
         return NotedContrast(F=statistic / rank, df_denom=df, df_num=rank)
     return NotedContrast(statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,))
@@ -260,16 +280,17 @@ def _untestable(count: int, df: float) -> ContrastResults:
     return NotedContrast(F=np.nan, df_denom=df, df_num=count)
 
 
-def _given_others(matrix: Array, others: Array, root: Array) -> Array:
+def _given_others(matrix: Array, others: Array, root_of: Callable[[Array], Array]) -> Array:
     """Return the constraints R less their regression on other ones, S.
 
-    For coefficients of covariance V = ``root @ root.T``, that is R - R V S' (S V S')^-1 S. Its
-    Wald statistic is that of R and S together less that of S, which is how ``car::Anova`` tests a
-    term after all those that do not contain it. For least squares it compares the two models.
+    For coefficients of covariance V, that is R - R V S' (S V S')^-1 S, and ``root_of(S)`` gives a
+    root of S V S'. Its Wald statistic is that of R and S together less that of S, which is how
+    ``car::Anova`` tests a term after all those that do not contain it. For least squares it
+    compares the two models.
     """
-    lengths = np.linalg.norm(others @ root, axis=1, keepdims=True)
+    lengths = np.linalg.norm(root_of(others), axis=1, keepdims=True)
     others = others / np.where(lengths > 0, lengths, 1)
-    return np.asarray(matrix - np.linalg.lstsq((others @ root).T, (matrix @ root).T)[0].T @ others)
+    return np.asarray(matrix - np.linalg.lstsq(root_of(others).T, root_of(matrix).T)[0].T @ others)
 
 
 def wald_table(tests: list[tuple[str, ContrastResults]]) -> NotedWaldTests:

@@ -94,7 +94,7 @@ def cell_means(
     misfit = np.hstack([misfit, columns @ unseen])
     allowance = np.hstack([allowance, TOLERANCE * np.abs(columns) @ np.abs(unseen)])
     values = columns @ estimate.params[response]
-    roots = columns @ estimate.root * np.linalg.norm(estimate.error_root[response])
+    roots = columns @ estimate.response_root(response)
     variances, warnings = np.square(roots).sum(axis=1), list[str]()
 
     def name(cell: int) -> str:

@@ -79,8 +79,7 @@ def predict_with_intervals(fit: Fit, exog: Any, weights: Any, absorb: Any) -> Pr
     """
     columns, index, levels = read_new_rows(fit, exog, absorb)
     estimate = fit.estimate
-    error, noise = (np.square(r).sum(axis=1) for r in (estimate.error_root, estimate.resid_root))
-    labels = index
+    noise, labels = np.square(estimate.resid_root).sum(axis=1), index
 
     def name(row: int) -> str:
         return f"the prediction at row {label(item(labels, row))}"
@@ -89,14 +88,14 @@ def predict_with_intervals(fit: Fit, exog: Any, weights: Any, absorb: Any) -> Pr
         if fit.design.absorbed:
             variance, warnings = _absorbed_variances(fit.design, estimate, columns, levels, name)
         else:
-            variance = np.outer(np.square(columns @ estimate.root).sum(axis=1), error)
+            variance = np.square(estimate.errors(columns).T)
             warnings = size_warnings(fit.design, estimate, columns, name)
         for message in warnings:
             warn_caller(FitWarning(message))
         noise = np.outer(1 / _new_weights(fit, exog, index, weights), noise)
     if fit.by_response:
         responses = np.tile(fit.design.endog_names, len(index))
-        rows = index.to_flat_index().repeat(len(error))
+        rows = index.to_flat_index().repeat(len(fit.params))
         index = pd.MultiIndex.from_arrays([rows, responses], names=[rows.name, "response"])
     mean, df = fit.predictions(columns, levels).T.ravel(), fit.df_resid_inference
     return Predictions(mean, variance.ravel(), noise.ravel(), df, "t", index)

@@ -92,6 +92,7 @@ class NotedWaldTests(_Tabulated, WaldTestResults):
 
     title = "Wald tests of terms"
     response = ""
+    responses = 1  # how many each term is tested for
     method = ""  # what each term is adjusted for
 
     def summary(self, labels: Any = None) -> Summary:
@@ -111,9 +112,16 @@ class NotedWaldTests(_Tabulated, WaldTestResults):
         if not rows:
             return ["There is no term to test."]
         kind = f"Wald F tests, on {degrees(self.table['df_denom'].iloc[0])} denominator df."
+        heading = [corner, "df", "F", "P>F"]
+        if self.responses > 1:
+            kind = "Wald tests across all the responses, with the F of the Hotelling-Lawley trace."
+            heading.insert(2, "den df")
+            for row, df in zip(rows, self.table["df_denom"], strict=True):
+                row.insert(2, degrees(df))
         if (self.table["df_constraint"] == 0).any():
             kind += " A term of 0 df is collinear with the others."
-        return [Table([corner, "df", "F", "P>F"], rows, "lrrr"), f"{kind} {self.method}".rstrip()]
+        table = Table(heading, rows, "l" + "r" * (len(heading) - 1))
+        return [table, f"{kind} {self.method}".rstrip()]
 
     def __str__(self) -> str:
         return self.summary().as_text()

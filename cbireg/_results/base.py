@@ -258,7 +258,10 @@ class Results(Storable):
         """Return the covariance matrix of the coefficients."""
         estimate, index = self._fit.estimate, self._fit.coefficient_index()
         error, root = estimate.error_root, estimate.root
-        return pd.DataFrame(np.kron(error @ error.T, root @ root.T), index, index)
+        if estimate.joint_root is None:
+            return pd.DataFrame(np.kron(error @ error.T, root @ root.T), index, index)
+        root = estimate.joint_root.reshape(len(index), -1)
+        return pd.DataFrame(root @ root.T, index, index)
 
     @known_options
     def predict(self, exog: Any = None, *, absorb: Any = None) -> Any:
@@ -314,6 +317,8 @@ class Results(Storable):
         >>> res.get_robustcov_results("HC3").cov_type
         'HC3'
         """
+        if self._fit.supports.covariances and not self._fit.estimate.formulas:
+            raise OptionError("This fit was stored with only one covariance. Fit it again.")
         if not self._fit.estimate.formulas:
             others = methods_that(lambda other: other.covariances)
             raise OptionError(
@@ -891,14 +896,18 @@ class Results(Storable):
 
     @known_options
     def plot_diagnostics(
-        self, *, explanation: Explanation | None = None, label: Any = None
+        self,
+        *,
+        response: str | None = None,
+        explanation: Explanation | None = None,
+        label: Any = None,
     ) -> "Figure":
         """Draw this fit's plots in one figure, all but the partial residuals and the effects.
 
         The arguments are as in `plot_fit`. With an ``explanation``, the dendrogram is left out too.
         """
         plot_dendrogram = getattr(self, "plot_dendrogram", None)
-        return drawing("rows").panel(self._fit, explanation, label, plot_dendrogram)
+        return drawing("rows").panel(self._fit, explanation, label, plot_dendrogram, response)
 
     # --- For subclasses ---
 

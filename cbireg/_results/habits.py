@@ -23,7 +23,7 @@ _GROUPS = {
         'Use get_robustcov_results("HC3").cov_params(), or another type.'
     ),
     "bcov_scaled bcov_unscaled normalized_cov_params": "Use cov_params().",
-    "prsquared": "A fit to one response has rsquared.",
+    "prsquared": "Use rsquared.",
     "fit_history": "Use converged and warnings. A CBI fit also has its stages in steps.",
     "load": "Use cbireg.load(path).",
     "remove_data": "A fit needs its model columns, and save() stores no other column.",

@@ -77,6 +77,7 @@ class Stored:
 _RESULTS = "_model _design _estimate _method _options"
 _CLUSTERS = "_labels _dffits2 _candidate _activated _joint_dffits2 _h _delta"
 _CLUSTERING = "_index _labels _leaves _linkage _cut"
+_RIVALRY = {4: "_barred _rival _rival_changes _rival_advice _set_aside"}
 _IN_FIT = {
     "_model": "_fit.model",
     "_design": "_fit.design",
@@ -114,13 +115,13 @@ STORED: dict[str, Stored] = {
         methods.MultivariateResults, f"{_RESULTS} _resid_distances", {}, _IN_FIT
     ),
     "CMR results": Stored(
-        methods.CMRResults, f"{_RESULTS} {_CLUSTERS} _resid_distances _tree", {}, _IN_FIT
+        methods.CMRResults, f"{_RESULTS} {_CLUSTERS} _resid_distances _tree", _RIVALRY, _IN_FIT
     ),
     "CBI results": Stored(
         CBIResults,
         f"{_RESULTS} {_CLUSTERS} _variant _tuning _v2 _vw2 _steps _step_scales _pi _distances "
         "cluster_history",
-        {4: "_barred _rival _rival_changes _rival_advice _set_aside"},
+        _RIVALRY,
         _IN_FIT,
         unstored="_passes",
     ),
@@ -128,7 +129,7 @@ STORED: dict[str, Stored] = {
         Estimate,
         "params root error_root resid_root weights rejected df_model df_resid fvalue error_squares "
         "total_squares converged doubts slopes formulas cov_type cov_words cov_df cov_doubts",
-        {3: "estimator", 4: "rsquared"},
+        {3: "estimator", 4: "rsquared rsquareds joint_root"},
         {"doubts": "warnings", "cov_doubts": "cov_warnings", "slopes": "derivatives"},
     ),
     "clustering": Stored(Clustering, _CLUSTERING),

@@ -31,6 +31,19 @@ def wald_section(fit: Fit, terms: list[str], rename: Labels) -> list[Table | str
     return [*table.parts("ANOVA", rename), *doubts]
 
 
+def manova_section(fit: Fit, rename: Labels) -> list[Table | str]:
+    """Test each term across all the responses, after all the terms that do not contain it."""
+    if not fit.df_model or not fit.has_scale:
+        return []
+    with quiet():
+        terms = [term for term in fit.design.terms if term != "Intercept"]
+        tests = [(term, type_two_test(fit, [term])) for term in terms]
+        doubts = doubts_about(fit, [(rename(term), test) for term, test in tests])
+    table = wald_table(tests)
+    table.method, table.responses = TYPE_TWO, len(fit.params)
+    return [*table.parts("MANOVA" if table.responses > 1 else "ANOVA", rename), *doubts]
+
+
 def sums_of_squares_section(fit: Fit, anova: pd.DataFrame, pvalue: float) -> list[Table | str]:
     """Lay out the sums of squares as the dissertation does, and say how F is formed."""
     tests = [[number(fit.estimate.fvalue, 3), p_value(pvalue)], ["", ""], ["", ""]]

@@ -65,7 +65,9 @@ def test_several_responses_are_tested_together():
     res = methods.mlts("y + z ~ a * x", DATA)
     whole, inner = (res.wald_test(h, use_f=False).statistic for h in ("a, a:x", "a:x"))
     row = type_two(res).loc["a"]
-    assert (row["statistic"], row["df_constraint"]) == pytest.approx(((whole - inner) / 4, 4))
+    df = res.df_resid  # two constraints on each of two responses
+    expected = (whole - inner) / df * (2 * (df - 3) + 2) / (2 * 4)
+    assert (row["statistic"], row["df_constraint"]) == pytest.approx((expected, 4))
 
 
 @thin_sandwich

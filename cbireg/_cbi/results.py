@@ -9,7 +9,6 @@ import pandas as pd
 
 from cbireg._cbi.history import AnchorClustering, ClusterHistory, Trace, describe_passes
 from cbireg._cbi.settings import Settings
-from cbireg._clusters.linkage import mostly
 from cbireg._core import constants
 from cbireg._core.influence import MEASURES, Deletions
 from cbireg._core.problem import Problem, error_unit
@@ -22,7 +21,7 @@ from cbireg._fit.model import Model
 from cbireg._fit.solution import Solution, exact_solution
 from cbireg._labels import Labels
 from cbireg._options import check_choice
-from cbireg._results.clustered import ClusteredResults
+from cbireg._results.clustered import CONTRADICTED, LEFT_OUT, ClusteredResults
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import ExactFit
 from cbireg._tables import Table
@@ -61,7 +60,8 @@ class CBIResults(ClusteredResults, RegressionResults):
         if settings.variant == "published":  # it reports the weighted R² of the papers
             self._fit = replace(self._fit, estimate=replace(self._fit.estimate, rsquared=None))
         self._record_clusters(trace.labels, trace.activation, trace.h)
-        self._record_barred(trace, settings)
+        self._note_barred(trace.barred, CONTRADICTED)
+        self._note_barred(settings.left_out(problem), LEFT_OUT)
         spread = error_unit(problem)[0]
         self._variant, self._tuning, self._delta = settings.variant, settings.tuning, settings.delta
         self._v2, self._vw2 = (float(variance * spread**2) for variance in variances)
@@ -73,20 +73,6 @@ class CBIResults(ClusteredResults, RegressionResults):
             self._passes = problem.take(trace.sample).without_memo(), trace.initial, trace.final
         else:
             self.cluster_history = trace.history
-
-    def _record_barred(self, trace: Trace, settings: Settings) -> None:
-        """Note the clusters that got no trial, and why."""
-        problem = self._fit.design.problem
-        reasons = {
-            "contradicted by the other rows": trace.barred,
-            "left out of this rival": settings.left_out(problem),
-        }
-        self._barred = [
-            (cluster, reason)
-            for reason, rows in reasons.items()
-            if rows is not None and rows.any()
-            for cluster in np.flatnonzero(mostly(problem.user_rows(rows), self._labels)).tolist()
-        ]
 
     def _clustering(self, which: str = "final") -> AnchorClustering:
         return getattr(self.cluster_history, check_choice("which", which, ("final", "initial")))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from cbireg._clusters.activation import Activation
 from cbireg._clusters.clustering import Clustering, by_first_row
+from cbireg._clusters.linkage import mostly
 from cbireg._core.types import Mask, Rows
 from cbireg._covariance.table import CovChoice
 from cbireg._labels import Labels
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# These are the reasons why a cluster may have got no trial.
+CONTRADICTED, LEFT_OUT = "contradicted by the other rows", "left out of this rival"
 # These describe the method and not the data, so only the full summary has them.
 _FULL_ONLY = ("Half sample (h)", "v²", "v_w²")
 
@@ -52,6 +55,15 @@ class ClusteredResults(Results):
         activated = activation.activated[former]
         self._fit = replace(self._fit, cluster_labels=numbered, activated=activated)
         self._joint_dffits2, self._h = activation.joint_dffits2, h
+
+    def _note_barred(self, rows: Mask | None, reason: str) -> None:
+        """Note the clusters that got no trial, as they are mostly of these rows of the problem."""
+        if rows is not None and rows.any():
+            clusters = mostly(self._fit.design.problem.user_rows(rows), self._labels)
+            self._barred = [
+                *self._barred,
+                *((c, reason) for c in np.flatnonzero(clusters).tolist()),
+            ]
 
     @property
     def _labels(self) -> Rows:

@@ -14,7 +14,12 @@ from cbireg._fit.solution import exact_solution, least_squares_solution
 from cbireg._options import check_flag, known_options
 from cbireg._start.exact import exact_fit
 from cbireg._supports import Supports
-from cbireg.methods._multivariate import MultivariateResults, joint_points, reweighted
+from cbireg.methods._multivariate import (
+    MultivariateResults,
+    joint_points,
+    reweighted,
+    with_small_sample_errors,
+)
 from cbireg.methods._subsets import base_coefs, choose_h
 
 
@@ -50,6 +55,7 @@ class MCDReg(Model):
         solution = least_squares_solution(problem, coefs, kept, variance)
         if reweight:
             solution = reweighted(problem, coefs, solution.resid_root)
+        solution = with_small_sample_errors(problem, solution)
         return MultivariateResults(self, solution, f"h = {size:,}.")
 
 

@@ -9,7 +9,11 @@ from cbireg._fit.solution import exact_solution
 from cbireg._options import check_flag, known_options
 from cbireg._start.exact import exact_fit
 from cbireg._supports import Supports
-from cbireg.methods._multivariate import MultivariateResults, subset_solution
+from cbireg.methods._multivariate import (
+    MultivariateResults,
+    subset_solution,
+    with_small_sample_errors,
+)
 from cbireg.methods._subsets import choose_h, search_regression
 
 
@@ -38,6 +42,7 @@ class MLTS(Model):
         effort = thorough(problem.n, problem.p + len(problem.y))
         found = search_regression(problem, trimmed(size / problem.n), effort)
         solution = subset_solution(problem, found.weights[0] > 0, found.coefs[0], reweight=reweight)
+        solution = with_small_sample_errors(problem, solution)
         return MultivariateResults(
             self, solution, f"{'Reweighted' if reweight else 'Raw'}, h = {size:,}."
         )

@@ -21,6 +21,7 @@ from cbireg.methods._multivariate import (
     residual_distances,
     singular_reason,
     weighted_solution,
+    with_small_sample_errors,
 )
 from cbireg.methods._subsets import search_regression
 
@@ -61,6 +62,7 @@ class MSReg(Model):
         solution = weighted_solution(
             problem, coefs, resid_root, weights, bisquare_derivative(distances, c), rejected
         )
+        solution = with_small_sample_errors(problem, solution)
         return MultivariateResults(self, solution, f"Bisquare rho with {breakdown:.0%} breakdown.")
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cbireg._absorb.columns import least_squares
+from cbireg._design.design import Design
 from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import Solution, exact_solution, least_squares_solution
@@ -12,7 +13,7 @@ from cbireg._options import known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import ExactFit, on_plane
 from cbireg._supports import Supports
-from cbireg.exceptions import DataError
+from cbireg.exceptions import DataError, OptionError
 from cbireg.methods._multivariate import MultivariateResults
 
 
@@ -36,22 +37,28 @@ class OLS(Model):
         *,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
-    ) -> RegressionResults:
+    ) -> Any:
         """Fit the model. The options are those of :func:`ols`."""
         choice = self._covariance(cov_type, cov_kwds)
-        return RegressionResults(*_least_squares(self), choice=choice)
+        kind = MultivariateResults if self._supports.several_responses else RegressionResults
+        return kind(*_least_squares(self), choice=choice)
+
+    def _adopt(self, design: Design) -> None:
+        """Become the class for several responses, whose output is labelled by them, if need be."""
+        if len(design.endog_names) > 1:
+            if design.absorbed:
+                raise OptionError(
+                    "OLS absorbs factors for one response only. Fit each response alone, or put "
+                    "the factors in the formula."
+                )
+            self.__class__ = MultivariateOLS
+        super()._adopt(design)
 
 
-class MultivariateOLS(Model):
-    """Least squares for several responses, as the baseline of a comparison."""
+class MultivariateOLS(OLS):
+    """What `OLS` becomes when it is given several responses."""
 
-    _name = "OLS"
-    _supports = Supports(several_responses=True)
-
-    @fit_method
-    def fit(self) -> MultivariateResults:
-        """Fit the model."""
-        return MultivariateResults(*_least_squares(self))
+    _supports = Supports(covariances=("nonrobust",), case_weights=True, several_responses=True)
 
 
 def _least_squares(model: Model) -> tuple[Model, Solution]:
@@ -82,11 +89,12 @@ def ols(
     subset: Any = None,
     missing: str = "drop",
     collinear: str = "raise",
-) -> RegressionResults:
+) -> Any:
     """Fit ordinary least squares, or with ``weights`` weighted least squares.
 
     The numbers are statsmodels', except that ``scale`` is sigma and not its square, and that
-    tests use t and F with every covariance.
+    tests use t and F with every covariance. With several responses, as in ``"y1 + y2 ~ x"``, the
+    result is a :class:`MultivariateResults`, and each column is the fit to that response alone.
 
     Parameters
     ----------

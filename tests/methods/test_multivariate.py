@@ -42,7 +42,8 @@ def test_mcd_regression_agrees_with_covmcd(peer):
 
 @pytest.mark.parametrize("method", SEVERAL)
 def test_pulp_fiber(method):
-    res = method(PULP, datasets.load("pulp_fiber"))
+    with quietly():  # CMR has a rival that keeps the four fir pulps, rows 59 to 62
+        res = method(PULP, datasets.load("pulp_fiber"))
     assert {51, 52, 56, 61} <= set(res.outliers)
     assert res.predict(datasets.load("pulp_fiber")[:3]).shape == (3, 4)
     assert "corr y4" in str(res.summary())
@@ -107,7 +108,10 @@ def test_cmr_tables_describe_the_fit():
 
 def test_cmr_with_h_of_n_is_ols():
     data = two_responses(50)
-    res, ols = methods.cmr(TWO, data, h=50), smf.ols("y2 ~ x1 + x2 + x3", data).fit()
+    res, ols = (
+        methods.cmr(TWO, data, h=50, cov_type="vw2"),
+        smf.ols("y2 ~ x1 + x2 + x3", data).fit(),
+    )
     np.testing.assert_allclose(res.params["y2"], ols.params)
     np.testing.assert_allclose(res.bse["y2"], ols.bse, rtol=0.05)
     assert res.t_test("y2:x2 = 0").tvalue[0] == pytest.approx(res.tvalues.loc["x2", "y2"])
@@ -149,7 +153,7 @@ def test_single_response_methods_point_to_these():
 def test_responses_with_a_fixed_sum():
     data = two_responses(300).assign(y2=lambda d: 100 - d["y1"])
     with pytest.warns(ExactFitWarning, match="a combination of y1, y2"):
-        res = methods.cmr(TWO, data)
+        res = methods.cmr(TWO, data, cov_type="vw2")
     np.testing.assert_allclose(
         res.bse["y1"], smf.ols("y1 ~ x1 + x2 + x3", data).fit().bse, rtol=0.06
     )

@@ -92,7 +92,8 @@ class FitFigures(NamedTuple):
 def fit_figures(fit: Any) -> FitFigures:
     """Read the figures that stand under a fit's coefficients."""
     nobs = round(fit.nobs) if hasattr(fit, "nobs") else None
-    rsquared = float(getattr(fit, "rsquared", np.nan))
+    shares = np.ravel(getattr(fit, "rsquared", np.nan))  # several have rows of their own
+    rsquared = float(shares[0]) if len(shares) == 1 else np.nan
     name = "" if np.isnan(rsquared) else "R²"
     kinds = {
         "precision": isinstance(getattr(fit, "model", None), WLS) and np.ptp(fit.model.weights)

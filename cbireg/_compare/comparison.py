@@ -201,7 +201,9 @@ class Comparison(Storable):
         ours = [fit._fit.design for fit in self._results.values() if isinstance(fit, Results)]
         if not (rename and self._notes and ours):
             return self._notes
-        return design_notes(replace(ours[0], level_fit=None), rename)
+        design = replace(ours[0], level_fit=None)
+        renamed = dict(zip(design_notes(design), design_notes(design, rename), strict=True))
+        return [renamed.get(note, note) for note in self._notes]
 
     def _labels(self, labels: Any) -> Labels:
         names = [str(name) for name in [*np.ravel(self.params.index.tolist()), *self.scale.index]]
@@ -359,13 +361,14 @@ def _number_repeats(column: pd.Series) -> pd.Series:
     return column.to_frame().set_index(occurrence.to_numpy(), append=True).iloc[:, 0]
 
 
-def _warn_once(outcomes: Mapping[str, Any]) -> None:
+def _warn_once(outcomes: Mapping[str, Any], notes: list[str]) -> None:
     """Issue the fits' warnings as one, with a line for each kind."""
     fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Results)}
     warnings = {name: fit._fit.estimate.warnings for name, fit in fits.items()}
-    if kinds := {type(warning) for some in warnings.values() for warning in some}:
+    kinds = {type(warning) for some in warnings.values() for warning in some}
+    if kinds := kinds | ({FitWarning} if notes else set()):
         lines = (f"{names}: {message}" for message, names in gathered_warnings(warnings).items())
-        warn_caller((kinds.pop() if len(kinds) == 1 else FitWarning)("\n".join(lines)))
+        warn_caller((kinds.pop() if len(kinds) == 1 else FitWarning)("\n".join([*lines, *notes])))
 
 
 @known_options
@@ -428,12 +431,17 @@ def compare(
                 raise DataError(f"{name!r} must be fitted regression results, not {fit!r}.")
         return Comparison({str(name): fit for name, fit in fits.items()}, "Comparison of fits")
     design = formula_design(cast(str, formula), data, DataOptions.among(locals()))
-    lineup = read_lineup(methods, design)
+    lineup, notes = read_lineup(methods, design), []
     if cov_type is not None or cov_kwds is not None:
         if cov_type is None:
             raise OptionError("cov_kwds needs a cov_type, such as 'cluster'.")
         choose_covariance(design, cov_type, cov_kwds, ())  # a slip is refused once, not by each
-        lineup = with_covariance(lineup, design, cov_type, cov_kwds)
+        lineup, without_choice = with_covariance(lineup, cov_type, cov_kwds)
+        if without_choice:
+            notes.append(
+                f"The {cov_type} covariance does not apply to {', '.join(without_choice)}, whose "
+                "standard errors have one formula, for independent rows."
+            )
     functions = [name for name, entry in lineup.items() if not isinstance(entry.method, str)]
     passed = {k: v for k, v in (("weights", design.weights), ("absorb", absorb)) if v is not None}
     if design.case_weights is not None:
@@ -446,5 +454,6 @@ def compare(
         table = DataTable.of(data)
         data = table.frame().iloc[table.select(subset)]
     outcomes = {name: attempt(entry, design, data) for name, entry in lineup.items()}
-    _warn_once(outcomes)
-    return Comparison(outcomes, f"Comparison of methods: {formula}", design_notes(design))
+    # With several responses most of the methods lack a choice, which a note alone would understate.
+    _warn_once(outcomes, notes if len(design.endog_names) > 1 else [])
+    return Comparison(outcomes, f"Comparison of methods: {formula}", design_notes(design) + notes)

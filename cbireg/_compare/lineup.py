@@ -14,7 +14,6 @@ from cbireg._design.design import Design
 from cbireg._fit.model import Model
 from cbireg._options import check_choice
 from cbireg.exceptions import CBIRegError, OptionError
-from cbireg.methods._ols import MultivariateOLS
 
 _MODELS: dict[str, type[Model]] = {
     model._name: model
@@ -56,8 +55,8 @@ def read_lineup(methods: Any, design: Design, extra: tuple[str, ...] = ()) -> di
 
 def _default_methods(design: Design) -> list[str]:
     """Return the usual methods, less those that cannot take the design's factors or weights."""
-    if len(design.endog_names) > 1 and not (design.absorbed or design.case_weights):
-        return _FOR_SEVERAL
+    if len(design.endog_names) > 1:
+        return ["OLS"] if design.absorbed or design.case_weights else _FOR_SEVERAL
     return [
         name
         for name in _FOR_ONE
@@ -67,20 +66,17 @@ def _default_methods(design: Design) -> list[str]:
 
 
 def with_covariance(
-    lineup: dict[str, Entry], design: Design, cov_type: Any, cov_kwds: Any
-) -> dict[str, Entry]:
-    """Give a covariance to each entry that has a choice, and has made none."""
-    chosen = {}
+    lineup: dict[str, Entry], cov_type: Any, cov_kwds: Any
+) -> tuple[dict[str, Entry], list[str]]:
+    """Give a covariance to each entry that has not chosen one; and list those without a choice."""
+    chosen, without_choice = dict(lineup), []
     for name, entry in lineup.items():
-        has_choice = not isinstance(entry.method, str) or (
-            len(design.endog_names) == 1 and _MODELS[entry.method]._supports.covariances
-        )
-        if has_choice and "cov_type" not in entry.options:
-            entry = replace(
-                entry, options=entry.options | {"cov_type": cov_type, "cov_kwds": cov_kwds}
-            )
-        chosen[name] = entry
-    return chosen
+        if isinstance(entry.method, str) and not _MODELS[entry.method]._supports.covariances:
+            without_choice.append(name)
+        elif "cov_type" not in entry.options:
+            options = entry.options | {"cov_type": cov_type, "cov_kwds": cov_kwds}
+            chosen[name] = replace(entry, options=options)
+    return chosen, without_choice
 
 
 def _entry(method: Any, extra: tuple[str, ...]) -> Entry:
@@ -148,9 +144,7 @@ def attempt(entry: Entry, design: Design, data: Any) -> Any:
                     for_fit = _for_statsmodels_fit(options, design)
                 outcome = entry.method(design.formula, data, **options)
                 return outcome if hasattr(outcome, "params") else outcome.fit(**for_fit)
-            several = entry.method == "OLS" and len(design.endog_names) > 1
-            model = MultivariateOLS if several else _MODELS[entry.method]
-            return model._from_design(design).fit(**entry.options)
+            return _MODELS[entry.method]._from_design(design).fit(**entry.options)
     except CBIRegError as error:
         return str(error)
     except Exception as error:  # the user's own function can raise anything

@@ -94,6 +94,11 @@ def _fit_rows(
     for kind in dict.fromkeys(found.rsquared_name for found in each if found.rsquared_name):
         values = (found.rsquared if found.rsquared_name == kind else np.nan for found in each)
         rows.append([kind, *("" if np.isnan(value) else f"{value:.3f}" for value in values)])
+    for response in scale.index if len(scale) > 1 else ():
+        shares = (getattr(fits[name], "rsquared", None) for name in columns)
+        values = (s.get(response, np.nan) if isinstance(s, pd.Series) else np.nan for s in shares)
+        if any(cells := ["" if np.isnan(value) else f"{value:.3f}" for value in values]):
+            rows.append([f"{rename(response)}: R²", *cells])
     for response, values in zip(scale.index, scale.to_numpy(), strict=True):
         name = "Scale" if len(scale) == 1 else f"{rename(response)}: scale"
         rows.append([name, *map(_text, values)])

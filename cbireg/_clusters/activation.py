@@ -78,10 +78,11 @@ class _Round:
 
     For a trial fit's weights w and changes d in the fitted values::
 
-        DFFITS² = sum over all rows of w d² / (sigma² * sum over the added rows of (k² + 2.25 v))
+        DFFITS² = sum over all rows of w d² / (sigma² * sum over the added rows of (k² + 1.56 v))
 
-    So at delta = 4, a cluster may move its own fitted values by 2k sigma or by 3 standard errors.
-    The papers have k = 1 and v = 0. With several responses, 2.25 is the like ratio of chi-squares.
+    So at delta = 4, a cluster may move its own fitted values by 2k sigma or by 2.5 standard
+    errors, since 1.56 is (2.5 / 2)². With several responses it is the like ratio of chi-squares.
+    The papers have k = 1 and v = 0.
     """
 
     def __init__(self, trials: Trials, state: Activation, v: Array) -> None:
@@ -126,7 +127,7 @@ class _Round:
         return dffits2, passed
 
     def deviances(self, clusters: Mask, dffits2: Array) -> Array:
-        """Return 2.25 DFFITS² + log(1 + mean(2.25 v)) for each cluster.
+        """Return 1.56 DFFITS² + log(1 + mean(1.56 v)) for each cluster.
 
         That is about -2 log of its likelihood under the base fit. It is least for a cluster that
         lies near the fit, where the fit predicts well.

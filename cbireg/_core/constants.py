@@ -51,8 +51,8 @@ GROUP_DISTANCE = 4.0
 # a long tail are far out too, but they leave no gap.
 GROUP_GAP = 1.5
 # By chance, the narrowest of many projections of m rows in k dimensions is too narrow by a factor
-# of about 1 + this * k / (m - k). Distances are divided by that factor.
-CHANCE_THINNESS = 1.25
+# of about 1 + this * (k - 1) / (m - k). Distances are divided by that factor.
+CHANCE_THINNESS = 3.0
 # This many groups are tested one by one, those that pull least squares hardest. It is also the most
 # groups that the start leaves out.
 MOST_GROUPS = 6
@@ -93,7 +93,7 @@ FARTHEST = 100.0
 REJECTION_COST = 12.0
 # The log of the S-scale adds to the cost as much as this many rows would. It settles near ties in
 # small tables.
-S_SCALE_ROWS = 6.0
+S_SCALE_ROWS = 3.0
 # The search for an exact fit first looks at this share of the rows that such a fit would need.
 EXACT_FIT_SHARE = 0.9
 # The search goes on only if all those rows have residuals within this. Of normal errors, only a
@@ -139,7 +139,7 @@ EXTREME = 3000.0
 # The anchor points lie on the ellipsoid that holds this share of a normal, as in the papers.
 ANCHOR_LEVEL = 0.975
 # At delta = 4, a cluster may move its own fitted values by this many standard errors of prediction.
-CLUSTER_EVIDENCE = 3.0
+CLUSTER_EVIDENCE = 2.5
 # A cluster may also move them by 2 k sigma. k is 1, as in the papers, but has this value for a row
 # that the start trusts, since that row has been judged once already.
 TRUSTED_SHIFT = 2.0
@@ -152,7 +152,9 @@ UNCHECKED = 25.0
 # The start's choice is close if two costs differ by less than the first number times sqrt(n), or if
 # a group's z is below the second times what was needed. Dropping 1% of the rows can undo either.
 CLOSE_CALL = (0.3, 1.2)
-# These are the same margins for a start on a sample. If its choice is close, the sample grows.
+# Costs are log likelihoods, so however small the table, those within this of each other are close.
+CLOSE_COST = 3.0
+# These are the margins of `CLOSE_CALL` for a start on a sample, which grows if its choice is close.
 CLOSE_ON_SAMPLE = (4.0, 2.0)
 # A rival must move some coefficient by this many of the fit's standard errors.
 RIVAL_MOVE = 3.0

@@ -146,7 +146,7 @@ def candidate_costs(problem: Problem, fits: Fits, rows: Mask | slice = slice(Non
 
     With u the residuals over the fit's scale sigma, and s the share of them that it rejects::
 
-        free_rows * log(sigma) - log_likelihood(u) + 12 m s⁴ + 6 log(S-scale)
+        free_rows * log(sigma) - log_likelihood(u) + 12 m s⁴ + 3 log(S-scale)
 
     The first two terms are a negative log likelihood. A narrow fit to part of a real table is often
     a little likelier than a sound fit to all of it, and the last two terms guard against that; see

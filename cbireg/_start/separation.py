@@ -169,10 +169,10 @@ def _beyond_gaps(projections: Array, width: int, keep: int) -> list[Mask]:
     inner rows have standard deviation s, and let the next row lie d s from their mean. There is a
     gap before that row if it lies 1.5 s farther out than the last one, and if::
 
-        (d - sqrt(k / (n - m))) / (1 + 1.25 k / (m - k)) > 4
+        (d - sqrt(k / (n - m))) / (1 + 3 (k - 1) / (m - k)) > 4
 
     k is ``width``, the number of dimensions that were searched. Both terms in k allow for the best
-    of many projections showing a gap by chance.
+    of many projections showing a gap by chance. A direction has k - 1 degrees of freedom.
     """
     n = projections.shape[1]
     offsets = projections - np.partition(projections, n // 2, axis=1)[:, n // 2, None]
@@ -184,7 +184,7 @@ def _beyond_gaps(projections: Array, width: int, keep: int) -> list[Mask]:
     variance = np.cumsum(ranked * ranked, axis=1)[:, keep - 1 : -1] / counts - mean * mean
     spread = np.sqrt(np.maximum(variance, 1e-300))
     # By chance, a few rows inside are thin in some direction, and a few outside are far.
-    chance = 1 + constants.CHANCE_THINNESS * width / np.maximum(counts - width, 1)
+    chance = 1 + constants.CHANCE_THINNESS * (width - 1) / np.maximum(counts - width, 1)
     distances = (np.abs(ranked[:, keep:] - mean) / spread - np.sqrt(width / (n - counts))) / chance
     # The rows of a long tail are far out too, but they follow one another closely.
     gaps = np.diff(np.abs(ranked[:, keep - 1 :]), axis=1) > constants.GROUP_GAP * spread

@@ -51,14 +51,14 @@ def choose(
 def _best_distinct(problem: Problem, candidates: Fits, margin: float) -> list[Fits]:
     """Return the candidate of lowest cost, and then the others that are close and yet distinct.
 
-    A candidate is close if its cost is within ``margin`` sqrt(n) of the lowest. Several starts
-    often lead to the same fit, so it is listed only if it differs from every better one.
+    A candidate is close if its cost is within ``margin`` sqrt(n), or 3, of the lowest. Several
+    starts often lead to the same fit, so it is listed only if it differs from every better one.
     """
     costs = candidate_costs(problem, candidates)
     best, *others = np.argsort(costs, kind="stable")
     distinct = [candidates.take(best)]
     for place in others:
-        if costs[place] <= costs[best] + margin * np.sqrt(problem.n):
+        if costs[place] <= costs[best] + max(margin * np.sqrt(problem.n), constants.CLOSE_COST):
             fit = candidates.take(place)
             if all(differ(problem, better, fit) for better in distinct):
                 distinct.append(fit)

@@ -24,12 +24,12 @@ def test_leeway_widens_the_sigmas_allowed_and_not_the_standard_errors():
         trials = Trials(x, y[None], 1.0, Weighting(bisquare_weight), 1e-6, allowed_shift)
         main = trials.fit(labels[None] == 0, np.zeros((1, 1, 2)))
         dffits2.append(activate_in_rounds(trials, labels, main, np.inf, labels >= 0).dffits2[1])
-    variance = x[-1] @ np.linalg.inv(x[:40].T @ x[:40]) @ x[-1]
-    assert dffits2[0] / dffits2[1] == pytest.approx((4 + 2.25 * variance) / (1 + 2.25 * variance))
+    term = 1.25**2 * x[-1] @ np.linalg.inv(x[:40].T @ x[:40]) @ x[-1]
+    assert dffits2[0] / dffits2[1] == pytest.approx((4 + term) / (1 + term))
 
 
-@pytest.mark.parametrize(("errors", "kept"), [(2.7, True), (3.4, False)])
-def test_a_distant_row_may_be_three_standard_errors_off(errors, kept):
+@pytest.mark.parametrize(("errors", "kept"), [(2.25, True), (2.85, False)])
+def test_a_distant_row_may_be_two_and_a_half_standard_errors_off(errors, kept):
     x = np.column_stack([np.ones(201), np.append(np.linspace(-1, 1, 200), 30)])
     y = np.append(
         np.zeros(200), errors * np.sqrt(1 + x[-1] @ np.linalg.inv(x[:-1].T @ x[:-1]) @ x[-1])

@@ -105,7 +105,7 @@ def test_score_follows_its_formula():
     rho = TukeyBiweight(1.547645).rho
     s_scale = optimize.brentq(lambda s: rho(2 * u / s).mean() / rho(9) - 0.5 * 0.99, 0.1, 99)
     cost = 12 * 100 * np.mean(np.abs(u) >= 4.685) ** 4
-    expected = 99 * np.log(2) - np.log(mixture).sum() + cost + 6 * np.log(s_scale)
+    expected = 99 * np.log(2) - np.log(mixture).sum() + cost + 3 * np.log(s_scale)
     assert candidate_costs(problem, fits)[0] == pytest.approx(expected, abs=0.01)
 
 

@@ -20,7 +20,7 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._fit.fit import Fit
 from cbireg._results.clustered import ClusteredResults
-from cbireg._start.evidence import is_tight
+from cbireg._start.evidence import is_tight, is_treatment
 from cbireg._start.moves import Moves, reach
 from cbireg._start.separation import MissingCode, find_missing_codes
 from cbireg._summary.rival import Difference, Grounds, Rivalry
@@ -164,6 +164,8 @@ def _without_each(
     found = []
     for rows in distinct.values():
         inside = np.isin(problem.order, rows, kind="table")
+        if is_treatment(problem, ~inside):
+            continue
         members = np.flatnonzero(inside & (weights > 0))
         each = [moves.without(members) for moves in by_response]
         suspect = Grounds.UNCHECKED if each[0].unchecked else None
@@ -183,7 +185,7 @@ def _without_each(
             proposal.grounds(constants.LINEAR_SHORTFALL * shifts, e) for e in (errors, narrowed)
         ):
             continue
-        if not (coded or is_fault or by_response[0].lies_beyond_a_gap(members, each[0])):
+        if not (coded or by_response[0].lies_beyond_a_gap(members, each[0])):
             continue
         # Only in place of such a group may rejected rows come to determine a coefficient.
         usable = ~inside & (is_fault | (weights > 0))

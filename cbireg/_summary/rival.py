@@ -27,7 +27,7 @@ class Grounds(Enum):
     BATCH = "If those rows are faulty, adopt the rival: go on with res = res.rival."
     DISAGREE = "If those rows are wrong or unlike the rest, go on with res = res.rival."
     CLOSE = "If the rival has the better list of outliers, go on with res = res.rival."
-    UNCHECKED = "The rival only shows how little the other rows say. It is not a better fit."
+    UNCHECKED = "If the values are right, keep this fit. The rival shows what the other rows say."
 
 
 class Difference(NamedTuple):
@@ -77,7 +77,7 @@ class Rivalry:
         one = rows.sum() == 1
         them, they = ("it", "it decides") if one else ("them", "they decide")
         change = self._change(f"{{name}} is {{ours}} with {them} and {{theirs}} without")
-        if first.move <= RIVAL_MOVE or self.grounds is Grounds.UNCHECKED:
+        if first.column >= 0 and (first.move <= RIVAL_MOVE or self.grounds is Grounds.UNCHECKED):
             change += f", with about {figure(first.error, 2)} times the standard error"
         rival = f".rival, the fit without {them}{self._further_rejections(rows)}"
         if code := self._code(rows):
@@ -93,18 +93,20 @@ class Rivalry:
         if self.grounds is Grounds.UNCHECKED:
             return FitWarning(
                 f"{opening} The other rows neither contradict nor confirm that, so the estimate "
-                f"relies on {'this row' if one else 'these rows'}, and on the model holding there."
+                f"relies on {'this row' if one else 'these rows'}, and on the model holding "
+                "there. Check that the values are right."
             )
         if self.grounds is Grounds.BATCH:
             return FitWarning(
                 f"{opening} Their residuals are much more alike than the others', as in a batch "
-                f"that shares one fault. If they are such a batch, use {rival}."
+                f"that shares one fault. If they are such a batch, use {rival}. If they are only "
+                "less noisy, keep them, and try weights or a log."
             )
         return FitWarning(
             f"{opening} The other rows disagree with {them}, by "
             f"{figure(first.move / first.error, 2)} standard errors. Check the values, and whether "
-            f"a curve or a log fits all the rows. If {'it is' if one else 'they are'} wrong, use "
-            f"{rival}."
+            f"another curve or a log fits all the rows. If {'it is' if one else 'they are'} "
+            f"wrong, use {rival}."
         )
 
     def rival_warning(self) -> FitWarning:
@@ -134,7 +136,8 @@ class Rivalry:
         if len(self.fit.params) > 1:
             name += f" for {self.fit.design.endog_names[response]}"
         if column < 0:
-            return f"{name} differs by up to {figure(move, 2)} standard errors between the two fits"
+            size = f"{figure(move, 2)} standard errors"
+            return f"{name} differs by up to {size} at the rows that both fits keep"
         ours, theirs = (fit.params[response, column] for fit in (self.fit, self.rival))
         unit = max(abs(ours - theirs), self.fit.errors[response, column])
         return template.format(name=name, ours=to_error(ours, unit), theirs=to_error(theirs, unit))

@@ -70,6 +70,11 @@ class MultivariateResults(Results):
         return pd.Series(found, self._fit.design.endog_names, name="rsquared", copy=True)
 
     @property
+    def rsquared_adj(self) -> pd.Series:
+        """1 - (1 - R²)(df_resid + df_model) / df_resid, for each response."""
+        return 1 - (1 - self.rsquared) * (self.df_resid + self.df_model) / self.df_resid
+
+    @property
     def resid_cov(self) -> pd.DataFrame:
         """The covariance of the errors, consistent at the normal."""
         root, names = self._fit.estimate.resid_root, self._fit.design.endog_names
@@ -134,7 +139,7 @@ def singular_reason(model: Model, resid_root: Array, among: Mask | slice = slice
     flat = np.linalg.svd(_unit_rows(resid_root))[0][:, error_rank(resid_root) :]
     names = np.array(model._design.endog_names)[among][np.abs(flat).max(axis=1) > 1e-3]
     what = names[0] if len(names) == 1 else f"a combination of {', '.join(names)}"
-    return f"The residual covariance is singular: the model fixes {what} exactly."
+    return f"The residual covariance is singular: the model fixes {what} exactly in most rows."
 
 
 def _unit_rows(resid_root: Array) -> Array:

@@ -76,6 +76,7 @@ def test_each_column_of_ols_is_the_fit_to_that_response(cov_type, weights):
         np.testing.assert_allclose(res.tidy().loc[name], alone.tidy(), rtol=1e-7, atol=1e-12)
         np.testing.assert_allclose(res.cov_params().loc[name, name], alone.cov_params(), rtol=1e-6)
         assert res.rsquared[name] == pytest.approx(alone.rsquared)
+        assert res.rsquared_adj[name] == pytest.approx(alone.rsquared_adj)
         np.testing.assert_allclose(
             res.marginal_means("g", response=name).table, alone.marginal_means("g").table
         )

@@ -118,7 +118,8 @@ def cases():
     found["summary"] = found["cbi"].summary()
     found["containers"] = {"fits": [found["ols"], found["lts"]], "note": "kept"}
     found |= cases_from_0_2(gaps) if hasattr(cbireg, "load") else {}
-    return found | (cases_from_0_3(gaps) if hasattr(cbireg, "HausmanTest") else {})
+    found |= cases_from_0_3(gaps) if hasattr(cbireg, "HausmanTest") else {}
+    return found | (cases_from_0_4(data) if hasattr(cbireg.Results, "tidy") else {})
 
 
 def cases_from_0_2(data):
@@ -146,6 +147,14 @@ def cases_from_0_3(data):
         "cbi idle": cbi("y ~ x + z", idle, absorb="g"),
         "hausman test": cbi("y ~ x + z", data).hausman_test(),
         "leave one out": methods.ols("y ~ x", data).leave_one_out("g", progress=False),
+    }
+
+
+def cases_from_0_4(data):
+    ordered = data.assign(g=pd.Categorical(data["g"], list("cab"), ordered=True))
+    return {
+        "ols of several": methods.ols("y + v ~ x + z", data, cov_type="HC3"),
+        "ols ordered": methods.ols("y ~ I(g > 'c')", ordered),
     }
 
 

@@ -282,9 +282,13 @@ def test_rows_that_the_others_disagree_with_may_be(at_the_jump):
 
 
 def test_the_larger_values_of_a_count_are_no_remote_group():
-    for rng in map(np.random.default_rng, range(30)):
-        count = np.where(rng.random(400) < 0.7, 0, rng.integers(1, 30, 400))
-        assert fit("y ~ k", {"k": count, "y": 0.5 * count + rng.normal(size=400)}).rival is None
+    for rng in map(np.random.default_rng, range(60)):
+        count, x = (
+            np.where(rng.random(400) < 0.7, 0, rng.integers(1, 30, 400)),
+            rng.normal(size=400),
+        )
+        data = {"k": count, "x": x, "y": 0.5 * count + rng.normal(size=400)}
+        assert fit("y ~ k + x", data).rival is None
 
 
 def test_a_spline_is_judged_by_its_curve():
@@ -295,10 +299,20 @@ def test_a_spline_is_judged_by_its_curve():
         assert fit("y ~ bs(np.log(dose), df=4)", {"dose": dose, "y": y}).rival is None
 
 
-def test_a_code_that_bends_a_curve_is_named_by_that_curve():
-    data = ages(n=300, slope=0, coded=20).assign(
-        y=lambda d: d.y + 0.004 * (d.age - 40).clip(-50, 50) ** 2 * (d.age < 199)
-    )
-    res = fit("y ~ age + I(age**2)", data)
-    assert not without_codes(res, 20).weights[:20].any()
-    assert res.rival is None or "the curve in age" in res.warnings[0]
+def test_a_polynomial_is_compared_by_its_curve_however_it_is_written():
+    data = ages(n=120, slope=0, coded=10)
+    sizes = set()
+    for curve in ("age + I(age**2)", "poly(age, 2)", "I(age - 40) + I((age - 40)**2)"):
+        res = fit(f"y ~ {curve}", data)
+        sizes.add(re.search(r"the curve in age differs by up to (\S+) ", res.warnings[0])[1])
+        assert res.rival.outliers.tolist() == [*range(10)]
+    assert len(sizes) == 1
+
+
+def test_a_quiet_stretch_that_continues_the_other_rows_is_no_batch():
+    """As in mcycle, whose errors are small until the impact."""
+    for rng in map(np.random.default_rng, range(10)):
+        x = rng.uniform(0, 60, 130)
+        wave = np.where(x < 14, 0, -100 * np.sin((x - 14) / 5) * np.exp(-(x - 14) / 15))
+        data = {"x": x, "y": wave + rng.normal(size=130) * np.where(x < 14, 2, 20)}
+        assert fit("y ~ bs(x, df=10)", data).rival is None

@@ -35,7 +35,7 @@ def table(n=240, seed=0):
 
 def coded_ages(n, count, slope, seed=0):
     rng = np.random.default_rng(seed)
-    age = rng.uniform(20, 80, n).round()
+    age = rng.uniform(20, 65, n).round()
     y1, y2 = slope * age + rng.normal(size=(2, n))
     return pd.DataFrame({"y1": y1, "y2": y2, "age": np.where(np.arange(n) < count, 999, age)})
 

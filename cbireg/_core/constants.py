@@ -53,6 +53,8 @@ GROUP_GAP = 1.5
 # By chance, the narrowest of many projections of m rows in k dimensions is too narrow by a factor
 # of about 1 + this * (k - 1) / (m - k). Distances are divided by that factor.
 CHANCE_THINNESS = 3.0
+# A group that shows only within the levels of a factor is less sure, so its pull is scaled by this.
+WITHIN_DISCOUNT = 0.5
 # This many groups are tested one by one, those that pull least squares hardest. It is also the most
 # groups that the start leaves out.
 MOST_GROUPS = 6
@@ -75,6 +77,9 @@ QUANTILES = (0.5, 0.2, 0.8)
 # A quantile's loss is made quadratic near zero, so that IRLS is quick. This is the half-width of
 # that stretch, in thirds of the median absolute residual.
 QUANTILE_CORNER = 0.5
+# A discrete column can hold a wild value too. In a median regression on those columns, a row whose
+# largest standardized value v is beyond this gets the weight (this / v)².
+ORDINARY_DISCRETE = 3.0
 # The S-estimate tries this many subsets for each column, and as many again for the response.
 S_SUBSETS_PER_COLUMN = 20
 # The S-estimate never tries more subsets than this.

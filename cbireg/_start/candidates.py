@@ -42,7 +42,7 @@ _OUT_OF_REACH = 1e100
 
 
 def regression_quantiles(
-    x: Array, y: Array, starts: Array, levels: Array | float, prior: Array | None, h: int
+    x: Array, y: Array, starts: Array, levels: Array | float, prior: Array, h: int
 ) -> Array:
     """Fit s regression quantiles roughly, by a few steps of IRLS (Koenker and Bassett, 1978).
 
@@ -69,12 +69,13 @@ def within_levels(problem: Problem) -> Array:
 
     Each is replaced by its residuals from a median regression on the dummies and other discrete
     columns. A median regression is safe on columns without leverage points (Maronna and Yohai,
-    2000). The result has a row for each regressor and then for each response, and n columns.
-    Precision weights are not applied to it.
+    2000), so the rare row with a far discrete value gets less weight. The result has a row for each
+    regressor and then for each response, and n columns. Precision weights are not applied to it.
     """
     d, columns = problem.d, np.concatenate([problem.z.T, problem.unweigh(problem.y)])
+    prior = np.maximum(np.abs(d).max(axis=1) / constants.ORDINARY_DISCRETE, 1) ** -2.0
     starts = np.zeros((len(columns), 1, d.shape[1]))
-    coefs = regression_quantiles(d, columns[:, None], starts, 0.5, None, problem.h)
+    coefs = regression_quantiles(d, columns[:, None], starts, 0.5, prior, problem.h)
     return columns - coefs[:, 0] @ d.T
 
 

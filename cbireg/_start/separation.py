@@ -79,14 +79,17 @@ def _without_each_group(problem: Problem, inner: Array | None, keep: int) -> Mas
     squared residuals, from least squares with the group and without it.
 
     The levels of a factor may differ so much that they hide a group. So with a factor, ``inner``,
-    the result of `within_levels`, is searched too.
+    the result of `within_levels`, is searched too. A group found only there is less sure, because
+    in a level that is mostly bad it is the good rows that stand apart.
     """
     x, y = problem.x, problem.y
     resid = y if inner is None else y - wls(x, y, np.ones(problem.n)) @ x.T
     groups = _groups(np.concatenate([problem.z.T, problem.unweigh(resid)]), keep)
+    plain = len(groups)
     if inner is not None:
         # A count that is mostly zero is among the discrete columns, and can hold a code too.
         groups += _beyond_gaps(problem.d.T[problem.graded], 1, keep)
+        plain = len(groups)
         groups += _groups(inner, keep)
     rests = ~np.array(groups, dtype=bool).reshape(-1, problem.n)
     if len(rests) < 2:
@@ -96,6 +99,7 @@ def _without_each_group(problem: Problem, inner: Array | None, keep: int) -> Mas
     without, with_ = (np.einsum("sqn,sn->sq", s, rests) for s in (squares[:-1], squares[-1:]))
     # Without the root of its size, a bad group joined to a good one would outrank the bad one.
     pull = np.log(with_ / without).sum(axis=1) / np.sqrt((~rests).sum(axis=1))
+    pull[plain:] *= constants.WITHIN_DISCOUNT
     return rests[np.argsort(-pull, kind="stable")]
 
 

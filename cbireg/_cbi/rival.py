@@ -164,8 +164,6 @@ def _without_each(
     found = []
     for rows in distinct.values():
         inside = np.isin(problem.order, rows, kind="table")
-        if is_treatment(problem, ~inside):
-            continue
         members = np.flatnonzero(inside & (weights > 0))
         each = [moves.without(members) for moves in by_response]
         suspect = Grounds.UNCHECKED if each[0].unchecked else None
@@ -177,15 +175,19 @@ def _without_each(
         proposal = Proposal(rows, None, suspect, each[0].remote)
         others = kept.copy()
         others[rows] = False
-        contrasts = Compared.of(fit.design, others).contrasts
-        shifts, errors = np.stack([by_response[0].of_contrasts(m, contrasts) for m in each], axis=1)
+        compared = Compared.of(fit.design, others)
+        screened = [by_response[0].of_contrasts(move, compared.contrasts) for move in each]
+        shifts, errors = np.stack(screened, axis=1)
         # In a small table the refit's scale can be much smaller, and its errors with it.
         narrowed = errors * np.array([[move.narrowing] for move in each])
         if not any(
             proposal.grounds(constants.LINEAR_SHORTFALL * shifts, e) for e in (errors, narrowed)
         ):
             continue
-        if not (coded or by_response[0].lies_beyond_a_gap(members, each[0])):
+        # A batch can lie within a long tail. But a curve's columns set any end of the data apart.
+        is_batch = suspect is Grounds.BATCH and compared.columns.min() >= 0
+        is_apart = coded or by_response[0].lies_beyond_a_gap(members, each[0])
+        if not is_batch and (not is_apart or is_treatment(problem, ~inside)):
             continue
         # Only in place of such a group may rejected rows come to determine a coefficient.
         usable = ~inside & (is_fault | (weights > 0))

@@ -38,6 +38,7 @@ class Proposal:
     # What is suspect about the rows whatever the other rows say of them, if anything is.
     suspect: Grounds | None = None
     remote: bool = False  # whether they are far from the other rows in the regressors
+    continuing: bool = False  # whether they just continue the others, or are an experiment's arm
 
     def changed(self, moves: Array, errors: Array) -> Mask:
         """Mark the quantities that differ, given their moves and the rival's standard errors.
@@ -54,12 +55,15 @@ class Proposal:
 
         Leaving out a sound remote group moves a coefficient too, but by no more than the wider
         standard error allows. So the other rows disagree with a group only if the move is large
-        beside that error.
+        beside that error. Rows that just continue the others matter only if it is very large.
         """
         if not self.changed(moves, errors).any():
             return None
         if self.without is None:
             return Grounds.CLOSE
+        if self.continuing:
+            is_sure = moves > constants.GROUP_EVIDENCE * np.maximum(errors, 1)
+            return Grounds.DISAGREE if is_sure.any() else None
         if self.suspect in (Grounds.CODE, Grounds.BATCH):
             return self.suspect
         return Grounds.DISAGREE if _disagree(moves, errors).any() else self.suspect
@@ -172,10 +176,15 @@ def _without_each(
         elif all(is_tight(final.scaled[0, members]) for final in finals):
             suspect = Grounds.BATCH
         is_fault = suspect in (Grounds.CODE, Grounds.BATCH)
-        proposal = Proposal(rows, None, suspect, each[0].remote)
         others = kept.copy()
         others[rows] = False
         compared = Compared.of(fit.design, others)
+        is_apart = coded or by_response[0].lies_beyond_a_gap(members, each[0])
+        continuing = not is_apart or is_treatment(problem, ~inside)
+        if continuing and compared.columns.min() < 0:
+            continue  # the columns of a curve set any end of the data apart
+        continuing &= suspect is not Grounds.BATCH  # which can lie within a long tail
+        proposal = Proposal(rows, None, suspect, each[0].remote, continuing)
         screened = [by_response[0].of_contrasts(move, compared.contrasts) for move in each]
         shifts, errors = np.stack(screened, axis=1)
         # In a small table the refit's scale can be much smaller, and its errors with it.
@@ -183,11 +192,6 @@ def _without_each(
         if not any(
             proposal.grounds(constants.LINEAR_SHORTFALL * shifts, e) for e in (errors, narrowed)
         ):
-            continue
-        # A batch can lie within a long tail. But a curve's columns set any end of the data apart.
-        is_batch = suspect is Grounds.BATCH and compared.columns.min() >= 0
-        is_apart = coded or by_response[0].lies_beyond_a_gap(members, each[0])
-        if not is_batch and (not is_apart or is_treatment(problem, ~inside)):
             continue
         # Only in place of such a group may rejected rows come to determine a coefficient.
         usable = ~inside & (is_fault | (weights > 0))

@@ -22,7 +22,14 @@ from cbireg.exceptions import CBIRegError
 FORMULA = "y ~ x1 + x2 + g"
 FOUR = [cbi, methods.ols, methods.m, methods.mm]
 BY_FIRM = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
-NEW = {"x1": [0.5, -1.0], "x2": [0.0, 2.0], "g": ["a", "c"], "year": [0, 3], "w": [1.0, 2.0]}
+NEW = {
+    "x1": [0.5, -1.0],
+    "x2": [0.0, 2.0],
+    "g": ["a", "c"],
+    "year": [0, 3],
+    "w": [1.0, 2.0],
+    "k": [1, 2],
+}
 ARGUMENTS = {
     "t_test": ["x1 = 2"],
     "f_test": ["g"],
@@ -118,8 +125,8 @@ def test_frequency_weights_equal_repeated_rows(method, options, seed):
             return theirs.unique()
         if isinstance(theirs, pd.DataFrame):
             # A cluster's size and median residual, and Bonferroni's factor, count a row once.
-            for frame in (ours, theirs):
-                frame.drop(columns=["size", "resid", "bonf(p)"], errors="ignore", inplace=True)
+            once = theirs.columns.intersection(["size", "resid", "bonf(p)"])
+            theirs = theirs[~theirs.index.duplicated()].assign(**ours[once])
         if isinstance(theirs, pd.Series | pd.DataFrame):
             return theirs[~theirs.index.duplicated()]
         return theirs

@@ -113,7 +113,8 @@ def test_bootstrap_keeps_options_rare_levels_and_responses():
 def test_bootstrap_in_a_small_sample():
     ratios = []
     for seed in range(5):
-        res = cbi(THREE, linear(20, seed))
+        with quietly():  # one of these small samples is a close call
+            res = cbi(THREE, linear(20, seed))
         ratios.append(
             np.ptp(res.bootstrap(80, progress=False).conf_int(), axis=1)
             / np.ptp(res.conf_int(), axis=1)

@@ -182,8 +182,9 @@ def size_warnings(
     check = size_check(design, estimate)
     if check is None:
         return []
+    p = len(estimate.root)
     # The size depends only on the regressors, so the response that a contrast weighs most will do.
-    parts = contrasts.reshape(len(contrasts), -1, len(estimate.root))
+    parts = contrasts.reshape(len(contrasts), contrasts.shape[1] // p, p)
     parts = parts[np.arange(len(parts)), np.abs(parts).sum(axis=2).argmax(axis=1)]
     return check.warnings(parts @ _directions(design), name)
 

@@ -156,3 +156,8 @@ def test_a_bootstrap_of_groups_warns_of_one_treated_group(refit):
     res = methods.ols("y ~ x1 + treated", data, absorb=["firm", "year"])
     with pytest.warns(FitWarning, match=r"unreliable for treated\[T.True\]: too few groups"):
         res.bootstrap(60, groups="firm", refit=refit, progress=False)
+
+
+def test_predictions_for_no_rows_have_nothing_to_check():
+    res = fitted(methods.ols, "y ~ x1", "HC3")
+    assert res.get_prediction(panel().iloc[:0]).summary_frame().shape == (0, 6)

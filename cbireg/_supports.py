@@ -14,6 +14,8 @@ class Supports:
     absorb: bool = False
     case_weights: bool = False  # freq_weights and sampling_weights
     several_responses: bool = False
+    # Whether its adaptive covariance allows for rows that nothing can check.
+    doubts_far_rows: bool = False
 
     @property
     def hausman_test(self) -> bool:

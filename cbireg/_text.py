@@ -48,6 +48,11 @@ def figure(value: float, digits: int = 3) -> str:
     return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.0f}"
 
 
+def as_typed(value: float) -> str:
+    """Write a value with all its digits, unless it has so many that it must have been computed."""
+    return f"{value + 0.0:.12g}" if float(f"{value:.10g}") == value else figure(value, 4)
+
+
 def limit_text(values: Any, limit: float, *, upper: bool, moved: int = 0) -> str:
     """Write the limit of "at least", or of "at most", with digits that keep each value's side.
 

@@ -31,6 +31,7 @@ from cbireg._design.values import Levels, item
 from cbireg._design.weights import check_weights, read_weights
 from cbireg._options import check_choice, suggestion
 from cbireg._text import counted, first_few
+from cbireg._values.suspects import Suspect
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 MAX_COLUMNS = 500
@@ -52,6 +53,14 @@ class NewRows(Protocol):
 
     def unstable(self) -> list[str]:
         """Return the factors that need not repeat for new data what they did in the fit."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A numeric variable that a formula transforms or multiplies, as it was before that."""
+
+    values: Array
+    factors: list[str]  # the code of each factor or response that reads it
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +91,8 @@ class Design:
     level_fit: LevelFit | None = None
     aliases: Aliases | None = None
     warnings: tuple[FitWarning, ...] = ()  # about the formula or the frame
+    sources: dict[str, Source] = field(default_factory=dict)
+    suspects: tuple[Suspect, ...] = ()  # the wrong values, whose rows a fit has left out
 
     def __post_init__(self) -> None:
         self.exog.flags.writeable = self.endog.flags.writeable = False
@@ -109,17 +120,24 @@ class Design:
         """The number of observations: of the rows, or the sum of their frequency weights."""
         return len(self.index) if self.case_weights is None else self.case_weights.nobs
 
+    @property
+    def suspect_rows(self) -> Mask:
+        """The rows that have one of the ``suspects``."""
+        rows = np.zeros(len(self.index), dtype=bool)
+        for suspect in self.suspects:
+            rows[suspect.rows] = True
+        return rows
+
     @cached_property
     def problem(self) -> Problem:
         """The `Problem` that goes with a finished fit, for covariances, tests and reports.
 
-        Without absorbed factors it is the `raw_problem`. With them, it has the fitted effects taken
-        out.
+        It lacks the `suspect_rows`. With absorbed factors, it has the fitted effects taken out.
         """
         fit = self.level_fit
         if fit is None:
-            return self.raw_problem
-        problem = self.raw_problem if fit.idle is None else self.robust_problem
+            return self._checked_problem
+        problem = self._checked_problem if fit.idle is None else self.robust_problem
         return solved_problem(problem, fit, fit.residuals(self.panel))
 
     @property
@@ -132,16 +150,16 @@ class Design:
 
     @cached_property
     def _informative_problem(self) -> tuple[Problem, Idle] | None:
-        fit = self.level_fit
+        fit, usable = self.level_fit, ~self.suspect_rows
         if fit is not None and fit.idle is not None:
-            return absorbed_problem(self.panel, np.flatnonzero(~fit.idle.rows)), fit.idle
-        return informative_problem(self.panel) if self.absorbed else None
+            return absorbed_problem(self.panel, np.flatnonzero(usable & ~fit.idle.rows)), fit.idle
+        return informative_problem(self.panel, usable) if self.absorbed else None
 
     @property
     def robust_problem(self) -> Problem:
-        """The `raw_problem`, less the absorbed levels that say nothing of the slopes."""
+        """The `raw_problem`, less the `suspect_rows` and any levels that say nothing of slopes."""
         found = self._informative_problem
-        return self.raw_problem if found is None else found[0]
+        return self._checked_problem if found is None else found[0]
 
     def solved(
         self, fit: Fits, weight: Callable[[Array], Array] | None = None
@@ -153,30 +171,48 @@ class Design:
         """
         if not self.absorbed:
             return self, fit
-        problem, idle = (weight and self._informative_problem) or (self.raw_problem, None)
-        level_fit = fit_levels(self.panel, list(self.absorbed), problem, fit, idle, weight)
+        problem, idle = (weight and self._informative_problem) or (self._checked_problem, None)
+        names, usable = list(self.absorbed), ~self.suspect_rows
+        level_fit = fit_levels(self.panel, names, problem, fit, idle, weight, usable)
         design = replace(self, level_fit=level_fit)
         # These do not depend on the fit, and take long to build again.
-        for name in vars(self).keys() & {"_built_problem", "_informative_problem"}:
+        for name in vars(self).keys() & {
+            "_built_problem",
+            "_checked_problem",
+            "_informative_problem",
+        }:
             vars(design)[name] = vars(self)[name]
         return design, replace(fit, coefs=fit.coefs[..., : problem.p])
 
     @cached_property
     def _built_problem(self) -> Problem:
         """The `raw_problem`, or for collinear columns the numerical code's own error."""
+        return self._build(None)
+
+    def _build(self, rows: Rows | None) -> Problem:
         if self.absorbed:
-            problem = absorbed_problem(self.panel)
+            problem = absorbed_problem(self.panel, rows)
         else:
             problem = standardize(
-                self.exog, self.endog, self.categorical, self.weights, self.case_weights
+                self.exog, self.endog, self.categorical, self.weights, self.case_weights, rows
             )
         return replace(problem, single_precision=True) if self.single_precision else problem
 
     @property
     def raw_problem(self) -> Problem:
         """All the rows as a `Problem`, before any fit. Collinear columns are refused here."""
+        return self._unless_collinear(lambda: self._built_problem)
+
+    @cached_property
+    def _checked_problem(self) -> Problem:
+        """The `raw_problem` of the rows without a suspect value."""
+        if not self.suspects:
+            return self.raw_problem
+        return self._unless_collinear(lambda: self._build(np.flatnonzero(~self.suspect_rows)))
+
+    def _unless_collinear(self, build: Callable[[], Problem]) -> Problem:
         try:
-            return self._built_problem
+            return build()
         except RedundantColumnsError as error:
             names, (column, combination) = self.exog_names, min(error.combinations.items())
             reason = describe(names[column], combination, names, [*self.absorbed])
@@ -411,20 +447,26 @@ class Design:
         return f"{name!r} is {cells[row, column]:g} in row {item(self.index, int(row))!r}"
 
     def take(self, rows: Rows) -> "Design":
-        """Return the design on some rows, which may repeat."""
+        """Return the design on some rows, which may repeat. Its values are not yet checked."""
         parts = {n: getattr(self, n)[rows] for n in ("exog", "endog", "index", "positions")}
         for name in ("factors", "absorbed"):
             parts[name] = {key: factor.take(rows) for key, factor in getattr(self, name).items()}
         parts["weights"] = None if self.weights is None else self.weights[rows]
-        return replace(
-            self, case_weights=self.case_weights and self.case_weights.take(rows), **parts
-        )
+        parts["case_weights"] = self.case_weights and self.case_weights.take(rows)
+        parts["sources"] = {
+            name: replace(source, values=source.values[rows])
+            for name, source in self.sources.items()
+        }
+        return replace(self, suspects=(), **parts)
 
     def representative_rows(self) -> Rows | slice:
-        """Return rows, repeated or thinned, that stand for the data without case weights."""
+        """Return rows, repeated or thinned, that stand for the data without case weights.
+
+        None of them has a suspect value.
+        """
         if self.case_weights is None:
-            return slice(None)
-        problem = self.raw_problem
+            return np.flatnonzero(~self.suspect_rows) if self.suspects else slice(None)
+        problem = self._checked_problem
         return problem.order[problem.representative(problem.n)]
 
     def groups(self) -> dict[str, Levels]:

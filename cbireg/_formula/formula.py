@@ -1,21 +1,27 @@
 """The one path from a formula and a frame to a `Design`."""
 
+import re
+from collections import defaultdict
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
 
 from cbireg._caller import caller_scope
-from cbireg._design.design import Design, check_width
+from cbireg._core.types import Mask
+from cbireg._design.design import Design, Source, check_width
 from cbireg._design.selection import DataOptions, Selection
 from cbireg._design.table import DataTable
-from cbireg._design.values import Levels, Numbers, check_finite, is_single
+from cbireg._design.values import OBJECT, Levels, Numbers, check_finite, is_single, plain
 from cbireg._design.zeros import without_rounding
 from cbireg._formula.coding import Values, code_terms, multiply_out
 from cbireg._formula.expression import Expression, evaluate
 from cbireg._formula.names import Names
 from cbireg._formula.recipe import Recipe
-from cbireg._formula.syntax import expand_dot, has_dot, parse, respell
+from cbireg._formula.syntax import Formula, expand_dot, has_dot, parse, respell, uncoded
 from cbireg.exceptions import DataError, FitWarning
+
+_COMPARISON = re.compile(r"[<>]|\bcut\(")
 
 
 def formula_design(formula: str, data: Any, options: DataOptions) -> Design:
@@ -25,7 +31,7 @@ def formula_design(formula: str, data: Any, options: DataOptions) -> Design:
     selection = Selection.of(DataTable.of(data), options)
     table, whole = selection.table, options.subset is None and not len(selection.weightless)
     names = Names(table, caller_scope(), None if whole else selection.positions, fitting=True)
-    formula, values = _formula_and_responses(respell(formula), names, selection)
+    formula, values, response_codes = _formula_and_responses(respell(formula), names, selection)
     parsed = parse(formula)
     codes = list(dict.fromkeys(code for term in parsed.terms for code in term))
     for code in parsed.responses:
@@ -71,22 +77,57 @@ def formula_design(formula: str, data: Any, options: DataOptions) -> Design:
         single_precision=any(is_single(columns.get(code)) for code in responses),
         variables=[name for name in columns if name in table.names],
         terms=coding.terms,
+        sources=_sources(parsed, expressions | response_codes, factors, names, kept),
         warnings=tuple(map(FitWarning, dict.fromkeys(warnings))),
         **rows,
     ).resolve(options.collinear)
 
 
-def _formula_and_responses(formula: str, names: Names, selection: Selection) -> tuple[str, Values]:
+def _formula_and_responses(
+    formula: str, names: Names, selection: Selection
+) -> tuple[str, Values, dict[str, Expression]]:
     """Write out a dot as the columns that serve as no response, weight or absorbed factor."""
     responses = parse(formula.partition("~")[0] + "~ 1" if has_dot(formula) else formula).responses
-    values = {code: evaluate(Expression(code, names, {}), "response") for code in responses}
+    expressions = {code: Expression(code, names, {}) for code in responses}
+    values = {code: evaluate(expressions[code], "response") for code in responses}
     if not has_dot(formula):
-        return formula, values
+        return formula, values, expressions
     taken = {*names.inputs.columns, *selection.weights.names.values()}
     taken.update(column for ids in selection.absorbed.values() for column in ids.columns)
     others = [name for name in selection.table.names if name not in taken]
     check_width(len(others), ".")
-    return expand_dot(formula, others), values
+    return expand_dot(formula, others), values, expressions
+
+
+def _sources(
+    parsed: Formula,
+    expressions: dict[str, Expression],
+    factors: Container[str],
+    names: Names,
+    kept: Mask,
+) -> dict[str, Source]:
+    """Keep the numeric variables that are not simply a column or a response of the model."""
+    readers: dict[Any, list[str]] = defaultdict(list)
+    for code, expression in expressions.items():
+        read = [code] if code in names.inputs.columns else expression.columns
+        for name in dict.fromkeys(read):
+            # The numbers in C(x) are mere labels, but those in I(x > 65) are not.
+            if code not in factors or _COMPARISON.search(uncoded(code)):
+                readers[name].append(code)
+    multiplied = {code for term in parsed.terms if len(term) > 1 for code in term}
+    sources = {}
+    for name, codes in readers.items():
+        if codes == [name] and name not in multiplied:
+            continue
+        column = plain(names.inputs.columns[name])
+        if np.ndim(column) == 1 and getattr(column, "dtype", OBJECT).kind in "iuf":
+            values = np.asarray(column, dtype=float)[kept]
+            if (known := np.isfinite(values)).any():  # the formula may have filled the others
+                filled = (
+                    values if known.all() else np.where(known, values, np.median(values[known]))
+                )
+                sources[str(name)] = Source(filled, codes)
+    return sources
 
 
 def _column_names(code: str, count: int) -> list[str]:

@@ -1,7 +1,7 @@
 """Build a fitted formula's columns from new data."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from cbireg._core.types import Array, Rows
 from cbireg._design.table import DataTable
-from cbireg._design.values import Levels, Numbers, check_finite
+from cbireg._design.values import FLOAT, Levels, Numbers, check_finite
 from cbireg._formula.coding import Block, Coding, Values, multiply_out
 from cbireg._formula.expression import Expression, evaluate
 from cbireg._formula.missing import is_nan
@@ -93,6 +93,25 @@ class Recipe:
         """Return the columns of one block, for data that need have only its variables."""
         return self._columns(DataTable.of(data), [block], [code for code, _ in block], None)
 
+    def trial_columns(self, table: DataTable, known: Values) -> Array:
+        """Return the model columns at values that are only being tried, and so refuse no row.
+
+        The ``known`` factors are not evaluated. A row in which another has no value gets NaN.
+        """
+        tried = {code: self.trial_values(table, code) for code in self.levels if code not in known}
+        columns = multiply_out(self.blocks, known | tried, len(table.index), self.width)
+        for factor in tried.values():
+            columns[factor.missing] = np.nan
+        return columns
+
+    def trial_values(self, table: DataTable, code: str) -> Numbers | Levels:
+        """Evaluate one factor. A level that the fit has not seen is missing."""
+        factor, levels = (
+            self._evaluate(table, code, self._transforms().get(code, {})),
+            self.levels[code],
+        )
+        return factor if levels is None else Levels(levels.get_indexer(factor.cells()), levels)
+
     def _columns(
         self, table: DataTable, blocks: list[Block], codes: list[str], width: int | None
     ) -> Array:
@@ -129,6 +148,14 @@ class Recipe:
                 self._evaluate(self.training, code, transforms)
                 self.learnt[code] = transforms
         return self.learnt
+
+    def unlearn(self, name: str, values: Array) -> "Recipe":
+        """Return the recipe whose transforms take some values of a variable to be missing."""
+        column = self.training.columns.get(name, 0)
+        if np.ndim(column) != 1 or not (wrong := pd.Series(column).isin(values)).any():
+            return self
+        columns = self.training.columns | {name: pd.Series(column).astype(FLOAT).mask(wrong)}
+        return replace(self, training=replace(self.training, columns=columns), learnt={})
 
     def unstable(self) -> list[str]:
         """Return the factors whose value in a row depends on the other rows, or has since changed.

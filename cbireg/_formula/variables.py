@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,17 +12,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbireg._core.types import Mask
+from cbireg._core.search import spread_rows
+from cbireg._core.types import Array, Mask
 from cbireg._design.arrays import Columns
 from cbireg._design.design import Design
 from cbireg._design.values import FLOAT, OBJECT, item, plain
 from cbireg._formula.functions import FUNCTIONS
 from cbireg._formula.recipe import Recipe
 from cbireg._formula.syntax import split_outside_brackets, uncoded
+from cbireg._values.suspects import Variable
 from cbireg.exceptions import CBIRegError, DataError
 
 # Values this close, relative to their size, are equal: a frame may have been through a file.
 _SAME = 1e-5
+_GLANCE = 1000  # This many rows show whether a transform keeps the order of the values.
+_EQUALS = re.compile(r"[=!]= *(-?\d+(?:\.\d+)?)")
 
 
 def variables_of(design: Design, term: str) -> list[str]:
@@ -35,10 +40,15 @@ def variables_of(design: Design, term: str) -> list[str]:
             name for part in parts if part in recipe.levels for name in variables_of(design, part)
         )
         return list(dict.fromkeys(found))
+    return variables_in_code(design, recipe, term)
+
+
+def variables_in_code(design: Design, recipe: Recipe, code: str) -> list[str]:
+    """Return the variables that the code of a factor or a response reads, in their order there."""
     columns = {_as_in_code(name): name for name in design.variables}
     found = (
         columns.get(name, name)
-        for name in _names_in(term, frozenset(columns))
+        for name in _names_in(code, frozenset(columns))
         if name in columns or not (name in recipe.training.others or _is_built_in(name))
     )
     return list(dict.fromkeys(found))
@@ -52,6 +62,54 @@ def model_variables(design: Design) -> list[str]:
     return list(
         dict.fromkeys(name for code in recipe.levels for name in variables_of(design, code))
     )
+
+
+def numeric_variables(design: Design) -> list[Variable]:
+    """Return the numeric variables behind the model columns and the responses.
+
+    A column is its own variable if no plain one is behind it, as with a date. So is one whose value
+    comes from other rows, such as ``x.shift(1)``.
+    """
+    found, covered = [], set[str]()
+    unstable = design.recipe.unstable() if design.sources else []
+    for name, source in design.sources.items():
+        codes = set(source.factors).difference(unstable)
+        terms = [t for t in design.terms if codes.intersection(split_outside_brackets(t, ":"))]
+        if terms or codes.intersection(design.endog_names):
+            columns = [column for term in terms for column in design.terms[term]]
+            handled = tuple(float(text) for code in codes for text in _EQUALS.findall(code))
+            entered = [j for j, code in enumerate(design.endog_names) if code in codes]
+            found.append(
+                Variable(name, source.values, columns, None if terms else entered[0], handled)
+            )
+            covered.update(terms, codes)
+    for term, columns in design.terms.items():
+        for column in columns if term not in covered and term != "Intercept" else ():
+            if not design.categorical[column]:
+                found.append(Variable(design.exog_names[column], design.exog[:, column], [column]))
+    for j, name in enumerate(design.endog_names):
+        if name not in covered:
+            found.append(Variable(name, design.endog[:, j], [], j))
+    return found
+
+
+def own_units(design: Design, code: str, column: Array) -> tuple[str, Array, bool]:
+    """Return the x behind a model column or a response such as np.log(x), with its name.
+
+    The last result tells whether x falls as the column rises. If the column is no monotone function
+    of one variable, it is returned itself.
+    """
+    behind = [(name, s.values) for name, s in design.sources.items() if code in s.factors]
+    if len(behind) == 1:
+        name, values = behind[0]
+        rows = spread_rows(len(values), _GLANCE)
+        rows = rows[np.argsort(values[rows])]
+        steps, is_tied = np.diff(column[rows]), np.diff(values[rows]) == 0
+        if not steps[is_tied].any() and (
+            (steps[~is_tied] > 0).all() or (steps[~is_tied] < 0).all()
+        ):
+            return name, values, bool(steps.sum() < 0)
+    return code, column, False
 
 
 def read_variable(design: Design, name: str, frame: pd.DataFrame | None = None) -> pd.Series:

@@ -62,9 +62,8 @@ class Problem:
     unit_weight: float = 1.0
     case_weights: Array | None = None
     counted: bool = False  # whether the user gave frequency weights
-    user_count: int = 0  # the number of the user's rows, if copies or idle levels make n differ
+    user_count: int = 0  # the number of the user's rows, if n differs from it
     effects: Effects | None = None  # factors that are fitted beside x
-    coded: Mask | None = None  # the rows of any missing-value code, found before the sweep
     swept: Array | None = None  # the rough effects that were taken out of x and y, in user units
     places: Rows | None = None  # the position of each level of ``effects`` among the user's levels
     absorbed: int = 0  # the number of effects, once `within` has taken them wholly out
@@ -124,11 +123,6 @@ class Problem:
         """The columns of ``d`` that take more than two values, as dummies do not."""
         return has_three_values(self.d)
 
-    @property
-    def regressors(self) -> Array:
-        """The columns of ``z``, with its rotation undone, and then those of ``d``."""
-        return np.hstack([self.z @ np.linalg.inv(self.z_map.rotation), self.d])
-
     def weigh(self, values: Array) -> Array:
         """Multiply values, with the rows on the last axis, as ``x`` and ``y`` were."""
         return values if self.root_weights is None else values * self.root_weights
@@ -144,7 +138,7 @@ class Problem:
         parts = {name: getattr(self, name)[rows] for name in ("x", "z", "d", "order")}
         roots = None if self.root_weights is None else self.root_weights[rows]
         effects = self.effects and self.effects.take(rows)
-        for name in ("coded", "effect_weights", "case_weights"):
+        for name in ("effect_weights", "case_weights"):
             if (values := getattr(self, name)) is not None:
                 parts[name] = values[rows]
         return replace(

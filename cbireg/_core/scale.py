@@ -14,7 +14,6 @@ from cbireg._core.types import Array, Mask
 MAD_FACTOR = 1.482602218505602
 FLOOR = 1e-15  # No scale is smaller than this, so that a residual over its scale stays finite.
 _MOST_SCALE_ROWS = 200_000
-_NEAR_STEPS = 3
 
 
 def chi2_quantile(level: float, df: float) -> float:
@@ -84,7 +83,7 @@ def m_scale(
         excess, slope = 1 - target - cubes, 6 * (squares @ shares - cubes)
         change = np.minimum(np.maximum(excess / (slope + 1e-12), -0.5), 0.5)
         scale = np.maximum(scale * np.exp(change), FLOOR)
-        if step >= _NEAR_STEPS and np.abs(change).max() < 1e-6:
+        if step >= constants.SCALE_STEPS and np.abs(change).max() < 1e-6:
             break
     return scale[..., 0]
 
@@ -95,7 +94,7 @@ def rough_s_scale(resid: Array, p: float, cases: Array | None = None) -> Array:
     The target is (1 - p / n) / 2, which allows for the p coefficients that were fitted.
     """
     target = 0.5 * max(1 - p / (resid.shape[-1] if cases is None else cases.sum()), 0.1)
-    return m_scale(np.abs(resid), s_tuning(1), target, _NEAR_STEPS, cases)
+    return m_scale(np.abs(resid), s_tuning(1), target, constants.SCALE_STEPS, cases)
 
 
 def _near_step(resid: Array, scale: Array, p: float, prior: Array | float = 1.0) -> Array:
@@ -163,7 +162,7 @@ def near_scale(resid: Array, h: int, p: int) -> float:
     """
     least = least_scale(resid, max(h - (p - 1) // 2, 1))
     scale = np.maximum(scale_to_gap(resid, h, p), least)
-    for _ in range(_NEAR_STEPS):
+    for _ in range(constants.SCALE_STEPS):
         scale = np.maximum(_near_step(resid, scale, p), least)
     return float(scale[0])
 
@@ -181,7 +180,7 @@ def error_scale(
         resid, usable, p = resid[some], usable[some], p * len(resid[some]) / len(resid)
     least, prior = majority_scale(resid, cases, usable), usable if cases is None else usable * cases
     scale = np.array([start_scale])
-    for _ in range(_NEAR_STEPS):
+    for _ in range(constants.SCALE_STEPS):
         scale = np.maximum(_near_step(resid, scale, p, prior), least)
     return float(scale[0]) * widening(resid / scale, p, cases)
 

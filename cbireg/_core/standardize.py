@@ -49,15 +49,20 @@ def standardize(
     categorical: Mask,
     weights: Array | None = None,
     case_weights: CaseWeights | None = None,
+    rows: Rows | None = None,
 ) -> Problem:
-    """Build the problem for (n, p) regressors, (n, q) responses and positive precision weights."""
-    if case_weights is not None:
+    """Build the problem for (n, p) regressors, (n, q) responses and positive precision weights.
+
+    It has the given ``rows``, or all of them.
+    """
+    if case_weights is not None or rows is not None:
 
         def build(rows: Rows) -> Problem:
             precisions = None if weights is None else weights[rows]
             return standardize(exog[rows], endog[rows], categorical, precisions)
 
-        return with_case_weights(build, np.arange(len(exog)), len(exog), case_weights)
+        rows = np.arange(len(exog)) if rows is None else rows
+        return with_case_weights(build, rows, len(exog), case_weights)
     table, p = side_by_side(exog, endog), exog.shape[1]
     order = np.argsort(hash_rows([*table] if weights is None else [*table, weights]))
     reorder(table, order)

@@ -1,5 +1,6 @@
 """The record of a clustering, in the user's labels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,6 +93,18 @@ def by_first_row(labels: Rows) -> tuple[Rows, Rows]:
     firsts[0] = -1
     former = np.argsort(firsts)
     return np.argsort(former)[labels], former
+
+
+def with_suspects(labels: Rows, count: int, suspects: Sequence[Rows]) -> tuple[Rows, Rows]:
+    """Add a cluster for the rows of each suspect value to ``count`` others; see `by_first_row`.
+
+    A row with several such values goes with the first.
+    """
+    labels = labels.copy()
+    for place, rows in reversed(list(enumerate(suspects))):
+        labels[rows] = count + place
+    numbered, former = by_first_row(labels)
+    return numbered, former[: numbered.max() + 1]
 
 
 def user_linkage(tree: Tree, order: Rows) -> Array:

@@ -5,7 +5,8 @@ steps 1 to 3 of the manual's page on the method, and `start.robust_start` runs t
 
 ``separation``  finds groups of rows that stand apart from the rest
 ``candidates``  fits the rows with and without those groups, and gives each fit a cost
-``evidence``    adds missing-value codes to the groups, and tests each one that the best fit keeps
+``groups``      proposes the groups to test
+``evidence``    tests each of those that the best fit keeps
 
 ``moves`` approximates how far a fit would move without a group, and ``exact`` recognizes data in
 which most rows lie exactly on a plane. Every threshold is in `cbireg._core.constants`. These words
@@ -13,8 +14,6 @@ have a fixed sense here:
 
 separated group
     Rows that lie beyond a wide gap in some projection of the regressors and the response.
-missing-value code
-    A far value that several rows repeat in one regressor, such as an age of 99.
 pool
     A set of rows to which candidates are fitted: all rows, or all but some separated groups.
 core
@@ -22,7 +21,7 @@ core
 trusted
     A row is trusted if the start gives it weight, and it is in no group that failed its test.
 barred
-    A row is barred if the start left it out on a lowered threshold, as for a missing-value code.
+    A row is barred if the start left it out on a lowered threshold, as for a tight group.
     CBI's activation step offers the other rejected rows back to the fit, but never these.
 runner-up
     A different fit that lost only narrowly. CBI may report it as a rival.

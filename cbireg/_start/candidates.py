@@ -33,10 +33,6 @@ from cbireg._core.search import (
 )
 from cbireg._core.types import Array, Mask
 
-_QUANTILE_TOL, _QUANTILE_STEPS = 0.1, 8
-
-# Candidates need only be told apart; the final fit supplies the digits.
-_TOL, _S_STEPS, _BISQUARE_STEPS = 0.1, 1, 12
 # A row outside a candidate's pool is given this residual, so that it gets no weight.
 _OUT_OF_REACH = 1e100
 
@@ -60,7 +56,8 @@ def regression_quantiles(
         prior=prior,
         rescale=lambda resid, _: least_scale(resid, h),
     )
-    return irls(x, y, starts, 1.0, rule, tol=_QUANTILE_TOL, maxiter=_QUANTILE_STEPS).coefs
+    tol, steps = constants.CANDIDATE_TOL, constants.QUANTILE_STEPS
+    return irls(x, y, starts, 1.0, rule, tol=tol, maxiter=steps).coefs
 
 
 @per_problem
@@ -112,7 +109,8 @@ def refine(problem: Problem, starts: Array, scales: Array, pools: Mask) -> Fits:
     x, y = problem.x, problem.y
     least, prior = least_scale(y - starts[:, 0] @ x.T, problem.h), pools.astype(float)
     rule = Weighting(bisquare_weight, prior=prior, rescale=near_rescale(problem.p, least, prior))
-    return irls(x, y, starts, np.maximum(scales, least), rule, tol=_TOL, maxiter=_BISQUARE_STEPS)
+    tol, steps = constants.CANDIDATE_TOL, constants.BISQUARE_STEPS
+    return irls(x, y, starts, np.maximum(scales, least), rule, tol=tol, maxiter=steps)
 
 
 def _s_estimate(problem: Problem, quantiles: Array, inner: Array | None) -> Array:
@@ -138,7 +136,7 @@ def _s_estimate(problem: Problem, quantiles: Array, inner: Array | None) -> Arra
     criterion = smooth(s_tuning(1), 0.5 * (n - p) / n, steps=2)
     # The trimmed half may miss a level of a factor, so the whole model is fitted on smooth weights.
     weights = criterion(distances(searched, target, found.coefs, found.roots))[1]
-    found = concentrate(x, resid, refit(x, resid, weights, criterion), criterion, _S_STEPS)
+    found = concentrate(x, resid, refit(x, resid, weights, criterion), criterion, constants.S_STEPS)
     return quantiles[0] + found.coefs
 
 

@@ -20,7 +20,6 @@ from cbireg._core.scale import FLOOR, mad
 from cbireg._core.types import Array, Mask
 from cbireg._start.candidates import candidate_costs, refine
 from cbireg._start.moves import Moves
-from cbireg._start.separation import find_missing_codes
 
 _CLIPPED_VARIANCE = 0.7102  # of a standard normal that is clipped at Huber's 1.345
 
@@ -143,14 +142,6 @@ def credible_rows(x: Array, y: Array, ordinary: Mask) -> Mask:
 
 
 @dataclass(frozen=True)
-class SeparatedGroup:
-    """Rows that stand apart from the others, and so may have to be tested."""
-
-    rows: Mask
-    coded: bool = False  # whether they share a missing-value code
-
-
-@dataclass(frozen=True)
 class GroupTest:
     """The outcome of testing one group against the other rows."""
 
@@ -161,48 +152,37 @@ class GroupTest:
 
 
 class GroupTester:
-    """Tests the separated groups of one problem, for any fit that is given to `test`.
+    """Tests the groups that were proposed for one problem, for any fit that is given to `test`.
 
-    The groups are the rows of each missing-value code, the few separated groups that pull least
-    squares hardest, and all the separated rows as one group. The ``candidates`` serve as starts for
-    the fits without a group.
+    The ``candidates`` serve as starts for the fits without a group.
     """
 
-    def __init__(self, problem: Problem, candidates: Fits, pools: Mask, separated: Mask) -> None:
-        self._problem, self._candidates = problem, candidates
+    def __init__(self, problem: Problem, candidates: Fits, pools: Mask, groups: list[Mask]) -> None:
+        self._problem, self._candidates, self._groups = problem, candidates, groups
         self._pools, self._core = pools, pools[-1]
-        codes = find_missing_codes(problem.regressors, problem.unweigh(problem.y[0]))
-        found = [SeparatedGroup(code.rows, coded=True) for code in codes]
-        found += map(SeparatedGroup, [*separated[: constants.MOST_GROUPS], ~self._core])
-        # The rows that alone determine some coefficient have nothing to be tested against.
-        self.groups = [
-            SeparatedGroup(group.rows & ~missing_rank(problem.x, ~group.rows), group.coded)
-            for group in found
-            if group.rows.any()
-        ]
 
     def test(self, fit: Fits, barred: Mask) -> list[GroupTest]:
         """Test each group that a fit keeps and depends on. No refit may use the ``barred`` rows."""
         usable = self._pools[0] & ~barred
         return [
-            self._test(fit, self._refit(fit, usable & ~group.rows), group, remote)
+            self._test(fit, self._refit(fit, usable & ~group), group, remote)
             for group, remote in self._influential(fit)
         ]
 
-    def _influential(self, fit: Fits) -> list[tuple[SeparatedGroup, bool]]:
+    def _influential(self, fit: Fits) -> list[tuple[Mask, bool]]:
         """Return the groups that the fit keeps and depends on, each with whether it is remote.
 
         `Move.influential` and `Move.remote` define those. Groups whose kept rows are the same count
         once.
         """
-        kept, distinct = fit.weights[0] > 0, dict[bytes, SeparatedGroup]()
-        for group in self.groups:
-            if (kept & group.rows).any() and np.sum(kept & ~group.rows) > self._problem.p + 1:
-                distinct.setdefault((kept & group.rows).tobytes(), group)
+        kept, distinct = fit.weights[0] > 0, dict[bytes, Mask]()
+        for group in self._groups:
+            if (kept & group).any() and np.sum(kept & ~group) > self._problem.p + 1:
+                distinct.setdefault((kept & group).tobytes(), group)
         if not distinct:
             return []
         moves = Moves(self._problem, fit)
-        found = [(group, moves.without(kept & group.rows)) for group in distinct.values()]
+        found = [(group, moves.without(kept & group)) for group in distinct.values()]
         return [(group, move.remote) for group, move in found if move.influential]
 
     def _refit(self, fit: Fits, pool: Mask) -> Fits:
@@ -218,7 +198,7 @@ class GroupTester:
         refits = refine(problem, coefs, scales, pool[None])
         return refits.take(int(candidate_costs(problem, refits, pool).argmin()))
 
-    def _test(self, fit: Fits, without: Fits, group: SeparatedGroup, remote: bool) -> GroupTest:
+    def _test(self, fit: Fits, without: Fits, group: Mask, remote: bool) -> GroupTest:
         """Weigh the evidence against a group, given the ``fit`` with it and the fit ``without`` it.
 
         If the group pulls the fit away from the other rows, their residuals follow the change in
@@ -228,24 +208,23 @@ class GroupTester:
         """
         problem = self._problem
         kept, kept_without = fit.weights[0] > 0, without.weights[0] > 0
-        members, others = kept & group.rows, kept & ~group.rows
+        members, others = kept & group, kept & ~group
         to_bar = np.zeros(problem.n, dtype=bool)
         if self._is_exempt(members, without, remote):
-            return GroupTest(group.rows, without, 0.0, to_bar)
-        threshold = self._threshold(fit, without, group)
-        if threshold < constants.GROUP_EVIDENCE:
-            to_bar = group.rows if group.coded else group.rows & _alike(without, members)
+            return GroupTest(group, without, 0.0, to_bar)
+        threshold = constants.GROUP_EVIDENCE
+        if self._is_suspect(fit, without, group):
+            threshold = constants.TIGHT_EVIDENCE
+            to_bar = group & _alike(without, members)
             # Ordinary rows that the fit rejects for such a group's sake are evidence too.
-            others |= kept_without & self._core & ~group.rows
+            others |= kept_without & self._core & ~group
         others &= _has_residual(problem, fit) & _has_residual(problem, without)
         threshold = min(threshold, most_to_ask(int(others.sum())))
         change = problem.x @ (without.coefs - fit.coefs)[0, 0]
         against = trend_statistic(fit.scaled[0, others], change[others], problem.p)
-        in_favour = 0.0  # the rows of a missing-value code can follow the fit only by accident
-        if not group.coded:
-            in_favour = own_evidence(without.scaled[0, members], -change[members])
+        in_favour = own_evidence(without.scaled[0, members], -change[members])
         needed = needed_evidence(threshold, in_favour, problem.n, kept.mean() - kept_without.mean())
-        return GroupTest(group.rows, without, float(against / needed), to_bar)
+        return GroupTest(group, without, float(against / needed), to_bar)
 
     def _is_exempt(self, members: Mask, without: Fits, remote: bool) -> bool:
         """Tell whether a group is kept without a test.
@@ -258,24 +237,21 @@ class GroupTester:
             return True
         return bool((missing_rank(self._problem.x, without.weights[0] > 0) & members).any())
 
-    def _threshold(self, fit: Fits, without: Fits, group: SeparatedGroup) -> float:
-        """Return the threshold of `needed_evidence` for a group.
+    def _is_suspect(self, fit: Fits, without: Fits, group: Mask) -> bool:
+        """Tell whether less evidence than usual is enough to leave a group out, and to bar it.
 
-        Most separated groups in real tables are sound, so the usual threshold is high. It is lower
-        for a group that is suspect in itself: a missing-value code, a tight group, or one that
+        Most separated groups in real tables are sound. One is suspect if it is tight, or if it
         makes the fit reject another group. A group of over a third of the rows is never suspect.
         """
         kept = fit.weights[0] > 0
-        members = kept & group.rows
+        members = kept & group
         if members.mean() > constants.MOST_SUSPECT_SHARE:
-            return constants.GROUP_EVIDENCE
+            return False
         if self._excludes_another(members, kept & ~members, (without.weights[0] > 0) & ~kept):
-            return constants.TIGHT_EVIDENCE
-        if group.coded:
-            return constants.CODE_EVIDENCE
-        if any(is_tight((f.scaled * f.scale / without.scale)[0, members]) for f in (fit, without)):
-            return constants.TIGHT_EVIDENCE
-        return constants.GROUP_EVIDENCE
+            return True
+        return any(
+            is_tight((f.scaled * f.scale / without.scale)[0, members]) for f in (fit, without)
+        )
 
     def _excludes_another(self, members: Mask, others: Mask, regained: Mask) -> bool:
         """Tell whether a group makes the fit reject another, which lies still farther out.

@@ -1,4 +1,4 @@
-"""Find groups of rows that stand apart from the rest, and values that are codes for "missing".
+"""Find groups of rows that stand apart from the rest.
 
 A tight group of outliers lowers any determinant or residual scale that includes it, so the MCD and
 LTS tend to keep it. In whitened coordinates, though, it makes some projection of the data bimodal.
@@ -7,13 +7,10 @@ started in part from the most skewed directions. It succeeds more often, since a
 of the rows leaves the kurtosis near that of the normal.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cbireg._core import constants
 from cbireg._core.linalg import (
-    blocks,
     missing_rank,
     moments,
     times,
@@ -27,9 +24,6 @@ from cbireg._core.types import Array, Mask
 from cbireg._start.candidates import within_levels
 
 _SPLIT_STEPS, _MOST_SKEW_STEPS = 5, 100
-
-# Values this close, relative to their range, are equal. Undoing a rotation leaves rounding error.
-_SAME = 1e-10
 
 
 def nested_pools(problem: Problem, keep: int) -> Mask:
@@ -193,51 +187,3 @@ def _beyond_gaps(projections: Array, width: int, keep: int) -> list[Mask]:
     stops = keep + gaps[found].argmax(axis=1)
     groups = abs_offsets[found] >= np.abs(ranked[found, stops])[:, None]
     return list({group.tobytes(): group for group in groups}.values())
-
-
-class MissingCode(NamedTuple):
-    """A far value that several rows repeat in one column, such as 99 or -1 for "missing"."""
-
-    column: int
-    rows: Mask
-
-
-def find_missing_codes(columns: Array, response: Array) -> list[MissingCode]:
-    """Return the values in (n, k) regressors that look like codes for a missing value.
-
-    Such a value is a column's least or greatest, is in at least two rows but in under half, and
-    lies beyond a gap. Its rows must also have ordinary responses, since a true value that far out
-    would show in the response, unless the regressor had no effect.
-    """
-    codes = []
-    for block in blocks(columns.shape[1], len(columns)):
-        values = np.ascontiguousarray(columns.T[block])
-        low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
-        slack = _SAME * (high - low)
-        at_ends = np.stack([values <= low + slack, values >= high - slack], axis=1)
-        counts = at_ends.sum(axis=2)
-        for place, side in np.argwhere((counts >= 2) & (2 * counts < len(columns))).tolist():
-            rows, end = at_ends[place, side], (low, high)[side][place]
-            others = values[place][~rows]
-            if _beyond_a_gap(np.abs(others - end)) and _varies(others):
-                bottom, top = np.quantile(response[~rows], constants.ORDINARY_RESPONSES)
-                if bottom <= np.median(response[rows]) <= top:
-                    codes.append(MissingCode(block.start + place, rows))
-    return codes
-
-
-def _beyond_a_gap(distances: Array) -> bool:
-    """Tell whether a value stands apart from a column's others, given their distances from it.
-
-    The gap to the nearest must be over 4 of their standard deviations, or over 5 times the
-    widest spacing among them.
-    """
-    gap = distances.min()
-    if gap > constants.CODE_DISTANCE * distances.std():
-        return True
-    return bool(gap > constants.CODE_SPACINGS * np.diff(np.sort(distances)).max())
-
-
-def _varies(values: Array) -> bool:
-    """Tell whether the other values differ. If not, the column is a dummy and has no code."""
-    return bool(np.ptp(values) > _SAME * np.abs(values).max())

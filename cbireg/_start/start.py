@@ -11,6 +11,7 @@ from cbireg._core.problem import Problem, per_problem
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._start.candidates import candidate_costs, candidate_fits
 from cbireg._start.evidence import GroupTest, GroupTester, credible_rows
+from cbireg._start.groups import propose_groups
 from cbireg._start.moves import differ
 from cbireg._start.separation import separate
 
@@ -45,7 +46,18 @@ def choose(
     # A runner-up keeps a group that was only just contradicted, or had nearly the lowest cost.
     others = [choice for choice in reversed(earlier) if choice.strength <= evidence_margin]
     others += [_drop_contradicted(tester, fit)[-1] for fit in close]
+    others += _without_usurpers(best)
     return best, [other for other in others if differ(problem, best.fit, other.fit)]
+
+
+def _without_usurpers(best: Choice) -> list[Choice]:
+    """Return the fit without each group that displaces at least as many rows as it has."""
+    kept, found = best.fit.weights[0] > 0, []
+    for test in best.tests:
+        regained = (test.without.weights[0] > 0) & ~kept
+        if regained.sum() >= np.sum(kept & test.rows):
+            found.append(Choice(test.without, best.barred | test.rows, regained, []))
+    return found
 
 
 def _best_distinct(problem: Problem, candidates: Fits, margin: float) -> list[Fits]:
@@ -127,10 +139,11 @@ def robust_start(problem: Problem) -> Start:
 def _start_on(problem: Problem, rows: Rows, margins: tuple[float, float]) -> Start:
     """Make the start on some rows of a problem. ``margins`` are as in `choose`."""
     sample = problem.take(rows).without_case_weights()
-    pools, groups = separate(sample, sample.h)
+    pools, apart = separate(sample, sample.h)
     separated = ~pools[-1]
     pools &= credible_rows(sample.x, sample.y, ~separated)
     candidates = candidate_fits(sample, pools)
+    groups = propose_groups(sample, pools[-1], apart)
     tester = GroupTester(sample, candidates, pools, groups)
 
     def as_start(choice: Choice) -> Start:
@@ -147,7 +160,7 @@ def _start_on(problem: Problem, rows: Rows, margins: tuple[float, float]) -> Sta
             float(fit.scale[0, 0]),
             trusted,
             choice.barred & ~trusted,
-            [group.rows for group in tester.groups],
+            groups,
             [test.rows for test in choice.tests],
         )
 

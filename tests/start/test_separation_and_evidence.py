@@ -16,7 +16,7 @@ from cbireg._core.standardize import standardize
 from cbireg._start.candidates import candidate_costs
 from cbireg._start.evidence import trend_statistic
 from cbireg._start.moves import Moves
-from cbireg._start.separation import find_missing_codes, nested_pools
+from cbireg._start.separation import nested_pools
 
 
 def pools(x, y):
@@ -25,23 +25,6 @@ def pools(x, y):
         np.column_stack([np.ones(len(x)), x]), y[:, None], np.zeros(1 + x.shape[1], bool)
     )
     return [np.sort(problem.order[~pool]).tolist() for pool in nested_pools(problem, problem.h)]
-
-
-@pytest.mark.parametrize(
-    ("values", "shift", "found"),
-    [
-        ([-99, -99], 0, True),
-        ([99], 0, False),  # not repeated
-        ([2.5, 2.5], 0, False),  # no gap
-        ([99, 99], 50, False),  # the response shows it
-    ],
-)
-def test_what_counts_as_a_code(values, shift, found):
-    x, y = np.random.default_rng(0).normal(size=(2, 50))
-    x[: len(values)], y[: len(values)] = values, shift
-    dummy = np.arange(50) < 3
-    codes = find_missing_codes(np.column_stack([dummy, x]), y)
-    assert [(code.column, code.rows.sum()) for code in codes] == [(1, len(values))] * found
 
 
 def test_trend_statistic_follows_its_formula():

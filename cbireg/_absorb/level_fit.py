@@ -8,7 +8,7 @@ import numpy as np
 from cbireg._absorb.columns import Dummies, residuals, tolerance, within
 from cbireg._absorb.panel import Idle, Panel
 from cbireg._absorb.sweep import sweep, without_constant_levels
-from cbireg._core.effects import Averages, Effects
+from cbireg._core.effects import Averages, Effects, level_medians
 from cbireg._core.irls import CaseWeighted, Fits, ModelMatrix, Weighting, irls
 from cbireg._core.problem import Problem
 from cbireg._core.psi import far_rows
@@ -67,8 +67,12 @@ def fit_levels(
     fit: Fits,
     idle: Idle | None,
     weight: Callable[[Array], Array] | None,
+    usable: Mask,
 ) -> LevelFit:
-    """Translate a fit, and judge the idle rows by its ``weight`` function and scale."""
+    """Translate a fit, and judge the idle rows by its ``weight`` function and scale.
+
+    The rows that are not ``usable`` had no part in the fit, and get the weight 0.
+    """
     assert problem.swept is not None and problem.places is not None
     slopes, levels = np.split(fit.coefs[0], [problem.p], axis=1)
     params, unit = problem.user_coefs(slopes)[0], problem.y_map.spread[0]
@@ -82,13 +86,24 @@ def fit_levels(
     if idle is not None and weight is not None:
         scale = fit.scale * unit
         more, resid[idle.rows], last = _fit_idle(
-            panel, problem, idle, params, effects, scale, weight
+            panel, problem, idle, usable, params, effects, scale, weight
         )
         effects += more
         weights[idle.rows] = np.where(idle.dormant[idle.rows], 1, last.weights[0])
         outliers = idle.rows & (weights == 0)
         if weight(np.array([_REMOTE]))[0]:
             outliers[idle.rows] = far_rows(last.scaled[0], weights[idle.rows])
+    if not usable.all():
+        # A level that has no other rows gets the median of its residuals as its effect.
+        left_out, fitted = panel.effects.take(~usable), panel.effects.totals(usable) > 0
+        target = panel.endog[~usable, 0] - panel.exog[~usable] @ params - left_out.expand(effects)
+        for codes, part, pinned in zip(
+            left_out.codes, left_out.split(effects), left_out.split(fitted), strict=True
+        ):
+            medians = level_medians(target, codes, len(part)) * ~pinned
+            part += medians
+            target -= medians[codes]
+        resid[~usable], weights[~usable] = target, 0
     by_factor = dict(zip(names, _centred(panel.effects, effects), strict=True))
     return LevelFit(params, weights, by_factor, resid, idle, outliers)
 
@@ -97,6 +112,7 @@ def _fit_idle(
     panel: Panel,
     problem: Problem,
     idle: Idle,
+    usable: Mask,
     params: Array,
     known: Array,
     scale: Array,
@@ -110,7 +126,7 @@ def _fit_idle(
     roots = np.where(idle.dormant[rows], _DORMANT_ROOT, 1)
     if panel.weights is not None:
         roots *= np.sqrt(panel.weights[rows] / problem.unit_weight)
-    plain = replace(panel.effects.take(rows), pinned=panel.effects.totals(~rows) > 0)
+    plain = replace(panel.effects.take(rows), pinned=panel.effects.totals(usable & ~rows) > 0)
     exact, columns = without_constant_levels(plain, np.c_[panel.exog[rows], panel.endog[rows]].T)
     target = (columns[-1] - params @ columns[:-1] - plain.expand(known))[None]
     effects = replace(plain, roots=roots)

@@ -28,7 +28,6 @@ from cbireg._core.standardize import (
     with_case_weights,
 )
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._start.separation import find_missing_codes
 
 EXACT = 1e-11  # In a `Problem`, a scale this small is rounding error, and so means an exact fit.
 # The response's spread is at least this share of its size, to keep its rounding below `EXACT`.
@@ -80,11 +79,6 @@ def _build(panel: Panel, some: Rows | slice) -> Problem:
     roots = None if weights is None else np.sqrt(weights[order] / np.median(weights))
     centres, _, tied = locate(table, None, centred=True)
 
-    coded = np.zeros(len(order), dtype=bool)
-    for code in find_missing_codes(table[:p].T, table[p]):
-        if not panel.categorical[code.column]:  # a code throughout a level is part of its effect
-            coded[order] |= code.rows & ~is_constant(code.rows, effects.codes[0][order])
-
     swept = sweep(replace(effects.take(order), roots=roots), table, p)
     table, spreads = swept.left, swept.spreads.copy()
     table[swept.spanned & (np.arange(p + 1) < p)] = 0
@@ -100,7 +94,6 @@ def _build(panel: Panel, some: Rows | slice) -> Problem:
     return replace(
         problem,
         effects=replace(effects.take(problem.order), roots=problem.root_weights),
-        coded=coded[problem.order],
         swept=parts,
         places=places,
     )
@@ -144,19 +137,19 @@ class Idle:
     dormant: Mask  # those that are idle only because y never changes, as the other effects do
 
 
-def idle_levels(panel: Panel, *, noisy: bool) -> Idle:
+def idle_levels(panel: Panel, usable: Mask, *, noisy: bool) -> Idle:
     """Find the levels that say nothing of the slopes, because no regressor varies within them.
 
     Such a level is idle if y is constant in it too, as in a level of one row. With ``noisy``, it is
     also idle if y varies but its rows share their levels of all the other factors. Setting one
-    level aside can leave another idle, so the search is repeated.
+    level aside can leave another idle, so the search is repeated. Only ``usable`` rows count.
     """
     codes, n = panel.effects.codes, len(panel.exog)
     idle, dormant = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
     while True:
         count = idle.sum()
         for levels in codes:
-            rows = np.flatnonzero(~idle)
+            rows = np.flatnonzero(usable & ~idle)
             for column in panel.exog.T:
                 rows = rows[is_constant(column[rows], levels[rows])]
             same_y = is_constant(panel.endog[rows, 0], levels[rows])
@@ -167,19 +160,20 @@ def idle_levels(panel: Panel, *, noisy: bool) -> Idle:
             return Idle(idle, dormant)
 
 
-def informative_problem(panel: Panel) -> tuple[Problem, Idle] | None:
+def informative_problem(panel: Panel, usable: Mask) -> tuple[Problem, Idle] | None:
     """Return the problem without the idle levels, or None if there are none to set aside.
 
     The residuals of the noisy idle levels do tell of the scale. So those levels stay in if the
     other rows have few degrees of freedom, and all stay in if the other rows cannot be fitted.
     """
     for noisy, least in ((True, _SCALE_DF), (False, _FEWEST_DF)):
-        idle = idle_levels(panel, noisy=noisy)
-        rows = np.flatnonzero(~idle.rows)
-        if len(rows) == len(idle.rows):
+        idle = idle_levels(panel, usable, noisy=noisy)
+        if not idle.rows.any():
             break
+        left = usable & ~idle.rows
+        rows = np.flatnonzero(left)
         nobs = len(rows) if panel.case_weights is None else panel.case_weights.take(rows).nobs
-        if len(rows) and nobs - rank(panel.effects, ~idle.rows) - panel.exog.shape[1] >= least:
+        if len(rows) and nobs - rank(panel.effects, left) - panel.exog.shape[1] >= least:
             with suppress(RedundantColumnsError):
                 return absorbed_problem(panel, rows), idle
     return None

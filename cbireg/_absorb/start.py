@@ -40,13 +40,18 @@ _GROWTH = 4
 _EXACTLY_FITTED = 1e-6  # 1 - h
 
 
-def absorbed_start(problem: Problem) -> Fits:
-    """Return a first fit, with bisquare weights. The rows with weight determine every slope."""
+def absorbed_start(problem: Problem, coded: Rows | None = None) -> Fits:
+    """Return a first fit, with bisquare weights. The rows with weight determine every slope.
+
+    Within levels a code no longer looks like one. So if the problem still has the user's rows that
+    are ``coded``, they are judged by the others' fit.
+    """
     effects = problem.effects
-    assert effects is not None and problem.coded is not None
-    # Within levels a code no longer looks like one. Its rows are judged by the others' fit.
+    assert effects is not None
     rows = _whole_levels(problem, effects)
-    for tried in (rows[~problem.coded[rows]], np.arange(problem.n)):
+    if coded is not None:
+        rows = rows[~np.isin(problem.order[rows], coded)]
+    for tried in (rows, np.arange(problem.n)):
         # A sample may miss the few levels in which a column varies.
         with suppress(CollinearColumnsError):
             slopes, scale = _slopes(problem.take(tried))

@@ -21,9 +21,10 @@ def cases(draw):
     data, factors = awkward_panel(draw(st.sampled_from(KINDS)), seed, share=share)
     factors = factors[: draw(st.sampled_from([1, 3, 3]))]
 
-    def fit(frame, absorb=factors):
+    def fit(frame, absorb=factors, checked=True):
+        options = {"check_values": checked} if method is cbi else {}
         with quietly():
-            return method(FORMULA, frame, absorb=absorb, weights=weights)
+            return method(FORMULA, frame, absorb=absorb, weights=weights, **options)
 
     return data, factors, fit, np.random.default_rng(seed)
 
@@ -43,7 +44,7 @@ def test_the_size_of_the_effects_changes_nothing(case, size):
     moved = data.copy()
     for name in ("y", *SLOPES):
         moved[name] += size * random_effects(data, factors, rng)
-    assert_same_fit(fit(data), fit(moved), 1e-3)
+    assert_same_fit(fit(data, checked=False), fit(moved, checked=False), 1e-3)
 
 
 @given(cases())

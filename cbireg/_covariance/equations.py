@@ -9,6 +9,7 @@ The algebra is done in working coordinates, in which X'WX is the identity. A bou
 then means the same however the model is coded, so every covariance is equivariant.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import EllipsisType
@@ -61,6 +62,7 @@ class Equations:
     precision: Precision = FOR_SUMS  # for their leverages; FOR_ROWS if one divides by 1 - h
     cases: Array | float = 1.0  # each row's frequency or sampling weight
     counts: Array | float = 1.0  # each row's number of observations, which sampling leaves at 1
+    user_directions: Callable[[Array], Array] | None = None  # as in `Problem`
 
     def with_cases(self, cases: Array | float, counts: Array | float) -> "Equations":
         """Multiply each row's weight, score and derivative by its case weight."""
@@ -147,7 +149,7 @@ class Equations:
         return float(max(self.derivatives.sum(), 1) / max(self.weights.sum(), 1))
 
     @property
-    def _steady_derivatives(self) -> Array:
+    def steady_derivatives(self) -> Array:
         """The (n,) values of psi', with a low one raised if its row has high leverage.
 
         A redescending psi' can be zero or negative. Where a few rows decide a coefficient, as in a
@@ -164,10 +166,10 @@ class Equations:
         """Return the (p, p) bread (X'psi'X)^-1, in the working coordinates.
 
         No eigenvalue of X'psi'X is allowed below a tenth of the `_mean_derivative`, so the bread is
-        always positive definite. With ``steady``, the `_steady_derivatives` stand for psi'. With
+        always positive definite. With ``steady``, the `steady_derivatives` stand for psi'. With
         ``net``, the part that is `_lost_to_effects` is left out of X'psi'X.
         """
-        derivatives = self._steady_derivatives if steady else self.derivatives
+        derivatives = self.steady_derivatives if steady else self.derivatives
         lost = self._lost_to_effects(derivatives) if net else 0.0
         values, vectors = eigen(self.cross(derivatives) - lost)
         least = constants.LEAST_DERIVATIVE * self._mean_derivative
@@ -197,9 +199,9 @@ class Equations:
         """Return (n,) positive numbers to use for psi' when the absorbed effects are solved for.
 
         That solver needs positive weights, and psi' can be negative. These are the fit's weights,
-        rescaled so that each level's sum is about the sum of its `_steady_derivatives`.
+        rescaled so that each level's sum is about the sum of its `steady_derivatives`.
         """
-        steady, derivatives = self._steady_derivatives, self._mean_derivative * self.weights
+        steady, derivatives = self.steady_derivatives, self._mean_derivative * self.weights
         for codes in () if self.effects is None else self.effects.codes:
             wanted, found = (np.bincount(codes, each) for each in (steady, derivatives))
             ratios = np.divide(wanted, found, out=np.ones(len(found)), where=found > 0)

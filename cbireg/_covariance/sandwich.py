@@ -29,6 +29,7 @@ class Sandwich:
     words: str  # completes the summary's sentence "Standard errors and tests use ..."
     df: float | None = None  # of the t and F tests, if it is not the fit's residual df
     warnings: tuple[FitWarning, ...] = ()
+    unchecked: Rows | None = None  # the rows of the equations whose being wrong it allows for
 
 
 class SandwichEstimator(ABC):

@@ -50,7 +50,7 @@ WITHOUT = {
     "clusters and activation": ("_cbi.refined.activate_in_rounds", trust_the_start),
     "the start's tests of groups": ("_start.start.choose", fit_the_core),
     "separated groups": ("_core.constants.SEPARATION_ROUNDS", 0),
-    "less evidence against a code": ("_start.evidence.find_missing_codes", lambda *_: []),
+    "the check of values": ("_values.check.propose", lambda _: []),
     "less against a tight group": ("_start.evidence.is_tight", lambda _: False),
     "the outer quantiles": ("_core.constants.QUANTILES", (0.5,)),
     "outliers scored as a group": ("_core.constants.OUTLIER_SPREAD", (100.0, 0.0)),

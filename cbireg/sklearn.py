@@ -1,5 +1,6 @@
 """CBI as a scikit-learn regressor. It needs ``pip install "cbireg[sklearn]"``."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -37,7 +38,7 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
     ----------
     fit_intercept : bool
         Whether to add a constant column.
-    variant, delta, tuning, efficiency, scatter
+    variant, delta, tuning, efficiency, scatter, check_values
         As in :func:`cbireg.cbi`.
 
     Attributes
@@ -65,7 +66,9 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
     [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
     """
 
-    efficiency: float | None = None  # for an estimator that was pickled without it
+    # These serve an estimator that was pickled without them.
+    efficiency: float | None = None
+    check_values: bool | Sequence[str] = True
 
     def __init__(
         self,
@@ -76,6 +79,7 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
         tuning: float | None = None,
         efficiency: float | None = None,
         scatter: Scatter | None = None,
+        check_values: bool | Sequence[str] = True,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.variant = variant
@@ -83,6 +87,7 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
         self.tuning = tuning
         self.efficiency = efficiency
         self.scatter = scatter
+        self.check_values = check_values
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -110,7 +115,7 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
             exog.insert(0, "Intercept", 1.0)
         used, weights = _case_weights(sample_weight, exog.index)
         model = CBI(pd.Series(y, exog.index, name=response), exog, collinear="drop", **weights)
-        options = ("variant", "delta", "tuning", "efficiency", "scatter")
+        options = ("variant", "delta", "tuning", "efficiency", "scatter", "check_values")
         self.results_ = results = model.fit(**{name: getattr(self, name) for name in options})
         self.coef_ = results.params.reindex(names, fill_value=0.0).to_numpy(copy=True)
         self.intercept_ = float(results.params["Intercept"]) if constant else 0.0

@@ -18,7 +18,7 @@ from cbireg._cbi.published import run_published
 from cbireg._cbi.refined import final_fit, run_refined
 from cbireg._cbi.settings import Settings
 from cbireg._clusters.activation import Activation
-from cbireg._clusters.clustering import by_first_row
+from cbireg._clusters.clustering import with_suspects
 from cbireg._clusters.linkage import add_far_rows
 from cbireg._core import constants
 from cbireg._core.irls import Fits, Weighting
@@ -120,7 +120,8 @@ def run_wide(design: Design, narrow: Design, settings: Settings) -> Trace:
     scale = unit * fit.scale.item()
     usable = kept | (np.abs(resid) >= settings.tuning * scale)
     last = final_fit(problem, problem.p, Weighting(settings.weight), start[None], scale, usable)
-    labels, work = by_first_row(inner.user_rows(trace.labels))[0], inner.take(trace.sample)
+    suspects, work = [each.rows for each in design.suspects], inner.take(trace.sample)
+    labels = with_suspects(inner.user_rows(trace.labels), trace.labels.max() + 1, suspects)[0]
     return replace(
         trace,
         labels=translated(trace.labels),

@@ -13,6 +13,7 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._formula.variables import variables_of
+from cbireg._summary.rival import LEVEL
 
 _CURVE_POINTS = 12
 
@@ -47,6 +48,11 @@ class Compared:
             names += [f"the curve in {name}"] * len(points)
         places = np.append(plain, np.full(len(names) - len(plain), -1)).astype(int)
         return cls(np.vstack(contrasts), places, names)
+
+    def with_level(self, design: Design, rows: Mask) -> "Compared":
+        """Add the mean fitted value of some rows, in which parallel lines differ most surely."""
+        contrasts = np.vstack([self.contrasts, design.exog[rows].mean(axis=0)])
+        return Compared(contrasts, np.append(self.columns, -1), [*self.names, LEVEL])
 
 
 def _curves(design: Design) -> dict[str, list[int]]:

@@ -1,6 +1,6 @@
 """CBI as a class and as a function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -51,7 +51,9 @@ class CBI(Model):
     """
 
     _name = "CBI"
-    _supports = Supports(covariances=("adaptive", "vw2", "v2"), absorb=True, case_weights=True)
+    _supports = Supports(
+        covariances=("adaptive", "vw2", "v2"), absorb=True, case_weights=True, doubts_far_rows=True
+    )
 
     @fit_method
     def fit(
@@ -62,6 +64,7 @@ class CBI(Model):
         tuning: float | None = None,
         efficiency: float | None = None,
         scatter: Scatter | None = None,
+        check_values: bool | Sequence[str] = True,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
     ) -> CBIResults:
@@ -82,20 +85,23 @@ class CBI(Model):
             raise OptionError('absorb needs variant="refined", and no scatter.')
         if published:
             self._check_published_size(n, p)
-        self._problem()  # refuses too few rows
+        if published and not isinstance(check_values, bool | np.bool_):
+            raise OptionError('check_values needs variant="refined".')
+        model, doubts = self._checked(False if published else check_values)
+        model._problem()  # refuses too few rows
         settings = choose_settings(variant, n, p, delta, chosen, scatter, efficiency)
         is_low = published and settings.tuning < _LOW_TUNING
         warnings = (_low_tuning(settings.tuning, n),) if is_low else ()
-        results, trace = self._run(settings, choice, warnings)
+        results, trace = model._run(settings, choice, warnings)
         if published or not results.scale:
             return results
 
         def run(proposal: Proposal) -> CBIResults:
             other = replace(settings, without=proposal.without, runner_up=proposal.runner_up)
-            return self._run(other, choice)[0]
+            return model._run(other, choice)[0]
 
         finals = [trace.activation.fit]
-        if found := find_rival(results._fit, finals, trace.groups, trace.runners_up, run):
+        if found := find_rival(results._fit, finals, doubts, trace.groups, trace.runners_up, run):
             results._meet(*found)
         return results
 
@@ -159,6 +165,7 @@ def cbi(
     tuning: float | None = None,
     efficiency: float | None = None,
     scatter: Scatter | None = None,
+    check_values: bool | Sequence[str] = True,
     cov_type: str | None = None,
     cov_kwds: dict[str, Any] | None = None,
     weights: Any = None,
@@ -211,6 +218,11 @@ def cbi(
         covariance are to be used. It is called first with [Z, y], which holds the continuous
         regressors and the response. It is then called with B, which holds the coefficients that
         each row suggests; see :class:`cbireg.AnchorClustering`.
+    check_values : bool or list of str
+        Whether to look for wrong values in the numeric variables before the fit, such as an age of
+        999 or a weight with a shifted decimal point. A row with such a value is rejected, and the
+        summary names the value. A list names the only variables to check, as the data name them.
+        The published variant checks none. See :doc:`/method`.
     cov_type : str, optional
         The covariance on which the standard errors and tests are based. :doc:`/inference` helps to
         choose one, and :doc:`/covariances` has the formulas.
@@ -298,6 +310,7 @@ def cbi(
         tuning=tuning,
         efficiency=efficiency,
         scatter=scatter,
+        check_values=check_values,
         cov_type=cov_type,
         cov_kwds=cov_kwds,
     )

@@ -21,9 +21,10 @@ from cbireg._fit.model import Model
 from cbireg._fit.solution import Solution, exact_solution
 from cbireg._labels import Labels
 from cbireg._options import check_choice
-from cbireg._results.clustered import CONTRADICTED, LEFT_OUT, ClusteredResults
+from cbireg._results.clustered import ClusteredResults
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import ExactFit
+from cbireg._summary.clusters import CONTRADICTED, LEFT_OUT
 from cbireg._tables import Table
 from cbireg._text import efficiency_clause, number
 from cbireg.exceptions import DataError, FitWarning
@@ -57,10 +58,14 @@ class CBIResults(ClusteredResults, RegressionResults):
         setup = f"This is the {kind} variant of CBI."
         if settings.efficiency is not None:
             setup = f"{setup[:-1]}, tuned{efficiency_clause(settings.efficiency)}."
-        super().__init__(model, replace(solution, warnings=warnings), setup, choice)
-        if settings.variant == "published":  # it reports the weighted R² of the papers
-            self._fit = replace(self._fit, estimate=replace(self._fit.estimate, rsquared=None))
-        self._record_clusters(trace.labels, trace.activation, trace.h)
+        super().__init__(
+            model,
+            replace(solution, warnings=warnings, corrects_rsquared=settings.variant == "refined"),
+            setup,
+            choice,
+            anchor_distances=problem.user_rows(trace.square_distances),
+            **self._record_clusters(model._design, trace.labels, trace.activation, trace.h),
+        )
         self._note_barred(trace.barred, CONTRADICTED)
         self._note_barred(settings.left_out(problem), LEFT_OUT)
         spread = error_unit(problem)[0]
@@ -69,7 +74,6 @@ class CBIResults(ClusteredResults, RegressionResults):
         self._steps = np.concatenate([problem.user_coefs(coefs) for coefs in trace.steps])
         self._step_scales = [scale * spread for scale in trace.scales]
         self._pi = problem.user_rows(np.broadcast_to(trace.activation.fit.pi, problem.n), 1)
-        self._fit = replace(self._fit, anchor_distances=problem.user_rows(trace.square_distances))
         if trace.history is None:
             self._passes = problem.take(trace.sample).without_memo(), trace.initial, trace.final
         else:
@@ -154,7 +158,7 @@ class CBIResults(ClusteredResults, RegressionResults):
                 "joint_influence cannot measure the change in absorbed effects. Put the factors in "
                 "the formula, or use leave_one_out()."
             )
-        problem = self._fit.design.problem
+        problem = self._fit.design.raw_problem
         labels = self._labels[problem.order]
         deletions = Deletions(problem.x, problem.y[0], problem.cases)
         index = pd.RangeIndex(1, len(self._activated), name="cluster")

@@ -1,7 +1,7 @@
 """The search for a rival: another fit that the data support, and that differs materially.
 
-It is the fit without an influential group that was kept, or one from a start that nearly won. CBI
-and CMR share this search.
+It is the fit without an influential group or a second population that was kept, or one from a start
+that nearly won. CBI and CMR share this search.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -17,13 +17,13 @@ from cbireg._core import constants
 from cbireg._core.irls import Fits
 from cbireg._core.standardize import CollinearColumnsError
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.design import Design
+from cbireg._covariance.table import choose_covariance
 from cbireg._fit.fit import Fit
 from cbireg._results.clustered import ClusteredResults
 from cbireg._start.evidence import is_tight, is_treatment
 from cbireg._start.moves import Moves, reach
-from cbireg._start.separation import MissingCode, find_missing_codes
 from cbireg._summary.rival import Difference, Grounds, Rivalry
+from cbireg._values.suspects import Suspect
 from cbireg.exceptions import DataError
 
 _Results = TypeVar("_Results", bound=ClusteredResults)
@@ -46,7 +46,7 @@ class Proposal:
         Both are in units of the fit's standard errors. A quantity differs if it moves by over 3.
         Without a suspect group, it is enough that its interval reaches over 4 from the fit.
         """
-        if self.suspect:
+        if self.suspect and self.suspect is not Grounds.POPULATION:
             return reach(moves, errors) > constants.INFLUENTIAL_REACH
         return moves > constants.RIVAL_MOVE
 
@@ -64,7 +64,7 @@ class Proposal:
         if self.continuing:
             is_sure = moves > constants.GROUP_EVIDENCE * np.maximum(errors, 1)
             return Grounds.DISAGREE if is_sure.any() else None
-        if self.suspect in (Grounds.CODE, Grounds.BATCH):
+        if self.suspect in (Grounds.CODE, Grounds.BATCH, Grounds.POPULATION):
             return self.suspect
         return Grounds.DISAGREE if _disagree(moves, errors).any() else self.suspect
 
@@ -76,16 +76,18 @@ def _disagree(moves: Array, errors: Array) -> Mask:
 def find_rival(
     fit: Fit,
     finals: Sequence[Fits],
+    codes: Sequence[Suspect],
     groups: list[Rows],
     runners_up: int,
     run: Callable[[Proposal], _Results],
 ) -> tuple[_Results, Rivalry] | None:
     """Return the first proposal that differs once it is fitted by ``run``, and how it differs.
 
-    ``finals`` has the fit of each response, in the coordinates of the problem. ``groups`` are the
-    separated groups, as positions among the user's rows.
+    ``finals`` has the fit of each response, in the coordinates of the problem. ``codes`` are the
+    possible codes that the check of values kept. ``groups`` are the separated groups, as positions
+    among the user's rows.
     """
-    problem, codes = fit.design.problem, _codes(fit.design)
+    problem = fit.design.problem
     proposals = _proposals(fit, finals, groups, runners_up, codes)
     for proposal in islice(proposals, constants.MOST_RIVAL_FITS):
         try:
@@ -94,9 +96,12 @@ def find_rival(
             continue
         rival = results._fit
         shares = [problem.share(one.rejected[problem.order]) for one in (fit, rival)]
-        if shares[0] <= constants.NEAR_BREAKDOWN < shares[1]:
+        is_population = proposal.suspect is Grounds.POPULATION
+        if shares[0] <= constants.NEAR_BREAKDOWN < shares[1] and not is_population:
             continue
         compared = Compared.of(fit.design, ~(fit.rejected | rival.rejected))
+        if is_population:
+            compared = compared.with_level(fit.design, ~rival.rejected)
         unit = _default_errors(fit, compared.contrasts)
         moves = np.abs((rival.params - fit.params) @ compared.contrasts.T) / unit
         errors = _default_errors(rival, compared.contrasts) / unit
@@ -118,37 +123,36 @@ def find_rival(
     return None
 
 
-def _codes(design: Design) -> list[MissingCode]:
-    """Return the missing-value codes in the user's rows, except in the columns of a factor.
-
-    The many zeros of an interaction with a dummy are no code.
-    """
-    n = len(design.index)
-    rows = design.raw_problem.order if design.nobs > n else slice(None)  # a count repeats a value
-    codes = {}
-    for response in design.endog[rows].T:
-        for column, marked in find_missing_codes(design.exog[rows], response):
-            if not design.categorical[column]:
-                among_all = np.bincount(np.arange(n)[rows], marked, n) > 0
-                codes[column, among_all.argmax()] = MissingCode(column, among_all)
-    return list(codes.values())
-
-
 def _default_errors(fit: Fit, contrasts: Array) -> Array:
-    """Return (q, k) standard errors by the default covariance, so that ``cov_type`` has no say."""
-    choice = fit.choose_covariance(None, None)
-    estimate = (fit if fit.cov_type == choice.name else fit.with_covariance(choice)).estimate
-    return estimate.errors(contrasts)
+    """Return (q, k) standard errors by the default covariance, so that ``cov_type`` has no say.
+
+    They take every row to be right, as the question is what doubting some would change.
+    """
+    choice = choose_covariance(fit.design, None, None, fit.supports.covariances)
+    return fit.with_covariance(choice).estimate.errors(contrasts)
 
 
 def _proposals(
-    fit: Fit, finals: Sequence[Fits], groups: list[Rows], runners_up: int, codes: list[MissingCode]
+    fit: Fit, finals: Sequence[Fits], groups: list[Rows], runners_up: int, codes: Sequence[Suspect]
 ) -> Iterator[Proposal]:
-    """Yield the fits to try: without a code, from each runner-up, and without another group."""
-    yield from _without_each(fit, finals, [np.flatnonzero(code.rows) for code in codes], True)
+    """Yield the fits to try: without a code or a population, from a runner-up, without a group."""
+    yield from _without_each(fit, finals, [code.rows for code in codes], True)
+    yield from _without_second_population(fit)
     for which in range(min(runners_up, constants.MOST_RIVAL_FITS // 2)):
         yield Proposal(runner_up=which)
     yield from _without_each(fit, finals, groups, False)
+
+
+def _without_second_population(fit: Fit) -> Iterator[Proposal]:
+    """Propose the fit to the larger population, if the fit gives weight to a second one."""
+    if len(fit.params) > 1 or fit.design.absorbed:
+        return
+    search = fit.population_search(hurried=True)
+    if not search.has_room or search.looks_plain():
+        return
+    second = search.second_population()
+    if np.average(second, weights=fit.weights * fit.design.cases) > constants.COMPROMISE:
+        yield Proposal(np.flatnonzero(second), suspect=Grounds.POPULATION)
 
 
 def _without_each(

@@ -13,7 +13,7 @@ from cbireg._core.problem import (
     problem_coefs,
     problem_directions,
 )
-from cbireg._core.types import Array, Mask
+from cbireg._core.types import Array, Mask, Rows
 from cbireg._covariance.equations import Equations, derivatives_from_weights
 from cbireg._covariance.joint import joint_root
 from cbireg._covariance.own import OwnFormula
@@ -24,9 +24,11 @@ from cbireg._design.design import Design
 from cbireg._fit.r_squared import r_squared_by_response, sums_of_squares
 from cbireg._fit.solution import Solution
 from cbireg._fit.warnings import find_warnings
+from cbireg._text import row_list
 from cbireg.exceptions import DataError, FitWarning
 
 _MOST_ROUNDING = 0.1  # A fit is refused if rounding exceeds this share of the response's spread.
+_ROWS_WIDTH = 40
 _NEGLIGIBLE = 1e-13  # In an exact fit, a term below this share of the response's range is zero.
 
 
@@ -118,14 +120,17 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
     user_weights, level_fit = problem.user_means(solution.weights), design.level_fit
     if level_fit is not None and level_fit.idle_outliers is not None:
         user_weights, rejected = level_fit.weights, rejected | level_fit.idle_outliers
+    rejected |= design.suspect_rows
     first = OwnFormula(solution.root, solution.error_root, solution.df_resid)
     own = _in_user_units(problem, first)
     others = {name: _in_user_units(problem, f) for name, f in solution.other_formulas.items()}
+    params = _user_params(design, solution, rejected)
+    resid_root = np.atleast_2d(solution.resid_root) * unit[:, None]
     estimate = Estimate(
-        params=_user_params(design, solution, rejected),
+        params=params,
         root=own.root,
         error_root=np.asarray(own.error_root),
-        resid_root=np.atleast_2d(solution.resid_root) * unit[:, None],
+        resid_root=resid_root,
         weights=user_weights,
         rejected=rejected,
         df_model=problem.p - centred,
@@ -134,12 +139,16 @@ def to_user_units(design: Design, solution: Solution, choice: CovChoice) -> Esti
         error_squares=error_squares * unit**2,
         total_squares=total_squares * unit**2,
         converged=solution.failure is None,
-        warnings=find_warnings(design, solution, rejected),
+        warnings=find_warnings(
+            design, solution, rejected, params, np.linalg.norm(resid_root, axis=1)
+        ),
         derivatives=None
         if solution.derivatives is None
         else problem.user_rows(solution.derivatives, 1),
         formulas={name: others.get(name, own) for name in choice.formulas},
-        rsquared=r_squared_by_response(problem, solution, resid, centred=centred),
+        rsquared=r_squared_by_response(problem, solution, resid, centred=centred)
+        if solution.corrects_rsquared
+        else None,
     )
     return _covary(design, estimate, choice, solution, resid, level)
 
@@ -270,6 +279,7 @@ def _equations(problem: Problem, solution: Solution, resid: Array, response: int
         problem.order,
         absorbed,
         problem.effects,
+        user_directions=problem.user_directions,
     ).with_cases(problem.cases, problem.counts)
     # Least squares counts every row, as it would with dummies.
     return equations if weights.min() == 1 else equations.without_lone_rows()
@@ -311,7 +321,7 @@ def _covary(
         joint_root=joint,
         fvalue=_overall_f(solution.coefs[0], found.root, level) if len(resid) == 1 else np.nan,
         cov_type=choice.name,
-        cov_words=found.words,
+        cov_words=found.words + _unchecked_words(design, found.unchecked),
         cov_df=found.df,
         estimator=choice.estimator,
     )
@@ -319,6 +329,16 @@ def _covary(
         doubts = check.warnings(_directions(design), design.exog_names.__getitem__)
         new += tuple(map(FitWarning, doubts))
     return replace(estimate, warnings=others + new, cov_warnings=len(new))
+
+
+def _unchecked_words(design: Design, rows: Rows | None) -> str:
+    """Return the sentence that names the problem's ``rows`` for which the errors were widened."""
+    if rows is None or not len(rows):
+        return ""
+    labels = design.index[np.unique(design.problem.order[rows])]
+    noun, verb = ("row", "is") if len(labels) == 1 else ("rows", "are")
+    named = row_list(labels, _ROWS_WIDTH)
+    return f". They are widened in case {noun} {named} {verb} wrong, as no other row can check that"
 
 
 def _across_responses(

@@ -1,23 +1,32 @@
 """The numbers of a fit, in the form in which reports, plots and tests of hypotheses read them."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from cbireg._causes.diagnosis import Diagnoser, all_slipped, diagnosers
+from cbireg._causes.findings import Slipped
 from cbireg._core.effects import Effects
+from cbireg._core.linalg import gram, square_norms, whitener
+from cbireg._core.problem import error_unit
 from cbireg._core.scatter import regressor_distances
+from cbireg._core.standardize import CLIP
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._covariance.sandwich import SandwichEstimator
 from cbireg._covariance.table import COV_TYPES, CovChoice, CovType
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate, with_covariance
 from cbireg._fit.model import Model
+from cbireg._formula.variables import numeric_variables
 from cbireg._options import check_choice, check_share
+from cbireg._populations.search import Search
 from cbireg._supports import Supports
-from cbireg.exceptions import OptionError
+from cbireg._values.suspects import Variable
+from cbireg.exceptions import FitWarning, OptionError
 
 TIDY_COLUMNS = ("coef", "std_err", "t", "pvalue", "ci_lower", "ci_upper")
 
@@ -84,6 +93,18 @@ class Fit:
     def precisions(self) -> Array:
         """The (n,) precision weights that were given, or ones."""
         return np.ones(self.row_count) if self.design.weights is None else self.design.weights
+
+    @cached_property
+    def variables(self) -> list[Variable]:
+        """The data's own numeric variables behind the model."""
+        return numeric_variables(self.design)
+
+    def checks(self, variable: str) -> bool:
+        """Tell whether the fit leaves out the suspect values of a variable."""
+        option = self.options.get("check_values", self.supports.doubts_far_rows)
+        if isinstance(option, bool | np.bool_):
+            return bool(option) and self.options.get("variant") != "published"
+        return variable in ([option] if isinstance(option, str) else list(option))
 
     def response_number(self, response: str | None) -> int:
         """Return the position of a response that the user names; the first by default."""
@@ -177,6 +198,11 @@ class Fit:
         """Return the same fit with another covariance."""
         return replace(self, estimate=with_covariance(self.design, self.estimate, choice))
 
+    def beside_rival(self, warning: FitWarning, set_aside: Rows | None = None) -> "Fit":
+        """Return one of two rival fits with its warning, which only the finished pair can word."""
+        estimate = replace(self.estimate, warnings=(warning, *self.estimate.warnings))
+        return replace(self, estimate=estimate, set_aside=set_aside)
+
     # --- The rows ---
 
     @property
@@ -260,10 +286,35 @@ class Fit:
             return self.standardized_residuals()[0]
         return self.residuals()[0] * self.rejected
 
+    @cached_property
+    def diagnosers(self) -> list[Diagnoser]:
+        """What finds the wrong values in the rejected rows, for each response; if there are any."""
+        return diagnosers(self.design, self.params, self.scales, self.rejected)
+
+    @property
+    def slipped(self) -> list[Slipped]:
+        """The rejected rows whose values a repair would mend, by their cause."""
+        return all_slipped(self.diagnosers)
+
+    def population_search(self, *, hurried: bool) -> Search:
+        """Return the search for several lines, for one response and no absorbed factors."""
+        problem = self.design.problem
+        scaled = np.nan_to_num(self.standardized_residuals()[0, problem.order]).clip(-CLIP, CLIP)
+        scale = float(self.scales[0] / error_unit(problem)[0])
+        return Search(problem, scaled, scale, ~self.rejected[problem.order], hurried)
+
     def square_distances(self) -> Array:
         """Return each row's squared robust Mahalanobis distance in the continuous regressors."""
-        if self.anchor_distances is not None:
-            return self.anchor_distances
-        problem = self.design.problem
+        design, distances = self.design, self.anchor_distances
         with np.errstate(all="ignore"):
-            return problem.user_rows(regressor_distances(problem))
+            if distances is None:
+                distances = design.problem.user_rows(regressor_distances(design.problem))
+            if not design.suspects:
+                return distances
+            # The fit never saw the suspect rows, so they are measured from the rows that it kept.
+            whole = design.raw_problem
+            kept = whole.z[~self.rejected[whole.order]]
+            centre = kept.mean(axis=0)
+            root = whitener(gram(kept - centre, np.ones(len(kept))) / len(kept))
+            theirs = whole.user_rows(square_norms(whole.z - centre, root))
+        return np.where(design.suspect_rows, theirs, distances)

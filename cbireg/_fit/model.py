@@ -1,6 +1,8 @@
 """The base of every estimator's class form."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import replace
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar
 
@@ -10,19 +12,24 @@ from cbireg._caller import warn_caller
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array
+from cbireg._covariance.adaptive import Adaptive
 from cbireg._covariance.table import CovChoice, choose_covariance
+from cbireg._covariance.unchecked import slope_columns
 from cbireg._design.arrays import array_design
 from cbireg._design.design import Design
 from cbireg._design.selection import DataOptions
+from cbireg._fit.checked import checked_design
 from cbireg._formula.formula import formula_design
 from cbireg._options import known_options
 from cbireg._storable import Storable
 from cbireg._supports import Supports, methods_that
+from cbireg._values.suspects import Suspect
 from cbireg.exceptions import DataError, OptionError
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 _M = TypeVar("_M", bound="Model")
+_OPTIONS: ContextVar[dict[str, Any]] = ContextVar("options")
 _NO_DATA = (
     "The {} model has no 'data', which statsmodels' anova_lm and the like need. For an analysis of "
     "variance, call wald_test_terms(typ=2) on the fit. The model's arrays are endog and exog."
@@ -163,7 +170,15 @@ class Model(Storable):
     def _covariance(self, cov_type: Any, cov_kwds: Any, default: str | None = None) -> CovChoice:
         """Read the options that choose a covariance, among those that the method has."""
         own = self._supports.covariances
-        return choose_covariance(self._design, cov_type, cov_kwds, own, default)
+        choice = choose_covariance(self._design, cov_type, cov_kwds, own, default)
+        if self._supports.doubts_far_rows and isinstance(choice.estimator, Adaptive):
+            return replace(choice, estimator=Adaptive(slope_columns(self._design)))
+        return choice
+
+    def _checked(self, check_values: Any) -> tuple[Self, tuple[Suspect, ...]]:
+        """Return the model without the rows of wrong values, and the possible codes kept."""
+        design, doubts = checked_design(self._design, check_values)
+        return self if design is self._design else self._from_design(design), doubts
 
     def _problem(self) -> Problem:
         """Return the arrays that a robust method fits, if there is at least one row to spare."""
@@ -208,15 +223,23 @@ class Model(Storable):
         return self._design.formula
 
 
+def model_options() -> dict[str, Any]:
+    """Return the keywords of the ``fit`` that is running, which its results keep for refits."""
+    return _OPTIONS.get({})
+
+
 def fit_method(fit: Callable[Concatenate[_M, _P], _R]) -> Callable[Concatenate[_M, _P], _R]:
     """Wrap a ``fit``: check its keywords, remember them for refits, and issue its warnings."""
 
     @wraps(fit)
     def wrapped(model: _M, /, *args: _P.args, **options: _P.kwargs) -> _R:
-        # Wild values overflow harmlessly in rows without weight; the result is checked.
-        with np.errstate(all="ignore"):
-            results: Any = fit(model, *args, **options)
-        results._remember(options)
+        token = _OPTIONS.set(options)
+        try:
+            # Wild values overflow harmlessly in rows without weight; the result is checked.
+            with np.errstate(all="ignore"):
+                results: Any = fit(model, *args, **options)
+        finally:
+            _OPTIONS.reset(token)
         for warning in results._fit.estimate.warnings:
             warn_caller(warning)
         return results

@@ -42,6 +42,7 @@ class Solution:
     other_formulas: dict[str, OwnFormula] = field(default_factory=dict)  # by cov_type
     bisquare_tuning: float | None = None  # c, if the weights are bisquare weights of r / sigma
     cutoff: float | None = None  # in sigma, if the rows beyond it are rejected after the fit
+    corrects_rsquared: bool = True  # or else only the weighted R² of the papers is reported
 
     @property
     def trims(self) -> bool:

@@ -19,7 +19,7 @@ from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._design.values import item
 from cbireg._fit.solution import Solution
-from cbireg._formula.variables import variables_of
+from cbireg._formula.variables import own_units, variables_of
 from cbireg._text import figure, limit_text, percent
 
 _MOST_ROWS = 3000  # A sample of this size shows any pattern that matters.
@@ -60,22 +60,38 @@ class _Residuals:
     refused: Mask  # rejected though near the fit, with a group and not for its own residual
     slopes: int  # the number of continuous regressors
     cases: Array  # how many each row stands for
+    counts: Array  # how many observations each row is, which a sampling weight does not change
 
     def share(self, some: Mask, among: Mask | EllipsisType = ...) -> str:
         """Return the percentage of the cases that some rows hold."""
         return percent(float(np.average(some[among], weights=self.cases[among])))
+
+    def count(self, some: Mask) -> str:
+        """Return the number of observations in some rows."""
+        return f"{np.sum(some * self.counts):,.0f}"
 
 
 # A pattern is sought in a sample. The shares that its message quotes are those of all the rows.
 AllRows = Callable[[], _Residuals]
 
 
-def find_symptoms(design: Design, solution: Solution) -> Iterator[str]:
-    """Yield a message, with its evidence and a remedy, for each pattern found."""
-    problem = design.problem
+def find_symptoms(design: Design, solution: Solution, slipped: Callable[[], Mask]) -> list[str]:
+    """Return a message, with its evidence and a remedy, for each pattern found.
+
+    ``slipped`` marks the user's rows that a typo, a unit or a swap accounts for. A pattern must
+    show without them, or else those wrong values are the better account of it.
+    """
     if solution.weights.min() == 1:  # least squares judges no row
-        return
-    sample = problem.representative(_MOST_ROWS)
+        return []
+    sample = design.problem.representative(_MOST_ROWS)
+    found = list(_symptoms(design, solution, sample))
+    if found and (wrong := slipped()[design.problem.order[sample]]).any():
+        return list(_symptoms(design, solution, sample[~wrong]))
+    return found
+
+
+def _symptoms(design: Design, solution: Solution, sample: Rows) -> Iterator[str]:
+    problem = design.problem
     scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
     for which in np.flatnonzero(scales > 1e-6 * scales.max()).tolist():
         residuals = partial(_residuals, design, solution, which, scales[which])
@@ -109,6 +125,7 @@ def _residuals(
         refused=rejected & ~far & (not solution.trims),
         slopes=problem.z.shape[1],
         cases=np.broadcast_to(problem.cases, problem.n)[sample],
+        counts=np.broadcast_to(problem.counts, problem.n)[sample],
     )
 
 
@@ -124,6 +141,8 @@ def how_counted(design: Design, *, idle_too: bool = False) -> str:
         parts.append("count each row by its frequency weight")
     if design.level_fit and design.level_fit.idle and not idle_too:
         parts.append("leave out the rows set aside")
+    if design.suspects and not idle_too:
+        parts.append("leave out the rows with a suspect value")
     return f" These figures {' and '.join(parts)}." if parts else ""
 
 
@@ -148,12 +167,13 @@ def _long_tail(design: Design, resid: _Residuals, all_rows: AllRows) -> str | No
     if not _thins_out(outward):
         return None
     whole = all_rows()
-    ahead, behind = (whole.share(whole.far & (side * whole.scaled > 0)) for side in (sign, -sign))
+    ahead, behind = (whole.far & (side * whole.scaled > 0) for side in (sign, -sign))
     return (
-        f"The errors look skewed: {ahead} of {share_of(design)} rejected far {_side(sign)} the fit "
-        f"and {behind} far {_side(-sign)}, in a tail that starts among the rows kept."
-        f"{how_counted(design)} Try a transform of {resid.name}, such as "
-        f"{transform_for(design, resid.name, upper=sign > 0)}."
+        f"The errors look skewed: {whole.share(ahead)} of {share_of(design)} rejected far "
+        f"{_side(sign)} the fit and {whole.share(behind)} far {_side(-sign)}, in a tail that "
+        f"starts among the rows kept ({whole.count(ahead)} rows {_side(sign)}, and "
+        f"{whole.count(behind)} {_side(-sign)}).{how_counted(design)} Try a transform of "
+        f"{resid.name}, such as {transform_for(design, resid.name, upper=sign > 0)}."
     )
 
 
@@ -200,19 +220,23 @@ def _lost_end(design: Design, resid: _Residuals, all_rows: AllRows) -> str | Non
                 found.append((int(off[rows].sum()), end, sign, len(rows)))
     if not found:
         return None
-    _, end, sign, size = max(found)
-    high, place = divmod(end, len(columns))
-    whole, limit = all_rows(), values[place, order[end, size - 1]]
-    name, column = design.exog_names[columns[place]], design.exog[whole.rows, columns[place]]
-    text = limit_text(values[place], limit, upper=not high, moved=size // _ROUNDED_ROWS)
-    at_end = column >= float(text) if high else column <= float(text)
-    off = whole.far & (sign * whole.scaled > 0)
+    count, end, sign, size = max(found)
+    column, whole = columns[end % len(columns)], all_rows()
+    name, own, falls = own_units(design, design.exog_names[column], design.exog[:, column])
+    high, limit = (end >= len(columns)) != falls, own[resid.rows[order[end, size - 1]]]
+    text = limit_text(own[resid.rows], limit, upper=not high, moved=size // _ROUNDED_ROWS)
+    at_end = own[whole.rows] >= float(text) if high else own[whole.rows] <= float(text)
+    off, advice = whole.far & (sign * whole.scaled > 0), curve_for(design, column)
+    is_few = count < min(2 * _FEWEST_FAR, _LEAST_SHARE * len(resid.rows))
+    if is_few and not _curves(sign * resid.scaled, inward[end], resid.far):
+        advice = "Check those values, as so few rows are no sign of a curve."
     return (
         f"The rejections gather at the {'high' if high else 'low'} end of {name}: from "
         f"{text} {'up' if high else 'down'}, "
         f"{whole.share(off, at_end)} of {share_of(design)} rejected far {_side(sign)} the fit, "
-        f"against {whole.share(off, ~at_end)} elsewhere.{how_counted(design)} "
-        + curve_for(design, columns[place])
+        f"against {whole.share(off, ~at_end)} elsewhere ({whole.count(off & at_end)} of "
+        f"{whole.count(at_end)} rows, against {whole.count(off & ~at_end)} of "
+        f"{whole.count(~at_end)}).{how_counted(design)} {advice}"
     )
 
 
@@ -273,13 +297,14 @@ def log_choose(n: Any, k: Any) -> Array:
 
 def _unequal_spread(design: Design, resid: _Residuals) -> str | None:
     """Look for errors that are much larger at one end of the fit, or in one level."""
-    found = _spread_by_level(design, resid) or _spread_by_fit(resid)
+    found = _spread_by_level(design, resid) or _spread_by_fit(design, resid)
     if not found:
         return None
     other = "" if design.problem.root_weights is None else "other "
     remedy = f'Try {other}weights=, as "When the spread is unequal" in the manual shows'
     response = design.endog[:, design.endog_names.index(resid.name)]
-    if found.startswith("grows") and response.min() >= 0:
+    is_plain = own_units(design, resid.name, response)[1] is response
+    if found.startswith("grows") and response.min() >= 0 and is_plain:
         remedy += f", or {transform_for(design, resid.name, upper=True)} as the response"
     return f"The spread of the errors {found}. Noisy rows can then pass for outliers. {remedy}."
 
@@ -300,7 +325,7 @@ def _spread_by_level(design: Design, resid: _Residuals) -> str | None:
     )
 
 
-def _spread_by_fit(resid: _Residuals) -> str | None:
+def _spread_by_fit(design: Design, resid: _Residuals) -> str | None:
     """Compare the outer thirds of the fitted values."""
     ranked = np.sort(resid.fitted[~resid.far])
     if len(ranked) < 3 * _FEWEST_IN_PART:
@@ -308,17 +333,24 @@ def _spread_by_fit(resid: _Residuals) -> str | None:
     third = (len(ranked) - 1) // 3
     limits = ranked[third], ranked[-1 - third]
     # Rows with the same regressors must fall in one part, though rounding parts their values.
-    slack = 1e-9 * (ranked[-1] - ranked[0])
+    slack = 1e-9 * (ranked[-1] - ranked[0]) + 1e-13 * np.abs(ranked).max()
     if limits[1] - limits[0] <= 2 * slack:
         return None
     ends = 2 * (resid.fitted >= limits[1] - slack) + (resid.fitted <= limits[0] + slack) - 1
     if not (contrast := _spread_contrast(resid, ends) or _fan(resid, ends)):
         return None
     ratio, wide, narrow = contrast
-    places = [f"{figure(limits[0])} or less", f"{figure(limits[1])} or more"]
+    response = design.endog[:, design.endog_names.index(resid.name)]
+    name, own, falls = own_units(design, resid.name, response)
+    if own is not response:
+        rows = resid.rows[np.argsort(response[resid.rows])]
+        limits = tuple(np.interp(limits, response[rows], own[rows]))
+    ways = ("more", "less") if falls else ("less", "more")
+    places = [f"{figure(limit)} or {way}" for limit, way in zip(limits, ways, strict=True)]
     return (
-        f"{'grows' if wide else 'shrinks'} with the fit: it is {figure(ratio, 2)} times as large "
-        f"where the fit is {places[wide]} as where it is {places[narrow]}"
+        f"{'grows' if wide != falls else 'shrinks'} with the fit: it is {figure(ratio, 2)} times "
+        f"as large where the fit{'' if own is response else f' of {name}'} is {places[wide]} as "
+        f"where it is {places[narrow]}"
     )
 
 

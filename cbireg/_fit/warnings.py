@@ -1,7 +1,10 @@
 """The warnings that a fit deserves."""
 
+from functools import cache
+
 import numpy as np
 
+from cbireg._causes.diagnosis import all_slipped, diagnosers
 from cbireg._core import constants
 from cbireg._core.linalg import gram, make_estimable
 from cbireg._core.psi import BISQUARE_TUNING
@@ -10,6 +13,7 @@ from cbireg._design.design import Design
 from cbireg._design.values import item
 from cbireg._fit.solution import Solution
 from cbireg._fit.symptoms import find_symptoms, how_counted, share_of
+from cbireg._formula.recipe import Recipe
 from cbireg._text import counted, first_few, percent, row_list
 from cbireg.exceptions import ConvergenceWarning, ExactFitWarning, FitWarning
 
@@ -18,8 +22,23 @@ _HEAVY, _MOST_HEAVY_ROWS = 0.4, 20
 _MOST_NAMED, _ROWS_WIDTH = 5, 40
 
 
-def find_warnings(design: Design, solution: Solution, rejected: Mask) -> tuple[FitWarning, ...]:
-    """Return the warnings that a solution deserves. ``rejected`` is in the user's row order."""
+def find_warnings(
+    design: Design, solution: Solution, rejected: Mask, params: Array, sigmas: Array
+) -> tuple[FitWarning, ...]:
+    """Return the warnings that a solution deserves. The other arguments are in the user's terms."""
+
+    @cache
+    def slipped() -> Mask:
+        rows = np.zeros(len(rejected), dtype=bool)
+        # A fit runs the user's own functions only once, and trying repairs would run them again.
+        if isinstance(design.recipe, Recipe) and any(
+            map(callable, design.recipe.training.others.values())
+        ):
+            return rows
+        for each in all_slipped(diagnosers(design, params, sigmas, rejected)):
+            rows[each.rows] = True
+        return rows
+
     n, count = design.nobs, round(np.sum(rejected * design.counts))
     given = (*design.warnings, *_heavy_rows(design))
     scales = np.abs(np.atleast_2d(solution.resid_root)).sum(axis=1)
@@ -40,8 +59,10 @@ def find_warnings(design: Design, solution: Solution, rejected: Mask) -> tuple[F
     if share > constants.NEAR_BREAKDOWN or (
         share > constants.MANY_REJECTED and _are_outliers(design, solution)
     ):
-        warnings.append(_many_rejected(design, share))
-    warnings += map(FitWarning, find_symptoms(design, solution))
+        warnings.append(_many_rejected(design, share, slipped()))
+    elif design.suspects and np.sum(rejected * design.cases) > constants.MANY_REJECTED * n:
+        warnings.append(_many_suspect(design, rejected))
+    warnings += map(FitWarning, find_symptoms(design, solution, slipped))
     if count:
         warnings += _emptied_levels(design, rejected)
         warnings += _lost_levels(design, rejected) or _lost_terms(design, solution.weights)
@@ -82,7 +103,7 @@ def _heavy_rows(design: Design) -> list[FitWarning]:
     ]
 
 
-def _many_rejected(design: Design, share: float) -> FitWarning:
+def _many_rejected(design: Design, share: float, slipped: Mask) -> FitWarning:
     amount = "over a quarter"
     if share > constants.NEAR_BREAKDOWN:
         amount = f"{'past' if share > 0.5 else 'near'} the limit of one half"
@@ -90,18 +111,35 @@ def _many_rejected(design: Design, share: float) -> FitWarning:
     rejected = f"{round(share * n):,} of {n:,} rows are"
     if design.sampled:
         rejected = f"{percent(share)} of {share_of(design)}"
+    account = (
+        "The data may hold two populations, or the model may lack a term, a curve or a transform."
+    )
+    if 2 * np.sum(slipped * design.cases) > share * n:
+        account = "Most of them seem to have a wrong value, such as one in another unit."
     return FitWarning(
-        f"{rejected} rejected, which is {amount}.{how_counted(design)} The data may hold two "
-        "populations, or the model may lack a term, a curve or a transform. Try explain(data) to "
-        "see what these rows share."
+        f"{rejected} rejected, which is {amount}.{how_counted(design)} {account} Try explain(data) "
+        "to see what these rows share."
+    )
+
+
+def _many_suspect(design: Design, rejected: Mask) -> FitWarning:
+    every, suspect = (np.sum(rows * design.cases) for rows in (rejected, design.suspect_rows))
+    amount, part = f"{every:,.0f} of {design.nobs:,} rows are", f"{suspect:,.0f} of them"
+    if design.sampled:
+        amount = f"{percent(every / design.nobs)} of {share_of(design)}"
+        part = f"{percent(suspect / every)} of that"
+    amount += " rejected" if suspect == every else f" rejected, {part}"
+    return FitWarning(
+        f"{amount} for a suspect value.{how_counted(design, idle_too=True)} The fit describes the "
+        "rows that are left, which may differ in kind from those that lack a true value."
     )
 
 
 def _lost_levels(design: Design, rejected: Mask) -> list[FitWarning]:
     lost = []
     for name, factor in design.groups().items():
-        sizes = np.bincount(factor.values, design.cases)
-        counts = np.bincount(factor.values, design.cases * rejected)
+        cases = design.cases * ~design.suspect_rows
+        sizes, counts = (np.bincount(factor.values, each) for each in (cases, cases * rejected))
         for code in np.flatnonzero(2 * counts > sizes):
             amount = f"{counts[code]:.0f} of {sizes[code]:.0f} rows"
             if design.sampled:
@@ -111,7 +149,7 @@ def _lost_levels(design: Design, rejected: Mask) -> list[FitWarning]:
         return []
     levels = first_few(lost, _MOST_NAMED)
     message = f"Most of a level is rejected, so its effect is doubtful: {levels}."
-    return [FitWarning(message + how_counted(design, idle_too=True))]
+    return [FitWarning(message + how_counted(design, idle_too=not design.suspects))]
 
 
 def _emptied_levels(design: Design, rejected: Mask) -> list[FitWarning]:

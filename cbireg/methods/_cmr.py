@@ -13,7 +13,8 @@ from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._labels import Labels
 from cbireg._options import check_choice, check_positive, known_options
-from cbireg._results.clustered import CONTRADICTED, LEFT_OUT, ClusteredResults
+from cbireg._results.clustered import ClusteredResults
+from cbireg._summary.clusters import CONTRADICTED, LEFT_OUT
 from cbireg._supports import Supports
 from cbireg._tables import Table
 from cbireg._text import number
@@ -39,8 +40,8 @@ class CMRResults(ClusteredResults, MultivariateResults):
     def __init__(
         self, model: Model, trace: CMRTrace, h: int, delta: float, choice: CovChoice
     ) -> None:
-        super().__init__(model, trace.solution, choice=choice)
-        self._record_clusters(trace.labels, trace.activation, h)
+        clusters = self._record_clusters(model._design, trace.labels, trace.activation, h)
+        super().__init__(model, trace.solution, choice=choice, **clusters)
         self._delta = delta
         order = model._design.problem.order[trace.sample]
         merges = user_linkage(trace.tree, order)
@@ -80,7 +81,9 @@ class CMR(Model):
     """
 
     _name = "CMR"
-    _supports = Supports(covariances=("adaptive", "vw2"), several_responses=True)
+    _supports = Supports(
+        covariances=("adaptive", "vw2"), several_responses=True, doubts_far_rows=True
+    )
 
     @fit_method
     def fit(
@@ -88,11 +91,14 @@ class CMR(Model):
         *,
         h: int | float | None = None,
         delta: float | None = None,
+        check_values: bool | Sequence[str] = True,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
     ) -> CMRResults:
         """Fit the model. The options are those of :func:`cmr`."""
-        choice, problem = self._covariance(cov_type, cov_kwds), self._problem()
+        choice = self._covariance(cov_type, cov_kwds)
+        model, doubts = self._checked(check_values)
+        problem = model._problem()
         size = choose_h(problem, h)
         if delta is None:
             delta = chi2_quantile(CUTOFF_LEVEL, len(problem.y))
@@ -100,11 +106,11 @@ class CMR(Model):
         none = np.zeros(problem.n, dtype=bool)
         trace = unscreened = run_cmr(problem, size, delta, none)
         if size == problem.n or not np.any(trace.solution.resid_root):
-            return CMRResults(self, trace, size, delta, choice)
+            return CMRResults(model, trace, size, delta, choice)
         found = screen(problem, trace.solution, size)
         if (found.barred & ~trace.solution.rejected).any():
             trace = run_cmr(problem, size, delta, found.barred)
-        results = CMRResults(self, trace, size, delta, choice)
+        results = CMRResults(model, trace, size, delta, choice)
         results._note_barred(found.barred, CONTRADICTED)
         runners_up = [unscreened] if found.is_close and trace is not unscreened else []
         if found.kept is not None:
@@ -112,15 +118,15 @@ class CMR(Model):
 
         def run(proposal: Proposal) -> CMRResults:
             if proposal.runner_up is not None:
-                return CMRResults(self, runners_up[proposal.runner_up], size, delta, choice)
+                return CMRResults(model, runners_up[proposal.runner_up], size, delta, choice)
             left_out = np.isin(problem.order, np.asarray(proposal.without))
             other = run_cmr(problem, size, delta, found.barred | left_out)
-            rival = CMRResults(self, other, size, delta, choice)
+            rival = CMRResults(model, other, size, delta, choice)
             rival._note_barred(left_out, LEFT_OUT)
             return rival
 
         finals = by_response(problem, trace.solution)
-        if rivalry := find_rival(results._fit, finals, found.groups, len(runners_up), run):
+        if rivalry := find_rival(results._fit, finals, doubts, found.groups, len(runners_up), run):
             results._meet(*rivalry)
         return results
 
@@ -132,6 +138,7 @@ def cmr(
     *,
     h: int | float | None = None,
     delta: float | None = None,
+    check_values: bool | Sequence[str] = True,
     cov_type: str | None = None,
     cov_kwds: dict[str, Any] | None = None,
     weights: Any = None,
@@ -147,13 +154,13 @@ def cmr(
     are activated as in CBI.
 
     CBI is also fitted to each response alone. Rows that it rejects for any response as
-    missing-value codes or as bad leverage points are rejected here too. If the data support a
+    bad leverage points are rejected here too. If the data support a
     different fit about as well, that fit is the results' ``rival``. See :doc:`/several-responses`,
     and :doc:`/multivariate` for the steps.
 
     Parameters
     ----------
-    formula, data, weights, subset, missing, collinear
+    formula, data, check_values, weights, subset, missing, collinear
         As in :func:`cbireg.cbi`.
     h : int or float, optional
         The size of the subset, as a number of rows or as a share of them. The default gives the
@@ -175,4 +182,6 @@ def cmr(
     [36, 37, 38, 39, 40]
     """
     model = CMR._from_frame(formula, data, DataOptions.among(locals()))
-    return model.fit(h=h, delta=delta, cov_type=cov_type, cov_kwds=cov_kwds)
+    return model.fit(
+        h=h, delta=delta, check_values=check_values, cov_type=cov_type, cov_kwds=cov_kwds
+    )

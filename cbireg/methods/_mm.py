@@ -16,7 +16,9 @@ from cbireg._core.scale import m_scale, s_tuning
 from cbireg._core.search import Effort, smooth
 from cbireg._core.types import Array
 from cbireg._covariance.own import birch_variance, information_root
+from cbireg._design.design import Design
 from cbireg._design.selection import DataOptions
+from cbireg._fit.checked import find_suspects
 from cbireg._fit.model import Model, fit_method
 from cbireg._fit.solution import Solution, exact_solution
 from cbireg._options import check_count, known_options
@@ -61,7 +63,7 @@ class MM(Model):
         problem = self._problem()
         if (exact := exact_fit(problem)) is not None:
             return RegressionResults(self, exact_solution(problem, exact), choice=choice)
-        start, scale = _s_estimate(problem)
+        start, scale = _s_estimate(problem, self._design)
         rule, tol = Weighting(partial(bisquare_weight, c=c)), tolerance(problem)
         fit = irls(columns_of(problem), problem.y, start, scale, rule, tol=tol, maxiter=maxiter)
         model, fit = self._settled(fit, rule.weight)
@@ -86,7 +88,7 @@ class MM(Model):
         return RegressionResults(model, solution, setup, choice)
 
 
-def _s_estimate(problem: Problem) -> tuple[Array, float]:
+def _s_estimate(problem: Problem, design: Design) -> tuple[Array, float]:
     """Return the S-estimate as a stack of one, and its scale."""
     c, parameters = s_tuning(1), problem.p
     if problem.effects is None:
@@ -98,7 +100,9 @@ def _s_estimate(problem: Problem) -> tuple[Array, float]:
         start, tol, steps = found.coefs, 1e-4, _WEIGHTED_S_STEPS
     else:  # no subset could hold every level, so the robust start is refined in their place
         parameters += rank(problem.effects, np.ones(problem.n, dtype=bool))
-        start, tol, steps = absorbed_start(problem).coefs, tolerance(problem, 1e-2), _S_STEPS
+        codes = [each.rows for each in find_suspects(design).suspects if each.is_code]
+        start = absorbed_start(problem, np.concatenate(codes) if codes else None).coefs
+        tol, steps = tolerance(problem, 1e-2), _S_STEPS
     target, factors = 0.5 * (1 - parameters / problem.nobs), shrinkage(problem, by_precision=True)
 
     def rescale(resid: Array, _: Array) -> Array:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from cbireg._core.linalg import inverse_root, leverages, make_estimable, wls
-from cbireg._core.problem import Problem
+from cbireg._core.problem import Problem, error_unit
 from cbireg._core.scale import chi2_quantile, trimmed_variance
 from cbireg._core.scatter import subset_variance
 from cbireg._core.search import ROUNDING
@@ -47,15 +48,25 @@ class MultivariateResults(Results):
     """
 
     def __init__(
-        self, model: Model, solution: Solution, setup: str = "", choice: CovChoice | None = None
+        self,
+        model: Model,
+        solution: Solution,
+        setup: str = "",
+        choice: CovChoice | None = None,
+        **by_method: Any,
     ) -> None:
         problem = model._design.problem
         root = np.atleast_2d(solution.resid_root)
         if len(root) > 1 and error_rank(root) < len(root):
             solution = _with_fixed_responses(model, solution)
-        super().__init__(model, solution, setup, choice)
         distances = residual_distances(problem.y - solution.coefs @ problem.x.T, root)
-        self._fit = replace(self._fit, resid_distances=problem.user_rows(distances))
+        distances, design = problem.user_rows(distances), model._design
+        if (rows := design.suspect_rows).any():  # the problem lacks them
+            resid = design.endog[rows].T - problem.user_coefs(solution.coefs) @ design.exog[rows].T
+            resid *= 1 if design.weights is None else np.sqrt(design.weights[rows])
+            distances[rows] = residual_distances(resid / error_unit(problem)[:, None], root)
+        by_method["resid_distances"] = distances
+        super().__init__(model, solution, setup, choice, **by_method)
 
     @property
     def rsquared(self) -> pd.Series:

@@ -12,7 +12,7 @@ from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Mask, Rows
 from cbireg._fit.solution import Solution
 from cbireg._start.evidence import within_range
-from cbireg._start.separation import find_missing_codes, separate
+from cbireg._start.separation import separate
 
 _DEFAULT = Settings("refined", BISQUARE_TUNING, 4.0, None)
 _FEW_RESPONSES = 6  # More are screened only if there is a group to screen, as each costs a fit.
@@ -22,7 +22,7 @@ _FEW_RESPONSES = 6  # More are screened only if there is a group to screen, as e
 class Screen:
     """What the fits to the single responses found. The masks are in the order of the problem."""
 
-    barred: Mask  # the codes and bad leverage rows of any response
+    barred: Mask  # the bad leverage rows of any response
     kept: Mask | None  # the rows that every response keeps, if they are enough to start from
     groups: list[Rows]  # the separated groups, as positions among the user's rows
     is_close: bool  # whether some start that bars rows had a runner-up
@@ -31,7 +31,7 @@ class Screen:
 def screen(problem: Problem, unscreened: Solution, h: int) -> Screen:
     """Fit CBI to each response, and gather the rows that it rejects for their regressors.
 
-    CMR judges a row by its residuals alone, so it keeps a far code whose response is ordinary.
+    CMR judges a row by its residuals alone, so it keeps a far group that has pulled the fit.
     One response can break down where all together do not. So a fit has no say if it and the
     ``unscreened`` one would leave fewer than h rows between them. Nor has it if it would bar over a
     third of the rows, which is for all the responses together to decide.
@@ -54,9 +54,7 @@ def screen(problem: Problem, unscreened: Solution, h: int) -> Screen:
 
 
 def _keeps_a_group(problem: Problem, kept: Mask) -> bool:
-    """Tell whether the rows kept have a missing-value code or a separated group among them."""
+    """Tell whether the rows kept have a separated group among them."""
     part = problem.take(np.flatnonzero(kept))
-    if any(find_missing_codes(part.regressors, y) for y in part.unweigh(part.y)):
-        return True
     sample = part.take(part.sample(constants.MOST_JUDGING_ROWS))
     return bool(separate(sample, sample.h)[1].any())

@@ -2,8 +2,10 @@
 
 ``hypotheses`` has the t and Wald tests. ``constraints`` reads what the user asks it to test, and
 ``tested`` prints the results. ``means`` has the marginal means and ``effect`` the curves of an
-effect plot, both on the reference grid of ``grid``. The other files are named after the methods
-that they serve. ``predicted`` has the class of a prediction's result.
+effect plot, both on the reference grid of ``grid``. ``row_check`` judges the rows that
+``new_rows`` reads, and ``new_values`` finds their suspect values. ``empirical`` has the prediction
+limits from the residuals. The other files are named after the methods that they serve.
+``predicted`` has the class of a prediction's result.
 
 statsmodels' results classes take longer to import than all the rest of cbireg, and a fit needs none
 of them. So ``hypotheses``, ``tested`` and ``predicted`` are imported by the functions that use

@@ -170,6 +170,7 @@ def read_axis(design: Design, name: str, kept: Mask, frame: Any = None) -> Axis:
         return replace(axis, points=np.array([low, high]))
     # A rejected code, such as 9999, would carry the mean to where no sound row is.
     ordinary = finite & (np.abs(numbers - (low + high) / 2) <= high - low)
+    ordinary &= ~design.suspect_rows
     mean = np.average(numbers[ordinary], weights=design.cases[ordinary])
     return replace(axis, points=np.array([np.clip(mean, low, high)]), is_discrete=False)
 

@@ -275,7 +275,8 @@ def least_squares_note(fit: Fit, rename: Labels) -> list[str]:
     if design.sampled:
         error *= np.sqrt(design.nobs / effective_size(design.cases))
     needed = _ERRORS * (1 + _FEW_DF / fit.df_resid)
-    misses = abs(miss) > max(
+    # The fitted values of rows with a suspect value mean nothing, and so neither does their mean.
+    misses = not design.suspects and abs(miss) > max(
         error * needed, _SHARE * fit.scales[0] * np.sqrt(design.nobs / weights.sum())
     )
     moves = np.abs(plain.params - params)

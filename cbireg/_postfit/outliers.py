@@ -21,6 +21,7 @@ from cbireg._core.types import Array, Mask
 from cbireg._covariance.equations import ALONE
 from cbireg._covariance.heteroskedastic import probed_leverages
 from cbireg._design.design import Design
+from cbireg._design.table import is_table
 from cbireg._fit.fit import Fit
 from cbireg._options import check_positive, check_share
 from cbireg._postfit.multiplicity import adjusted
@@ -35,6 +36,10 @@ def outlier_table(
 ) -> pd.DataFrame:
     """Test every row. The arguments are those of ``outlier_test``."""
     problem, estimate = fit.design.problem, fit.estimate
+    if is_table(method):
+        raise OptionError(
+            "outlier_test tests the fitted rows. For new rows, call check_rows(data)."
+        )
     if labels is not None and len(labels) != fit.row_count:
         raise OptionError(f"labels has {len(labels)} values for {fit.row_count} rows used.")
     if estimate.resid_root.any():
@@ -55,25 +60,30 @@ def outlier_table(
 def _deletion_tests(design: Design, rejected: Mask) -> Array:
     """Return each row's studentized residual, or for several responses distance, and p-value.
 
-    The rows of idle absorbed levels are tested among all rows, and dormant ones not at all.
+    The rows of idle absorbed levels are tested among all rows, and dormant ones not at all. So are
+    the rows with a suspect value, which never count as regular.
     """
     problems, found = [design.problem], np.full((2, len(rejected)), np.nan)
     if design.level_fit is not None and (idle := design.level_fit.idle) is not None:
         whole = design.raw_problem
         problems.insert(0, whole.take(np.flatnonzero(~idle.dormant[whole.order])))
+    elif design.suspects:
+        problems.insert(0, design.raw_problem)
     for problem in problems:
         if design.sampled:  # such a weight says nothing of a row's error, or of the sample's size
             problem = replace(problem, case_weights=None, memo={})
-        found[:, problem.order] = _tests(problem, rejected[problem.order])
+        found[:, problem.order] = _tests(
+            problem, rejected[problem.order], design.suspect_rows[problem.order]
+        )
     return found
 
 
-def _tests(problem: Problem, rejected: Mask) -> tuple[Array, Array]:
+def _tests(problem: Problem, rejected: Mask, suspect: Mask) -> tuple[Array, Array]:
     """Test every row, and while some rejected rows are not significant, count them as regular."""
     regular = ~rejected
     while True:
         student, pvalues = _against(problem, regular)
-        cleared = ~regular & ~(pvalues <= _LEVEL / problem.nobs)
+        cleared = ~regular & ~suspect & ~(pvalues <= _LEVEL / problem.nobs)
         if not cleared.any():
             return student, pvalues
         regular = regular | cleared

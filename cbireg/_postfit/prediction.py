@@ -32,6 +32,9 @@ from cbireg._design.design import Design
 from cbireg._design.values import item
 from cbireg._fit.estimate import Estimate, size_check, size_warnings
 from cbireg._fit.fit import Fit
+from cbireg._options import check_choice
+from cbireg._postfit.empirical import EmpiricalLimits, prediction_scores
+from cbireg._postfit.new_values import warn_of_new_values
 from cbireg._text import label
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
@@ -59,10 +62,14 @@ def read_new_rows(fit: Fit, exog: Any, absorb: Any) -> tuple[Array, pd.Index, Ef
         raise OptionError("absorb gives the levels of new rows, for a fit with absorb.")
     if exog is None:
         return design.exog, design.index, None
-    return design.new_rows(exog, absorb)
+    columns, index, levels = design.new_rows(exog, absorb)
+    warn_of_new_values(fit, exog, columns, index)
+    return columns, index, levels
 
 
-def predict_with_intervals(fit: Fit, exog: Any, weights: Any, absorb: Any) -> "Predictions":
+def predict_with_intervals(
+    fit: Fit, exog: Any, weights: Any, absorb: Any, errors: str
+) -> "Predictions":
     """Predict at new rows. The arguments are those of ``get_prediction``.
 
     For a row x of model columns and the covariance V of the coefficients, the mean has variance
@@ -70,6 +77,7 @@ def predict_with_intervals(fit: Fit, exog: Any, weights: Any, absorb: Any) -> "P
     """
     from cbireg._postfit.predicted import Predictions
 
+    check_choice("errors", errors, ("normal", "empirical"))
     columns, index, levels = read_new_rows(fit, exog, absorb)
     estimate = fit.estimate
     noise, labels = np.square(estimate.resid_root).sum(axis=1), index
@@ -85,16 +93,23 @@ def predict_with_intervals(fit: Fit, exog: Any, weights: Any, absorb: Any) -> "P
             warnings = size_warnings(fit.design, estimate, columns, name)
         for message in warnings:
             warn_caller(FitWarning(message))
-        noise = np.outer(1 / _new_weights(fit, exog, index, weights), noise)
+        relative = 1 / new_weights(fit, exog, index, weights, "get_prediction")
+        noise = np.outer(relative, noise)
     if fit.by_response:
         responses = np.tile(fit.design.endog_names, len(index))
         rows = index.to_flat_index().repeat(len(fit.params))
         index = pd.MultiIndex.from_arrays([rows, responses], names=[rows.name, "response"])
     mean, df = fit.predictions(columns, levels).T.ravel(), fit.df_resid_inference
-    return Predictions(mean, variance.ravel(), noise.ravel(), df, "t", index)
+    found = Predictions(mean, variance.ravel(), noise.ravel(), df, "t", index)
+    if errors == "empirical":
+        # An exact fit has no sigma, so its scores are plain residuals.
+        spread = found.se_obs if fit.has_scale else np.sqrt(relative).repeat(len(fit.params))
+        # As an attribute, and not a subclass's method, this stays with a pickle of the result.
+        found.conf_int = EmpiricalLimits(mean, found.se_mean, spread, df, *prediction_scores(fit))
+    return found
 
 
-def _new_weights(fit: Fit, exog: Any, index: pd.Index, weights: Any) -> Array:
+def new_weights(fit: Fit, exog: Any, index: pd.Index, weights: Any, method: str) -> Array:
     """Return the precision weights of the new rows ``index``, with a warning if they lack any."""
     design = fit.design
     if exog is None and weights is None:
@@ -107,7 +122,7 @@ def _new_weights(fit: Fit, exog: Any, index: pd.Index, weights: Any) -> Array:
     if found is None and design.weights is not None:
         message = (
             "The fit has weights but the new rows have none, so their prediction limits are "
-            "those of weight 1. Pass weights= to get_prediction()."
+            f"those of weight 1. Pass weights= to {method}()."
         )
         warn_caller(UserWarning(message))
     return np.ones(len(index)) if found is None else found
@@ -205,8 +220,9 @@ def _variances(
         else estimate.derivatives * (weights > 0)
     )
     scores = weights * design.level_fit.residuals(design.panel) * roots
+    absorbed = rank(plain, weights > 0)
     equations = Equations(
-        x.T, weights, scores, derivatives, error, ..., rank(plain, weights > 0), effects
+        x.T, weights, scores, derivatives, error, ..., absorbed, effects, user_directions=np.asarray
     ).with_cases(design.cases, design.counts)
     meats = estimator.meats(equations)
     warnings = estimator.prediction_warnings(equations)

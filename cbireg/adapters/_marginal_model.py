@@ -91,9 +91,9 @@ class MarginalModel(ModelAbstract):
     def get_exog(self, newdata: pl.DataFrame) -> Array:
         """Return the model columns of new rows, and last what absorbed factors add to each."""
         design = self.model._fit.design
-        exog, offsets = design.new_rows(newdata)[0], np.zeros(len(newdata))
+        (exog, _, levels), offsets = design.new_rows(newdata), np.zeros(len(newdata))
         if design.absorbed:
-            offsets = self.model.predict(newdata).to_numpy() - exog @ self.get_coef()
+            offsets = self.model._fit.predictions(exog, levels)[0] - exog @ self.get_coef()
         return np.column_stack([exog, offsets])
 
     def get_predict(self, params: Array, newdata: Array) -> pl.DataFrame:

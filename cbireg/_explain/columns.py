@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations, islice, product
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +18,7 @@ from cbireg._fit.fit import Fit
 from cbireg._formula.variables import check_same_rows
 from cbireg._summary.rows import is_year, naming_factors
 from cbireg._text import figure, label
+from cbireg._values.proposals import possible_codes
 
 Role = Literal["regressor", "response", "unused", "index"]
 
@@ -31,8 +33,8 @@ _RESTATES = 0.01
 # R and pandas give these names to an index that was saved as a column.
 _COUNTERS = ("rownames", "Unnamed: 0", "index")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
-NINES = re.compile(r"-?9{2,}(\.9+)?|-9")
 _SPIKE = 2  # A value stands out if this many times as many rows have it as have any other.
+_MOST_CROSSED, _MOST_CELLS = 3, 10_000
 _FACTOR = re.compile(r"C\((\w+)[,)].*")
 
 
@@ -49,6 +51,7 @@ class Variable:
     is_factor: bool = False  # whether the model has a level for each value
     is_term: bool = False  # whether it is a column of the model as it stands
     in_frame: bool = True  # or else it is a part of the design, such as np.log(x)
+    parts: tuple[str, ...] = ()  # the two factors, if the values are pairs of their levels
 
     @classmethod
     def read(cls, name: Any, role: Role, values: pd.Series, kept: Mask) -> "Variable":
@@ -93,19 +96,20 @@ class Variable:
         return np.fmin.reduce(values), np.fmax.reduce(values)
 
     @cached_property
-    def marked_values(self) -> list[float]:
-        """The repeated ``numbers`` that may be a floor, a ceiling or a code.
+    def codes(self) -> list[float]:
+        """The ``numbers`` that may be codes for a missing value."""
+        if self.numbers is None or self.is_time or self.is_factor or self.role == "index":
+            return []
+        return possible_codes(self.numbers)
 
-        A code is all nines, or far outside the rows kept, or much more common than other values.
-        """
+    @cached_property
+    def marked_values(self) -> list[float]:
+        """The repeated ``numbers`` that end the column, are much the commonest, or are `codes`."""
         assert self.numbers is not None
         values, counts = np.unique(self.numbers[~np.isnan(self.numbers)], return_counts=True)
-        (low, high), repeated = self.kept_range, counts > 1
-        marked = np.abs(values - (low + high) / 2) > high - low
-        marked |= counts > _SPIKE * np.sort(counts)[-2:][0]
+        marked = counts > _SPIKE * np.sort(counts)[-2:][0]
         marked[[0, -1]] = True
-        nines = [value for value in values[repeated] if NINES.fullmatch(f"{value:.12g}")]
-        return [*values[marked & repeated], *nines]
+        return [*values[marked & (counts > 1)], *self.codes]
 
     def show(self, number: float, *, exact: bool = False) -> str:
         """Write one of the ``numbers``, with the digits that tell it from its neighbours."""
@@ -158,6 +162,7 @@ def gather_columns(fit: Fit, data: Any) -> list[Variable]:
             columns.append(replace(column, is_factor=is_factor, is_term=name in measured))
         elif data is not None and name not in {column.name for column in columns}:
             others.append(Variable.read(name, "unused", frame.iloc[:, position], kept))
+    columns += _cells(design, kept)
     if data is not None:
         others = [column for column in others if not _counts_rows(column)]
         if not naming_factors(design):  # in a panel, a run of rows only stands for some levels
@@ -195,6 +200,32 @@ def _model_columns(design: Design, variables: list[str], kept: Mask) -> list[Var
         for name, role, values in found
         if not any(mentions([name], variable) for variable in variables)
     ]
+
+
+def _cells(design: Design, kept: Mask) -> list[Variable]:
+    """Return the pairs of levels of each two of the model's first factors, if pairs recur."""
+    found = []
+    for pair in combinations(islice(design.factors.items(), _MOST_CROSSED), 2):
+        (_, first), (_, second) = pair
+        if len(first.levels) * len(second.levels) <= min(len(kept) / 2, _MOST_CELLS):
+            cells = pd.Index(list(product(first.levels, second.levels)), tupleize_cols=False)
+            values = pd.Categorical.from_codes(
+                first.values * len(second.levels) + second.values, cells
+            )
+            parts = tuple(_FACTOR.sub(r"\1", name) for name, _ in pair)
+            name = " with ".join(parts)
+            found.append(
+                Variable(
+                    name,
+                    "regressor",
+                    pd.Series(values),
+                    kept,
+                    is_factor=True,
+                    in_frame=False,
+                    parts=parts,
+                )
+            )
+    return found
 
 
 def _series(values: Array | Levels) -> pd.Series:

@@ -11,9 +11,16 @@ from cbireg._core.linalg import gram, inverse
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._explain.columns import Variable, gather_columns
 from cbireg._explain.grouping import LEVEL, Group, find_groups, signed_distances
-from cbireg._explain.traits import advise, at_bounds, describe, find_traits
+from cbireg._explain.report import Report
+from cbireg._explain.traits import (
+    advise,
+    at_bounds,
+    describe,
+    describe_slips,
+    describe_suspect,
+    find_traits,
+)
 from cbireg._fit.fit import Fit
-from cbireg._storable import Storable
 from cbireg._summary.rows import downweighted_rows, in_sigmas, row_names, weight_share, weight_text
 from cbireg._summary.summary import extreme_rows_note
 from cbireg._tables import WIDTH, Bullets, Part, Summary, Table
@@ -24,12 +31,14 @@ _MOST_TERMS, _MOST_NAMED = 8, 8
 _SMALL_GROUP = 5  # In a group of at most this many rows, each row gets a line.
 _WILD = 1000  # A coefficient that would grow this many times is shown to three digits only.
 _NOTHING = "nothing found"
+_NONE_REJECTED = "No row is rejected."
+_OWN_LINE = "They are of a second population, with a line of its own. Call populations(data)."
 
 # A response is named if its median residual is this share of the largest response's.
 _NEAR_WORST = 0.8
 
 
-class Explanation(Storable):
+class Explanation(Report):
     """The groups of outliers that :meth:`cbireg.Results.explain` found.
 
     It prints as text in a terminal, and as HTML in Jupyter.
@@ -48,13 +57,15 @@ class Explanation(Storable):
         index, rejected = fit.design.index, fit.rejected
         columns = gather_columns(fit, data)
         distances, kept = signed_distances(fit), ~rejected
-        groups = find_groups(fit, columns, distances) if rejected.any() else []
+        second = _second_population(fit)
+        groups = find_groups(fit, columns, distances, second) if rejected.any() else []
         # Each group, and the downweighted rows, are searched alone and given a first trait.
         level = LEVEL / (2 * (len(groups) + 1))
         records, accounts = [], []
         for number, group in enumerate(groups, start=1):
             rules = find_traits(group, columns, kept, level)
-            traits = [group.slip] if group.slip else []
+            traits = describe_slips(fit, group.slips)
+            traits += [describe_suspect(fit, group.suspect)] if group.suspect else []
             traits += [describe(rule, group.rows, kept) for rule in rules]
             members, resid = index[group.rows], distances[group.rows]
             records.append(
@@ -65,6 +76,9 @@ class Explanation(Storable):
             advice = advise(fit, group, rules, columns, two_sided=bool(two_sided))
             bounds = at_bounds(group, rules, columns, kept)
             lines = [*(traits or [nothing] * (not bounds)), *filter(None, [advice]), *bounds]
+            # A wrong value, or a term that brings the rows back, is the more useful account.
+            if second[group.rows].mean() > _ONE_SIDED and (group.is_population or not advice):
+                lines = [line for line in lines if line != nothing] + [_OWN_LINE]
             lines += _shared_levels(fit, group.rows, lines)
             accounts.append(_account(fit, number, group, lines, resid))
 
@@ -79,6 +93,14 @@ class Explanation(Storable):
             {"weight": fit.weights[low], "resid": distances[low]}, index[low]
         )
         parts: list[Part] = [_overview(fit, len(groups), columns, searched=data is not None)]
+        if np.sum(second & kept) > second.sum() / 4:  # the groups alone would tell half the story
+            some = f"{np.sum(second & kept):,} of the" if (second & rejected).any() else "all"
+            parts[0] = _NONE_REJECTED if not groups else parts[0]
+            parts.append(
+                "The rows form two populations, each with its own line, and the fit keeps "
+                f"{some} {second.sum():,} rows of the smaller. "
+                "Call populations(data) for both lines."
+            )
         parts += [
             *accounts,
             *_moves_table(fit, self._params),
@@ -93,12 +115,6 @@ class Explanation(Storable):
             parts += extreme_rows_note(fit)
         parts += [f"Warning: {message}" for message in fit.warnings]
         self._summary = Summary(f"Outliers of the {fit.title}", parts)
-
-    def __repr__(self) -> str:
-        return self._summary.as_text()
-
-    def _repr_html_(self) -> str:
-        return self._summary.as_html()
 
     @property
     def groups(self) -> pd.DataFrame:
@@ -126,18 +142,6 @@ class Explanation(Storable):
         """
         return self._downweighted.copy()
 
-    def as_text(self) -> str:
-        """Return the explanation as plain text."""
-        return self._summary.as_text()
-
-    def as_html(self) -> str:
-        """Return the explanation as HTML."""
-        return self._summary.as_html()
-
-    def as_latex(self) -> str:
-        """Return the explanation as LaTeX, which needs the booktabs package."""
-        return self._summary.as_latex()
-
     def _downweighted_note(self, fit: Fit, rows: pd.Index, traits: list[str]) -> Bullets:
         count, first = len(self._downweighted), self._downweighted.set_axis(rows).head(_MOST_NAMED)
         names = [
@@ -149,11 +153,24 @@ class Explanation(Storable):
         return Bullets(heading, [*traits, f"Weight and residual: {', '.join(names)}{more}"])
 
 
+def _second_population(fit: Fit) -> Mask:
+    """Mark the rows of a second population, if a quick search finds one."""
+    if len(fit.params) == 1 and not fit.design.absorbed:
+        return fit.population_search(hurried=True).second_population()
+    return np.zeros(fit.row_count, dtype=bool)
+
+
 def _account(fit: Fit, number: int, group: Group, lines: list[str], resid: Array) -> Bullets:
     """Put a group's size and place above some lines about it, and its rows below them."""
     members = row_names(fit.design, group.rows)
     rows = [f"Rows: {row_list(members, WIDTH - 10)}"]
-    if len(members) <= _SMALL_GROUP:
+    if len(group.slips) == 1 and len(members) <= _SMALL_GROUP:
+        found = group.slips[0]
+        named = enumerate(row_names(fit.design, found.rows))
+        rows = [
+            f"Row {label(n)}: {found.repair(at)}" for at, n in named if group.rows[found.rows[at]]
+        ]
+    elif len(members) <= _SMALL_GROUP and not group.slips:
         rows = observed_and_fitted(fit, np.flatnonzero(group.rows))
     size = counted(len(members), "row") + weight_share(fit, group.rows)
     return Bullets(f"Group {number}: {size}, {place(fit, group.rows, resid)}", [*lines, *rows])
@@ -193,7 +210,8 @@ def _overview(fit: Fit, groups: int, columns: list[Variable], *, searched: bool)
 
 def _moves(fit: Fit, groups: list[Mask]) -> Array:
     """Return the change in the coefficients from giving each group full weight."""
-    problem, estimate = fit.design.problem, fit.estimate
+    design, estimate = fit.design, fit.estimate
+    problem = design.raw_problem if design.suspects else design.problem
     moves = np.zeros((len(groups), estimate.params.size))
     if not groups:
         return moves
@@ -272,11 +290,14 @@ def observed_and_fitted(fit: Fit, rows: Rows) -> list[str]:
     for at, (name, which) in enumerate(zip(row_names(design, rows), worst, strict=True)):
         # Each value has the digits that show the residual, or sigma if that is smaller.
         unit = min(abs(resid[which, at]), scales[which] or np.inf)
-        observed = design.endog[rows[at], which]
+        response, observed = design.endog_names[which], design.endog[rows[at], which]
+        expected = fitted[which, at]
+        if own := fit.diagnosers[which].in_own_units(rows[at]):
+            response, observed, expected, unit = own
         exact = f"{observed:.6g}"
         shown = exact if float(exact) == observed else to_error(observed, unit, 2)
         lines.append(
-            f"Row {label(name)}: {design.endog_names[which]} is {shown}, and the fit gives "
-            f"{to_error(fitted[which, at], unit, 2)}"
+            f"Row {label(name)}: {response} is {shown}, and the fit gives "
+            f"{to_error(expected, unit, 2)}"
         )
     return lines

@@ -1,21 +1,21 @@
 """Gather the rejected rows into a few groups, each with one cause.
 
-First come slips of units, which are responses that are too large or too small by a power of ten.
-Then the strongest `Rule` takes the rejected rows that it covers, and the search goes on among the
-rest. What no rule covers is parted by its side of the fit, its leverage and its distance.
+First come the rows with a wrong value: a code, a typo, another unit or a swap. Then the strongest
+`Rule` takes the rejected rows that it covers, and the search goes on among the rest. What no rule
+covers is parted by its side of the fit, its leverage and its distance.
 """
 
-import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from cbireg._causes.findings import Slipped
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._explain.columns import Variable
 from cbireg._explain.rules import Rule, search, sharpen, strength
 from cbireg._fit.fit import Fit
+from cbireg._values.suspects import Suspect
 
 # This is the chance of naming a column falsely. It is spent once in forming the groups, and once in
 # describing them.
@@ -30,30 +30,19 @@ _MOST_OF_CLUSTER = 0.75
 # A value is outside the range of the rows kept if it exceeds it by this share of its width.
 _BEYOND = 0.1
 
-# A slip of units multiplies a response by 10 to one of these powers.
-_POWERS = (1, -1, 2, -2, 3, -3, 4, -4, 6, -6)
-_LOG = re.compile(r"(?:\w+\.)?log(2|10)?\(([^(),]+)(?:, *(?:base *= *)?([\d.]+))?\)")
-_FITS_WITHIN = 4.0  # Once a slip is corrected, the row must lie within this many scales of the fit.
-_LEAST_EVIDENCE = 3.0  # A slip needs at least this log likelihood ratio over an arbitrary error.
-# A slip must explain this share of the rejected rows that lie about as far off.
-_LEAST_SLIPPED = 0.7
-# On a log scale, the shift must be known to within this standard error, in powers of ten.
-_SHARP = 0.05
-_TIGHT = 0.2  # The slipped rows' log10(observed / fitted) may have at most this median deviation.
-# From this far short of the power of ten to that far, a long tail has rows and a slip has few.
-_GAP = (0.35, 0.7)
-# The log of an arbitrary error is taken to be uniform over a range of 5 on each side of the fit.
-_E_FOLDS = 10
+_MOST_TYPO_GROUPS = 3  # If there are more kinds of typo than this, they make one group.
 
 
 @dataclass(frozen=True)
 class Group:
-    """Rejected rows, and the rule or the slip that gathered them, if one did."""
+    """Rejected rows, and the rule, slips or suspect value that gathered them, if one did."""
 
     rows: Mask
     rule: Rule | None = None
-    slip: str = ""
+    slips: tuple[Slipped, ...] = ()
+    suspect: Suspect | None = None
     leftover: bool = False  # what no rule took; a search would find the opposite of those rules
+    is_population: bool = False  # whether they are the rejected rows of a second population
 
 
 def signed_distances(fit: Fit) -> Array:
@@ -65,11 +54,14 @@ def signed_distances(fit: Fit) -> Array:
     return np.copysign(distances, scaled[np.abs(scaled).argmax(axis=0), np.arange(fit.row_count)])
 
 
-def find_groups(fit: Fit, columns: list[Variable], distances: Array) -> list[Group]:
-    """Return groups that hold each rejected row once, the largest first."""
+def find_groups(fit: Fit, columns: list[Variable], distances: Array, second: Mask) -> list[Group]:
+    """Return groups that hold each rejected row once, the largest first.
+
+    ``second`` marks a second population. Its rows stay together, unless another column parts them.
+    """
     rejected, status = fit.rejected, fit.clusters
     clusters = None if status is None else np.where(status[1][status[0]], 0, status[0])
-    groups = _slip_groups(fit)
+    groups = _wrong_value_groups(fit)
     left = rejected & ~np.any([group.rows for group in groups], axis=0)
     # The rows not yet covered, for each side. A rule's kept rows must leave with its rejected
     # ones, or their absence would look like a cause.
@@ -88,20 +80,47 @@ def find_groups(fit: Fit, columns: list[Variable], distances: Array) -> list[Gro
         left &= ~rows
         open_ |= {side: open_[side] & ~covered for side in sides}
     groups += _leftovers(left, columns, distances, clusters)
+    # The fit rejects such a population only where the lines are far apart, which no range explains.
+    pieces = [g for g in groups if second[g.rows].mean() > _MOST_OF_CLUSTER and _is_by_place(g)]
+    if len(pieces) > 1 or (pieces and np.sum(second & ~rejected) > second.sum() / 4):
+        groups = [group for group in groups if not any(group is piece for piece in pieces)]
+        groups.append(Group(np.any([piece.rows for piece in pieces], axis=0), is_population=True))
     return sorted(groups, key=lambda group: (-group.rows.sum(), group.rows.argmax()))
 
 
-def _slip_groups(fit: Fit) -> list[Group]:
-    design, left, groups = fit.design, fit.rejected.copy(), []
-    roots = 1 if design.weights is None else np.sqrt(design.weights)
-    for name, observed, resid, scale in zip(
-        design.endog_names, design.endog.T, fit.residuals(), fit.scales, strict=True
-    ):
-        sigma = np.maximum(scale / roots, 1e-9 * np.abs(observed - resid))
-        for slipped, phrase in find_slips(name, observed, resid, sigma, fit.rejected):
-            if (slipped := slipped & left).any():
-                groups.append(Group(slipped, slip=phrase))
-                left &= ~slipped
+def _is_by_place(group: Group) -> bool:
+    """Tell whether a group was gathered only by where its rows lie in the model's own variables."""
+    rule = group.rule
+    return group.leftover or (rule is not None and rule.column.in_model and not rule.levels)
+
+
+def _wrong_value_groups(fit: Fit) -> list[Group]:
+    """Return a group for each code, each slip and each other suspect value, in that order.
+
+    A row with several wrong values goes with the first.
+    """
+    left, groups = fit.rejected.copy(), []
+
+    def claim(rows: Rows) -> Mask:
+        own = left & (np.bincount(rows, minlength=len(left)) > 0)
+        left[rows] = False
+        return own
+
+    def add_suspects(*, codes: bool) -> None:
+        for suspect in fit.design.suspects:
+            own = (each.rows for each in fit.slipped if suspect.variable in each.names)
+            is_code = suspect.is_code and not any(np.isin(suspect.rows, r).any() for r in own)
+            if is_code == codes and (rows := claim(suspect.rows)).any():
+                groups.append(Group(rows, suspect=suspect.among(rows[suspect.rows])))
+
+    add_suspects(codes=True)
+    typos = [each for each in fit.slipped if each.slip.cause == "typo"]
+    parts = [[each] for each in fit.slipped if each.slip.cause != "typo"]
+    parts += [typos] if len(typos) > _MOST_TYPO_GROUPS else [[each] for each in typos]
+    for slips in parts:
+        if (rows := claim(np.concatenate([each.rows for each in slips]))).any():
+            groups.append(Group(rows, slips=tuple(slips)))
+    add_suspects(codes=False)
     return groups
 
 
@@ -206,61 +225,3 @@ def _leftovers(
         parts = [*parts[: _MOST_LEFTOVERS - 2], rest[above[rest]], rest[~above[rest]]]
     masks = [np.bincount(rows[part], minlength=len(left)) > 0 for part in parts if len(part)]
     return [Group(mask, leftover=True) for mask in masks]
-
-
-def find_slips(
-    name: str, observed: Array, resid: Array, sigma: Array, rejected: Mask
-) -> Iterator[tuple[Mask, str]]:
-    """Yield the rejected rows that one power of ten would put back on the fit, with a phrase.
-
-    The evidence is the log ratio of two likelihoods: that of a normal error once the response is
-    corrected, and that of an arbitrary error. A slip multiplies the error too, which tells it from
-    a shift of the same size.
-    """
-    logged = _LOG.fullmatch(name)
-    decade = np.log(10) / np.log(float(logged[1] or logged[3] or np.exp(1))) if logged else np.inf
-    decades = resid / decade if logged else np.log10(observed / (observed - resid))
-    observed, resid, sigma = observed[rejected], resid[rejected], sigma[rejected]
-    scaled, left = resid / sigma, np.ones(len(resid), dtype=bool)
-    found = []
-    for power in _POWERS:
-        if logged:
-            mended = (resid - power * decade) / sigma
-        else:
-            mended = (observed / 10.0**power - (observed - resid)) / sigma
-        density = -(mended**2) / 2 - np.log(2 * np.pi) / 2 - (not logged) * power * np.log(10)
-        evidence = density + np.log(_E_FOLDS * np.abs(scaled))
-        rows = (np.abs(mended) < _FITS_WITHIN) & (evidence > -2 * _LEAST_EVIDENCE)
-        found.append((evidence[rows].sum(), power, rows, density, evidence))
-    for _, power, rows, density, evidence in sorted(found, key=lambda one: -one[0]):
-        rows = rows & left
-        if evidence[rows].sum() < _LEAST_EVIDENCE:
-            continue
-        in_sigma = scaled[rows]
-        # On a log scale a slip is a shift, and in noisy data any shift is near some decade.
-        if np.median(sigma[rows]) / np.sqrt(len(in_sigma)) > _SHARP * decade:
-            continue
-        around = left & (np.abs(scaled / np.median(in_sigma) - 1) < 0.5)
-        as_shift = -len(in_sigma) * (np.log(2 * np.pi * max(in_sigma.var(), 1)) + 1) / 2
-        if density[rows].sum() < as_shift - _LEAST_EVIDENCE - np.sqrt(len(in_sigma)):
-            continue
-        if np.count_nonzero(rows & around) < _LEAST_SLIPPED * np.count_nonzero(around):
-            continue
-        slipped = rejected.copy()
-        slipped[rejected] = rows
-        if not _stands_apart(decades, slipped, power):
-            continue
-        left &= ~rows
-        size = f"{10 ** abs(power):,} times too {'large' if power > 0 else 'small'}"
-        yield slipped, f"{logged[2] if logged else name} about {size}"
-
-
-def _stands_apart(decades: Array, slipped: Mask, power: int) -> bool:
-    """Tell whether log10(observed / fitted) centres tightly on a power, with a gap before it."""
-    off = decades[slipped] - power
-    centre = np.median(np.nan_to_num(off, nan=np.inf))
-    spread = np.median(np.abs(np.nan_to_num(off - centre, nan=np.inf)))
-    if not (spread <= _TIGHT and abs(centre) <= _TIGHT / 2 + 2 * spread / np.sqrt(len(off))):
-        return False
-    short = (power - decades) * np.sign(power)
-    return bool(np.count_nonzero((short > _GAP[0]) & (short < _GAP[1])) <= len(off) / 4)

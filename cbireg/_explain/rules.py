@@ -113,7 +113,7 @@ def _best_levels(column: Variable, cases: Rows, controls: Rows) -> Rule | None:
         return None
     alone = _surprise(hits[usable], sizes[usable], len(cases), len(rows))
     ranked = usable[np.argsort(-alone, kind="stable")][: max(np.count_nonzero(alone), 1)]
-    if column.role == "response" or not column.has_levels:
+    if column.role == "response" or column.parts or not column.has_levels:
         ranked = ranked[:1]
     count = np.arange(1, len(ranked) + 1)
     tries = log_choose(np.count_nonzero(sizes >= 2), count) + np.log(_KINDS * count * (count + 1))

@@ -15,16 +15,18 @@ import numpy as np
 import pandas as pd
 
 from cbireg._caller import quiet
-from cbireg._core import constants
+from cbireg._causes.findings import Slipped
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
-from cbireg._explain.columns import NINES, Variable, rank_misfit
+from cbireg._explain.columns import Variable, rank_misfit
 from cbireg._explain.grouping import Group, outside_range
 from cbireg._explain.rules import Rule, search, sharpen
 from cbireg._fit.fit import Fit
 from cbireg._fit.refits import Refitter, on_rows
-from cbireg._text import first_few, label, limit_text, percent
+from cbireg._summary.causes import slip_sentence
+from cbireg._text import as_typed, counted, first_few, label, limit_text, percent
+from cbireg._values.suspects import Suspect
 from cbireg.exceptions import CBIRegError
 
 _MOST_TRAITS, _MOST_LEVELS = 3, 6
@@ -40,6 +42,11 @@ _NOISIER = 2
 _FEWEST_AT_BOUND = 3
 _BOUNDED = "If that is a {} of {}, a linear model does not suit it."
 _CODED = "If {} is a code for a missing value, replace it with NaN."
+_CHECK = {
+    "unit": "Check the unit of these values.",
+    "typo": "Check these values against their source.",
+    "swap": "Check the order of these columns.",
+}
 
 # A trial fit uses a sample of about this many rows, with at least so many of the group.
 _TRIAL_ROWS, _TRIAL_MEMBERS = 30_000, 100
@@ -67,8 +74,14 @@ def find_traits(group: Group, columns: list[Variable], kept: Mask, level: float)
 
     if group.leftover:
         return _beyond_range(rows, columns)
-    if group.slip:
-        columns = [column for column in columns if column.role != "response"]
+    if group.is_population:
+        columns = [column for column in columns if not column.in_model]
+    if group.slips:  # the wrong values themselves are no news
+        wrong = {name for each in group.slips for name in each.names}
+        columns = [c for c in columns if c.role != "response" and c.name not in wrong]
+    if group.suspect:  # what matters is where the value was recorded, or what was lost with it
+        others = [column for column in columns if column.name != group.suspect.variable]
+        return shared(search(others, rows, kept, level), kept)[:1]
     found = search(columns, rows, kept, level)
     traits = [group.rule] if group.rule else shared(found, kept)[:1]
     if not traits:
@@ -102,6 +115,10 @@ def describe(rule: Rule, rows: Mask, kept: Mask) -> str:
     column, covered = rule.column, rule.covers()
     inside, share = rows & covered, float(covered[kept].mean())
     part = f" in {percent(inside.sum() / rows.sum())} of them" if (rows & ~covered).any() else ""
+    if column.parts:
+        cells = (zip(column.parts, cell, strict=True) for cell in rule.levels)
+        named = [" with ".join(f"{name} = {label(level)}" for name, level in c) for c in cells]
+        return f"{first_few(named, _MOST_NAMED)}{part}, {_shared_by(share)}"
     if rule.levels:
         return f"{column.name} {_levels(rule)}{part}, {_shared_by(share)}"
     assert column.numbers is not None
@@ -120,6 +137,23 @@ def describe(rule: Rule, rows: Mask, kept: Mask) -> str:
         others = f"the others run from {column.show(values.min())} to"
         edge = values.max()
     return f"{column.name} {span}{part}, where {others} {column.show(edge)}"
+
+
+def describe_slips(fit: Fit, slips: tuple[Slipped, ...]) -> list[str]:
+    """Name a group's one slip, or the first few of several."""
+    if len(slips) == 1:
+        return [slips[0].words()]
+    named = [slip_sentence(fit, each) for each in slips[:_MOST_LEVELS]]
+    more = sum(len(each.rows) for each in slips[_MOST_LEVELS:])
+    return named + [f"and {counted(more, 'more wrong value')}"] * bool(more)
+
+
+def describe_suspect(fit: Fit, suspect: Suspect) -> str:
+    """Name a suspect value beside the range of its variable in the rows kept."""
+    variable = next(v for v in fit.variables if v.name == suspect.variable)
+    others = variable.values[~fit.rejected]
+    low, high = as_typed(others.min()), as_typed(others.max())
+    return f"{suspect.words()}, where the others run from {low} to {high}"
 
 
 def _shared_by(share: float) -> str:
@@ -145,13 +179,17 @@ def advise(
     fit: Fit, group: Group, traits: list[Rule], columns: list[Variable], *, two_sided: bool
 ) -> str:
     """Return the next step that the group's traits suggest, if the data bear it out."""
-    if group.slip:
-        return "Check the unit or the decimal point of these values."
+    if group.slips:
+        return _CHECK[group.slips[0].slip.cause if len(group.slips) == 1 else "typo"]
+    if group.suspect and group.suspect.is_code:
+        return _CODED.format(as_typed(group.suspect.values[0]))
+    if group.suspect:
+        return "Check these values. If they are true, pass check_values=False."
     if not traits:
         return ""
     column, kept = traits[0].column, ~fit.rejected
     name, inside = column.name, group.rows & traits[0].covers()
-    if (code := _code(column, inside)) and _is_arbitrary(fit, column, inside):
+    if code := _code(column, inside):
         return _CODED.format(code)
     if column.role == "response":
         limit = _limit(column, inside)
@@ -169,7 +207,7 @@ def advise(
 
 def at_bounds(group: Group, traits: list[Rule], columns: list[Variable], kept: Mask) -> list[str]:
     """Count a group's rows at the response's least or greatest value, if rows pile up there."""
-    if group.slip or any(trait.column.role == "response" for trait in traits):
+    if group.slips or group.suspect or any(trait.column.role == "response" for trait in traits):
         return []
     lines = []
     for column in columns:
@@ -185,7 +223,7 @@ def at_bounds(group: Group, traits: list[Rule], columns: list[Variable], kept: M
                 continue
             shown = column.show(value, exact=True)
             advice = _BOUNDED.format(bound, column.name)
-            if NINES.fullmatch(f"{value:.12g}"):
+            if value in column.codes:
                 advice = _CODED.format(shown)
             part = f"{count:,} of these {size:,} rows" if size > 1 else "this row"
             lines.append(
@@ -193,16 +231,6 @@ def at_bounds(group: Group, traits: list[Rule], columns: list[Variable], kept: M
                 f"{np.count_nonzero(there & kept) or 'none'} of the others. {advice}"
             )
     return lines
-
-
-def _is_arbitrary(fit: Fit, column: Variable, rows: Mask) -> bool:
-    """Tell a code from a true far value, such as a dose, which shows in the response."""
-    assert column.numbers is not None
-    if column.role != "regressor" or NINES.fullmatch(f"{column.numbers[rows][0]:.12g}"):
-        return True
-    response = fit.design.endog[:, 0]
-    low, high = np.quantile(response[~rows], constants.ORDINARY_RESPONSES)
-    return bool(low <= np.median(response[rows]) <= high)
 
 
 def _limit(column: Variable, rows: Mask) -> str:
@@ -233,16 +261,10 @@ def _is_far_out(column: Variable, rows: Mask, kept: Mask) -> bool:
 
 
 def _code(column: Variable, rows: Mask) -> str:
-    """Return the rows' one value, if it is all nines or repeats outside the others' range."""
-    if column.numbers is None or column.is_time or column.role == "index" or column.is_factor:
+    """Return the rows' one value, if it may be a code."""
+    if column.numbers is None or np.ptp(values := column.numbers[rows]) != 0:
         return ""
-    values, (low, high) = column.numbers[rows], column.kept_range
-    if not (values == values[0]).all():
-        return ""
-    reach = (high - low) / 2
-    far = len(values) > 1 and reach > 0 and not low - reach <= values[0] <= high + reach
-    nines = NINES.fullmatch(f"{values[0]:.12g}") and not low < values[0] < high
-    return column.show(values[0]) if far or nines else ""
+    return column.show(values[0]) if values[0] in column.codes else ""
 
 
 def checked_term(fit: Fit, group: Mask, traits: list[Rule], columns: list[Variable]) -> str:
@@ -272,7 +294,7 @@ def _candidates(rule: Rule, columns: list[Variable]) -> Iterator[Term]:
     column = rule.column
     if not _can_be_term(column):
         return
-    name, x = _quoted(column.name), column.numbers
+    name, x = quoted(column.name), column.numbers
     codes, levels = pd.factorize(column.values)
     few = 1 < len(levels) <= min(_MOST_DUMMIES, len(codes) / _ROWS_PER_LEVEL)
     dummies = (codes[:, None] == np.arange(1, len(levels))) if few else None
@@ -299,7 +321,7 @@ def _candidates(rule: Rule, columns: list[Variable]) -> Iterator[Term]:
         return
     for other in _measured_regressors(columns, column):
         assert other.numbers is not None
-        slopes, partner = dummies * other.numbers[:, None], _quoted(other.name)
+        slopes, partner = dummies * other.numbers[:, None], quoted(other.name)
         if not column.in_model:
             yield f"C({name}) * {partner}", np.c_[dummies, slopes]
         elif column.is_factor or x is None:
@@ -330,7 +352,7 @@ def _is_literal(level: Any) -> bool:
     return isinstance(level, str) or (isinstance(level, float) and level.is_integer())
 
 
-def _quoted(name: str) -> str:
+def quoted(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 

@@ -14,16 +14,20 @@ from cbireg._clusters.clustering import Clustering
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._plots import style
 from cbireg._plots.marks import cluster_handles
+from cbireg._text import counted
 
 
 def plot(
     clustering: Clustering,
     activated: Mask | None,
-    nobs: int,
+    suspect: Mask,
     which: str,
     ax: Axes | None,
 ) -> Figure:
-    """Draw a clustering. ``activated`` is None for a pass that was never judged."""
+    """Draw a clustering. ``activated`` is None for a pass that was never judged.
+
+    The rows with a ``suspect`` value were left out before it, and are only counted.
+    """
     figure, ax = style.axes(ax, (9.5, 4.4))
     merges, labels = clustering._linkage, clustering._labels[clustering._leaves]
     count, order = len(labels), leaves_list(merges)
@@ -57,9 +61,12 @@ def plot(
         ax.tick_params(axis="x", length=0, pad=4)
     else:
         _label_clusters(ax, labels[order])
-    sample = f": a subset of {count:,} of the {nobs:,} rows" if count < nobs else ""
+    nobs, left_out = len(suspect), int(suspect.sum())
+    sample = f": a subset of {count:,} of the {nobs:,} rows" if count < nobs - left_out else ""
+    if left_out:
+        sample += f", without the {counted(left_out, 'row')} of a suspect value"
     ax.set_title(f"{which.title()} clustering{sample}")
-    style.legend(ax, [*cluster_handles(clustering._labels, activated), cut])
+    style.legend(ax, [*cluster_handles(clustering._labels, activated, labels), cut])
     return figure
 
 

@@ -91,14 +91,14 @@ def jitter(count: int, width: float) -> Array:
     return width * (np.random.default_rng(0).random(count) - 0.5)
 
 
-def view(values: Array, kept: Mask, also: Any = ()) -> tuple[Array, tuple[float, float], Mask]:
+def view(
+    values: Array, kept: Mask, also: Any = (), reach: float = _MOST_VIEW
+) -> tuple[Array, tuple[float, float], Mask]:
     """Return the values as drawn, the axis limits, and which wild values are at the edge."""
     known = ~np.isnan(values)  # a row without a value is not drawn
     inner = values[kept & known] if (kept & known).any() else np.append(values[known], also)
     low, high = inner.min(), inner.max()
-    reach = _MOST_VIEW * (
-        high - low or np.median(np.abs(values - low)[known & (values != low)].tolist() or 1)
-    )
+    reach *= high - low or np.median(np.abs(values - low)[known & (values != low)].tolist() or 1)
     wild = known & ~((low - reach <= values) & (values <= high + reach))
     seen = np.append(values[known & ~(wild | kept)], [low, high, *also])
     low, high = seen.min(), seen.max()

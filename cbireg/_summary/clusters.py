@@ -10,10 +10,13 @@ from cbireg._clusters.clustering import Clustering
 from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._fit.fit import Fit
+from cbireg._summary.causes import where_apart
 from cbireg._summary.rows import row_names
 from cbireg._tables import Table
 from cbireg._text import figure, number, row_list
 
+# These are the reasons why a cluster may have got no trial.
+CONTRADICTED, LEFT_OUT = "contradicted by the other rows", "left out of this rival"
 # This many clusters of each kind get a line of their own, and the rest share one.
 _MOST_REFUSED, _MOST_ACTIVATED = 6, 3
 # A refused cluster within this many sigma of the final fit was far only from an earlier fit.
@@ -46,6 +49,11 @@ class Verdicts:
         """Each cluster's median distance from the fit on either side, in sigma."""
         return self._medians(np.abs(self.fit.scaled_residuals()))
 
+    @cached_property
+    def _is_suspect(self) -> Mask:
+        """Whether each cluster is the rows of a suspect value."""
+        return np.bincount(self.labels, self.fit.design.suspect_rows, len(self.activated)) > 0
+
     def _medians(self, values: Array) -> Array:
         medians = pd.Series(values).groupby(self.labels).median()
         return medians.reindex(range(len(self.activated))).to_numpy()
@@ -62,7 +70,7 @@ class Verdicts:
         """Say why a cluster was refused, or nothing if it was not."""
         if self.activated[cluster]:
             return ""
-        if not self.fit.has_scale:
+        if not (self.fit.has_scale or self._is_suspect[cluster]):
             return "off the exact fit"
         if cluster in self.barred:
             return self.barred[cluster]
@@ -82,12 +90,16 @@ class Verdicts:
         refused = [c for c in np.lexsort((-self.distance, -sizes)) if not self.activated[c]]
         if not refused:
             return []
+        refused = [cluster for cluster in refused if not self._is_suspect[cluster]]
         shown = refused if len(refused) <= _MOST_REFUSED else refused[: _MOST_REFUSED - 1]
         lines = [(str(cluster), each == cluster, self.reason(cluster)) for cluster in shown]
         if rest := refused[len(shown) :]:
             reasons = {self.reason(cluster) for cluster in rest}
             reason = reasons.pop() if len(reasons) == 1 else "several reasons"
             lines.append((f"{len(rest):,} more", np.isin(each, rest), reason))
+        if len(suspect := np.flatnonzero(self._is_suspect)):
+            name = str(suspect[0]) if len(suspect) == 1 else "several"
+            lines.append((name, self._is_suspect, "suspect value"))
         active = np.flatnonzero(self.activated)[1:]
         if len(active) <= _MOST_ACTIVATED:
             lines += [(str(cluster), each == cluster, "activated") for cluster in active]
@@ -110,11 +122,32 @@ class Verdicts:
             f"the fit. The column {unit} has a cluster's median {place} the fit"
             + (", in units of the scale." if self.fit.has_scale else ".")
         )
-        return [Table(heading, rows, "lrrrll"), note, *self._subset_note()]
+        notes = [*self._contradicted_note(), note, *self._subset_note()]
+        return [Table(heading, rows, "lrrrll"), *notes]
+
+    def _contradicted_note(self) -> list[str]:
+        """Say where the rows lie that were left out as a group, since some may be near the fit."""
+        clusters = [cluster for cluster, reason in self.barred.items() if reason == CONTRADICTED]
+        rows = np.isin(self.labels, clusters) & self.fit.rejected
+        if not rows.any():
+            return []
+        sizes = np.bincount(self.labels[rows])
+        largest = [c for c in np.argsort(-sizes, kind="stable")[:_MOST_ACTIVATED] if sizes[c]]
+        places = [where_apart(self.fit, rows)]
+        if not places[0] and len(largest) > 1:
+            places = [where_apart(self.fit, rows & (self.labels == c)) for c in largest]
+        where = ", ".join(filter(None, places)) or "a combination of the regressors"
+        return [
+            "Contradicted rows would pull the fit where the others do not follow. They lie apart "
+            f"in {where}."
+        ]
 
     def full(self, initial: Clustering | None) -> list[Table | str]:
         """Return the table of every cluster, as the dissertation lays it out."""
-        each, sampled = np.arange(len(self.activated)), self.clustered < self.fit.design.nobs
+        each, sampled = (
+            np.arange(len(self.activated)),
+            self.clustered < self._usable_count(self.fit.design.counts),
+        )
 
         def line(name: str, chosen: Mask, dffits2: str) -> list[str]:
             active = self.activated[chosen]
@@ -142,12 +175,17 @@ class Verdicts:
         return sections + self._subset_note(" Only h and DFFITS² are of the subset.")
 
     def _subset_note(self, more: str = "") -> list[Table | str]:
-        if self.clustered == self.fit.row_count:
+        if self.clustered == self._usable_count(1):
             return []
+        other = "other row without a suspect value" if self.fit.design.suspects else "other row"
         return [
-            f"A subset of {self.clustered:,} rows was clustered; each other row joined the nearest "
+            f"A subset of {self.clustered:,} rows was clustered; each {other} joined the nearest "
             f"cluster. The sizes and the final fit are of all rows.{more}"
         ]
+
+    def _usable_count(self, counts: Array | float) -> int:
+        """Return the number of rows without a suspect value, or of the observations in them."""
+        return round(np.sum(~self.fit.design.suspect_rows * counts))
 
     def _counts(self, chosen: Mask) -> list[str]:
         rows = chosen[self.labels]

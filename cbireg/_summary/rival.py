@@ -1,5 +1,6 @@
 """What a fit says of its rival, and the rival of itself."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
@@ -9,15 +10,18 @@ import numpy as np
 from cbireg._core.constants import RIVAL_MOVE
 from cbireg._core.types import Mask, Rows
 from cbireg._fit.fit import Fit
+from cbireg._formula.variables import own_units
 from cbireg._labels import Labels, coefficient_name
-from cbireg._start.separation import MissingCode
 from cbireg._summary.rows import row_names
 from cbireg._tables import WIDTH, Part, Table
-from cbireg._text import counted, figure, row_list, to_error
+from cbireg._text import counted, figure, percent, row_list, to_error
+from cbireg._values.suspects import Suspect
 from cbireg.exceptions import FitWarning
 
+LEVEL = "the mean fitted value"
 _ROWS_WIDTH = 40
 _MOST_COEFFICIENTS = 5
+_WIDER = 1.5  # A warning mentions a standard error that is this many times the fit's own.
 
 
 class Grounds(Enum):
@@ -27,6 +31,7 @@ class Grounds(Enum):
     BATCH = "If those rows are faulty, adopt the rival: go on with res = res.rival."
     DISAGREE = "If those rows are wrong or unlike the rest, go on with res = res.rival."
     CLOSE = "If the rival has the better list of outliers, go on with res = res.rival."
+    POPULATION = "To describe the larger population alone, go on with res = res.rival."
     UNCHECKED = "If the values are right, keep this fit. The rival shows what the other rows say."
 
 
@@ -50,7 +55,7 @@ class Rivalry:
     grounds: Grounds
     left_out: Rows | None  # the group that the rival was made without, unless it is a runner-up
     remote: bool  # whether that group is far out in the regressors
-    codes: list[MissingCode]
+    codes: Sequence[Suspect]  # the possible codes that the check of values kept
 
     @property
     def changed(self) -> Rows:
@@ -73,12 +78,16 @@ class Rivalry:
                 f"Another fit is about as well supported, in which {change}. It "
                 f"{self._difference()}. Compare with .rival, which is that fit."
             )
+        if self.grounds is Grounds.POPULATION:
+            return self._population_warning()
         rows = self._at_stake()
         one = rows.sum() == 1
         them, they = ("it", "it decides") if one else ("them", "they decide")
         change = self._change(f"{{name}} is {{ours}} with {them} and {{theirs}} without")
         if first.column >= 0 and (first.move <= RIVAL_MOVE or self.grounds is Grounds.UNCHECKED):
-            change += f", with about {figure(first.error, 2)} times the standard error"
+            place = first.response, first.column
+            if (ratio := self.rival.errors[place] / self.fit.errors[place]) > _WIDER:
+                change += f", with about {figure(ratio, 2)} times the standard error"
         rival = f".rival, the fit without {them}{self._further_rejections(rows)}"
         if code := self._code(rows):
             return FitWarning(
@@ -109,12 +118,27 @@ class Rivalry:
             f"wrong, use {rival}."
         )
 
+    def _population_warning(self) -> FitWarning:
+        assert self.left_out is not None
+        cases = self.fit.design.cases
+        share = percent(cases[self.left_out].sum() / cases.sum())
+        change = self._change("{name} is {ours} here, and {theirs} in the larger population")
+        return FitWarning(
+            "The rows seem to form two populations, each with its own line, and this fit is a "
+            f"compromise between them: {change}. The smaller has "
+            f"{counted(len(self.left_out), 'row')} ({share}), and "
+            ".rival is the fit without them. Call populations(data) for both lines, and for the "
+            "column that tells them apart."
+        )
+
     def rival_warning(self) -> FitWarning:
         """Return the rival's own warning, so that adopting it does not hide the choice."""
         change = self._change("{name} is {theirs} here and {ours} in the default fit")
         how = self._difference()
         if self.left_out is not None:
             how = f"leaves out {self._named(self._at_stake())}"
+        if self.grounds is Grounds.POPULATION:
+            how = "describes the larger of two populations, and leaves the other out"
         return FitWarning(
             f"This is a rival: {change}. It {how}. "
             "Its standard errors do not allow for the choice between the two."
@@ -127,8 +151,10 @@ class Rivalry:
 
     @property
     def _leading(self) -> Difference:
-        """The quantity that differs most, the intercept aside."""
-        return min(self.differences, key=lambda each: each.name == "Intercept")
+        """The quantity that differs most, the intercept and the mean aside."""
+        return min(
+            self.differences, key=lambda each: (each.name == LEVEL, each.name == "Intercept")
+        )
 
     def _change(self, template: str) -> str:
         """Word the leading difference. For a coefficient, fill in its name and both values."""
@@ -137,6 +163,8 @@ class Rivalry:
             name += f" for {self.fit.design.endog_names[response]}"
         if column < 0:
             size = f"{figure(move, 2)} standard errors"
+            if name == LEVEL:
+                return f"{name} differs from its rival's by {size}"
             return f"{name} differs by up to {size} at the rows that both fits keep"
         ours, theirs = (fit.params[response, column] for fit in (self.fit, self.rival))
         unit = max(abs(ours - theirs), self.fit.errors[response, column])
@@ -156,9 +184,10 @@ class Rivalry:
         gaps = np.where(design.categorical | (gaps <= 0), 0, gaps / outside.std(axis=0))
         if not gaps.any():
             return ""
-        values = inside[:, gaps.argmax()]
-        limits = dict.fromkeys([figure(values.min(), 4), figure(values.max(), 4)])
-        return f" ({design.exog_names[gaps.argmax()]} is {' to '.join(limits)})"
+        column = int(gaps.argmax())
+        name, values, _ = own_units(design, design.exog_names[column], design.exog[:, column])
+        limits = dict.fromkeys([figure(values[rows].min(), 4), figure(values[rows].max(), 4)])
+        return f" ({name} is {' to '.join(limits)})"
 
     def _difference(self) -> str:
         ours, theirs = self.fit.rejected, self.rival.rejected
@@ -176,11 +205,9 @@ class Rivalry:
 
     def _code(self, rows: Mask) -> str | None:
         """Name a far value that all these rows repeat."""
-        design = self.fit.design
         for code in self.codes:
-            if code.rows[rows].all():
-                value = design.exog[code.rows.argmax(), code.column]
-                return f"{design.exog_names[code.column]} = {figure(value, 8)}"
+            if rows[code.rows].sum() == rows.sum():
+                return code.words()
         return None
 
 

@@ -11,6 +11,7 @@ from cbireg._design.design import Design
 from cbireg._fit.fit import Fit
 from cbireg._labels import Labels
 from cbireg._postfit.hausman import least_squares_note
+from cbireg._summary.causes import slips_note, suspects_note
 from cbireg._summary.rows import (
     LOW_WEIGHT,
     downweighted_rows,
@@ -124,6 +125,7 @@ def _outlier_notes(fit: Fit) -> list[str]:
     notes = [f"Outliers ({share}): {row_list(outliers, _OUTLIER_WIDTH)}"]
     if fit.method == "OLS":  # it has not looked for any
         notes = ["Outliers: least squares rejects no row."]
+    notes += suspects_note(design) + slips_note(fit)
     if len(low):
         opening = f"Kept with weight under {LOW_WEIGHT} ({len(low):,}): "
         notes.append(opening + row_list(low, WIDTH - len(opening)))

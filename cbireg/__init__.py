@@ -9,6 +9,7 @@ from cbireg._cbi.results import CBIResults
 from cbireg._clusters.clustering import Clustering
 from cbireg._compare.comparison import Comparison, compare
 from cbireg._explain.explanation import Explanation
+from cbireg._explain.populations import Populations
 from cbireg._postfit.bootstrap import BootstrapResults
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut
@@ -53,6 +54,7 @@ __all__ = [
     "LeaveOneOut",
     "MarginalMeans",
     "OptionError",
+    "Populations",
     "RegressionResults",
     "Results",
     "adapters",

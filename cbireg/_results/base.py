@@ -7,7 +7,6 @@ This file is the public face of a fit: its names, labels and documentation. The 
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import lru_cache
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Self
@@ -16,12 +15,14 @@ import numpy as np
 import pandas as pd
 
 from cbireg._caller import warn_caller
+from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array
 from cbireg._covariance.table import CovChoice
 from cbireg._explain.explanation import Explanation
+from cbireg._explain.populations import Populations
 from cbireg._fit.estimate import to_user_units
 from cbireg._fit.fit import TIDY_COLUMNS, Fit
-from cbireg._fit.model import Model
+from cbireg._fit.model import Model, model_options
 from cbireg._fit.solution import Solution
 from cbireg._labels import Labels
 from cbireg._options import check_flag, check_share, known_options
@@ -32,6 +33,8 @@ from cbireg._postfit.leave_one_out import LeaveOneOut, delete_each
 from cbireg._postfit.means import MarginalMeans, reference_grid
 from cbireg._postfit.outliers import outlier_table
 from cbireg._postfit.prediction import predict_with_intervals, read_new_rows
+from cbireg._postfit.row_check import check_rows
+from cbireg._postfit.suspects import suspect_table
 from cbireg._results.habits import ADVICE
 from cbireg._storable import Storable
 from cbireg._summary.summary import Layout, assemble
@@ -69,10 +72,16 @@ class Results(Storable):
     """
 
     def __init__(
-        self, model: Model, solution: Solution, setup: str = "", choice: CovChoice | None = None
+        self,
+        model: Model,
+        solution: Solution,
+        setup: str = "",
+        choice: CovChoice | None = None,
+        **by_method: Any,
     ) -> None:
+        # ``by_method`` are the fields of `Fit` that only some methods have.
         estimate = to_user_units(model._design, solution, choice or CovChoice())
-        self._fit = Fit(model, estimate, setup)
+        self._fit = Fit(model, estimate, setup, model_options(), **by_method)
 
     def __repr__(self) -> str:
         counts = f"{self._fit.row_count:,} rows, {len(self.outliers):,} outliers"
@@ -296,20 +305,21 @@ class Results(Storable):
         """Predict the response for the new rows in ``exog``, or by default for the fitted rows.
 
         The prediction is NaN where a regressor is missing. If the fit has absorbed factors and
-        ``exog`` does not hold them, give the new rows' levels as ``absorb``.
+        ``exog`` does not hold them, give the new rows' levels as ``absorb``. One warning names any
+        new values that the fit would have left out, such as an age of 999; see `check_rows`.
         """
         columns, index, levels = read_new_rows(self._fit, exog, absorb)
         return self._labelled(self._fit.predictions(columns, levels), index)
 
     @known_options
     def get_prediction(
-        self, exog: Any = None, *, weights: Any = None, absorb: Any = None
+        self, exog: Any = None, *, weights: Any = None, absorb: Any = None, errors: str = "normal"
     ) -> "PredictionResults":
         """Return predictions with intervals, as statsmodels' ``PredictionResults``.
 
         Its ``summary_frame()`` has confidence limits for the mean (``mean_ci_*``), and prediction
-        limits for a new observation that is not an outlier (``obs_ci_*``). With several responses,
-        it has a row for each response of each new row.
+        limits for a new observation (``obs_ci_*``). With several responses, it has a row for each
+        response of each new row.
 
         Parameters
         ----------
@@ -320,8 +330,62 @@ class Results(Storable):
             from the column that the fit's ``weights`` named.
         absorb : array_like, optional
             As in `predict`.
+        errors : {"normal", "empirical"}
+            How the prediction limits are set. By default the error is normal, so they hold for an
+            observation that is not an outlier. With ``"empirical"``, they come from the quantiles
+            of the fit's own residuals, the outliers' included, and so allow for long or skewed
+            tails. See :doc:`/explain`.
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> res = cbi("y ~ x2", datasets.load("education"))
+        >>> limits = res.get_prediction({"x2": [5000]}, errors="empirical").summary_frame()
+        >>> bool(limits.loc[0, "obs_ci_lower"] < limits.loc[0, "mean_ci_lower"])
+        True
         """
-        return predict_with_intervals(self._fit, exog, weights, absorb)
+        return predict_with_intervals(self._fit, exog, weights, absorb, errors)
+
+    @known_options
+    def check_rows(
+        self, data: Any = None, *, endog: Any = None, weights: Any = None, absorb: Any = None
+    ) -> pd.DataFrame:
+        """Give a verdict on each fitted row, or screen new rows against the fit.
+
+        See :doc:`/explain`.
+
+        Parameters
+        ----------
+        data : DataFrame, dict or array_like, optional
+            The new rows, which need not have the response. By default, the rows that were fitted.
+        endog : array_like, optional
+            The new rows' responses, for a fit to arrays.
+        weights, absorb : optional
+            As in `get_prediction`.
+
+        Returns
+        -------
+        DataFrame
+            For each row, it has the ``fitted`` value, the residual ``resid``, that residual in
+            ``sigmas`` as in `sresid`, the ``distance`` of its regressors as in `robust_distances`,
+            a ``verdict``, and the ``variable`` at fault if there is one. The verdict is the first
+            of these that holds, or is missing if a regressor is:
+
+            - ``"suspect value"``: the fit would leave the row out for one of its values.
+            - ``"outlier"``: the fit would reject it.
+            - ``"extrapolated"``: a new row lies beyond the rows kept, or has a new level.
+            - ``"ordinary"``
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> res = cbi("stack_loss ~ air_flow", datasets.load("stackloss"))
+        >>> new = {"air_flow": [60, 60, 999, 90], "stack_loss": [16, 55, 16, 48]}
+        >>> res.check_rows(new)["verdict"].tolist()
+        ['ordinary', 'outlier', 'suspect value', 'extrapolated']
+        """
+        cutoff = getattr(self, "tuning", BISQUARE_TUNING)
+        return check_rows(self._fit, cutoff, data, endog=endog, weights=weights, absorb=absorb)
 
     # --- Other covariances, tests, refits and means ---
 
@@ -758,6 +822,35 @@ class Results(Storable):
         rename = Labels(labels, self._fit.design.printed_names)
         return assemble(self._fit, alpha, self._layout(rename, full=full), rename)
 
+    def suspect_values(self) -> pd.DataFrame:
+        """List the values that are probably wrong in the rejected rows, with their repairs.
+
+        Each rejected row has a line for the one of the data's own variables that is most likely at
+        fault, and more lines if it has several wrong values. The data are never changed. See
+        :doc:`/explain`.
+
+        Returns
+        -------
+        DataFrame
+            ``row`` is the row's label, ``variable`` the name of the column, and ``value`` what it
+            holds. ``expected`` is what the row's other values predict for it. ``cause`` is
+            ``"code"`` for a code that stands for "missing", ``"unit"`` for a factor that a group of
+            rows shares, ``"typo"`` for a shifted decimal point, two exchanged digits or a wrong
+            sign, ``"swap"`` for two columns that changed places, and otherwise ``"unknown"``. A
+            sound row in a long tail is ``"unknown"`` too. ``mended`` is the value after the repair,
+            and NaN for a code or an unknown cause.
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> data = datasets.load("stackloss")
+        >>> data.loc[9, "air_flow"] *= 10
+        >>> found = cbi("stack_loss ~ air_flow + water_temp", data).suspect_values()
+        >>> found.set_index("row").loc[9, ["variable", "value", "cause", "mended"]].to_dict()
+        {'variable': 'air_flow', 'value': 580.0, 'cause': 'typo', 'mended': 58.0}
+        """
+        return suspect_table(self._fit)
+
     @known_options
     def explain(self, data: Any = None) -> Explanation:
         """Sort the rejected rows into a few groups, and say how each differs from the kept rows.
@@ -785,6 +878,34 @@ class Results(Storable):
         """
         with np.errstate(all="ignore"):  # wild values overflow harmlessly
             return Explanation(self._fit, data)
+
+    @known_options
+    def populations(self, data: Any = None) -> Populations:
+        """Find out whether the rows follow one, two or three lines, and describe each.
+
+        It fits a mixture of regressions, in which outliers belong to no line. Skewed or long-tailed
+        errors, a spread that grows, a curve and the levels of a regressor do not count as
+        populations. See :doc:`/populations`. It needs a fit to one response, without ``absorb``.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The frame that was fitted. Its other columns are then searched for the one that tells
+            the populations apart.
+
+        Returns
+        -------
+        Populations
+            It prints as text or HTML, and has ``params``, ``labels`` and ``plot()``.
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> cbi("y ~ x2 + x3", datasets.load("education")).populations().count
+        1
+        """
+        with np.errstate(all="ignore"):
+            return Populations(self._fit, data)
 
     # --- Plots ---
 
@@ -1014,10 +1135,6 @@ class Results(Storable):
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self._fit.design.index, name=name, copy=True)
-
-    def _remember(self, options: dict[str, Any]) -> None:
-        """Keep the options of the fit, for refits."""
-        self._fit = replace(self._fit, options=options)
 
     def _with_covariance(self, choice: CovChoice) -> Self:
         results = copy.copy(self)

@@ -1,17 +1,17 @@
 """The account of the clusters that the results of CBI and CMR both give."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from cbireg._clusters.activation import Activation
-from cbireg._clusters.clustering import Clustering, by_first_row
+from cbireg._clusters.clustering import Clustering, with_suspects
 from cbireg._clusters.linkage import mostly
 from cbireg._core.types import Mask, Rows
 from cbireg._covariance.table import CovChoice
+from cbireg._design.design import Design
 from cbireg._labels import Labels
 from cbireg._options import known_options
 from cbireg._plots import drawing
@@ -25,8 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These are the reasons why a cluster may have got no trial.
-CONTRADICTED, LEFT_OUT = "contradicted by the other rows", "left out of this rival"
 # These describe the method and not the data, so only the full summary has them.
 _FULL_ONLY = ("Half sample (h)", "v²", "v_w²")
 
@@ -41,20 +39,27 @@ class ClusteredResults(Results):
     _rival_changes: Rows = np.arange(0)  # the coefficients in which it differs
     _rival_advice: str = "To adopt the rival, go on with res = res.rival."
 
-    def _record_clusters(self, labels: Rows, activation: Activation, h: int) -> None:
-        problem = self._fit.design.problem
+    def _record_clusters(
+        self, design: Design, labels: Rows, activation: Activation, h: int
+    ) -> dict[str, Any]:
+        """Keep the clusters' trials, and return the clusters' fields of the `Fit`."""
+        problem = design.problem
         given = problem.user_rows(labels)
         if problem.counted:  # copies may lie in several clusters, of which an active one is shown
             active = activation.activated[labels]
             given[problem.order[active]] = labels[active]
             given[problem.order[labels == 0]] = 0
-        numbered, former = by_first_row(given)
-        former = former[: numbered.max() + 1]
-        self._dffits2 = activation.dffits2[former]
-        self._candidate = activation.candidate[former]
-        activated = activation.activated[former]
-        self._fit = replace(self._fit, cluster_labels=numbered, activated=activated)
+        # The rows of each suspect value form a cluster, which had no trial.
+        count, untried = len(activation.activated), np.zeros(len(design.suspects), dtype=bool)
+        numbered, former = with_suspects(given, count, [each.rows for each in design.suspects])
+        self._dffits2 = np.append(activation.dffits2, untried * np.nan)[former]
+        self._candidate = np.append(activation.candidate, untried)[former]
         self._joint_dffits2, self._h = activation.joint_dffits2, h
+        for cluster in np.flatnonzero(former >= count).tolist():
+            reason = f"suspect value: {design.suspects[former[cluster] - count].words()}"
+            self._barred = [*self._barred, (cluster, reason)]
+        activated = np.append(activation.activated, untried)[former]
+        return {"cluster_labels": numbered, "activated": activated}
 
     def _note_barred(self, rows: Mask | None, reason: str) -> None:
         """Note the clusters that got no trial, as they are mostly of these rows of the problem."""
@@ -100,6 +105,9 @@ class ClusteredResults(Results):
         - ``resid`` is its median scaled residual, or for several responses its median residual
           distance.
         - ``reason`` says why it was not activated.
+
+        The rows that share a suspect value form a cluster too. It has no trial, and its ``dffits2``
+        is NaN.
         """
         minor, verdicts = self._clustering().minor, self._verdicts()
         index = pd.RangeIndex(1, len(minor) + 1, name="cluster")
@@ -141,9 +149,8 @@ class ClusteredResults(Results):
             Where to draw; a new figure by default.
         """
         status = self._activated if which == "final" else None
-        return drawing("dendrogram").plot(
-            self._clustering(which), status, self._fit.row_count, which, ax
-        )
+        suspect = self._fit.design.suspect_rows
+        return drawing("dendrogram").plot(self._clustering(which), status, suspect, which, ax)
 
     @property
     def rival(self) -> Self | None:
@@ -172,16 +179,8 @@ class ClusteredResults(Results):
         self._rival, self._rival_changes = rival, rivalry.changed
         self._rival_advice = rivalry.advice
         set_aside = np.arange(0) if rivalry.left_out is None else rivalry.left_out
-        rival._fit = replace(rival._fit, set_aside=set_aside)
-        for results, warning in ((self, rivalry.warning()), (rival, rivalry.rival_warning())):
-            estimate = results._fit.estimate
-            estimate = replace(estimate, warnings=(warning, *estimate.warnings))
-            results._fit = replace(results._fit, estimate=estimate)
-
-    def _remember(self, options: dict[str, Any]) -> None:
-        super()._remember(options)
-        if self._rival is not None:
-            self._rival._remember(options)
+        self._fit = self._fit.beside_rival(rivalry.warning())
+        rival._fit = rival._fit.beside_rival(rivalry.rival_warning(), set_aside)
 
     def _with_covariance(self, choice: CovChoice) -> Self:
         results = super()._with_covariance(choice)

@@ -30,15 +30,18 @@ from cbireg._covariance.serial import Autocorrelated
 from cbireg._covariance.survey import DesignBased
 from cbireg._design.aliases import Aliases
 from cbireg._design.arrays import Columns
-from cbireg._design.design import Design
+from cbireg._design.design import Design, Source
 from cbireg._design.table import DataTable
 from cbireg._design.values import Levels
 from cbireg._explain.explanation import Explanation
+from cbireg._explain.picture import Picture
+from cbireg._explain.populations import Populations
 from cbireg._fit.estimate import Estimate
 from cbireg._fit.fit import Fit
 from cbireg._formula.names import Inputs
 from cbireg._formula.recipe import Example, Recipe
 from cbireg._postfit.bootstrap import BootstrapResults
+from cbireg._postfit.empirical import EmpiricalLimits
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut
 from cbireg._postfit.means import CellMeans, MarginalMeans
@@ -46,6 +49,7 @@ from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg._storable import Fields, Kind, always
 from cbireg._tables import Bullets, Summary, Table
+from cbireg._values.suspects import Suspect
 from cbireg.diagnostics import ForwardSearch
 from cbireg.methods._ols import MultivariateOLS
 from cbireg.simulate import Study
@@ -139,7 +143,7 @@ STORED: dict[str, Stored] = {
     "cluster history": Stored(ClusterHistory, "initial final"),
     # Covariances
     "covariance": Stored(OwnFormula, "root error_root df_resid"),
-    "adaptive sandwich": Stored(Adaptive, ""),
+    "adaptive sandwich": Stored(Adaptive, "", {5: "slopes"}),
     "heteroskedastic sandwich": Stored(Heteroskedastic, "kind"),
     "clustered sandwich": Stored(Clustered, "groups use_correction df_correction"),
     "autocorrelated sandwich": Stored(
@@ -154,9 +158,11 @@ STORED: dict[str, Stored] = {
         "exog endog exog_names endog_names index categorical factors dropped recipe formula "
         "single_precision table positions variables terms weights weights_name weightless absorbed "
         "level_fit aliases doubts",
-        {3: "case_weights misnamed"},
+        {3: "case_weights misnamed", 5: "sources suspects"},
         {"doubts": "warnings"},
     ),
+    "source": Stored(Source, "values factors"),
+    "suspect": Stored(Suspect, "variable rows values is_code"),
     "case weights": Stored(CaseWeights, "values counted name"),
     "data table": Stored(DataTable, "source names index labelled"),
     "levels": Stored(Levels, "values levels contrast"),
@@ -171,6 +177,7 @@ STORED: dict[str, Stored] = {
     "formula example": Stored(Example, "code inputs value"),
     # What is made from a fit
     "bootstrap": Stored(BootstrapResults, "_draws _reps"),
+    "empirical limits": Stored(EmpiricalLimits, "mean se_mean se_obs df scores cases"),
     "hausman test": Stored(HausmanTest, "_table _statistic _df_num _df_denom _summary"),
     "marginal means": Stored(
         MarginalMeans,
@@ -189,6 +196,10 @@ STORED: dict[str, Stored] = {
         {3: "cov_type cov_words absorbed"},
     ),
     "explanation": Stored(Explanation, "_groups _params _downweighted _summary", {4: "_positions"}),
+    "populations": Stored(
+        Populations, "_params _bse _shares _scales _labels _probabilities _summary _picture"
+    ),
+    "population picture": Stored(Picture, "x y lines x_name y_name"),
     "forward search": Stored(ForwardSearch, "_residuals _params _h"),
     "study": Stored(Study, "_alpha _reps _methods _fits _estimates _weights"),
     "summary": Stored(Summary, "title tables extra_txt _parts"),

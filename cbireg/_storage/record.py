@@ -1,6 +1,6 @@
 """To and from the record, which is made of dicts, lists, text, numbers and numeric arrays.
 
-A record is ``{"format": 4, "cbireg": version, "objects": [...], "content": value}``. A value is
+A record is ``{"format": 5, "cbireg": version, "objects": [...], "content": value}``. A value is
 None, a boolean, a finite number, text, a list of values, or ``{"ref": k}`` for ``objects[k]``. An
 object is an array or ``{"kind": name, "fields": {name: value}}``, and refers only to earlier ones.
 """
@@ -24,7 +24,8 @@ from cbireg.exceptions import DataError
 # Format 1 is a pickle of 0.1.0's objects; see `legacy`. Format 2, of 0.2.0, needs no conversion:
 # it has fewer kinds and fields, and any float is a value, so that its JSON can have a bare NaN.
 # Format 3, of 0.3.0, lacks marginal means and a few fields that have defaults.
-FORMAT = 4
+# Format 4, of 0.4.0, lacks the suspect values and the variables behind transforms.
+FORMAT = 5
 
 Record = dict[str, Any]
 

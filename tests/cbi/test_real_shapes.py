@@ -159,7 +159,7 @@ def test_a_code_in_a_count_that_is_mostly_zero():
 def test_a_true_value_far_out_shows_in_the_response():
     data = linear(60).assign(y=lambda d: d["y"] - 1.9 * d["x1"])
     data.loc[0, ["x1", "y"]] += [1e5, 1e4]
-    assert fit(THREE, data).weights[0] > 0.9
+    assert fit(THREE, data, check_values=False).weights[0] > 0.9
 
 
 @pytest.mark.parametrize("method", [cbi, methods.cmr])

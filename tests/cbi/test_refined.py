@@ -65,7 +65,8 @@ def test_size_of_the_tests_in_a_small_sample(bad):
     for seed in range(1000):
         draws = np.random.default_rng([seed, bad]).normal(size=(30, 4))
         draws[:bad, 3] += 20
-        res = CBI(draws[:, 3], np.column_stack([np.ones(30), draws[:, :3]])).fit()
+        with quietly():
+            res = CBI(draws[:, 3], np.column_stack([np.ones(30), draws[:, :3]])).fit()
         rejections.append([res.f_pvalue < 0.05, res.f_test(np.eye(4)[2:]).pvalue < 0.05])
     assert all(0.035 <= size <= 0.07 for size in np.mean(rejections, axis=0))
 
@@ -111,7 +112,8 @@ def test_regression_scale_and_affine_equivariance(seed, n, factor):
     mix, shift = rng.normal(size=(4, 4)), 10 * rng.normal(size=4)
     mix[:, 0] = [1, 0, 0, 0]
     with quietly():
-        plain, moved = CBI(y, x).fit(), CBI(factor * (y + x @ shift), x @ mix).fit()
+        plain = CBI(y, x).fit(check_values=False)
+        moved = CBI(factor * (y + x @ shift), x @ mix).fit(check_values=False)
     np.testing.assert_allclose(mix @ moved.params / factor - shift, plain.params, atol=1e-6)
     np.testing.assert_allclose(moved.weights, plain.weights, atol=1e-6)
     assert moved.scale == pytest.approx(abs(factor) * plain.scale, rel=1e-6)
@@ -162,7 +164,8 @@ def test_long_tail_of_a_polynomial_is_kept():
         rng = np.random.default_rng(seed)
         x = rng.lognormal(size=100)
         with quietly():  # the last row or two may be too far out to check
-            res = cbi("y ~ x + I(x**2)", {"x": x, "y": x - x**2 / 9 + rng.normal(size=100)})
+            data = {"x": x, "y": x - x**2 / 9 + rng.normal(size=100)}
+            res = cbi("y ~ x + I(x**2)", data)
         rejected += len(res.outliers)
     assert rejected <= 4
 

@@ -15,7 +15,13 @@ from support import STACKLOSS, THREE, ages, linear, quietly
 import cbireg
 from cbireg import FitWarning, cbi, methods
 
-CODES = [*range(6)]
+CODES = [*range(24)]
+
+
+def zeros(seed=0, n=80, slope=0.0, coded=24):
+    """So many ages are 0 that the check of values keeps them, though it is a code here."""
+    data = ages(seed, n, slope, coded)
+    return data.assign(age=(data["age"] + 100).mask(data.index < coded, 0))
 
 
 def fit(formula, data, **options):
@@ -23,20 +29,20 @@ def fit(formula, data, **options):
         return cbi(formula, data, **options)
 
 
-def without_codes(res, count=6):
+def without_codes(res, count=24):
     """Return whichever of a fit and its rival rejects the codes."""
     return res if not res.weights.iloc[:count].any() else res.rival
 
 
-def test_a_code_is_rejected_or_named():
+def test_a_possible_code_is_rejected_or_named():
     for seed in range(60):
-        data = ages(seed)
+        data = zeros(seed, slope=0.02)
         res = fit("y ~ age", data)
         clean = without_codes(res)
         assert not clean.weights[CODES].any()
-        oracle = smf.ols("y ~ age", data[6:]).fit()
+        oracle = smf.ols("y ~ age", data[24:]).fit()
         assert clean.params["age"] == pytest.approx(oracle.params["age"], abs=oracle.bse["age"])
-        assert clean is res or "rows 0-5, where age = 199," in res.warnings[0]
+        assert clean is res or "rows 0-23, where age = 0," in res.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -51,12 +57,12 @@ def test_a_code_is_rejected_or_named():
     ids=str,
 )
 def test_the_rival_is_the_fit_without_the_codes(options):
-    data = ages(n=240, slope=0)
-    with pytest.warns(FitWarning, match="age = 199") as caught:
+    data, codes = zeros(n=2400, coded=520), range(520)
+    with pytest.warns(FitWarning, match="age = 0") as caught:
         res = cbi("y ~ age", data, **options)
     assert len(caught) == 1  # the rival's own warning is not issued
-    expected = fit("y ~ age", data[6:], **options)
-    assert res.rival.outliers.tolist() == [*CODES, *expected.outliers] and res.rival.nobs == 240
+    expected = fit("y ~ age", data[520:], **options)
+    assert res.rival.outliers.tolist() == [*codes, *expected.outliers] and res.rival.nobs == 2400
     assert ((res.rival.params - expected.params).abs() < 0.05 * expected.bse).all()
     np.testing.assert_allclose(res.rival.bse, expected.bse, rtol=0.05)
     assert res.rival.cov_type == res.cov_type and res.rival.rival is None
@@ -68,23 +74,12 @@ def test_a_code_in_a_third_of_every_absorbed_level():
         assert not without_codes(res, 70).weights[:70].any()
 
 
-@pytest.mark.parametrize("code", [99, 0, -9])
-def test_a_code_just_beyond_the_ages_is_named(code):
-    rng = np.random.default_rng(0)
-    age = rng.integers(20, 66, 3000).astype(float)
-    y = 0.03 * age + rng.normal(size=3000)
-    age[:300] = code
-    res = fit("y ~ age", {"y": y, "age": age})
-    assert f"rows 0-299, where age = {code}," in res.warnings[0]
-    assert res.rival.params["age"] == pytest.approx(0.03, abs=0.004)
-
-
 def test_a_far_value_that_shows_in_the_response_is_seldom_taken_for_a_code():
     doubted = 0
     for seed in range(20):
         data = ages(seed, slope=0)
         res = fit("y ~ age", data.assign(y=data["y"] + 0.05 * data["age"]))
-        doubted += res.rival is not None or not res.weights[CODES].all()
+        doubted += res.rival is not None or not res.weights[:6].all()
     assert doubted <= 8
 
 
@@ -97,7 +92,7 @@ def test_rejected_codes_are_no_long_tail():
 def test_the_warning_names_the_regressor_and_the_change():
     data = ages(slope=0.03, coded=0)
     data.loc[3, "age"] = 4000
-    res = fit("y ~ age", data[:25])
+    res = fit("y ~ age", data[:25], check_values=False)
     assert "rests on row 3, so far out (age is 4000) that it decides" in res.warnings[0]
     with_it, without = re.search(r"age is (\S+) with it and (\S+) with", res.warnings[0]).groups()
     assert float(with_it) == pytest.approx(res.params["age"], abs=1e-4)
@@ -112,13 +107,13 @@ def test_half_the_table_is_no_group_to_leave_out():
 
 
 def test_a_code_beside_many_dummies():
-    res = fit("y ~ age + C(firm)", ages(n=560, slope=0))
-    assert res.rival.outliers.tolist() == CODES and len(res.rival.params) == 71
+    res = fit("y ~ age + C(firm)", zeros(n=560, coded=140))
+    assert res.rival.outliers.tolist() == [*range(140)] and len(res.rival.params) == 71
 
 
 def test_every_code_is_left_out_of_a_large_rival():
-    res = fit("y ~ age", ages(n=50_000, slope=0, coded=3000))
-    assert set(range(3000)) <= set(res.rival.outliers) and len(res.rival.outliers) < 3005
+    res = fit("y ~ age", zeros(n=50_000, coded=12_000))
+    assert set(range(12_000)) <= set(res.rival.outliers) and len(res.rival.outliers) < 12_005
 
 
 def test_a_tight_batch_that_the_others_cannot_contradict():
@@ -159,30 +154,23 @@ def test_sound_remote_rows_seldom_give_a_rival():
 
 
 def test_only_the_default_variant_looks():
-    assert fit("y ~ age", ages(slope=0), variant="published").rival is None
+    assert fit("y ~ age", zeros(), variant="published").rival is None
 
 
 def test_summary_shows_both_fits_and_the_rows_at_stake():
-    res = fit("y ~ age", ages(slope=0))
+    res = fit("y ~ age", zeros())
     text = str(res.summary())
     line = next(line for line in text.split("rival differs")[1].splitlines() if "age" in line)
     figures = [res.params["age"], res.bse["age"], res.rival.params["age"], res.rival.bse["age"]]
     np.testing.assert_allclose(np.array(line.split()[1:], dtype=float), figures, atol=1e-4)
-    assert "Rejected only by the rival (6): 0-5" in text and "res = res.rival" in text
-    assert "It leaves out rows 0-5 (where age = 199)" in res.rival.warnings[0]
+    assert "Rejected only by the rival (24): 0-23" in text and "res = res.rival" in text
+    assert "It leaves out rows 0-23 (where age = 0)" in res.rival.warnings[0]
     refused = res.rival.activation.query("not activated")
     assert set(refused["reason"]) == {"left out of this rival"}
 
 
-def test_a_code_that_is_rejected_stays_out_though_it_is_near_the_fit():
-    data = ages(n=4000, slope=0.015, coded=100)
-    res = fit("y ~ age", data)
-    assert not res.weights[:100].any() and res.sresid[:100].abs().median() < 3
-    assert "contradicted by the other rows" in res.activation["reason"].tolist()
-
-
 def test_the_rival_follows_a_new_covariance_and_is_stored():
-    data = ages(slope=0)
+    data = zeros()
     res, direct = fit("y ~ age", data), fit("y ~ age", data, cov_type="HC3")
     pd.testing.assert_series_equal(res.get_robustcov_results("HC3").rival.bse, direct.rival.bse)
     assert res.rival.cov_type == "adaptive"
@@ -193,11 +181,11 @@ def test_the_rival_follows_a_new_covariance_and_is_stored():
 
 
 def test_refits_of_a_rival_repeat_the_rival():
-    rival = fit("y ~ age", ages(slope=0), tuning=5).rival
+    rival = fit("y ~ age", zeros(), tuning=5).rival
     refits = rival.leave_one_out(progress=False)
-    expected = fit("y ~ age", ages(slope=0).drop([*CODES, 9]), tuning=5).params
-    np.testing.assert_allclose(refits.params.loc[9], expected)
-    assert refits.outlier_counts[[0, 9]].tolist() == [5, 6]
+    expected = fit("y ~ age", zeros().drop([*CODES, 39]), tuning=5).params
+    np.testing.assert_allclose(refits.params.loc[39], expected)
+    assert refits.outlier_counts[[0, 39]].tolist() == [23, 24]
     spread = rival.bootstrap(40, refit=True, progress=False).bse
     np.testing.assert_allclose(spread, rival.bse, rtol=0.4)
 
@@ -209,10 +197,10 @@ def test_refits_of_a_runner_up_stay_on_its_side(at_the_jump):
 
 @given(seed=st.integers(0, 10**6), n=st.sampled_from([40, 80, 1200]))
 def test_row_order_changes_no_rival(seed, n):
-    data = ages(seed, n, slope=0.003, coded=n // 12)
+    data = zeros(seed, n, slope=0.003, coded=n // 4)
     first, second = fit("y ~ age", data), fit("y ~ age", data.sample(frac=1, random_state=seed))
     assert first.warnings == second.warnings
-    np.testing.assert_array_equal(without_codes(first).params, without_codes(second).params)
+    np.testing.assert_array_equal((first.rival or first).params, (second.rival or second).params)
 
 
 def test_stackloss_stands_without_any_one_row(stackloss):
@@ -267,7 +255,7 @@ def test_a_level_whose_rows_disagree_shields_no_group():
 def test_rows_that_cannot_be_checked_are_not_to_be_dropped():
     data = ages(1, n=40, slope=0, coded=0)
     data.loc[3, "age"] = 4000
-    res = fit("y ~ age", data)
+    res = fit("y ~ age", data, check_values=False)
     text = " ".join(str(res.summary()).split())
     assert "neither contradict nor confirm" in text and "the estimate relies on this row" in text
     assert "res.rival" not in text and "use .rival" not in text
@@ -300,12 +288,12 @@ def test_a_spline_is_judged_by_its_curve():
 
 
 def test_a_polynomial_is_compared_by_its_curve_however_it_is_written():
-    data = ages(n=120, slope=0, coded=10)
+    data = zeros(n=120, coded=30)
     sizes = set()
     for curve in ("age + I(age**2)", "poly(age, 2)", "I(age - 40) + I((age - 40)**2)"):
         res = fit(f"y ~ {curve}", data)
         sizes.add(re.search(r"the curve in age differs by up to (\S+) ", res.warnings[0])[1])
-        assert res.rival.outliers.tolist() == [*range(10)]
+        assert res.rival.outliers.tolist() == [*range(30)]
     assert len(sizes) == 1
 
 
@@ -316,3 +304,12 @@ def test_a_quiet_stretch_that_continues_the_other_rows_is_no_batch():
         wave = np.where(x < 14, 0, -100 * np.sin((x - 14) / 5) * np.exp(-(x - 14) / 15))
         data = {"x": x, "y": wave + rng.normal(size=130) * np.where(x < 14, 2, 20)}
         assert fit("y ~ bs(x, df=10)", data).rival is None
+
+
+def test_a_pair_that_displaces_three_rows_has_the_fit_without_it_as_its_rival():
+    data = cbireg.datasets.load("influential_pair")
+    data.loc[11] = pd.Series({"x": 12, "y": 30})
+    res, plain = fit("y ~ x", data), smf.ols("y ~ x", data.drop([9, 10])).fit()
+    without = res if 9 in res.outliers else res.rival
+    assert without.outliers.tolist() == [9, 10]
+    assert without.params["x"] == pytest.approx(plain.params["x"], abs=plain.bse["x"] / 2)

@@ -169,8 +169,7 @@ def test_a_count_makes_a_code_of_one_row():
     with quietly():
         ours, theirs = cbi("y ~ x", data, freq_weights="k"), cbi("y ~ x", repeated(data))
     assert_same(ours, theirs)
-    assert "x = 199" in ours.warnings[0]
-    assert_same(ours.rival, theirs.rival)
+    assert ours.outliers.tolist() == [0] and "x = 199" in str(ours.summary())
 
 
 @pytest.mark.parametrize("most_copies", [constants.MOST_COPIES, 400])

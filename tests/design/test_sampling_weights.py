@@ -149,11 +149,11 @@ def test_the_test_against_least_squares_is_against_the_weighted_one():
 def test_the_rival_has_the_weights():
     rng = np.random.default_rng(3)
     data = pd.DataFrame({"x": rng.normal(40, 10, 80), "pw": rng.uniform(1, 3, 80)})
-    data["y"] = 0.02 * data["x"] + rng.normal(size=80)
-    data.loc[:5, "x"] = 199
-    with pytest.warns(FitWarning, match="x = 199"):
+    data["y"] = rng.normal(size=80)
+    data["x"] = (data["x"] + 200).mask(data.index < 24, 0)  # too many zeros to be called wrong
+    with pytest.warns(FitWarning, match="x = 0"):
         rival = cbi("y ~ x", data, sampling_weights="pw").rival
-    without = cbi("y ~ x", data[6:], sampling_weights="pw")
+    without = cbi("y ~ x", data[24:], sampling_weights="pw")
     np.testing.assert_allclose(rival.params, without.params, atol=without.bse.min() / 10)
     assert rival.cov_type == "design"
 

@@ -49,10 +49,11 @@ def test_cmr_rejects_a_code_that_hides_a_weak_slope(seed):
 
 @thin_sandwich
 def test_a_code_that_cannot_be_checked_gives_a_rival():
-    data = coded_ages(100, 8, 0)
-    with pytest.warns(FitWarning, match=r"rows 0-7, where age = 999.*age for y[12] is"):
+    data = coded_ages(100, 25, 0)
+    data["age"] = (data["age"] + 200).mask(data.index < 25, 0)  # too many to be called wrong
+    with pytest.warns(FitWarning, match=r"rows 0-24, where age = 0.*age for y[12] is"):
         res = methods.cmr("y1 + y2 ~ age", data)
-    clean = methods.ols("y1 + y2 ~ age", data[8:])
+    clean = methods.ols("y1 + y2 ~ age", data[25:])
     assert ((res.rival.params - clean.params).abs() < 0.5 * clean.bse).all(axis=None)
     res.save(file := io.BytesIO())
     loaded = cbireg.load(io.BytesIO(file.getvalue()))

@@ -140,7 +140,8 @@ class Claims:
         self.refit(f"{transform} ~ {self.formula.partition('~')[2]}")
 
     def end(self, name, limit, way, inside, side, elsewhere):
-        column = self.res.model.exog[:, self.res.model.exog_names.index(name)]
+        names = self.res.model.exog_names
+        column = self.res.model.exog[:, names.index(name)] if name in names else self.used[name]
         rows = column >= value(limit) if way == "up" else column <= value(limit)
         assert_share(inside, self.far_share(side, rows))
         assert_share(elsewhere, self.far_share(side, ~rows))
@@ -195,10 +196,13 @@ class Claims:
     def rows(self, rows):
         assert_lists(rows, self.members)
 
-    def row(self, row, observed, fitted):
+    def row(self, row, name, observed, fitted):
         assert int(row) in self.members
+        if name != self.res.model.endog_names:  # the variable under a log
+            assert_quoted(observed, self.used.at[int(row), name])
+            return assert_quoted(fitted, np.exp(self.res.fittedvalues[int(row)]))
         assert_quoted(observed, self.observed[int(row)])
-        assert_quoted(fitted, self.res.fittedvalues[int(row)])
+        return assert_quoted(fitted, self.res.fittedvalues[int(row)])
 
     def column(self, name):
         """Return a column's values in the group, and in the other rows kept."""
@@ -281,7 +285,7 @@ class Claims:
         r"^Group (\d+): ([\d,]+) rows?, (.*)": group,
         r"^Kept, but heavily downweighted: ([\d,]+)": downweighted,
         r"^Rows: (.*)": rows,
-        rf"^Row (\d+): .* is ({NUMBER}), and the fit gives ({NUMBER})$": row,
+        rf"^Row (\d+): (.*) is ({NUMBER}), and the fit gives ({NUMBER})$": row,
         rf"^([\w.]+) ({NUMBER}) to ({NUMBER})(?: in ({SHARE}) of them)?, (?:shared by ({SHARE})|"
         rf"where the others run from ({NUMBER}) to ({NUMBER})|where ({SHARE}) of the others are "
         rf"(under|over) ({NUMBER}))": span,

@@ -3,6 +3,7 @@
 import html
 import pickle
 import re
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -50,7 +51,8 @@ def test_two_causes_give_two_groups(n, second, seed):
     data = with_extras(n, seed)
     lab, damp = data["lab"] == "C", data["humidity"] > data["humidity"].quantile(0.94)
     damp &= ~lab
-    groups = groups_of(moved(moved(data, lab), damp, second))
+    unchecked = partial(cbi, check_values=False)  # or a far x1 may take the blame for its row
+    groups = groups_of(moved(moved(data, lab), damp, second), method=unchecked)
     groups = groups[groups["size"] > n / 5000]  # chance rejects a few of very many rows
     assert len(groups) == 2
     found = {traits.split()[0]: set(rows) for traits, rows in groups[["traits", "members"]].values}
@@ -80,7 +82,7 @@ def test_downweighted_rows_have_traits_too():
 def test_a_group_is_told_in_the_users_units():
     data = linear(500).assign(size=np.exp(np.random.default_rng(1).normal(size=500) / 4))
     data.loc[:13, "size"] = np.linspace(30, 50, 14)
-    res = cbi(THREE + " + np.log(size)", moved(data, data.index < 14, -20))
+    res = cbi(THREE + " + np.log(size)", moved(data, data.index < 14, -20), check_values=False)
     why, kept = res.explain(), data["size"][14:]
     resid = (res.resid / res.scale)[:14].median()
     assert why.groups.loc[1, "resid"] == pytest.approx(resid)

@@ -123,6 +123,8 @@ def test_frequency_weights_equal_repeated_rows(method, options, seed):
     def first_copies(ours, theirs):
         if isinstance(theirs, pd.Index):
             return theirs.unique()
+        if isinstance(theirs, pd.DataFrame) and "mended" in theirs:
+            return theirs.drop_duplicates(["row", "value"])
         if isinstance(theirs, pd.DataFrame):
             # A cluster's size and median residual, and Bonferroni's factor, count a row once.
             once = theirs.columns.intersection(["size", "resid", "bonf(p)"])
@@ -160,13 +162,15 @@ def test_absorbing_equals_dummies_for_least_squares(options, seed):
 
     def without_dummies(ours, theirs):
         if isinstance(theirs, pd.DataFrame):
-            return theirs.loc[ours.index, ours.columns]
+            within = ours[ours.columns.intersection(["distance"])]  # as robust_distances is
+            return theirs.loc[ours.index, ours.columns].assign(**within)
         return theirs[ours.index] if isinstance(theirs, pd.Series) else theirs
 
     ours = fitted(methods.ols, data, absorb="year", **options)
     theirs = fitted(methods.ols, data, FORMULA + " + C(year)", **options)
-    # The two bootstraps draw other random numbers.
-    assert_law(ours, theirs, (*SLOW, *WITHIN, "bootstrap", "wald_test_terms"), without_dummies)
+    # The two bootstraps draw other random numbers, and populations refuses absorbed factors.
+    skipped = (*SLOW, *WITHIN, "bootstrap", "wald_test_terms", "populations")
+    assert_law(ours, theirs, skipped, without_dummies)
     with quietly():
         tests = [fit.wald_test_terms(typ=2).table for fit in (ours, theirs)]
     pd.testing.assert_frame_equal(tests[0], tests[1].drop("C(year)"))

@@ -17,11 +17,13 @@ PUBLIC = [cbireg, *filter(inspect.ismodule, map(vars(cbireg).get, cbireg.__all__
 LAYERS = [
     "exceptions _caller _storable _supports _options _core",
     "_text _latex _tables _parallel datasets",
-    "_start", "_clusters _absorb", "_design", "_formula _labels", "_covariance", "_fit", "_postfit",
-    "_summary", "_explain", "_plots", "_results", "_cbi", "methods",
+    "_start", "_clusters _absorb _populations", "_values", "_design", "_formula _labels",
+    "_covariance",
+    "_causes",
+    "_fit", "_postfit", "_summary", "_explain", "_plots", "_results", "_cbi", "methods",
     "_compare diagnostics adapters sklearn", "simulate", "_storage", "__init__",
 ]  # fmt: skip
-WITHOUT_PANDAS = ("_core", "_start", "_absorb")
+WITHOUT_PANDAS = ("_core", "_start", "_absorb", "_values")
 
 
 def test_every_file_is_listed_with_a_source():

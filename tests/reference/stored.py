@@ -119,7 +119,8 @@ def cases():
     found["containers"] = {"fits": [found["ols"], found["lts"]], "note": "kept"}
     found |= cases_from_0_2(gaps) if hasattr(cbireg, "load") else {}
     found |= cases_from_0_3(gaps) if hasattr(cbireg, "HausmanTest") else {}
-    return found | (cases_from_0_4(data) if hasattr(cbireg.Results, "tidy") else {})
+    found |= cases_from_0_4(data) if hasattr(cbireg.Results, "tidy") else {}
+    return found | (cases_from_0_5(data) if hasattr(cbireg, "Populations") else {})
 
 
 def cases_from_0_2(data):
@@ -155,6 +156,14 @@ def cases_from_0_4(data):
     return {
         "ols of several": methods.ols("y + v ~ x + z", data, cov_type="HC3"),
         "ols ordered": methods.ols("y ~ I(g > 'c')", ordered),
+    }
+
+
+def cases_from_0_5(data):
+    res = methods.ols("y ~ x + z", data)
+    return {
+        "populations": res.populations(),
+        "empirical limits": res.get_prediction(NEW, errors="empirical").conf_int,
     }
 
 

@@ -17,6 +17,7 @@ import threading
 import types
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import fields, is_dataclass
 from functools import partial
 
 import joblib
@@ -29,8 +30,10 @@ from support import EVERY, SEVERAL, THREE, linear, quietly
 
 import cbireg
 from cbireg import CBI, DataError, OptionError, cbi, methods
+from cbireg._fit.fit import Fit
 from cbireg._results.habits import ADVICE
 from cbireg._storage import foreign
+from cbireg._storage.own import STORED
 
 N = 24
 DAYS = pd.date_range("2021-03-20", periods=N, name="day")
@@ -150,7 +153,7 @@ def test_numbers_that_json_lacks_are_stored_as_valid_json():
     with quietly():
         fits = [cbi("y ~ 1", linear(30)), cbi(THREE, linear(30).set_axis(labels), delta=np.inf)]
     for res in fits:
-        assert record_of(saved(res))["format"] == 4
+        assert record_of(saved(res))["format"] == 5
         assert str(reloaded(res).summary(full=True)) == str(res.summary(full=True))
     assert reloaded(fits[1])._fit.options["delta"] == np.inf
     assert list(map(repr, reloaded(fits[1]).resid.index)) == list(map(repr, labels))
@@ -368,11 +371,11 @@ def test_other_files_are_refused(tmp_path):
 
 
 def test_a_newer_file_says_so(res):
-    with pytest.raises(DataError, match=r"newer cbireg \(9.0\), in format 5.*upgrade"):
-        cbireg.load(with_record(saved(res), lambda record: record.update(format=5, cbireg="9.0")))
+    with pytest.raises(DataError, match=r"newer cbireg \(9.0\), in format 6.*upgrade"):
+        cbireg.load(with_record(saved(res), lambda record: record.update(format=6, cbireg="9.0")))
     load, (record,) = res.__reduce__()
     with pytest.raises(DataError, match="newer cbireg"):
-        load(record | {"format": 5})
+        load(record | {"format": 6})
 
     def add_field(record):
         record["cbireg"] = "9.0"
@@ -421,3 +424,15 @@ def test_a_compressed_file_that_was_cut_short(hbk):
     short = io.BytesIO(gzip.compress(file.getvalue())[:-20])
     with gzip.open(short) as opened, pytest.raises(DataError, match="damaged"):
         cbireg.load(opened)
+
+
+def test_every_field_of_a_fit_is_stored():
+    paths = {path for stored in STORED.values() for path in stored.paths.values()}
+    assert {f"_fit.{field.name}" for field in fields(Fit)} <= paths
+
+
+@pytest.mark.parametrize("kind", [k for k, stored in STORED.items() if is_dataclass(stored.cls)])
+def test_every_field_of_a_stored_dataclass_is_listed(kind):
+    stored = STORED[kind]
+    listed = {*stored.paths.values(), *stored.unstored.split()}
+    assert {field.name for field in fields(stored.cls)} == listed

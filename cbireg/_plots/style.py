@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from cbireg._core.types import Array, Mask, Rows
+from cbireg._plots.notebook import show_once
 from cbireg._text import label
 
 # The rows that are kept are drawn in these greys.
@@ -41,6 +42,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7.2, 4.2)) -> tuple[Figur
         _, ax = plt.subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     figure = ax.figure.figure
+    show_once(figure)
     return figure, ax
 
 

@@ -194,5 +194,6 @@ def _draw(
         elif line.along.levels is not None:  # this fit takes as a factor what the others do not
             handles += ax.plot(line.along.labels, line.means, "D", color=look["color"], label=name)
         else:
-            handles.append(effects.draw_curve(ax, line.along.points, line.means, None, name, look))
+            x = line.along.points + effects.origin(line.along)
+            handles.append(effects.draw_curve(ax, x, line.means, None, name, look))
     return replace(placed, handles=handles)

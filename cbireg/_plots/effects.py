@@ -2,11 +2,14 @@
 
 import textwrap
 from dataclasses import replace
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -103,7 +106,8 @@ def draw_effect(
             own = (groups == group) & (by is None or by.is_discrete)
             drawn = _within(along, kept & own if (kept & own).any() else kept)
             means, margins = means[drawn], margins[drawn]
-            handles.append(draw_curve(ax, along.points[drawn], means, margins, name, look))
+            x = along.points[drawn] + origin(along)
+            handles.append(draw_curve(ax, x, means, margins, name, look))
         heights += [means - margins, means + margins]
     if not along.is_discrete:
         handles.append(band_key(level))
@@ -116,6 +120,19 @@ def draw_effect(
         notes.append("A mean that is not drawn is not estimable.")
     colours = None if by is None else style.row_colours(looks, groups)
     return replace(placed, x=x, handles=handles, colours=colours, note=" ".join(notes))
+
+
+def origin(along: Axis) -> float:
+    """Return where a variable's 0 is drawn.
+
+    Our dates count from 1970 in their own time zone, and matplotlib's from its ``date.epoch``.
+    """
+    return float(date2num(pd.Timestamp("1970-01-01", tz=_zone(along)))) if along.is_date else 0.0
+
+
+def _zone(along: Axis) -> tzinfo | None:
+    """Return the time zone of a date, if it has one."""
+    return getattr(along.labels, "tz", None)
 
 
 def _within(along: Axis, rows: Mask) -> Mask:
@@ -173,14 +190,13 @@ def place_rows(
         x, wild = along.nearest() + style.jitter(len(y), _LEVEL_WIDTH / 2), np.zeros(len(y), bool)
         style.label_levels(ax, list(map(rename.level, along.texts)))
     else:
-        x, limits, wild = _view(
-            np.where(hidden, np.nan, along.numbers), kept, is_log, _ends(along, kept)
-        )
+        x = np.where(hidden, np.nan, along.numbers + origin(along))
+        x, limits, wild = _view(x, kept, is_log, _ends(along, kept))
         ax.set(xscale="log" if is_log else "linear", xlim=limits)
         if is_log:
             style.plain_log_ticks(ax)
         if along.is_date:
-            style.date_ticks(ax)
+            style.date_ticks(ax, _zone(along))
     y, y_limits, beyond = style.view(
         y, kept, [heights.min(), heights.max()] if len(heights) else ()
     )
@@ -197,7 +213,7 @@ def off_scale_note(beyond: Mask) -> str:
 
 def _ends(along: Axis, kept: Mask) -> list[float]:
     """Return the ends of the range that a curve is drawn over."""
-    points = along.points[_within(along, kept)]
+    points = along.points[_within(along, kept)] + origin(along)
     return [*points[:1], *points[-1:]]
 
 

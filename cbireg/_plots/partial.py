@@ -119,9 +119,8 @@ def _draw(
         placed = effects.place_rows(ax, along, y, kept, np.empty(0), rename, is_log=is_log)
         owner = ", ".join(rename(axis.name) for axis in factors)
         names = [f"{owner}: {text}" for text in texts]
-        placed = _lines(
-            placed, design, component, groups, names, curve and (along.points, curve[2])
-        )
+        line = None if curve is None else (along.points + effects.origin(along), curve[2])
+        placed = _lines(placed, design, component, groups, names, line)
     else:
         x = design.exog[:, part.columns[0]] if len(part.columns) == 1 else component
         (x, x_limits, wild), (y, y_limits, beyond) = style.view(x, kept), style.view(y, kept)

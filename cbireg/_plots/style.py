@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from datetime import tzinfo
 from typing import Any, Literal
 
 import matplotlib.pyplot as plt
@@ -175,10 +176,10 @@ def plain_log_ticks(ax: Axes) -> None:
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 
-def date_ticks(ax: Axes) -> None:
-    """Write the ticks of an x axis of days since 1970 as dates."""
-    locator = AutoDateLocator()
-    ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+def date_ticks(ax: Axes, zone: tzinfo | None) -> None:
+    """Write the ticks of an x axis of matplotlib's day numbers as dates in a time zone."""
+    locator = AutoDateLocator(zone, minticks=3, maxticks=7)
+    ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, zone))
 
 
 def compress(

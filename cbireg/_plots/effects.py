@@ -175,7 +175,8 @@ def draw_means(
     """Draw one of ``count`` groups' means with their intervals, and return them for the legend."""
     x, colour = np.arange(len(along.points)) + _offsets(count)[group], look["color"]
     ax.vlines(x, means - margins, means + margins, color=colour, lw=1.8, zorder=4)
-    marker = style.MARKERS[group % len(style.MARKERS)]
+    # A lone mean is a diamond, as a dark dot is a row of low weight.
+    marker = style.MARKERS[group % len(style.MARKERS)] if count > 1 else "D"
     # Lines join the means of a group only to set it apart from the others.
     joined = look | {"lw": 1.0} if count > 1 else {"color": colour, "ls": ""}
     return ax.plot(x, means, marker=marker, ms=7, mec="white", zorder=5, label=name, **joined)[0]

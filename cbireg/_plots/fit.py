@@ -48,7 +48,7 @@ def place(
     design, kept = fit.design, ~fit.rejected
     name, column = rename(design.endog_names[which]), _only_regressor(fit)
     heading = f"{fit.method} fit"
-    if column is None and (curves := _curves(ax, fit, which, rename)) is not None:
+    if anchors is None and (curves := _curves(ax, fit, which, rename)) is not None:
         ax.set_ylabel(name, **style.LITERAL)
         ax.set_title(f"{heading}\n({curves.note.strip(' .')})" if curves.note else heading)
         return curves
@@ -74,27 +74,32 @@ def place(
 
 
 def _only_regressor(fit: Fit) -> int | None:
-    """Return the model's column beside the constant, if it has just one."""
+    """Return the model's column beside the constant, if it has just one and that is a number."""
     design = fit.design
     varying = [at for at in range(design.exog.shape[1]) if at != design.problem.constant]
-    return varying[0] if len(varying) == 1 and not design.absorbed else None
+    return varying[0] if len(varying) == 1 and not (design.absorbed or design.factors) else None
 
 
 def _curves(ax: Axes, fit: Fit, which: int, rename: Labels) -> Placed | None:
-    """Draw a model of one number and at most one factor. For any other, draw nothing."""
+    """Draw a model of one variable, or of one number and one factor, along the data's own values.
+
+    Draw nothing for any other model, nor for a straight line in one numeric column.
+    """
     design, kept = fit.design, ~fit.rejected
-    if design.absorbed or design.formula is None or len(model_variables(design)) > 2:
+    if design.absorbed or design.formula is None or len(model_variables(design)) not in (1, 2):
         return None
     try:
         grid = reference_grid(fit)
-        numbers = [name for name, axis in grid.axes.items() if not axis.is_discrete]
-        by = next((name for name, axis in grid.axes.items() if axis.is_discrete), None)
-        if len(numbers) != 1 or (by and len(grid.axes[by].points) > effects.MOST_LINES):
+        # The number goes along the axis, and a lone factor takes its place.
+        along, *others = sorted(grid.axes.values(), key=lambda axis: axis.is_discrete)
+        if _only_regressor(fit) is not None and not along.is_date:
             return None
-        is_log = is_logarithmic(grid, numbers[0], kept)
-        seen = effects.seen_rows(grid.axes[numbers[0]], kept, is_log)
-        grid = with_curve_points(grid, numbers[0], seen, kept)
-        effect = Effect.of(fit, grid, numbers[0], by, which, _ALPHA)
+        by = others[0] if others else None
+        if by and (along.is_discrete or not by.is_discrete or len(by.points) > effects.MOST_LINES):
+            return None
+        is_log = is_logarithmic(grid, along.name, kept)
+        grid = with_curve_points(grid, along.name, effects.seen_rows(along, kept, is_log), kept)
+        effect = Effect.of(fit, grid, along.name, by.name if by else None, which, _ALPHA)
     except DataError:  # as when a fit that was loaded lacks the variable
         return None
     return effects.draw_effect(

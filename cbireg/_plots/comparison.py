@@ -16,7 +16,7 @@ from cbireg._labels import Labels
 from cbireg._plots import effects, grids, style
 from cbireg._plots.marks import Marks, Placed
 from cbireg._postfit.effect import Effect, is_logarithmic, with_curve_points
-from cbireg._postfit.grid import Grid, describe_conditions
+from cbireg._postfit.grid import Grid
 from cbireg.exceptions import OptionError
 
 _PER_LINE = 4
@@ -152,17 +152,25 @@ def plot_lines(
     marks = Marks(lead, None, label, shown=shown, colour=style.DARK)
     marks.judge = f" by {lead_name}"
     if len(variables) == 1:
-        figure, ax = style.axes(ax, (7.2, 4.6))
+        figure, ax = style.axes(ax, (7.8, 4.6))
         cells = [ax]
     else:
         figure, cells = style.axes_grid(len(variables), _ACROSS)
     plots = []
     for cell, variable, (own, lines, y, is_log) in zip(cells, variables, found, strict=True):
         placed = _draw(cell, own, variable, lines, lead_name, y, kept, rename, is_log=is_log)
-        conditions = describe_conditions(own.conditions([variable]), rename)
-        adjusted = f" Points are {lead_name}'s partial residuals." if conditions else ""
-        effects.title(cell, "", f"{conditions}{adjusted} {note} {placed.note}")
         plots.append(placed)
+    conditions = grid.conditions(variables if len(variables) == 1 else [])
+    adjusted = f" Points are {lead_name}'s partial residuals." if conditions else ""
+    if len(variables) == 1:
+        held = effects.held_at(conditions, rename)
+        effects.title(cells[0], "", f"{held}{adjusted} {note} {plots[0].note}")
+    else:  # What holds for every plot is said once, above them all.
+        shared = f"{effects.held_briefly(conditions, rename)}{adjusted} {note}"
+        shared = style.wrapped(shared.strip(), 0.9 * 72 * figure.get_figwidth(), style.SMALL_TITLE)
+        figure.suptitle(shared, fontsize=style.SMALL_TITLE, **style.LITERAL)
+        for placed in plots:
+            effects.title(placed.ax, "", placed.note)
     for cell in cells[::_ACROSS]:
         cell.set_ylabel(rename(lead.design.endog_names[response]), **style.LITERAL)
     return marks.finish(figure, plots, cells[:_ACROSS][-1])

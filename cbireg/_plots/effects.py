@@ -1,6 +1,5 @@
 """Plots of a fit along one variable of the data: a curve with its band, or means with intervals."""
 
-import textwrap
 from dataclasses import replace
 from datetime import tzinfo
 from typing import Any
@@ -25,7 +24,7 @@ from cbireg.exceptions import FitWarning, OptionError
 
 MOST_LINES = 12
 _LEVEL_WIDTH = 0.6  # The groups of a level share this part of the space between two levels.
-_CHARACTER = 4.7  # A character of a title is about this many points wide.
+_LONGEST_CONDITIONS = 110  # This many characters leave a title within two lines.
 
 
 def plot_effect(
@@ -57,13 +56,13 @@ def plot_effect(
     effect = Effect.of(fit, grid, variable, by, response, alpha)
     y = effect.at_rows() + fit.residuals()[response] if residuals else np.full(len(kept), np.nan)
     marks = Marks(fit, None, label, shown=~np.isnan(y), colour=style.PALETTE[0])
-    figure, ax = style.axes(ax, (7.2, 4.6))
+    figure, ax = style.axes(ax, (7.8, 4.6))
     placed = draw_effect(ax, effect, y, kept, alpha, rename, is_log=is_log)
     ax.set_ylabel(rename(fit.design.endog_names[response]), **style.LITERAL)
-    conditions = describe_conditions(grid.conditions([variable, by or variable]), rename)
+    conditions = grid.conditions([variable, by or variable])
     moved = conditions or (by is not None and not grid.axes[by].is_discrete)
     points = " Points are partial residuals." if moved and residuals else ""
-    title(ax, f"{fit.method} fit", f"{conditions}{points} {placed.note}")
+    title(ax, f"{fit.method} fit", f"{held_at(conditions, rename)}{points} {placed.note}")
     for message in effect.warnings:
         warn_caller(FitWarning(message))
     return marks.finish(figure, [placed], ax)
@@ -218,8 +217,23 @@ def _ends(along: Axis, kept: Mask) -> list[float]:
     return [*points[:1], *points[-1:]]
 
 
+def held_at(conditions: list[list[str]], rename: Labels) -> str:
+    """Say where the other variables are held. If that is long, list only what the user chose."""
+    text = describe_conditions(conditions, rename)
+    return text if len(text) <= _LONGEST_CONDITIONS else held_briefly(conditions, rename)
+
+
+def held_briefly(conditions: list[list[str]], rename: Labels) -> str:
+    """List the variables that are held at one chosen value, and give the rule for the others."""
+    kinds = {kind for *_, kind in conditions}
+    rules = {"mean": "numbers are at their means", "over": "factors are averaged equally"}
+    rule = ", and ".join(words for kind, words in rules.items() if kind in kinds)
+    chosen = describe_conditions([each for each in conditions if each[2] == "at"], rename)
+    return f"{chosen} Other {rule}.".strip() if rule else chosen
+
+
 def title(ax: Axes, heading: str, small_print: str) -> None:
     """Give a plot a title that goes on to say at what values it holds."""
-    width = int(style.size_in_points(ax)[0] / _CHARACTER)
     text = ". ".join(filter(None, [heading, " ".join(small_print.split())]))
-    ax.set_title("\n".join(textwrap.wrap(text, width)), loc="left", fontsize=9, **style.LITERAL)
+    text = style.wrapped(text, style.size_in_points(ax)[0], style.SMALL_TITLE)
+    ax.set_title(text, loc="left", fontsize=style.SMALL_TITLE, **style.LITERAL)

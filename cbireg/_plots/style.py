@@ -13,6 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from cbireg._core.types import Array, Mask, Rows
@@ -29,7 +31,7 @@ OTHER = "#882255"  # This colour is for the rejected rows whose cluster has none
 _LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#332288", "#56B4E9")
 _DASHES: tuple[Any, ...] = ("-", (0, (5, 2)), (0, (1, 1.3)), (0, (6, 1.5, 1, 1.5)))
 MARKERS = "osD^v"
-SMALL = 8
+SMALL, SMALL_TITLE = 8, 9
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 20
 _MOST_COLOURS = 6
@@ -58,6 +60,26 @@ def axes_grid(count: int, most_across: int) -> tuple[Figure, list[Axes]]:
 def size_in_points(ax: Axes) -> Array:
     """Return the width and height of the axes."""
     return np.array(ax.bbox.size) * 72 / ax.figure.dpi
+
+
+def text_width(text: str, size: float = SMALL) -> float:
+    """Return the width in points of a text's longest line, with a margin for coarse screens."""
+    font = FontProperties(size=size)
+    measure = text_to_path.get_text_width_height_descent
+    return 1.05 * max(float(measure(line, font, ismath=False)[0]) for line in text.split("\n"))
+
+
+def wrapped(text: str, room: float, size: float = SMALL) -> str:
+    """Break a text into lines of at most ``room`` points, between words or the parts of a name."""
+    if text_width(text, size) <= room:
+        return text
+    lines = [""]
+    for piece in re.split(r"(?<=[ _:\n])|(?=\[)", text):
+        too_long = text_width((lines[-1] + piece).rstrip(), size) > room
+        if lines[-1] and (too_long or lines[-1].endswith("\n")):
+            lines.append("")
+        lines[-1] += piece
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def coloured_clusters(labels: Rows, activated: Mask | None) -> dict[int, str]:

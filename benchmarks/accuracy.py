@@ -7,6 +7,9 @@ Coverage is that of 95% intervals, which scikit-learn does not give. Its Huber, 
 Theil-Sen have their default settings, except that Huber may iterate until it converges.
 Theil-Sen is slow, and gets only the first 10 data sets.
 The last lines give the size of two 5% tests.
+
+Good leverage points that lie 100 standard deviations out always give a rival, since the other rows
+cannot check them. The manual has the figures.
 """
 
 import sys

@@ -5,6 +5,11 @@
 
 A term holds if the model can be fitted with it, on the same rows, and that fit keeps over half of
 the group. ``--print`` shows every trait and piece of advice, to be read.
+
+The 45 models get 16 pieces of advice, of which 8 are terms to add. All 8 bring back most of their
+group, which is no surprise, since a term is advised only after such a refit. Of the 16, 14 are
+model-labelled as sensible, which means that a language model read and judged them. The other two
+explain violent crime by robberies, which are part of it, and bend a curve to fit two rows.
 """
 
 import re

@@ -4,6 +4,18 @@
 
 The true model is y ~ x. The other has a noisy proxy of x, which the outliers disturb too. Squared
 error is that of the same cbi fits on the same folds, and then that of least squares.
+
+The table shows how often the true model is chosen, in 100 data sets of 150 rows. The last column is
+the same for fits by cbi and by least squares.
+
+    Outliers  By cross_validate  By squared error
+    None      100%               100%
+    5%        100%               0%
+    15%       97%                0%
+    30%       6%                 0%
+
+At 30% the proxy wins, because it predicts every row fairly well, and the true model predicts only
+70% of them. No loss function can tell that those rows were errors.
 """
 
 import sys

@@ -3,6 +3,17 @@
     python benchmarks/explanations.py [REPS]
 
 Exits 1 if a column that has nothing to do with the outliers is named in over 5% of data sets.
+
+There are 50 data sets of each size, which have some columns of pure noise. To see whether
+``explain`` invents a cause, a tenth of the rows are moved at random. To see whether it finds real
+ones, one laboratory of ten and the top 6% of a numeric column are both moved by 12 sigma, and each
+must get its own group.
+
+    Rows   Columns of noise  Invents a cause  Finds both causes
+    60     4                 0%               94%
+    200    4                 0%               100%
+    200    40                0%               100%
+    2,000  12                0%               100%
 """
 
 import re

@@ -2,7 +2,23 @@
 
     python benchmarks/hausman.py [data sets]
 
-Exits 1 if a size is outside the 2% to 6% that the manual states.
+Exits 1 if a size is outside 2% to 6%.
+
+The table gives the share of 1,000 data sets, with three regressors, in which the test rejects at
+the 5% level. The hypothesis of equal slopes is true in the first five lines, and false in the last
+two.
+
+    Errors                                                       100 rows  500 rows
+    Normal                                                       4.3%      4.4%
+    Of unequal variances                                         3.3%      4.9%
+    Correlated in clusters of 4, with clustered standard errors  3.3%      3.4%
+    The same, with the clusters absorbed                         3.4%      2.5%
+    Skewed, but alike everywhere                                 2.5%      5.1%
+    Normal, with 5% of bad leverage points                       99.9%     100%
+    Skewed, with a spread that follows x                         23%       99%
+
+So the test errs on the safe side, and a p-value from random sign changes is no nearer to 5%. The
+note on least squares never appears with normal errors, and appears in 1% with unequal variances.
 """
 
 import sys

@@ -4,6 +4,28 @@
     python benchmarks/mechanisms.py [TABLES]
 
 A cell is the geometric mean over the public tables, and in brackets the largest ratio of any table.
+
+These are the figures for 80 tables, in the scenarios of ``real_tables.py``, with two responses for
+each:
+
+    Switched off                Normal     Own        Shifted        Code       Batch
+    Clusters and activation     1.06 (96)  1.05 (9)   0.98 (4)       0.98 (1)   1.07 (6)
+    Tests of groups             1.00 (1)   1.04 (32)  1.11 (48)      0.90 (18)  0.88 (20)
+    Search for groups           1.00 (1)   0.99 (1)   1.01 (3)       1.00 (4)   10.14 (1,340)
+    Threshold for tight groups  1.00 (1)   1.00 (1)   1.00 (1)       0.98 (1)   1.40 (81)
+    Outer quantiles             1.00 (1)   1.00 (1)   1.06 (48)      0.94 (1)   0.95 (1)
+    Cost of outliers together   1.00 (1)   1.00 (3)   13.18 (2,900)  1.02 (5)   1.02 (19)
+    Widening of the scale       1.00 (1)   1.00 (1)   0.95 (2)       0.99 (1)   1.01 (3)
+
+Without the clusters, the fit would use just the rows of the start, and would be about as accurate
+on average. But single tables would be much worse, since valid leverage points would not be offered
+back to the fit.
+
+Without the tests, activation alone would decide on every separated group, against a fit to the rows
+inside the gap. That does as well on average. But those rows may say almost nothing about a slope,
+as with a count that is mostly zero, and such tables then come out far worse.
+
+The rules that are not shown serve cases that few data sets have.
 """
 
 import sys

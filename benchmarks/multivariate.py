@@ -4,6 +4,18 @@
 
 MSE is shown as a ratio to that of OLS on the clean rows. The two largest regimes take a
 quarter of the repetitions. Exits 1 if a target for CMR is missed.
+
+With 12 repetitions, these are the ratios with no outliers, and then with 30%:
+
+    Rows  Regressors  Responses  cmr          mlts         mcdreg       msreg
+    30    3           3          1.05 / 1.18  2.02 / 3.65  2.46 / 3.73  1.32 / 3.05
+    100   10          5          1.00 / 1.08  1.96 / 2.78  1.58 / 3.93  1.23 / 1.82
+    200   15          10         1.00 / 1.00  1.31 / 2.81  1.15 / 3.08  1.08 / 1.49
+    400   20          20         1.00 / 1.00  1.11 / 2.60  1.05 / 3.11  1.03 / 1.50
+    600   60          30         1.00 / 1.00  1.23 / 2.06  1.20 / 2.65  1.02 / 0.94
+
+In the largest design, CMR takes 0.3 times as long as robustbase's ``covMcd`` on the same matrix.
+With few rows, it cannot always tell a tight bad group from a good one.
 """
 
 import sys

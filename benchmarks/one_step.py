@@ -4,6 +4,13 @@
 
 The model is y = 1 + x + x² with standard normal errors, in 200 rows. A cell is the mean squared
 error of the coefficient of x², over that of least squares.
+
+These are the figures for 150 data sets:
+
+    Distribution of x  S1S    M1S  MM   CBI
+    Normal             14     9.5  1.1  1.1
+    Exponential        329    146  1.0  1.0
+    Lognormal          2,309  766  1.3  1.2
 """
 
 import sys

@@ -4,6 +4,22 @@
     python benchmarks/panels.py
 
 Exits 1 if a target is missed.
+
+These are the figures on one thread, with 5 regressors and 10% of bad leverage points:
+
+- A million rows, with 50,000 firms and 20 years absorbed, take 2.7 s and 0.5 GB. That is 2.6 times
+  as long as the fit without the factors, 2.3 times as long as least squares in pyfixest, and 7
+  times as long as a tenth of the data.
+- ``C(firm)`` with 400 levels, on 20,000 rows, takes 0.58 times as long as statsmodels' OLS.
+- Iterative solvers are slow for two factors that are weakly connected, as when workers move only
+  along a chain of 2,000 firms, but this one is not. On 100,000 such rows, ``cbi`` and ``ols`` take
+  0.7 and 0.6 times as long as when the workers move at random. Ten times the rows take 12 and 14
+  times as long.
+- In 300 data sets of 150 firms, 95% intervals for the slopes cover 94.4% with 6 rows to a firm.
+  They cover 94.9% when firms enter in any of 25 years and stay for 1 to 10.
+- With leverages that are estimated by probes, on 40,000 rows of such workers, the default and HC3
+  standard errors are within 0.05% of the exact ones. Studentized residuals are off by 0.13% on
+  average, and by 8.4% at most.
 """
 
 import sys

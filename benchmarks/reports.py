@@ -5,6 +5,9 @@
 The data have ten regressors and 10% bad leverage rows. One lab and the top 3% of a number, both
 left out of the model, shift the response. A plot's time includes writing it as PNG. Exits 1 if
 a target is missed.
+
+On one thread, one plot takes under 0.25 times as long as a fit with a rival. The panel of all the
+plots takes 0.5 times as long, and ``explain(data)`` 0.6.
 """
 
 import io

@@ -6,6 +6,12 @@ A fit flips if a coefficient moves by over 3 standard errors when 1% of the rows
 any of 8 draws that hardly move least squares. In the second trial, the responses are remade from
 known coefficients and the table's own residuals, and a regressor is then replaced by a far code in
 2% to 20% of the rows. Exits 1 if over 3% of the fits flip, or are wrong, in silence.
+
+Of 200 tables with two to five responses, cut to 500 rows, 16% of the fits have a rival, 11% flip,
+and 4% flip and had no rival.
+
+In most flips with no rival, the whole data set is fitted well, but the search on the smaller one
+settles on a close fit to a part of it. That second fit warns, and has the wider fit as its rival.
 """
 
 import sys

@@ -4,6 +4,18 @@
 
 The regressors are those of public tables. For the fits that warn and for those that do not, normal
 responses are then drawn, to find how often the worst coefficient's 5% t test really rejects.
+
+These are the figures for 98 tables of 200 to 1,000 rows. The sizes are those of ``ols`` on 200
+responses for each table, as medians over the tables.
+
+    Covariance        cbi warns  ols warns  Size if there is no warning  Size if there is one
+    HC3               2%         1%         6.5%                         12%
+    HC1               9%         13%        7%                           15.5%
+    50 clusters       9%         14%        6.5%                         14%
+    Sampling weights  8%         13%        7.5%                         12.5%
+
+At a million rows, on one thread, the check takes 15% of the fit's time with HC3, and 23% with
+clusters.
 """
 
 import sys

@@ -9,6 +9,10 @@ are cut to 1,000 rows; those of over 3,000 are also run at up to 10,000.
 
 Samples: each of those large tables is a population, and a method's fit to it is that method's
 truth. Loss is the squared distance from it of the fitted values of 12 samples of 200 rows.
+
+With 300 tables, there are 32 such populations. CBI's loss is 1.03 times that of lmrob, as a
+geometric mean over them, and without the largest 2% of the distances. It is over twice that of
+lmrob in 2 of the 32, and at worst 6.9 times. The manual has the figures for the deletions.
 """
 
 import sys

@@ -2,7 +2,26 @@
 
     python benchmarks/survey.py [samples]
 
-Exits 1 if a coverage of cbi is outside the 91% to 98% that the manual states.
+Exits 1 if a coverage of cbi is outside 91% to 98%.
+
+Each case has 1,000 samples, with chances of selection that depend on the errors and differ up to
+tenfold. The population is clean, or has 10% of vertical outliers, or 10% of bad leverage points.
+The table gives the coverage of the 95% intervals of ``cbi``, as a range over those three
+populations and over both coefficients. The last column is for ``ols`` on 300 clean rows.
+
+    The selection favours                  300 rows    1,000 rows  ols
+    Rows above the line                    95.0-96.9%  93.2-95.3%  93.2-95.0%
+    Rows that steepen the line             92.0-96.7%  92.8-95.3%  89.7-94.7%
+    Strata that are cut from the response  93.6-95.6%  94.2-96.3%  94.0-95.3%
+    Clusters above the line                93.9-97.3%  94.0-96.9%  90.9-91.7%
+
+Each figure has a standard error of 0.7 percentage points. So expect a true coverage between 91% and
+98%. It is lowest for a slope in a few hundred rows, when the selection depends on that slope, and a
+bootstrap-t interval covers no better there. Without the weights, the interval for the coefficient
+that the selection distorts covers far less often, and in the first two designs it never does.
+
+On one thread, frequency weights near a million make a fit take 2.4 times as long on 1,000 rows, and
+8 times as long on 100,000.
 """
 
 import sys

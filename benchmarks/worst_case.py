@@ -4,6 +4,26 @@
 
 Far outliers are easy. So each design moves its bad rows off the trend by a range of distances, and
 the figure is the largest mean squared error of the coefficients, as in Maronna and Yohai.
+
+The distances run from 2 to 22 sigma, with 100 data sets at each. "At 4" means that the bad rows lie
+4 standard deviations out in one regressor, and a tight group has a standard deviation of 0.1. The
+three small designs also have one mild outlier. lmrob is the only peer, as R's RobStatTM is in
+neither Debian nor conda-forge.
+
+    Rows  Regressors  Bad rows                      CBI   lmrob
+    100   3           20, with ordinary regressors  0.49  0.35
+    100   3           10, tight, at 4               0.47  0.53
+    100   3           20, tight, at 6               0.33  1.61
+    100   3           15 at 4                       0.52  0.89
+    13    1           2 at 6                        0.71  1.06
+    18    2           3 at 8                        0.82  1.32
+    25    2           4 at 4                        0.84  1.35
+
+CBI loses where many responses are only a few sigma off the trend.
+
+The opening example of Lawrence, Birch and Chen has eight good rows with a slope of -4, a mild
+outlier and two bad leverage points. In 1,000 such data sets, CBI's slope is above -1 in 11%, and in
+4% it is so with no warning. lmrob's slope is above -1 in 18%.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Draw the pictures in the README and the tutorial: python docs/figure.py."""
+"""Draw the pictures in the manual: python docs/figure.py."""
 
 from pathlib import Path
 

@@ -8,12 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from scipy.cluster.hierarchy import leaves_list
 
 from cbireg._clusters.clustering import Clustering
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._plots import style
-from cbireg._plots.marks import cluster_handles
+from cbireg._plots.marks import key
 from cbireg._text import counted
 
 
@@ -66,8 +67,41 @@ def plot(
     if left_out:
         sample += f", without the {counted(left_out, 'row')} of a suspect value"
     ax.set_title(f"{which.title()} clustering{sample}")
-    style.legend(ax, [*cluster_handles(clustering._labels, activated, labels), cut])
+    style.legend(ax, [*_handles(clustering._labels, activated, labels), cut])
     return figure
+
+
+def _handles(labels: Rows, activated: Mask | None, drawn: Rows) -> list[Line2D]:
+    """Return legend entries for the main cluster, those with a colour, and the rest.
+
+    Only the clusters of the rows that are ``drawn`` get an entry. The entries count whole clusters,
+    and say so, because a row of an activated cluster can still be rejected for its own residual.
+    """
+    sizes, colours = np.bincount(labels), style.cluster_colours(labels, activated)
+    coloured = [
+        cluster for cluster in style.coloured_clusters(labels, activated) if cluster in drawn
+    ]
+    verdict, marker = ("", "o") if activated is None else (" rejected", "X")
+    rest = np.setdiff1d(drawn, [0, *coloured])
+    active = np.zeros(len(rest), dtype=bool) if activated is None else activated[rest]
+    handles = [key(f"main ({sizes[0]:,})", style.MAIN)]
+    handles += [key(f"cluster {c}{verdict} ({sizes[c]:,})", colours[c], marker) for c in coloured]
+    for some, noun, outcome, shape in [
+        (rest[~active], "other cluster" if coloured else "cluster", verdict, marker),
+        (rest[active], "cluster", " activated", "o"),
+    ]:
+        if len(some):
+            text = f"{counted(len(some), noun)}{outcome} ({sizes[some].sum():,})"
+            handles.append(key(text, colours[some[0]], shape))
+    return handles
+
+
+def brief_legend(ax: Axes, activated: Mask) -> None:
+    """Explain only a dendrogram's greys and its cut, where another legend counts the rows."""
+    handles = [key("main cluster", style.MAIN)]
+    if activated[1:].any():
+        handles.append(key("activated clusters", style.ACTIVE))
+    style.legend(ax, [*handles, *ax.lines])
 
 
 def _branches(merges: Array, places: Rows, labels: Rows) -> tuple[list[Array], list[int]]:

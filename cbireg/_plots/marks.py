@@ -63,30 +63,6 @@ def key(text: str, colour: str, marker: str = "o") -> Line2D:
     return Line2D([], [], color=colour, marker=marker, ls="", mew=0, ms=6.5, label=text)
 
 
-def cluster_handles(
-    labels: Rows, activated: Mask | None, drawn: Rows | None = None
-) -> list[Line2D]:
-    """Return legend entries for the main cluster, those with a colour, and the rest.
-
-    Given the labels of the rows that are ``drawn``, the other clusters get no entry.
-    """
-    sizes, coloured = np.bincount(labels), style.coloured_clusters(labels, activated)
-    shown = np.unique(labels if drawn is None else drawn)
-    coloured = {cluster: shade for cluster, shade in coloured.items() if cluster in shown}
-    verdict, marker = ("", "o") if activated is None else (" rejected", "X")
-    handles = [key(f"main ({sizes[0]:,})", style.MAIN)]
-    handles += [
-        key(f"cluster {c}{verdict} ({sizes[c]:,})", shade, marker) for c, shade in coloured.items()
-    ]
-    rest = np.setdiff1d(shown, [0, *coloured])
-    active = np.zeros(len(rest), dtype=bool) if activated is None else activated[rest]
-    if not active.all():
-        handles.append(key(f"other{verdict} ({sizes[rest[~active]].sum():,})", style.OTHER, marker))
-    if active.any():
-        handles.append(key(f"activated ({sizes[rest[active]].sum():,})", style.ACTIVE))
-    return handles
-
-
 class Marks:
     """The marks of one fit's rows, the same in every plot.
 

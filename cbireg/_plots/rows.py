@@ -12,7 +12,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from cbireg._core.scale import chi2_quantile
 from cbireg._explain.explanation import Explanation
 from cbireg._fit.fit import Fit
-from cbireg._plots import residuals, style
+from cbireg._plots import dendrogram, residuals, style
 from cbireg._plots.fit import place as place_fit
 from cbireg._plots.marks import Marks, Placed
 from cbireg._plots.residuals import LARGEST, RESIDUAL_CUTOFF
@@ -53,6 +53,7 @@ def panel(
     figure, grid = plt.subplot_mosaic(layout, figsize=size, layout=engine)  # type: ignore[arg-type]
     if plot_dendrogram is not None and "tree" in grid:
         plot_dendrogram(ax=grid["tree"])
+        dendrogram.brief_legend(grid["tree"], np.asarray(fit.activated))
     plots = [place(style.axes(grid[kind])[1], fit, which) for kind, place in _PLOTS.items()]
     marks.finish(figure, plots, grid["fit"], by_cluster=True)
     if marks.is_large:  # its cells were cut to this layout, and another costs as much as the fit

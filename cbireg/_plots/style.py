@@ -35,6 +35,8 @@ SMALL, SMALL_TITLE = 8, 9
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 20
 _MOST_COLOURS = 6
+# A cluster gets a colour only with this many rows, and this share of the rows that could have one.
+_FEWEST_COLOURED, _LEAST_SHARE = 3, 0.1
 # An outlier beyond this many times the range of the rows kept is drawn at the edge.
 _MOST_VIEW = 12
 
@@ -84,17 +86,25 @@ def wrapped(text: str, room: float, size: float = SMALL) -> str:
 
 def coloured_clusters(labels: Rows, activated: Mask | None) -> dict[int, str]:
     """Give a colour to each of the largest minor clusters that were not activated."""
-    ranked = 1 + np.argsort(-np.bincount(labels)[1:], kind="stable")
+    sizes = np.bincount(labels)
+    ranked = 1 + np.argsort(-sizes[1:], kind="stable")
     chosen = ranked if activated is None else ranked[~activated[ranked]]
+    chosen = chosen[sizes[chosen] >= max(_FEWEST_COLOURED, _LEAST_SHARE * sizes[chosen].sum())]
     return dict(zip(chosen[:_MOST_COLOURS].tolist(), PALETTE, strict=False))
+
+
+def other_colour(coloured: dict[int, str]) -> str:
+    """Return the colour that is shared by the clusters without one of their own."""
+    return OTHER if coloured else PALETTE[0]
 
 
 def cluster_colours(labels: Rows, activated: Mask | None) -> list[str]:
     """Return each cluster's colour."""
-    coloured = {0: MAIN} | coloured_clusters(labels, activated)
-    return [
-        coloured.get(cluster, ACTIVE if activated is not None and activated[cluster] else OTHER)
-        for cluster in range(labels.max() + 1)
+    coloured = coloured_clusters(labels, activated)
+    other = other_colour(coloured)
+    return [MAIN] + [
+        coloured.get(cluster, ACTIVE if activated is not None and activated[cluster] else other)
+        for cluster in range(1, labels.max() + 1)
     ]
 
 

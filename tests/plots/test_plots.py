@@ -93,7 +93,7 @@ def test_rejected_rows_have_their_clusters_colour_and_kept_rows_are_grey():
     data = linear(90, bad=10, spread=0.1)
     data.loc[10:14, ["x1", "x2", "x3", "y"]] = [0, 8, 0, -60]
     res = cbi(THREE, data)
-    tree, *others = res.plot_diagnostics().axes
+    tree, (_, *others) = res.plot_dendrogram().axes[0], res.plot_diagnostics().axes
     keys = {h.get_label(): to_rgba(h.get_color()) for h in tree.get_legend().legend_handles}
     colours = {
         cluster: keys[f"cluster {cluster} rejected ({size})"]

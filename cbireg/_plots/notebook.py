@@ -29,7 +29,9 @@ def show_once(figure: Figure) -> None:
 def _leave_to_backend(shell: Any, figure: Figure) -> None:
     """Print nothing for a cell's value that the inline backend is about to show."""
     backend = sys.modules.get("matplotlib_inline.backend_inline")
-    # If the backend ever keeps its queue elsewhere, a plot is shown twice, but is never lost.
+    # If either of these is ever kept elsewhere, a plot is shown twice, but it is never lost.
     queue = getattr(getattr(backend, "show", None), "_to_draw", ())
-    if not (shell.displayhook.is_active and figure in queue and plt.fignum_exists(figure.number)):
+    # The kernel holds a message only while it sends a cell's value, and not during display().
+    is_cell_value = getattr(shell.displayhook, "msg", None) is not None
+    if not (is_cell_value and figure in queue and plt.fignum_exists(figure.number)):
         raise NotImplementedError  # IPython then shows the figure in its usual way.

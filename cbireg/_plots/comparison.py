@@ -7,8 +7,10 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from cbireg._fit.fit import Fit
@@ -19,7 +21,7 @@ from cbireg._postfit.effect import Effect, is_logarithmic, with_curve_points
 from cbireg._postfit.grid import Grid
 from cbireg.exceptions import OptionError
 
-_PER_LINE = 4
+_PER_LINE, _WIDTH = 4, 10  # So many coefficients share a line of this many inches.
 _MOST_WIDTHS = 300  # The view reaches at most this many times the width of a typical interval.
 
 _ACROSS, _MOST_PLOTS = 3, 12
@@ -36,9 +38,12 @@ def plot(
     terms, methods = params.shape
     across = min(terms, _PER_LINE)
     lines = -(-terms // across)
-    height = 0.9 + 0.2 * methods
-    figure = plt.figure(figsize=(10, height * (lines + 1) + 0.5), layout="constrained")
-    halves = figure.add_gridspec(2, 1, height_ratios=[lines * height, height + 0.3])
+    titles = [
+        style.wrapped(name, 0.8 * 72 * _WIDTH / across, style.SMALL_TITLE) for name in params.index
+    ]
+    height = 0.8 + 0.2 * methods + 0.15 * max(title.count("\n") for title in titles)
+    figure = plt.figure(figsize=(_WIDTH, 1), layout="constrained")
+    halves = figure.add_gridspec(2, 1)
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     cells = top.subplots(lines, across, sharey=True, squeeze=False).ravel()
     for row, ax in enumerate(cells[:terms]):
@@ -48,13 +53,22 @@ def plot(
         low, high = _limit_view(ax, params.iloc[row], lower.iloc[row], upper.iloc[row])
         if low < 0 < high:
             ax.axvline(0, color=style.GUIDE, ls="--", lw=0.8)
-        ax.set_title(params.index[row], fontsize=10, **style.LITERAL)
+        ax.set_title(titles[row], fontsize=style.SMALL_TITLE, **style.LITERAL)
         ax.xaxis.set_major_locator(MaxNLocator(4))
+        ax.tick_params(axis="x", labelsize=style.SMALL)
         _name_methods(ax, params.columns)
     for ax in cells[terms:]:
         ax.remove()
     top.suptitle(f"Coefficients with 95% intervals{note}")
-    grids.rejections(style.axes(bottom.subplots())[1], rejected)
+    grid = style.axes(bottom.subplots())[1]
+    grids.rejections(grid, rejected)
+    # The figure grows by the length of the rows' labels, if those stand upright.
+    upright = [text.get_text() for text in grid.get_xticklabels() if text.get_rotation()]
+    labels = max(map(style.text_width, upright), default=0) / 72
+    heights = [lines * height + 0.4, 1.1 + 0.2 * methods + labels]
+    halves.set_height_ratios(heights)
+    figure.set_figheight(sum(heights))
+    style.settle(figure, [*cells[:terms], grid])
     return figure
 
 
@@ -160,20 +174,29 @@ def plot_lines(
     for cell, variable, (own, lines, y, is_log) in zip(cells, variables, found, strict=True):
         placed = _draw(cell, own, variable, lines, lead_name, y, kept, rename, is_log=is_log)
         plots.append(placed)
-    conditions = grid.conditions(variables if len(variables) == 1 else [])
-    adjusted = f" Points are {lead_name}'s partial residuals." if conditions else ""
+    adjusted = f"Points are {lead_name}'s partial residuals."
     if len(variables) == 1:
-        held = effects.held_at(conditions, rename)
-        effects.title(cells[0], "", f"{held}{adjusted} {note} {plots[0].note}")
+        held = effects.held_at(grid, variables, rename)
+        effects.title(cells[0], "", f"{held} {adjusted if held else ''} {note} {plots[0].note}")
     else:  # What holds for every plot is said once, above them all.
-        shared = f"{effects.held_briefly(conditions, rename)}{adjusted} {note}"
+        shared = f"{effects.held_briefly(grid, [], rename)} {adjusted} {note}"
         shared = style.wrapped(shared.strip(), 0.9 * 72 * figure.get_figwidth(), style.SMALL_TITLE)
         figure.suptitle(shared, fontsize=style.SMALL_TITLE, **style.LITERAL)
         for placed in plots:
             effects.title(placed.ax, "", placed.note)
     for cell in cells[::_ACROSS]:
         cell.set_ylabel(rename(lead.design.endog_names[response]), **style.LITERAL)
+    keys = [_joint_key(each) for each in zip(*(placed.handles for placed in plots), strict=True)]
+    plots = [replace(placed, handles=keys) for placed in plots]
     return marks.finish(figure, plots, cells[:_ACROSS][-1])
+
+
+def _joint_key(drawn: tuple[Any, ...]) -> Artist:
+    """Return a method's legend entry, with its line along numbers and its mark at levels."""
+    key = Line2D([], [])
+    key.update_from(next((line for line in drawn if line.get_marker() == "None"), drawn[0]))
+    key.set_marker(next((m for line in drawn if (m := line.get_marker()) != "None"), "None"))
+    return key
 
 
 def _draw(

@@ -59,10 +59,10 @@ def plot_effect(
     figure, ax = style.axes(ax, (7.8, 4.6))
     placed = draw_effect(ax, effect, y, kept, alpha, rename, is_log=is_log)
     ax.set_ylabel(rename(fit.design.endog_names[response]), **style.LITERAL)
-    conditions = grid.conditions([variable, by or variable])
+    conditions = held_at(grid, [variable, by or variable], rename)
     moved = conditions or (by is not None and not grid.axes[by].is_discrete)
     points = " Points are partial residuals." if moved and residuals else ""
-    title(ax, f"{fit.method} fit", f"{held_at(conditions, rename)}{points} {placed.note}")
+    title(ax, f"{fit.method} fit", f"{conditions}{points} {placed.note}")
     for message in effect.warnings:
         warn_caller(FitWarning(message))
     return marks.finish(figure, [placed], ax)
@@ -217,19 +217,20 @@ def _ends(along: Axis, kept: Mask) -> list[float]:
     return [*points[:1], *points[-1:]]
 
 
-def held_at(conditions: list[list[str]], rename: Labels) -> str:
-    """Say where the other variables are held. If that is long, list only what the user chose."""
-    text = describe_conditions(conditions, rename)
-    return text if len(text) <= _LONGEST_CONDITIONS else held_briefly(conditions, rename)
+def held_at(grid: Grid, fixed: list[str], rename: Labels) -> str:
+    """Say where the other variables are held, and do so briefly if there are many."""
+    text = describe_conditions(grid.conditions(fixed), rename)
+    return text if len(text) <= _LONGEST_CONDITIONS else held_briefly(grid, fixed, rename)
 
 
-def held_briefly(conditions: list[list[str]], rename: Labels) -> str:
-    """List the variables that are held at one chosen value, and give the rule for the others."""
-    kinds = {kind for *_, kind in conditions}
+def held_briefly(grid: Grid, fixed: list[str], rename: Labels) -> str:
+    """List the values that the user chose, and give the rule for the other variables."""
+    conditions = grid.conditions(fixed)
+    chosen = [each for each in conditions if grid.axes[each[0]].is_given]
+    kinds = {kind for name, _, kind in conditions if not grid.axes[name].is_given}
     rules = {"mean": "numbers are at their means", "over": "factors are averaged equally"}
     rule = ", and ".join(words for kind, words in rules.items() if kind in kinds)
-    chosen = describe_conditions([each for each in conditions if each[2] == "at"], rename)
-    return f"{chosen} Other {rule}.".strip() if rule else chosen
+    return f"{describe_conditions(chosen, rename)} {f'Other {rule}.' if rule else ''}".strip()
 
 
 def title(ax: Axes, heading: str, small_print: str) -> None:

@@ -10,6 +10,7 @@ from cbireg._core.types import Array
 from cbireg._plots import style
 
 _MOST_TERMS = 20
+_NAME_WIDTH = 170  # A coefficient's name is broken into lines of this many points.
 _NAMED_FROM = 1.0  # A refit is named only if it moves a coefficient by this many standard errors.
 _EDGE = 1e30  # The infinite moves of an exact fit are drawn here.
 
@@ -31,6 +32,7 @@ def plot(moves: pd.DataFrame, noun: str, total: int, ax: Axes | None) -> Figure:
     for side in (-1, 1):
         ax.axvline(side * RIVAL_MOVE, color=style.GUIDE, ls="--", lw=0.8, zorder=0)
     names = [": ".join(name) if isinstance(name, tuple) else name for name in moves.columns[shown]]
+    names = [style.wrapped(name, _NAME_WIDTH, 10) for name in names]
     ax.set_yticks(range(len(shown)), names, **style.LITERAL)
     ax.set_ylim(len(shown) - 0.5, -0.7)
     ax.set_xlabel("Move, in the whole fit's standard errors")
@@ -40,6 +42,7 @@ def plot(moves: pd.DataFrame, noun: str, total: int, ax: Axes | None) -> Figure:
     if len(shown) < moves.shape[1]:
         title += f"\nThe {len(shown)} coefficients that move most"
     ax.set_title(title)
+    style.settle(figure, [ax])
     return figure
 
 
@@ -54,9 +57,9 @@ def _draw_term(ax: Axes, place: int, moves: Array, labels: pd.Index) -> None:
             ax.annotate(
                 style.short(labels[row]),
                 (moves[row], heights[row]),
-                xytext=(0, 4),
+                xytext=(-3 * side, 4),
                 textcoords="offset points",
-                ha="center",
+                ha="right" if side > 0 else "left",  # toward the middle, so as to stay in the axes
                 fontsize=style.SMALL,
                 **style.LITERAL,
             )

@@ -13,6 +13,7 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.cluster.hierarchy import fclusterdata
+from scipy.spatial.distance import cdist
 
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
@@ -21,7 +22,7 @@ from cbireg._explain.explanation import Explanation
 from cbireg._fit.fit import Fit
 from cbireg._options import check_count
 from cbireg._plots import style
-from cbireg._plots.style import GUIDE, INK, LITERAL, SMALL, short, size_in_points
+from cbireg._plots.style import GUIDE, INK, LITERAL, SMALL, size_in_points
 from cbireg._summary.rows import LOW_WEIGHT, downweighted_rows, most_extreme_rows, row_names
 from cbireg._text import row_list
 from cbireg.exceptions import OptionError
@@ -39,7 +40,8 @@ _TOUCHING = 13  # Marks that are within this many points of each other share a l
 _HEAP_WIDTH = 26  # A shared label has at most this many characters.
 _LEADER = {"arrowstyle": "-", "color": GUIDE, "lw": 0.5, "shrinkA": 0, "shrinkB": 3}
 # A label is tried this many points from its marks. Past the first, a line joins them.
-_GAPS = 5, 14, 26, 42
+_GAPS = 5, 12, 24, 40, 60
+_INSET = 3  # A label keeps this many points from the axes' edge, and from what it avoids.
 _SIDES = [(0, 1), (1, 0), (-1, 0), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]
 
 
@@ -149,8 +151,7 @@ class Marks:
         extra = {handle.get_label(): handle for plot in plots for handle in plot.handles}
         greys = self.is_large or any(plot.colours is None for plot in plots)
         style.legend(legend_ax, [*self.handles(greys=greys), *extra.values()])
-        if (engine := figure.get_layout_engine()) is not None:
-            engine.execute(figure)
+        style.settle(figure, [plot.ax for plot in plots])
         for plot in plots if self.shown.any() else ():
             self._draw(plot)
             self._name(plot)
@@ -167,7 +168,8 @@ class Marks:
         placed = ~np.isnan(plot.x + plot.y)
         rows, heap = rows[placed[rows]], heap[placed[heap]]
         both = np.append(rows, heap)
-        name_points(plot.ax, plot.x, plot.y, row_names(self.fit.design, both), both, len(rows))
+        names = row_names(self.fit.design, both)
+        name_points(plot.ax, plot.x, plot.y, names, both, len(rows), self.rejected)
 
     def _draw(self, plot: Placed) -> None:
         ax, x, y = plot.ax, plot.x, plot.y
@@ -251,44 +253,52 @@ class _Grid:
         self.ax.pcolormesh(*edges, shown, cmap=_GREYS, norm=norm, rasterized=True, zorder=1)
 
 
-def name_points(ax: Axes, x: Array, y: Array, names: pd.Index, rows: Rows, count: int) -> None:
+def name_points(
+    ax: Axes, x: Array, y: Array, names: pd.Index, rows: Rows, count: int, rejected: Rows
+) -> None:
     """Label the first ``count`` of some rows, in their order.
 
     Rows that are named by numbers share a label if their points touch. Any of the other ``rows``
     that lie in such a heap are then named with them, since a reader could not tell them apart.
+    A label stays inside the axes, and would rather hide kept rows than named or ``rejected`` ones.
     """
     if not count:
         return
-    some = np.concatenate([spread_rows(len(x), _MOST_OBSTACLES), rows])
     frame = size_in_points(ax)
     to_axes, to_points = ax.transData + ax.transAxes.inverted(), ax.transAxes.inverted()
-    others = to_axes.transform(np.column_stack([x[some], y[some]])) * frame
-    places = to_axes.transform(np.column_stack([x[rows], y[rows]])) * frame
+    notable = np.append(rows, rejected[spread_rows(len(rejected), _MOST_OBSTACLES)])
+    places, crosses, others = (
+        to_axes.transform(np.column_stack([x[some], y[some]])) * frame
+        for some in (rows, notable, spread_rows(len(x), _MOST_OBSTACLES))
+    )
     numbered, groups = names.dtype.kind in "iu", np.arange(len(rows))
     if numbered and len(rows) > 1:
         groups = fclusterdata(places, _TOUCHING, "distance")
     taken = [
         text.get_window_extent().transformed(to_points).get_points() * frame for text in ax.texts
     ]
+    texts = style.short_labels(names)
     for group in pd.unique(groups[:count]):
         members = np.flatnonzero(groups == group)
         width = _HEAP_WIDTH if members[-1] >= count else 8 * count
-        text = row_list(names[members], width) if numbered else short(names[members[0]])
-        half = np.array([0.31 * SMALL * len(text), 0.55 * SMALL])
+        text = row_list(names[members], width) if numbered else texts[members[0]]
+        half = np.array([style.text_width(text) / 2, 0.55 * SMALL])
         low, high = places[members].min(axis=0), places[members].max(axis=0)
-        # A label is anchored at its group's edge, so that a later layout cannot move it far.
-        options = [
-            (gap, (low + high) / 2 + side * (high - low) / 2, side * (half + gap))
-            for gap, side in product(_GAPS, np.array(_SIDES))
-        ]
-        gap, edge, offset = min(
-            options, key=lambda one: _faults(one[1] + one[2], half, frame, taken, others)
-        )
-        taken.append(np.array([edge + offset - half, edge + offset + half]))
+        # A long label lies beside many marks, so a line must always show which is meant.
+        gaps = _GAPS if numbered or half[0] < _TOUCHING else _GAPS[1:]
+        spots = []
+        for gap, side in product(gaps, np.array(_SIDES)):
+            edge = (low + high) / 2 + side * (high - low) / 2
+            centre = np.clip(edge + side * (half + gap), half + _INSET, frame - half - _INSET)
+            spots.append(_Spot(edge, centre, half, has_line=gap > _GAPS[0]))
+        spot = min(spots, key=lambda spot: spot.faults(taken, crosses, others))
+        taken.append(np.array([spot.centre - half, spot.centre + half]))
+        crosses = np.vstack([crosses, spot.line])  # Later labels keep off this one's line.
+        joint = {"relpos": tuple((spot.joint - spot.centre + half) / (2 * half))}
         ax.annotate(
             text,
-            tuple(to_axes.inverted().transform(edge / frame)),
-            tuple(offset),
+            tuple(to_axes.inverted().transform(spot.edge / frame)),
+            tuple(spot.centre - spot.edge),
             textcoords="offset points",
             ha="center",
             va="center",
@@ -296,16 +306,41 @@ def name_points(ax: Axes, x: Array, y: Array, names: pd.Index, rows: Rows, count
             color=INK,
             zorder=5,
             annotation_clip=False,
-            arrowprops=None if gap == _GAPS[0] else _LEADER,
+            arrowprops=_LEADER | joint if spot.has_line else None,
             **LITERAL,
         ).set_in_layout(False)
 
 
-def _faults(
-    centre: Array, half: Array, frame: Array, taken: list[Array], points: Array
-) -> tuple[bool, bool, int]:
-    """Say if a label would overlap another or leave the axes, and count the points it hides."""
-    low, high = centre - half, centre + half
-    overlaps = any((low < box[1] + 3).all() and (box[0] < high + 3).all() for box in taken)
-    outside = not ((low > 0).all() and (high < frame + 3).all())
-    return overlaps, outside, int((np.abs(points - centre) < half + 2.5).all(axis=1).sum())
+@dataclass(frozen=True)
+class _Spot:
+    """A place for a label, in points from the corner of the axes."""
+
+    edge: Array  # The label is tied to this edge of its marks, so a later layout cannot part them.
+    centre: Array
+    half: Array  # of its width and its height
+    has_line: bool
+
+    @property
+    def joint(self) -> Array:
+        """The point of the label that is nearest to its marks."""
+        return np.clip(self.edge, self.centre - self.half, self.centre + self.half)
+
+    @property
+    def line(self) -> Array:
+        """Some points along the line to the label, except for those that touch its marks."""
+        points = np.linspace(self.edge, self.joint, 12 * self.has_line)
+        return points[np.linalg.norm(points - self.edge, axis=1) > 2 * _INSET]
+
+    def faults(self, taken: list[Array], crosses: Array, others: Array) -> tuple[int, int, int]:
+        """Count the labels that it overlaps, the marks in its way, and the dots that it hides."""
+        low, high, line = (
+            self.centre - self.half - _INSET,
+            self.centre + self.half + _INSET,
+            self.line,
+        )
+        boxes = np.reshape(taken, (-1, 2, 2))
+        overlapped = ((low < boxes[:, 1]) & (boxes[:, 0] < high)).all(axis=1)
+        cut = np.all((boxes[:, :1] < line) & (line < boxes[:, 1:]), axis=2)
+        passed = cdist(crosses, line) < _INSET
+        hidden = [((low < some) & (some < high)).all(axis=1).sum() for some in (crosses, others)]
+        return overlapped.sum(), 2 * hidden[0] + int(cut.any()) + int(passed.any()), hidden[1]

@@ -40,4 +40,5 @@ def plot(picture: Picture, labels: Rows, shares: pd.Series, ax: Axes | None) -> 
     ax.set_ylabel(picture.y_name, **style.LITERAL)
     ax.set_title(counted(len(shares), "population") + style.off_scale(wild_x | wild_y))
     style.legend(ax, handles)
+    style.settle(figure, [ax])
     return figure

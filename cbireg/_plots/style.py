@@ -15,7 +15,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._plots.notebook import show_once
@@ -33,7 +33,11 @@ _DASHES: tuple[Any, ...] = ("-", (0, (5, 2)), (0, (1, 1.3)), (0, (6, 1.5, 1, 1.5
 MARKERS = "osD^v"
 SMALL, SMALL_TITLE = 8, 9
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_LONGEST_LABEL = 20
+_IN_FULL = "{x:,.10g}"
+_LONGEST_LABEL, _LEGEND_WIDTH = 20, 150  # in characters, and in points
+# Ticks are labelled before the layout, and can count on this share of their room at that time.
+_SURE_ROOM = 0.8
+_OVERHANG = 15  # A name may be this many points longer than its axis.
 _MOST_COLOURS = 6
 # A cluster gets a colour only with this many rows, and this share of the rows that could have one.
 _FEWEST_COLOURED, _LEAST_SHARE = 3, 0.1
@@ -76,7 +80,11 @@ def wrapped(text: str, room: float, size: float = SMALL) -> str:
     if text_width(text, size) <= room:
         return text
     lines = [""]
-    for piece in re.split(r"(?<=[ _:\n])|(?=\[)", text):
+    pieces = []
+    for word in re.split(r"(?<=\s)", text):
+        fits = text_width(word.rstrip(), size) <= room
+        pieces += [word] if fits else re.split(r"(?<=[_:])|(?=\[)", word)
+    for piece in pieces:
         too_long = text_width((lines[-1] + piece).rstrip(), size) > room
         if lines[-1] and (too_long or lines[-1].endswith("\n")):
             lines.append("")
@@ -161,51 +169,121 @@ def legend(ax: Axes, handles: Sequence[Artist]) -> None:
         borderaxespad=0.3,
     )
     for text in box.get_texts():
-        text.update(LITERAL)
+        text.update(LITERAL | {"text": wrapped(text.get_text(), _LEGEND_WIDTH)})
 
 
-def short(value: Any) -> str:
-    """Return a row label that fits under an axis."""
+def short(value: Any, most: int = _LONGEST_LABEL) -> str:
+    """Return a label of at most so many characters, with its middle left out if need be."""
     text = label(value)
-    if len(text) <= _LONGEST_LABEL:
+    if len(text) <= most:
         return text
-    # What tells long labels apart is usually a number, or else their ends.
-    digits = re.search(r"\d.*", text)
-    tail = digits.group() if digits else text[-_LONGEST_LABEL // 2 :]
-    return (
-        f"{text[:5]}…{tail[: _LONGEST_LABEL - 6]}" if text != tail else text[: 2 * _LONGEST_LABEL]
-    )
+    # What tells long labels apart is usually their last number, or else their last word.
+    telling = re.search(r"\d[\d.,:/-]*(?=\D*$)|(?<=\s)\S+$", text)
+    start = telling.start() if telling else len(text) - most // 2
+    if start < most // 2:
+        return f"{text[: most - 1]}…"
+    tail = (telling.group() if telling else text[start:])[-(2 * most // 3) :]
+    head = text[: min(start, most - len(tail) - 1)]
+    if (whole_words := head.rpartition(" ")[0]) and text[len(head)] != " ":
+        head = whole_words
+    return f"{head.rstrip(' ,')}…{tail}{'' if text.endswith(tail) else '…'}"
+
+
+def short_labels(values: Any) -> list[str]:
+    """Shorten some labels, but not so far that two of them become the same."""
+    whole = [label(value) for value in values]
+    for most in range(_LONGEST_LABEL, 3 * _LONGEST_LABEL + 1, 5):
+        texts = [short(text, most) for text in whole]
+        if len(set(texts)) == len(set(whole)):
+            break
+    return texts
 
 
 def label_rows(ax: Axes, index: pd.Index) -> None:
     """Put row labels along x: all of them if they fit, and otherwise evenly spaced ones."""
     count, width = len(index), size_in_points(ax)[0]
-    chosen = np.arange(count)
-    if count * (SMALL - 2) > width:
-        ticks = np.array(
-            MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]).tick_values(0, count), int
-        )
-        # Rows numbered from 1 get their ticks one place earlier, so that the labels are round.
-        shifted = index.dtype.kind in "iu" and label(index[0]) == "1"
+    if count * (SMALL - 2) <= width:
+        _label_all(ax, short_labels(index))
+        return
+    # Rows numbered from 1 get their ticks one place earlier, so that the labels are round.
+    shifted = index.dtype.kind in "iu" and label(index[0]) == "1"
+    for most in range(8, 0, -1):
+        locator = MaxNLocator(most, integer=True, steps=[1, 2, 5, 10])
+        ticks = np.array(locator.tick_values(0, count), int)
         chosen = np.unique(np.clip(ticks[ticks < count + shifted] - shifted, 0, None))
-    texts = [short(value) for value in index[chosen]]
-    crowded = (max(map(len, texts)) + 0.7) * 0.62 * SMALL * len(texts) > width
-    size = min(SMALL, width / len(texts) - 0.3)
-    ax.set_xticks(chosen, texts, rotation=90 * crowded, fontsize=size, **LITERAL)
+        texts = short_labels(index[chosen])
+        if max(map(text_width, texts)) < _SURE_ROOM * width * (ticks[1] - ticks[0]) / count:
+            break
+    ax.set_xticks(chosen, texts, fontsize=SMALL, **LITERAL)
+
+
+def _label_all(ax: Axes, texts: list[str]) -> None:
+    """Put a label at each of 0, 1, 2 and so on, and turn them upright if they would touch."""
+    room = size_in_points(ax)[0] / len(texts)
+    crowded = max(map(text_width, texts)) > _SURE_ROOM * room
+    size = min(SMALL, room - 0.3)
+    ax.set_xticks(range(len(texts)), texts, rotation=90 * crowded, fontsize=size, **LITERAL)
 
 
 def label_levels(ax: Axes, texts: list[str]) -> None:
-    """Put a factor's levels along x, at 0, 1, 2 and so on."""
+    """Put a factor's levels along x, at 0, 1, 2 and so on, and whole if a few lines hold them."""
     ax.set_xlim(-0.6, len(texts) - 0.4)
-    if (max(map(len, texts)) + 2) * 6 * len(texts) < size_in_points(ax)[0]:
-        ax.set_xticks(range(len(texts)), texts, **LITERAL)
-    else:
-        label_rows(ax, pd.Index(texts))
+    room = _SURE_ROOM * size_in_points(ax)[0] / len(texts)
+    for size in (10, SMALL, SMALL - 1) if room > SMALL else ():
+        lines = [wrapped(text, room, size) for text in texts]
+        if all(text_width(text, size) <= room and text.count("\n") < 3 for text in lines):
+            ax.set_xticks(range(len(texts)), lines, fontsize=size, **LITERAL)
+            return
+    label_rows(ax, pd.Index(texts))
+
+
+def settle(figure: Figure, cells: Sequence[Axes]) -> None:
+    """Lay a figure out, and fit the numbers and names along some of its axes to their room."""
+    for axis in (axis for ax in cells for axis in (ax.xaxis, ax.yaxis)):
+        # Amounts such as prices are written in full, and not as multiples of a 1e6 in the corner.
+        is_large = 1e4 < np.abs(axis.get_view_interval()).max() < 1e9
+        if is_large and isinstance(axis.get_major_formatter(), ScalarFormatter):
+            axis.set_major_formatter(_IN_FULL)
+    engine = figure.get_layout_engine()
+    if engine is not None:
+        engine.execute(figure)
+    # A layout is slow, so it is repeated only if the first has led to a change.
+    if sum(_wrap_names(ax) + _thin_ticks(ax) for ax in cells) and engine is not None:
+        engine.execute(figure)
+
+
+def _wrap_names(ax: Axes) -> bool:
+    """Break a title or an axis's name that is too long for the axes, and say if any was."""
+    (width, height), changed = size_in_points(ax), False
+    for text, room in ((ax.title, width), (ax.xaxis.label, width), (ax.yaxis.label, height)):
+        lines = wrapped(text.get_text(), room + _OVERHANG, float(text.get_fontsize()))
+        changed |= lines != text.get_text()
+        text.set_text(lines)
+    return changed
+
+
+def _thin_ticks(ax: Axes) -> bool:
+    """Ask for fewer numbers along x until they stand apart, and say if they did not at first.
+
+    Matplotlib spaces its ticks as if every number were short.
+    """
+    locator, scale = ax.xaxis.get_major_locator(), size_in_points(ax)[0] / np.ptp(ax.get_xlim())
+    if not isinstance(locator, MaxNLocator):
+        return False
+    count = len(locator())
+    for most in range(count - 2, 0, -1):
+        texts = ax.get_xticklabels()
+        size = float(texts[0].get_fontsize())
+        widest = max(text_width(text.get_text(), size) for text in texts)
+        if widest + size / 2 < scale * np.diff(locator())[0]:
+            break
+        locator.set_params(nbins=most)
+    return len(locator()) < count
 
 
 def plain_log_ticks(ax: Axes) -> None:
     """Write the ticks of a logarithmic x axis as 0.1 and 10, and not as powers."""
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_major_formatter(_IN_FULL)
 
 
 def date_ticks(ax: Axes, zone: tzinfo | None) -> None:
@@ -250,7 +328,7 @@ def compress(
             shown.append(outermost)
     getattr(ax, f"set_{which}scale")("function", functions=(forward, backward))
     axis = ax.xaxis if which == "x" else ax.yaxis
-    axis.set_ticks(sorted(shown))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value + 0:g}"))
+    axis.set_ticks(np.sort(shown) + 0.0)  # Adding 0 turns -0 into 0.
+    axis.set_major_formatter("{x:,g}")
     axis.set_minor_locator(NullLocator())
     getattr(ax, f"set_{which}lim")(*limits)

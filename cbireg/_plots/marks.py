@@ -306,6 +306,7 @@ def name_points(
             color=INK,
             zorder=5,
             annotation_clip=False,
+            bbox=style.BACKING if spot.has_line else None,
             arrowprops=_LEADER | joint if spot.has_line else None,
             **LITERAL,
         ).set_in_layout(False)

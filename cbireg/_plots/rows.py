@@ -106,7 +106,7 @@ def _name_regions(ax: Axes, floor: float) -> None:
             style="italic",
             color=style.GUIDE,
             zorder=4,
-            bbox={"fc": "white", "ec": "none", "alpha": 0.7, "pad": 0.5},
+            bbox=style.BACKING,
         )
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from datetime import tzinfo
+from datetime import date, tzinfo
 from typing import Any, Literal
 
 import matplotlib.pyplot as plt
@@ -32,6 +32,7 @@ _LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#332288
 _DASHES: tuple[Any, ...] = ("-", (0, (5, 2)), (0, (1, 1.3)), (0, (6, 1.5, 1, 1.5)))
 MARKERS = "osD^v"
 SMALL, SMALL_TITLE = 8, 9
+BACKING = {"fc": "white", "ec": "none", "alpha": 0.7, "pad": 0.5}  # for a text among the points
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _IN_FULL = "{x:,.10g}"
 _LONGEST_LABEL, _LEGEND_WIDTH = 20, 150  # in characters, and in points
@@ -173,9 +174,9 @@ def legend(ax: Axes, handles: Sequence[Artist]) -> None:
 
 
 def short(value: Any, most: int = _LONGEST_LABEL) -> str:
-    """Return a label of at most so many characters, with its middle left out if need be."""
+    """Return a label of about ``most`` characters at most, without its middle if need be."""
     text = label(value)
-    if len(text) <= most:
+    if len(text) <= most or isinstance(value, date):  # Every part of a date tells.
         return text
     # What tells long labels apart is usually their last number, or else their last word.
     telling = re.search(r"\d[\d.,:/-]*(?=\D*$)|(?<=\s)\S+$", text)
@@ -191,10 +192,10 @@ def short(value: Any, most: int = _LONGEST_LABEL) -> str:
 
 def short_labels(values: Any) -> list[str]:
     """Shorten some labels, but not so far that two of them become the same."""
-    whole = [label(value) for value in values]
+    distinct = len({label(value) for value in values})
     for most in range(_LONGEST_LABEL, 3 * _LONGEST_LABEL + 1, 5):
-        texts = [short(text, most) for text in whole]
-        if len(set(texts)) == len(set(whole)):
+        texts = [short(value, most) for value in values]
+        if len(set(texts)) == distinct:
             break
     return texts
 

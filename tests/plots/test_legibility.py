@@ -12,6 +12,7 @@ from matplotlib.text import Text
 from support import quietly
 
 from cbireg import cbi, compare, methods
+from cbireg._plots import style
 
 NUMBERS = ["floor_area_in_square_metres", "age_of_the_building", "turnover", "distance_to_town"]
 FORMULA = f"cost ~ {' + '.join(NUMBERS)} + region"
@@ -107,6 +108,16 @@ def test_dates_follow_the_epoch_of_matplotlib(first, zone, monkeypatch):
         np.testing.assert_allclose(ends, expected[[0, -1]], rtol=0, atol=1e-6)
         np.testing.assert_allclose(ax.collections[-2].get_offsets()[:, 0], expected, rtol=1e-12)
         assert first[:4] in ax.xaxis.get_major_formatter().get_offset()
+
+
+def test_labels_are_shortened_to_what_tells_them_apart():
+    stamp = pd.Timestamp("2024-07-01 08:15", tz="Asia/Tokyo")
+    middles = [f"Regional office {name} of the sales division" for name in ("Alder", "Birch")]
+    assert style.short_labels([stamp, "Edwards neighbourhood, parcel 908154235"]) == [
+        str(stamp),
+        "Edwards…908154235",
+    ]
+    assert len(set(style.short_labels(middles))) == 2
 
 
 def test_a_notebook_shows_each_plot_once():

@@ -10,7 +10,7 @@ from cbireg._core.types import Array
 from cbireg._design.design import Design, check_width
 from cbireg._design.selection import DataOptions, Selection
 from cbireg._design.table import DataTable, is_table
-from cbireg._design.values import Numbers, as_numbers, check_finite, is_single
+from cbireg._design.values import Numbers, as_numbers, check_finite, is_single, native
 from cbireg._design.zeros import without_rounding
 from cbireg.exceptions import DataError, FitWarning
 
@@ -26,7 +26,7 @@ class Columns:
         """Return the model columns, NaN in rows with a missing value, and the labels."""
         width = len(self.names)
         if not is_table(data) and np.ndim(data) == 1 and width > 1:
-            data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None]
+            data = data.to_frame().T if isinstance(data, pd.Series) else np.asanyarray(data)[None]
         if self.named and is_table(data):
             table = DataTable.of(data)
             given = {str(name): name for name in table.names}
@@ -93,6 +93,7 @@ def array_design(endog: Any, exog: Any, options: DataOptions) -> Design:
 def _read(role: str, data: Any) -> tuple[Array, list[str] | None, pd.Index | None]:
     """Return the numbers, and the column names and row labels if there are any."""
     if isinstance(data, pd.Series):
+        data = native(data)
         name = role if data.name is None else str(data.name)
         values = as_numbers(name, data, "The column").values
         return values, None if data.name is None else [name], data.index

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Rows
-from cbireg._design.values import EXACT_INTEGERS, FLOAT, whole_series
+from cbireg._design.values import EXACT_INTEGERS, FLOAT, native, whole_series
 from cbireg._design.zeros import with_sas_zeros
 from cbireg._options import suggestion
 from cbireg._text import first_few
@@ -39,11 +39,12 @@ class DataTable:
         if isinstance(data, Mapping):
             return cls._of_mapping(data)
         if isinstance(data, pd.DataFrame):  # first, as a column may have any attribute's name
+            data = native(data)
             return cls(data, data.columns.tolist(), data.index)
         if isinstance(data, pd.Series):
-            return cls.of(data.to_frame().T.infer_objects())
+            return cls.of(native(data).to_frame().T.infer_objects())
         if isinstance(data, np.ndarray) and data.dtype.names:
-            return replace(cls.of(pd.DataFrame(data)), labelled=False)
+            return cls._of_mapping({name: data[name] for name in data.dtype.names})
         if _is_polars(data) and type(data).__name__.endswith("Frame"):
             data = data.lazy().collect()
             return cls(data, list(data.columns), pd.RangeIndex(len(data)), labelled=False)
@@ -55,7 +56,7 @@ class DataTable:
 
     @classmethod
     def _of_mapping(cls, data: Mapping[Any, Any]) -> "DataTable":
-        columns = {k: v if pd.api.types.is_list_like(v) else [v] for k, v in data.items()}
+        columns = {k: _flat(v) if pd.api.types.is_list_like(v) else [v] for k, v in data.items()}
         labelled = [column.index for column in columns.values() if isinstance(column, pd.Series)]
         lengths = [len(column) for column in columns.values() if len(column) != 1]
         length = max(lengths, key=lengths.count, default=min(len(columns), 1))
@@ -90,9 +91,7 @@ class DataTable:
         index = self.index[rows]
         if not pd.api.types.is_list_like(value):
             value = self._named(value, option)
-        value = _from_polars(value) if _is_polars(value) else value
-        if np.ndim(value) == 2 and np.shape(value)[1] == 1:
-            value = value.iloc[:, 0] if isinstance(value, pd.DataFrame) else np.ravel(value)
+        value = _flat(_from_polars(value) if _is_polars(value) else value)
         if np.ndim(value) != 1:
             raise OptionError(f"{option} must be a column's name, or have one value per row.")
         series = whole_series(value)
@@ -147,10 +146,14 @@ class DataTable:
         return with_sas_zeros(self.align(name, values, warnings))
 
     def frame(self) -> pd.DataFrame:
-        """Return the whole table as a pandas frame."""
+        """Return the whole table as a pandas frame, in which a matrix is a column of tuples."""
         if isinstance(self.source, pd.DataFrame):
             return self.source
-        return pd.DataFrame({name: self.column(name) for name in self.names})
+        columns = {name: self.column(name) for name in self.names}
+        for name, column in columns.items():
+            if np.ndim(column) > 1:
+                columns[name] = pd.Series(map(tuple, np.asarray(column).tolist()), self.index)
+        return pd.DataFrame(columns)
 
     def align(
         self, name: Any, values: Any, warnings: list[str] | None = None, *, computed: bool = False
@@ -160,7 +163,7 @@ class DataTable:
         What was ``computed`` from the table's columns is in their order, unless its labels
         are theirs in another.
         """
-        values = _from_polars(values) if _is_polars(values) else values
+        values = _from_polars(values) if _is_polars(values) else native(values)
         if not isinstance(values, pd.Series | pd.DataFrame):
             return values if np.ndim(values) > 1 else self._on_index(values)
         index = values.index
@@ -189,7 +192,7 @@ class DataTable:
             return np.arange(len(self.index))[self.index.slice_indexer(*_parts(subset))]
         if not pd.api.types.is_list_like(subset):
             raise OptionError(f"subset must be a boolean mask or row labels, not {subset!r}.")
-        subset = _from_polars(subset) if _is_polars(subset) else subset
+        subset = _flat(_from_polars(subset) if _is_polars(subset) else subset)
         values = subset if isinstance(subset, pd.Series) else pd.Series(list(subset))
         if pd.api.types.infer_dtype(values) != "boolean":
             return locate(self.index, list(values), "subset")
@@ -215,6 +218,17 @@ def locate(index: pd.Index, labels: list[Any], option: str) -> Rows:
         return pd.Series(np.arange(len(index)), index).loc[labels].to_numpy()
     except (KeyError, ValueError, TypeError) as error:
         raise OptionError(f"{option} does not match the data's row labels: {error}") from None
+
+
+def _flat(column: Any) -> Any:
+    """Return a column in `native` byte order, and with one dimension if its shape was (n, 1)."""
+    if isinstance(column, list) and all(isinstance(row, list) and len(row) == 1 for row in column):
+        return [row[0] for row in column]
+    if getattr(column, "shape", ())[1:] != (1,):
+        return native(column)
+    if isinstance(column, pd.DataFrame):
+        return native(column.iloc[:, 0])
+    return native(np.ravel(column) if isinstance(column, np.matrix) else column[:, 0])
 
 
 def _parts(bounds: slice) -> tuple[Any, Any, Any]:

@@ -146,7 +146,7 @@ def check_finite(values: Array, names: list[str], index: pd.Index) -> None:
 
 def is_single(column: Any) -> bool:
     """Tell whether a column is stored as 32-bit floats."""
-    dtype = getattr(column, "dtype", FLOAT)
+    dtype = getattr(native(column), "dtype", FLOAT)
     return dtype is not FLOAT and str(dtype).lower() in ("float32", "float[pyarrow]")
 
 
@@ -217,9 +217,30 @@ def _factorize(column: pd.Series) -> tuple[Rows, pd.Index]:
         return pd.factorize(column)
 
 
+def native(data: Any) -> Any:
+    """Return an array, a column or a frame in this machine's byte order, which pandas needs.
+
+    FITS and netCDF files hold the other order. The user's own object is left as it is.
+    """
+    if isinstance(data, pd.DataFrame):
+        for place, dtype in enumerate(data.dtypes):
+            if _is_swapped(dtype):
+                data = data.copy(deep=False)
+                data.isetitem(place, native(data.iloc[:, place]))
+    elif _is_swapped(getattr(data, "dtype", None)):
+        data = data.astype(data.dtype.newbyteorder("="))
+    if isinstance(data, pd.Series | pd.DataFrame) and _is_swapped(data.index.dtype):
+        return data.set_axis(native(data.index))
+    return data
+
+
+def _is_swapped(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and not dtype.isnative
+
+
 def whole_series(values: Any) -> pd.Series:
     """Return a Series, in which a missing value has not turned long integers into floats."""
-    series = pd.Series(values)
+    series = pd.Series(native(values))
     if isinstance(values, pd.Series | np.ndarray) or series.dtype != FLOAT:
         return series
     if series.abs().max() >= EXACT_INTEGERS:
@@ -249,7 +270,7 @@ def classify(name: str, values: Any) -> Numbers | Levels:
 def _series(name: str, values: Any) -> pd.Series:
     if np.ndim(values) != 1:
         raise DataError(f"{name!r} must give one value per row, not {type(values).__name__}.")
-    return values if isinstance(values, pd.Series) else whole_series(values)
+    return native(values) if isinstance(values, pd.Series) else whole_series(values)
 
 
 def _is_float_column(values: Any) -> bool:

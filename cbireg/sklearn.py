@@ -101,6 +101,7 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
         ``freq_weights`` of :func:`cbireg.cbi`. Otherwise they are treated as ``sampling_weights``.
         """
         constant = check_flag("fit_intercept", self.fit_intercept)
+        _refuse_masked(X=X, y=y, sample_weight=sample_weight)
         index = X.index if isinstance(X, pd.DataFrame) else None
         response = str(getattr(y, "name", None) or "y")
         X, y = validate_data(
@@ -126,8 +127,20 @@ class CBIRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """Return ``X @ coef_ + intercept_``."""
         check_is_fitted(self)
+        _refuse_masked(X=X)
         X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
         return np.asarray(X @ self.coef_ + self.intercept_)
+
+
+def _refuse_masked(**arrays: Any) -> None:
+    """Refuse masked values as NaN is refused. scikit-learn would use what lies under the mask."""
+    for name, values in arrays.items():
+        if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+            row = np.argwhere(np.atleast_1d(values.mask))[0, 0]
+            raise DataError(
+                f"{name} is masked in row {row}, and CBIRegressor takes no missing values. Drop "
+                "such rows or impute them, or use cbireg.CBI, which drops them."
+            )
 
 
 def _case_weights(sample_weight: Any, index: pd.Index) -> tuple[Mask, dict[str, Any]]:

@@ -96,3 +96,17 @@ def test_without_scikit_learn_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.base", None)
     with pytest.raises(ImportError, match=r"cbireg\[sklearn\]"):
         importlib.import_module("cbireg.sklearn")
+
+
+@pytest.mark.parametrize("name", ["X", "y", "sample_weight"])
+def test_a_masked_value_is_refused_and_an_empty_mask_is_not(name):
+    data = linear(40)
+    given = {"X": data[COLUMNS].to_numpy(), "y": data["y"].to_numpy(), "sample_weight": np.ones(40)}
+    masked = {key: np.ma.array(values, mask=False, copy=True) for key, values in given.items()}
+    fitted = CBIRegressor().fit(**masked)
+    np.testing.assert_allclose(fitted.coef_, cbi(THREE, data).params[1:])
+    masked[name][7] = np.ma.masked
+    with pytest.raises(DataError, match=f"^{name} is masked in row 7"):
+        CBIRegressor().fit(**masked)
+    with pytest.raises(DataError, match="X is masked in row 0"):
+        fitted.predict(np.ma.masked_equal([[1.0, -99.0, 2.0]], -99.0))

@@ -14,8 +14,8 @@ from cbireg._design.values import (
     UNLABEL,
     Levels,
     example,
+    holds_numbers,
     is_single,
-    value_labels,
 )
 from cbireg._text import counted, first_few
 from cbireg.exceptions import DataError
@@ -64,14 +64,16 @@ def check_text(name: str, factor: Levels, index: pd.Index) -> list[str]:
     return []
 
 
-def check_categorical(name: str, column: Any) -> list[str]:
-    """Return a warning if a categorical is really numbers, of which a few have labels."""
-    if not (labels := value_labels(column)):
+def check_categorical(name: str, factor: Levels, column: Any) -> list[str]:
+    """Return a warning if a categorical is really numbers: many, or a few of them with labels."""
+    labels = [repr(level) for level in factor.levels if isinstance(level, str)]
+    count = np.count_nonzero(factor.used)
+    if not (holds_numbers(column) and (labels or count > _MANY_LEVELS)):
         return []
+    apart = f" apart from {first_few(labels, 3)}" if labels else ""
     return [
-        f"{name!r} is categorical, and so gets a dummy for each value, but its values are numbers "
-        f"apart from {first_few(list(map(repr, labels)), 3)}. {UNLABEL} Write C({name}) if a level "
-        "per value is meant."
+        f"{name!r} is categorical, and so gets a dummy for each of its {count} values, but they "
+        f"are numbers{apart}. {UNLABEL} Write C({name}) if a level per value is meant."
     ]
 
 

@@ -110,18 +110,17 @@ UNLABEL = (
 )
 
 
-def value_labels(column: Any) -> list[str]:
-    """Return the texts among a categorical's levels, if most of its levels are numbers.
+def holds_numbers(column: Any) -> bool:
+    """Tell whether a column is a categorical, most of whose levels are numbers.
 
-    That is how pandas reads a column of Stata or SPSS in which a few of the values have labels.
+    That is how pandas reads a column of Stata or SPSS in which a few of the values have labels,
+    even if no row has those values.
     """
     dtype = getattr(column, "dtype", None)
-    if not isinstance(dtype, pd.CategoricalDtype) or dtype.categories.dtype != OBJECT:
-        return []
+    if not isinstance(dtype, pd.CategoricalDtype) or dtype.categories.dtype.kind == "b":
+        return False
     levels = dtype.categories.tolist()
-    if 2 * sum(isinstance(level, Number) for level in levels) <= len(levels):
-        return []
-    return [level for level in levels if isinstance(level, str)]
+    return 2 * sum(isinstance(level, Number) for level in levels) > len(levels)
 
 
 def interacted_names(name: str) -> list[str]:
@@ -192,7 +191,7 @@ def as_numbers(name: str, values: Any, role: str) -> Numbers:
         return Numbers(_floats(column)[:, None])
     raise DataError(
         f"{role} {name!r} must be numeric, but is {column.dtype}, with {example(column)}."
-        + (f" {UNLABEL}" if value_labels(column) else "")
+        + (f" {UNLABEL}" if holds_numbers(column) else "")
     )
 
 

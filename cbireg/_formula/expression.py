@@ -30,9 +30,9 @@ from cbireg._design.values import (
     check_finite,
     classify,
     example,
+    holds_numbers,
     item,
     plain,
-    value_labels,
 )
 from cbireg._formula.functions import FUNCTIONS, MARKERS, is_factor, poly
 from cbireg._formula.missing import (
@@ -320,7 +320,7 @@ def _text_among(factor: Expression) -> str:
     """Return a hint that names a column of text among those that a failed factor read, if any."""
     for name in factor.columns:
         column = factor.names.inputs.columns[name]
-        if value_labels(column):
+        if holds_numbers(column):
             return f" {name!r} is categorical, with {example(column)}. {UNLABEL}"
         if np.ndim(column) == 1 and pd.api.types.infer_dtype(column).startswith(("str", "mixed")):
             return f" {name!r} is text, with {example(column)}."
@@ -346,7 +346,7 @@ def _interpret(factor: Expression, raw: Any, kind: str) -> Numbers | Levels:
         if marked and raw.levels is not None:
             return values.recode(code, pd.Index(list(raw.levels)), index)
         if not marked and getattr(data, "dtype", None) == "category":
-            warnings += check_categorical(code, data)
+            warnings += check_categorical(code, values, data)
         elif not marked:
             warnings += check_text(code, values, index)
         warnings += level_warnings(code, values, data)

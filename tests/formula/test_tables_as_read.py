@@ -32,6 +32,17 @@ def test_a_number_with_one_label_warns_and_the_advice_works(stata):
     assert not ols("y ~ C(age)", pd.read_stata(stata)).warnings
 
 
+def test_a_number_whose_label_no_row_has_warns_too(tmp_path):
+    data = linear(216).assign(age=np.arange(216) % 72 + 17, region=np.arange(216) % 4)
+    data.to_stata(tmp_path / "survey.dta", value_labels={"age": {89: "89 or older"}})
+    read = pd.read_stata(tmp_path / "survey.dta").astype({"region": "category"})
+    with pytest.warns(FitWarning, match=r"'age'.* 72 values.*convert_categoricals=False"):
+        ols("y ~ age", read)
+    with pytest.raises(DataError, match="convert_categoricals=False"):
+        ols("y ~ np.log(age)", read)
+    assert not ols("y ~ C(age)", read).warnings and not ols("y ~ region", read).warnings
+
+
 @pytest.mark.parametrize("formula", ["age ~ x1", "y ~ I(age**2)", "y ~ np.log(age)"])
 def test_computing_with_a_labelled_number_names_the_cure(stata, formula):
     with pytest.raises(DataError, match="convert_categoricals=False"):

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Mask
+from cbireg._design.design import check_width
 from cbireg._design.table import DataTable
 from cbireg._design.text import check_categorical, check_text, level_warnings
 from cbireg._design.values import (
@@ -34,7 +35,7 @@ from cbireg._design.values import (
     item,
     plain,
 )
-from cbireg._formula.functions import FUNCTIONS, MARKERS, is_factor, poly
+from cbireg._formula.functions import FUNCTIONS, MARKERS, is_factor, least_width, poly
 from cbireg._formula.missing import (
     Value,
     any_missing,
@@ -242,6 +243,7 @@ class Expression:
             if is_number:
                 check_finite(first[:, None], [self.code], index)
             if is_new := place not in self.transforms:
+                check_width(least_width(function, args, keywords), self.code)
                 self.transforms[place] = function.__patsy_stateful_transform__()
                 self.transforms[place].memorize_chunk(*args, **keywords)
                 self.transforms[place].memorize_finish()

@@ -1,6 +1,8 @@
 """The names that every formula can use: patsy's, NumPy and pandas, and the commonest of R's."""
 
+import inspect
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -89,3 +91,16 @@ FUNCTIONS: dict[str, Any] = {
     "log": _log, "poly": poly, "ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum,
     "TRUE": True, "FALSE": False, "np": np, "pd": pd,
 }  # fmt: skip
+
+
+def least_width(transform: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> int:
+    """Return about how many columns a spline or a polynomial will have, without building them."""
+    if transform is FUNCTIONS["te"]:
+        constraints = keywords.get("constraints")
+        lost = 0 if constraints is None else len(np.atleast_2d(constraints))
+        return prod(np.shape(basis)[1] for basis in args if np.ndim(basis) == 2) - lost
+    if not any(transform is FUNCTIONS[name] for name in ("bs", "cr", "cc", "poly")):
+        return 1
+    learner = transform.__patsy_stateful_transform__().memorize_chunk
+    given = inspect.signature(learner).bind(*args, **keywords).arguments
+    return int(max(given.get("df") or 1, given.get("degree") or 1, np.size(given.get("knots"))))

@@ -14,6 +14,7 @@ from support import EVERY, SEVERAL, least_squares, linear, quietly
 from cbireg import CBI, DataError, FitWarning, OptionError, cbi, diagnostics, load, methods
 from cbireg._design.selection import DataOptions
 from cbireg._formula.formula import formula_design
+from cbireg._formula.functions import FUNCTIONS
 from cbireg.methods import ols
 
 N = 60
@@ -686,3 +687,21 @@ def test_a_total_in_single_precision_is_aliased_but_a_large_offset_is_not():
 def test_long_lists_end_in_one_full_stop(data):
     with pytest.raises(DataError, match=r"'g' and 1 more\.$"):
         ols("y ~ zzzz", data)
+
+
+@pytest.mark.parametrize(
+    ("term", "width"),
+    [
+        ("bs(x1, df=5000)", "5,000"),
+        ("bs(x1, knots=np.linspace(-1, 1, 600))", "600"),
+        ("cr(x1, 700, constraints='center')", "700"),
+        ("cc(x1, df=700)", "700"),
+        ("poly(x1, 800, raw=True)", "800"),
+        ("te(np.ones((len(x1), 30)) * x1.values[:, None], np.ones((len(x1), 30)))", "900"),
+    ],
+)
+def test_too_wide_a_basis_is_refused_before_it_is_built(data, term, width, monkeypatch):
+    for name in ("bs", "cr", "cc", "te", "poly"):
+        monkeypatch.setattr(FUNCTIONS[name].__patsy_stateful_transform__, "transform", None)
+    with pytest.raises(DataError, match=f"at least {width} columns.*widest term is .{term[:2]}"):
+        ols(f"y ~ {term}", data)

@@ -6,6 +6,7 @@ and one of text on pyarrow.
 
 import datetime
 import decimal
+import importlib
 import zoneinfo
 from typing import Any
 
@@ -56,6 +57,24 @@ def _split_masked(numbers: Any) -> Fields:
 
 def _masked(values: Any, missing: Any) -> Any:
     return _MASKED[{"f": 1, "b": 2}.get(values.dtype.kind, 0)](values, missing)
+
+
+def _split_arrow(array: Any) -> Fields:
+    """Describe an Arrow array by the nearest array that needs no pyarrow."""
+    if array.dtype.kind in "biuf":
+        values = _masked(**_split_masked(array))
+    else:
+        values = _values(array.__arrow_array__().to_pandas())
+    return {"values": values, "dtype": str(array.dtype.pyarrow_dtype)}
+
+
+def _arrow(values: Any, dtype: str) -> Any:
+    try:
+        text = pd.ArrowDtype(importlib.import_module("pyarrow").string())
+        # pandas reads "string[pyarrow]" as its own type of text.
+        return pd.array(values, text if dtype == "string" else f"{dtype}[pyarrow]")
+    except (ImportError, NotImplementedError, TypeError):  # pandas cannot read every type's name
+        return values
 
 
 def _split_times(times: Any) -> Fields | None:
@@ -189,6 +208,7 @@ _PANDAS = [
         _text,
     ),
     Kind("masked", _MASKED, always("values missing"), _split_masked, _masked),
+    Kind("arrow", (pd.arrays.ArrowExtensionArray,), always("values dtype"), _split_arrow, _arrow),
     Kind(
         "categories",
         (pd.Categorical,),

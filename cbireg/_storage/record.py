@@ -16,7 +16,7 @@ import numpy as np
 
 from cbireg._formula.names import Inputs
 from cbireg._storable import Fields, Storable
-from cbireg._storage.foreign import build_module, build_pickled, split_foreign
+from cbireg._storage.foreign import Unavailable, build_module, build_pickled, split_foreign
 from cbireg._storage.own import OWN_KINDS, build_own, split_own, stored_as
 from cbireg._storage.plain import PLAIN_KINDS
 from cbireg.exceptions import DataError
@@ -145,6 +145,8 @@ def from_record(record: Record, source: str) -> Any:
     except DataError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
+        if lost := [each.reason for each in objects if isinstance(each, Unavailable)]:
+            raise DataError(f"{source} cannot be opened here. {lost[-1]}") from error
         writer = record.get("cbireg", _version())
         other = ""
         if writer != _version():

@@ -23,6 +23,7 @@ from functools import partial
 import joblib
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -49,6 +50,10 @@ INDEXES = {
     "mixed": pd.Index([1, "1", 2.5, None, pd.NA, (1, "a"), decimal.Decimal("0.10"), True] * 3),
     "tuples": pd.Index([(k, "a") for k in range(N)], tupleize_cols=False),
     "nullable": pd.Index([None, *range(N - 1)], dtype="Int16"),
+    "arrow": pd.Index([None, *range(N - 1)], dtype="int32[pyarrow]"),
+    "arrow text": pd.Index([None, *LETTERS[1:]], dtype=pd.ArrowDtype(pa.string())),
+    "arrow dates": pd.Index(DAYS.date, dtype="date32[pyarrow]"),
+    "arrow times": pd.Index(DAYS.tz_localize("UTC"), dtype="timestamp[us, tz=UTC][pyarrow]"),
     "boolean": pd.Index([None, True, False] * 8, dtype="boolean"),
     "categories": pd.CategoricalIndex(list("ab") * 12, list("cba"), ordered=True),
     "days": DAYS,
@@ -63,7 +68,6 @@ INDEXES = {
 }
 PICKLED_INDEXES = {
     "holidays": pd.bdate_range("2021-03-22", periods=N, freq="C", holidays=["2021-04-02"]),
-    "arrow": pd.Index(range(N), dtype="int32[pyarrow]"),
     "bytes": pd.Index([letters.encode() for letters in LETTERS]),
 }
 
@@ -436,3 +440,36 @@ def test_every_field_of_a_stored_dataclass_is_listed(kind):
     stored = STORED[kind]
     listed = {*stored.paths.values(), *stored.unstored.split()}
     assert {field.name for field in fields(stored.cls)} == listed
+
+
+def test_a_fit_to_arrow_columns_opens_without_pyarrow(tmp_path):
+    data = linear(N).assign(k=np.arange(N) % 5, g=list("abc") * 8, day=DAYS)
+    columns = pa.table({**data, "h": pa.array(list("uv") * 12).dictionary_encode()})
+    arrow = columns.to_pandas(types_mapper=pd.ArrowDtype)
+    arrow.loc[3, "x1"] = None
+    arrow.index = pd.Index(range(N), dtype="int64[pyarrow]")
+    formula = "y ~ center(x1) + bs(k, df=3) + g.str.upper() + center(day.dt.day) + h.isin(['u'])"
+    res = methods.ols(formula, arrow)
+    res.save(tmp_path / "fit")
+    assert "pickle" not in str(record_of(saved(res)))
+    code = (
+        "import sys; sys.modules['pyarrow'] = None; import cbireg, pandas as pd;"
+        f"new = dict(x1=[{data.x1[0]}], k=0, g='a', h='u', day=pd.Timestamp('{DAYS[0]}'));"
+        "print(cbireg.load(sys.argv[1]).predict(new).item())"
+    )
+    command = [sys.executable, "-W", "error", "-c", code, tmp_path / "fit"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert float(done.stdout or "nan") == pytest.approx(res.fittedvalues[0]), done.stderr
+
+
+def test_a_file_that_needs_an_absent_package_is_not_called_damaged():
+    labels = PICKLED_INDEXES["holidays"]
+    file = saved(methods.ols("y ~ center(x1)", linear(N).set_axis(labels)))
+
+    def for_another_python(record):
+        for entry in record["objects"]:
+            if isinstance(entry, dict) and entry["kind"] == "pickle":
+                entry["fields"]["python"] = "2.7"
+
+    with pytest.warns(UserWarning), pytest.raises(DataError, match=r"cannot be opened.*2\.7"):
+        cbireg.load(with_record(file, for_another_python))

@@ -41,6 +41,7 @@ from cbireg._formula.missing import (
     any_missing,
     has_rows,
     is_nan,
+    lost_in_comparison,
     missing_in_result,
 )
 from cbireg._formula.names import Names, take
@@ -52,6 +53,7 @@ from cbireg._formula.operations import (
     without_overflow,
 )
 from cbireg._formula.syntax import advice
+from cbireg._text import counted
 from cbireg.exceptions import CBIRegError, DataError
 
 _LOST = 1e-9  # Values that differ by less than this share of their size have lost their digits.
@@ -175,6 +177,11 @@ class Expression:
                 raise
             missing = inherited if not missing.any() else missing
             result = self._on_known_rows(call, data, missing)
+        if not missing.any() and (filled := inherited & ~is_nan(result, n)).any():
+            if (lost := lost_in_comparison(operation, call, operands, data, n)) is None:
+                self._warn_of_comparison(filled)
+            else:
+                missing = lost & filled
         if not is_operator and may_have_wrapped(result, data):
             self.names.warnings.append(
                 f"In {self.code!r}, a function gives integers near their limit of 9e18, so they "
@@ -191,6 +198,19 @@ class Expression:
         if np.isscalar(result) or hasattr(type(result), "shape"):  # a summary, such as x.mean()
             return Value(result)
         return Value(result, np.zeros(n, dtype=bool))  # anything else, such as x.groupby(g)
+
+    def _warn_of_comparison(self, rows: Mask) -> None:
+        """Say that a function may have taken a missing value in some ``rows`` for False."""
+        columns = self.names.inputs.columns
+        names = [
+            repr(c) for c in dict.fromkeys(self.columns) if is_nan(columns[c], len(rows)).any()
+        ]
+        self.names.warnings.append(
+            f"{self.code!r} handles missing values, but also makes a comparison, which takes a "
+            f"missing value for False. {' or '.join(names) or 'An argument'} is missing in "
+            f"{counted(int(rows.sum()), 'row')}. If the function does not allow for that, drop "
+            "such rows first. If it does, make the term a column of the data."
+        )
 
     def _check_operator(self, function: Any, sides: list[Any]) -> None:
         """Catch the operators that do not mean in Python what they do in R."""

@@ -103,4 +103,5 @@ def least_width(transform: Any, args: tuple[Any, ...], keywords: dict[str, Any])
         return 1
     learner = transform.__patsy_stateful_transform__().memorize_chunk
     given = inspect.signature(learner).bind(*args, **keywords).arguments
-    return int(max(given.get("df") or 1, given.get("degree") or 1, np.size(given.get("knots"))))
+    knots = np.size(given.get("knots", ()))
+    return int(max(given.get("df") or 1, given.get("degree") or 1, knots))

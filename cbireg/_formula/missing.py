@@ -8,6 +8,8 @@ the row is missing. And an operation that deals with missing values on purpose, 
 ``x.fillna(0)``, is shown them as NaN, and its result is taken as it comes. An operation on a frame
 or a matrix is missing only where the cells that it reads are. A summary of a column, such as
 ``x.mean()``, has no rows, and so is never missing.
+
+A function of several columns may fill one and compare another; see `lost_in_comparison`.
 """
 
 import ast
@@ -15,7 +17,7 @@ import dis
 import inspect
 import operator
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
@@ -37,6 +39,8 @@ _IN_ANY_CODE = re.compile(
 # a comparison would turn that NaN into False.
 _UNLESS_COMPARED = re.compile(r"nan\w+|shift|replace|case_when|groupby|rolling|expanding|ewm|index")
 _COMPARISONS = {"COMPARE_OP", "CONTAINS_OP", "gt", "ge", "lt", "le", "eq", "ne", "between", "isin"}
+# With these words, pandas' NA is lost on the way to a comparison, or is not taken for NaN.
+_BLIND_TO_NA = re.compile(r"(as)?array|to_numpy|isin|isnan|isfinite|nan_to_num|apply|map")
 _LIBRARIES = ("cbireg", "numpy", "pandas", "patsy", "scipy")
 
 
@@ -142,11 +146,47 @@ def _deals_with_missing(words: list[str], operands: list[Value]) -> bool:
     The evidence is a word such as ``fillna`` or ``isnan``. It may be in ``words``, which are the
     operation's name and keywords, or in the code of any function of the user's among the operands.
     """
-    found = {*words, *(word for each in operands for word in _words_in(each.data, {}, set()))}
+    found = _all_words(words, operands)
     if any(map(_IN_ANY_CODE.fullmatch, found)) or _UNLESS_COMPARED.fullmatch(words[0]):
         return True
     found.discard("index")  # most functions that read it only label their result
     return any(map(_UNLESS_COMPARED.fullmatch, found)) and not found & _COMPARISONS
+
+
+def lost_in_comparison(
+    operation: Operation, call: Callable[..., Any], operands: list[Value], data: list[Any], n: int
+) -> Mask | None:
+    """Mark the rows in which an operation that handles missing values also compares one.
+
+    ``(x > 0) * z.fillna(0)`` within a function handles z, but is False where x is missing. To find
+    such rows, the operation is run on ``data`` again with pandas' NA for NaN, since a comparison
+    passes NA on. The result is None if the code cannot work with NA. With only one column, the
+    handling must be meant for that column.
+    """
+    found = _all_words(operation.words, operands)
+    columns = sum(np.prod(np.shape(each)[1:]) for each in data if has_rows(each, n))
+    if columns < 2 or not (found & _COMPARISONS and any(map(_IN_ANY_CODE.fullmatch, found))):
+        return np.zeros(n, dtype=bool)
+    if any(map(_BLIND_TO_NA.fullmatch, found)):
+        return None
+    try:
+        result = call(*(_with_na(each) if has_rows(each, n) else each for each in data))
+        return is_nan(pd.Series(result) if isinstance(result, list) else result, n)
+    except Exception:  # as when np.where or astype(int) meets NA
+        return None
+
+
+def _with_na(column: Any) -> Any:
+    """Return a copy of a column or a frame, with NA where a value is missing."""
+    if isinstance(column, pd.DataFrame):
+        return column.apply(_with_na)
+    if not is_nan(column, len(column)).any():
+        return column.copy()
+    return column.astype("Float64") if column.dtype.kind == "f" else column.convert_dtypes()
+
+
+def _all_words(words: list[str], operands: list[Value]) -> set[str]:
+    return {*words, *(word for each in operands for word in _words_in(each.data, {}, set()))}
 
 
 def _words_in(code: Any, scope: Mapping[str, Any], seen: set[int]) -> Iterator[str]:

@@ -705,3 +705,52 @@ def test_too_wide_a_basis_is_refused_before_it_is_built(data, term, width, monke
         monkeypatch.setattr(FUNCTIONS[name].__patsy_stateful_transform__, "transform", None)
     with pytest.raises(DataError, match=f"at least {width} columns.*widest term is .{term[:2]}"):
         ols(f"y ~ {term}", data)
+
+
+@pytest.fixture
+def gaps():
+    frame = linear(N)
+    frame.loc[:4, "x1"] = frame.loc[3:9, "x2"] = np.nan
+    return frame
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda x, z: (x > 0) + z.fillna(0),
+        lambda x, z: np.exp(x).gt(1) + fill(z),
+        lambda x, z: [(a > 0) + b for a, b in zip(x, z.fillna(0), strict=True)],
+        lambda x, z: x.between(0, np.inf) + z.where(z.notna(), 0),
+    ],
+)
+def test_filling_one_argument_does_not_hide_a_comparison_of_another(gaps, score):
+    res = ols("y ~ score(x1, x2)", gaps)
+    assert res.dropped.tolist() == [0, 1, 2, 3, 4]
+    np.testing.assert_allclose(res.model.exog[:, 1], ((gaps.x1 > 0) + gaps.x2.fillna(0))[5:])
+    assert res.predict(gaps[:6]).isna().tolist() == [True] * 5 + [False]
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda x, z: np.where(x > 0, z.fillna(0), 1),
+        lambda x, z: (np.asarray(x) > 0) + z.fillna(0),
+        lambda x, z: (x > 0) + np.nan_to_num(z),
+    ],
+)
+def test_a_comparison_that_cannot_be_followed_is_warned_of(gaps, score):
+    with pytest.warns(FitWarning, match="'x1' or 'x2' is missing in 10 rows"):
+        ols("y ~ score(x1, x2)", gaps)
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda x, z: x.fillna(0) > z.fillna(0),
+        lambda x, z: (x.notna() & (x > 0)) + z.fillna(0),
+        lambda x, z: np.where(x.fillna(1) > 0, z.fillna(0), 1),
+    ],
+)
+def test_a_function_that_handles_what_it_compares_keeps_every_row(gaps, score):
+    res = ols("y ~ score(x1, x2)", gaps)
+    np.testing.assert_allclose(res.model.exog[:, 1], score(gaps.x1, gaps.x2))

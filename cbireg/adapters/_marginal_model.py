@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Container
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,6 +13,7 @@ from marginaleffects.classes import ModelAbstract, ModelVault
 
 from cbireg._core.types import Array
 from cbireg._design.design import Design
+from cbireg._design.values import interacted_names
 from cbireg._explain.columns import mentions
 from cbireg._results.regression import RegressionResults
 from cbireg.exceptions import DataError
@@ -34,15 +36,38 @@ class _Levels(pl.Series):
         return SimpleNamespace(get_categories=lambda: dtype.categories)
 
 
+class _Codes(pl.Series):
+    """Numbers that stand for levels, whose typical value is the commonest one.
+
+    The grid of a plot goes by dtypes alone, and holds any number at ``drop_nulls().mean()``.
+    """
+
+    def drop_nulls(self) -> "_Codes":
+        return _Codes(super().drop_nulls())
+
+    def mean(self) -> Any:
+        return self.mode().min()
+
+
 class _Frame(pl.DataFrame):
-    """A frame that hands out such columns."""
+    """A frame that hands out such columns. ``factors`` names those that the fit takes as levels."""
+
+    _factors: Container[str] = ()  # polars makes some frames without calling __init__
+
+    def __init__(self, data: Any, factors: Container[str] = ()) -> None:
+        super().__init__(data)
+        self._factors = factors
 
     def __getitem__(self, key: Any) -> Any:
         found = super().__getitem__(key)
-        return _Levels(found) if isinstance(found, pl.Series) and found.dtype == pl.Enum else found
+        if not isinstance(found, pl.Series):
+            return found
+        if found.dtype == pl.Enum:
+            return _Levels(found)
+        return _Codes(found) if found.name in self._factors else found
 
     def with_columns(self, *columns: Any, **named: Any) -> "_Frame":
-        return _Frame(super().with_columns(*columns, **named))
+        return _Frame(super().with_columns(*columns, **named), self._factors)
 
 
 class MarginalModel(ModelAbstract):
@@ -56,7 +81,11 @@ class MarginalModel(ModelAbstract):
         response = next((name for name in variables if name not in predictors), None)
         if response is None or not predictors:
             raise DataError("marginaleffects needs a response and regressors that are in the data.")
-        table = _to_polars(frame, variables)
+        columns = _to_polars(frame, variables)
+        absorbed = (name for factor in design.absorbed for name in interacted_names(factor))
+        types = {name: "character" for name in absorbed if name in columns}
+        types |= {name: _variable_type(design, columns[name]) for name in variables}
+        table = _Frame(columns, [name for name in types if types[name] == "character"])
         vault = ModelVault(
             coef=results.params.to_numpy(),
             coefnames=results.params.index.to_numpy(),
@@ -65,8 +94,10 @@ class MarginalModel(ModelAbstract):
             modeldata=table,
             package="cbireg",
             variable_names=[response, *predictors],
-            variables_type={name: _variable_type(design, table[name]) for name in variables},
+            variables_type=types,
         )
+        # marginaleffects asks for a covariance, and later for degrees of freedom without naming it.
+        self._df, self._df_was_read = results.df_resid_inference, False
         super().__init__(results, vault)
 
     def validation(self) -> None:
@@ -76,8 +107,18 @@ class MarginalModel(ModelAbstract):
 
     @property
     def df_resid(self) -> float:
-        """The degrees of freedom of its intervals."""
-        return float(self.model.df_resid_inference)
+        """The degrees of freedom of its intervals, which are those of the covariance in use."""
+        self._df_was_read = True
+        return float(self._df)
+
+    def get_coef(self) -> Array:
+        """Return the coefficients, and forget the covariance of a computation that has ended.
+
+        A computation whose ``vcov`` is a matrix begins here, and never calls `get_vcov`.
+        """
+        if self._df_was_read:
+            self._df = self.model.df_resid_inference
+        return np.asarray(super().get_coef())
 
     def get_df(self) -> float:
         """Return the degrees of freedom of its joint tests."""
@@ -86,6 +127,7 @@ class MarginalModel(ModelAbstract):
     def get_vcov(self, vcov: bool | str = True) -> Array | None:
         """Return the fit's covariance, another by name, or none."""
         fit = self.model.get_robustcov_results(vcov) if isinstance(vcov, str) else self.model
+        self._df, self._df_was_read = fit.df_resid_inference, False
         return fit.cov_params().to_numpy() if vcov else None
 
     def get_exog(self, newdata: pl.DataFrame) -> Array:
@@ -129,7 +171,7 @@ def _to_polars(frame: pd.DataFrame, variables: list[Any]) -> pl.DataFrame:
         if name not in columns and name not in _RESERVED:
             with contextlib.suppress(TypeError, ValueError, pl.exceptions.PolarsError):
                 columns[str(name)] = _column(values)
-    return _Frame({str(name): columns[str(name)] for name in frame if str(name) in columns})
+    return pl.DataFrame({str(name): columns[str(name)] for name in frame if str(name) in columns})
 
 
 def _column(values: pd.Series) -> Any:

@@ -15,6 +15,10 @@ def register_stargazer() -> None:
     robust fit. An F statistic or R² that is undefined is left blank, and an undefined p-value has
     no stars.
 
+    stargazer prints the same degrees of freedom for F and for the residual standard error. Where
+    they differ, as with clusters, F gets its own and the residual standard error is left blank. A
+    fit with absorbed factors has a within R², which ``table.show_within_r2 = True`` shows.
+
     Examples
     --------
     >>> from stargazer.stargazer import Stargazer
@@ -36,7 +40,8 @@ def _translate(results: Results) -> dict[str, Any]:
             f"stargazer has a column for one response, and {results.model._name} fits several. "
             "Use summary().as_latex() or cbireg.compare."
         )
-    limits = results.conf_int()
+    limits, absorbs = results.conf_int(), bool(results._fit.design.absorbed)
+    rsquared, df = _defined(results.rsquared), results.df_resid_inference
     return {
         "dependent_variable": results.model.endog_names,
         "cov_names": results.params.index.to_numpy(),
@@ -46,14 +51,15 @@ def _translate(results: Results) -> dict[str, Any]:
         "conf_int_low_values": limits[0],
         "conf_int_high_values": limits[1],
         "nobs": results.nobs,
-        "r2": _defined(results.rsquared),
-        "r2_adj": _defined(results.rsquared_adj),
+        "r2": None if absorbs else rsquared,
+        "r2_adj": None if absorbs else _defined(results.rsquared_adj),
+        "within_r2": rsquared if absorbs else None,
         "pseudo_r2": None,
-        "resid_std_err": results.scale,
+        "resid_std_err": results.scale if df == results.df_resid else None,
         "f_statistic": _defined(results.fvalue),
         "f_p_value": _defined(results.f_pvalue),
         "degree_freedom": results.df_model,
-        "degree_freedom_resid": results.df_resid,
+        "degree_freedom_resid": df,
     }
 
 

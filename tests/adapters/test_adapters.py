@@ -13,12 +13,14 @@ import polars as pl
 import pytest
 import statsmodels.formula.api as smf
 from marginaleffects.datagrid import datagrid
+from scipy import stats
 from stargazer.stargazer import Stargazer
 from statsmodels.imputation import mice
 from support import SINGLE, THREE, linear, quietly
 
 import cbireg
 from cbireg import CBI, DataError, cbi, methods
+from cbireg._results.maketables import tell_maketables
 from cbireg.adapters import for_marginaleffects, register_stargazer
 
 EXACT = {"eps_vcov": 1.0}  # any step will do in a linear model, and the default loses digits
@@ -255,3 +257,51 @@ def test_a_models_predict_refuses_what_only_a_fit_can_predict():
         model.predict(table)
     with pytest.raises(cbireg.OptionError, match="absorbed effects"):
         CBI.from_formula("y ~ x", table, absorb="g").predict([2])
+
+
+def test_tables_name_absorbed_factors_and_call_a_within_r2_so(data):
+    fits = [methods.ols("y ~ x1", data, absorb=["g", "k"]), methods.ols("y ~ x1", data)]
+    within = (
+        1 - smf.ols("y ~ x1 + g + C(k)", data).fit().ssr / smf.ols("y ~ g + C(k)", data).fit().ssr
+    )
+    plain = smf.ols("y ~ x1", data).fit().rsquared
+    tell_maketables()
+    cells = maketables.ETable(fits).df.droplevel(0).rename(str.strip)
+    assert cells.loc["g"].tolist() == cells.loc["k"].tolist() == ["x", "-"]
+    assert cells.loc["Within R²"].tolist() == [f"{within:.3f}", "-"]
+    assert cells.loc["R²"].tolist() == ["-", f"{plain:.3f}"]
+    register_stargazer()
+    table = Stargazer(fits)
+    table.show_within_r2 = True
+    lines = [" ".join(line.split()) for line in table.render_latex().splitlines()]
+    assert rf"Within $R^2$ & {within:.3f} & \\" in lines and rf"$R^2$ & & {plain:.3f} \\" in lines
+
+
+def test_stargazer_gives_f_the_degrees_of_freedom_of_the_clusters(data):
+    register_stargazer()
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(90) % 45}}
+    with quietly():
+        text = Stargazer([methods.ols(THREE, data, **options)]).render_latex()
+    assert "(df=3; 44)" in text and "(df=44)" not in text
+
+
+@pytest.mark.parametrize(("term", "absorb"), [("C(dose)", None), ("C(half)", None), ("0", "dose")])
+def test_a_plot_holds_numbered_levels_at_the_commonest(data, term, absorb):
+    data = data.assign(dose=[1, 2, 2, 2, 7] * 18).eval("half = dose / 2")
+    res = methods.ols(f"y ~ x1 + {term}", data, absorb=absorb)
+    drawn = me.plot_predictions(for_marginaleffects(res), condition="x1", draw=False)
+    grid = {"x1": np.linspace(data.x1.min(), data.x1.max(), 100), "dose": 2}
+    expected = smf.ols("y ~ x1 + C(dose)", data).fit().predict(pd.DataFrame(grid))
+    np.testing.assert_allclose(drawn["estimate"], expected)
+
+
+def test_each_covariance_brings_its_own_degrees_of_freedom(data):
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(90) % 9}}
+    with quietly():
+        res = methods.ols("y ~ x1", data, **options)
+        model = for_marginaleffects(res)
+        matrix = res.cov_params().to_numpy()
+        for vcov, df in [("HC3", 88), (True, 8), ("HC3", 88), (matrix, 8)]:
+            row = me.avg_slopes(model, vcov=vcov)
+            multiple = (row["conf_high"][0] - row["estimate"][0]) / row["std_error"][0]
+            assert multiple == pytest.approx(stats.t.ppf(0.975, df))

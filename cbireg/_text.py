@@ -8,30 +8,35 @@ import numpy as np
 import pandas as pd
 
 _SHORTEST_RUN = 3
-_MOST_DIGITS = 10
+_MOST_DIGITS = 15  # A float holds no more.
+_MOST_WHOLE_DIGITS = 10
 
 
 def number(value: float, digits: int = 4) -> str:
-    """Format with fixed decimals, or with an exponent where those would mislead."""
+    """Format with fixed decimals; or if those would mislead, with more, or with an exponent."""
     if math.isnan(value):
         return "n/a"
     if value == 0:
         return "0"
-    if 10.0 ** (1 - digits) <= abs(value) < 1e7:
+    if 10.0 ** (2 - digits) <= abs(value) < 1e7:
         return f"{value:.{digits}f}"
     if 1e-4 <= abs(value) < 1:
-        return f"{value:#.2g}"
+        return f"{value:#.3g}"
     return f"{value:.{digits - 1}e}"
 
 
 def to_error(value: float, error: float, digits: int = 3) -> str:
-    """Format to the decimal place at which a standard error has ``digits`` digits."""
+    """Format to the decimal place at which a standard error has ``digits`` digits.
+
+    The error must be the value's own. That of a neighbour in the table, or of another fit, can be
+    thousands of times as large, and would round the value to nothing.
+    """
     if not (math.isfinite(value) and 0 < error < math.inf):
         return number(value)
     last = math.floor(math.log10(error)) - digits + 1
     first = math.floor(math.log10(max(abs(value), error)))
     last = max(last, first - _MOST_DIGITS + 1)
-    if first >= _MOST_DIGITS or first < -5:
+    if first >= _MOST_WHOLE_DIGITS or first < -5:
         return f"{value:.{first - last}e}"
     return f"{round(value, max(-last, 0)) + 0.0:.{max(-last, 0)}f}"
 
@@ -83,9 +88,9 @@ def p_value(value: float) -> str:
     return "n/a" if math.isnan(value) else "<0.001" if value < 0.0005 else f"{value:.3f}"
 
 
-def t_ratio(value: float) -> str:
-    """Format a t ratio to three decimals, however small it is."""
-    return f"{value:.3f}" if abs(value) < 1 else number(value, 3)
+def t_ratio(value: float, decimals: int = 3) -> str:
+    """Format a t ratio to fixed decimals, however small it is."""
+    return f"{value:.{decimals}f}" if abs(value) < 1e7 else number(value, 3)
 
 
 def degrees(value: float) -> str:

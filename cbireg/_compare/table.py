@@ -12,7 +12,7 @@ from cbireg._labels import Labels, coefficient_name
 from cbireg._results.base import Results
 from cbireg._summary.rows import row_names
 from cbireg._tables import WIDTH, Table
-from cbireg._text import number, p_value, row_list, to_error
+from cbireg._text import number, p_value, row_list, t_ratio, to_error
 
 SHOWN = {
     "se": "Standard errors",
@@ -41,16 +41,13 @@ def side_by_side_table(
     rows, pad = [], " " * len(_STAR_LEVELS) * stars
     for place, term in enumerate(figures["coef"].index):
         row = pd.DataFrame({name: frame.iloc[place] for name, frame in figures.items()})
-        # One precision for the row: that of its typical standard error.
-        known = row["std_err"][np.isfinite(row["std_err"])]
-        error = float(known.median()) if len(known) else np.nan
         marks = ["*" * sum(p < level for level in _STAR_LEVELS) * stars for p in row["pvalue"]]
-        values = (_text(value, error) for value in row["coef"])
+        values = map(_text, row["coef"], row["std_err"])
         cells = [
             text and text + mark.ljust(len(pad)) for text, mark in zip(values, marks, strict=True)
         ]
         rows.append([coefficient_name(term, rename), *cells])
-        below = (_uncertainty(one, error, show) for _, one in row.iterrows())
+        below = (_uncertainty(one, show) for _, one in row.iterrows())
         rows.append(["", *(text and text + pad for text in below)])
     about = [
         [name, *(text and text + pad for text in cells)]
@@ -66,16 +63,17 @@ def _text(value: float, error: float = np.nan) -> str:
     )
 
 
-def _uncertainty(figures: pd.Series, error: float, show: str) -> str:
+def _uncertainty(figures: pd.Series, show: str) -> str:
+    error = figures["std_err"]
     if np.isnan(figures[{"se": "std_err", "ci": "ci_lower", "t": "t", "p": "pvalue"}[show]]):
         return ""
     if show == "ci":
         return f"[{_text(figures['ci_lower'], error)}, {_text(figures['ci_upper'], error)}]"
     if show == "se":
-        return f"({_text(figures['std_err'], error)})"
+        return f"({_text(error, error)})"
     if show == "p":
         return f"({p_value(figures['pvalue'])})"
-    return f"({figures['t']:.2f})" if abs(figures["t"]) < 1e5 else f"({number(figures['t'], 3)})"
+    return f"({t_ratio(figures['t'], 2)})"
 
 
 def _fit_rows(

@@ -75,10 +75,11 @@ class BootstrapResults(Storable):
         """
         limits = self.conf_int(alpha)
         rename = Labels(labels, np.ravel(limits.index.tolist()).tolist())
-        rows = [
-            [coefficient_name(name, rename), *(to_error(v, error) for v in (error, *both))]
-            for (name, *both), error in zip(limits.itertuples(), self.bse, strict=True)
-        ]
+        rows = []
+        for (name, lower, upper), error in zip(limits.itertuples(), self.bse, strict=True):
+            # One wild resample can inflate the standard error, and leave the interval narrow.
+            ends = (to_error(end, min(error, upper - lower)) for end in (lower, upper))
+            rows.append([coefficient_name(name, rename), to_error(error, error), *ends])
         title = f"{100 * (1 - alpha):g}% percentile intervals from {len(self._draws):,} resamples"
         return Summary(title, [Table(["", "std err", *interval_heading(alpha)], rows, "lrrr")])
 

@@ -9,7 +9,7 @@ from scipy import special
 from cbireg._absorb.columns import least_squares, residuals, within
 from cbireg._caller import issued
 from cbireg._core.cases import effective_size
-from cbireg._core.linalg import leverages, triangle
+from cbireg._core.linalg import gram, inverse_root, leverages, triangle
 from cbireg._core.problem import Problem, constant_coefs
 from cbireg._core.types import Array
 from cbireg._covariance.equations import Equations
@@ -26,7 +26,7 @@ from cbireg._labels import Labels
 from cbireg._storable import Storable
 from cbireg._supports import methods_that
 from cbireg._tables import Summary, Table
-from cbireg._text import counted, number, p_value, to_error
+from cbireg._text import counted, number, p_value, t_ratio, to_error
 from cbireg.exceptions import DataError, OptionError
 
 # A difference matters beyond so many standard errors, and beyond this share of the coefficient or
@@ -35,6 +35,7 @@ _ERRORS, _SHARE = 2.0, 0.05
 # At this many residual df, twice as many errors are needed, as one row can then move a clean fit.
 _FEW_DF = 10
 _MOST_NAMED = 3
+_FINEST = 1e-4  # A mean that is far off is not quoted to much less than this share of the miss.
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,14 @@ class LeastSquares:
         problem = design.raw_problem
         coefs = least_squares(problem, problem.y, np.ones(problem.n))
         return cls(problem.user_coefs(coefs[:, : problem.p])[0], residuals(problem, coefs)[0])
+
+    def errors(self, design: Design) -> Array:
+        """Return classical standard errors, s sqrt(diag((X'X)^-1)), to print `params` by."""
+        problem = within(design.raw_problem, np.ones(len(self.resid)) * design.raw_problem.cases)
+        cases = np.ones(problem.n) * problem.cases
+        scale = np.sqrt(cases @ np.square(self.resid) / problem.nobs) * problem.y_map.spread
+        directions = problem.user_directions(inverse_root(gram(problem.x, cases)).T)
+        return np.asarray(scale * np.linalg.norm(directions, axis=0))
 
 
 def difference_root(fit: Fit, plain: LeastSquares) -> tuple[Array, Array]:
@@ -158,7 +167,7 @@ class HausmanTest(Storable):
         # Among independent rows, a few that make both d and V bound the statistic instead.
         if fit.cov_kind.correlated and self._statistic > 0:
             doubts = joint_size_warnings(design, estimate, {"the differences": contrasts})
-        self._summary = self._describe(fit, issued(doubts))
+        self._summary = self._describe(fit, plain.errors(design), issued(doubts))
 
     def __repr__(self) -> str:
         return self._summary.as_text()
@@ -214,11 +223,14 @@ class HausmanTest(Storable):
         """Return the tests as a printable table, which has ``as_latex()`` and ``as_csv()``."""
         return self._summary
 
-    def _describe(self, fit: Fit, doubts: list[str]) -> Summary:
-        rows = [
-            [name, *(to_error(v, error, 2) for v in (*values, error)), number(t, 2), p_value(p)]
-            for name, *values, error, t, p in self._table.itertuples()
-        ]
+    def _describe(self, fit: Fit, plain_errors: Array, doubts: list[str]) -> Summary:
+        rows = []
+        for at, (name, ours, theirs, gap, error, t, p) in enumerate(self._table.itertuples()):
+            # Each estimate has its own digits, and any more that it takes to show the difference.
+            pairs = (ours, fit.errors[0, at]), (theirs, plain_errors[at])
+            cells = [to_error(value, min(own, error or own), 2) for value, own in pairs]
+            cells += [to_error(value, error, 2) for value in (gap, error)]
+            rows.append([name, *cells, t_ratio(t, 2), p_value(p)])
         heading = ["", fit.method, "OLS", "difference", "std err", "t", "P>|t|"]
         tested = "the intercept" if not fit.df_model else "all but the intercept"
         tested = "all" if fit.df_model == len(rows) else tested
@@ -286,9 +298,10 @@ def least_squares_note(fit: Fit, rename: Labels) -> list[str]:
     count = int(np.sum(moves > (needed / 2 if misses else needed)))
     differing, sentences = np.argsort(-moves, kind="stable")[:count], []
     if count:
+        plain_errors = plain.errors(design)
         named = [
-            f"{rename(design.exog_names[at])} = {_short(plain.params[at], errors[at])}, "
-            f"not {_short(params[at], errors[at])}"
+            f"{rename(design.exog_names[at])} = {to_error(plain.params[at], plain_errors[at], 2)}, "
+            f"not {to_error(params[at], errors[at], 2)}"
             for at in differing[:_MOST_NAMED]
         ]
         if left := count - len(named):
@@ -299,7 +312,8 @@ def least_squares_note(fit: Fit, rename: Labels) -> list[str]:
         # Without a constant, least squares need not have the response's mean either.
         centred = abs(np.average(plain_resid, weights=weights)) < error / 100
         other = f"{rename(design.endog_names[0])} averages" if centred else "those of least squares"
-        ours, theirs = _short(fitted, error), _short(fitted + miss, error)
+        ours = to_error(fitted, error, 2)
+        theirs = to_error(fitted + miss, max(error, _FINEST * abs(miss)), 2)
         opening = (
             "The" if design.weights is None and not design.sampled else "With the weights, the"
         )
@@ -312,7 +326,3 @@ def least_squares_note(fit: Fit, rename: Labels) -> list[str]:
                 + (", and the response untransformed." if is_transformed else ".")
             )
     return [f"Note: {' '.join(sentences)}"] if sentences else []
-
-
-def _short(value: float, error: float) -> str:
-    return f"{value:.3g}" if abs(value) > 1e8 * error else to_error(value, error, 2)

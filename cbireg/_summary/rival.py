@@ -166,9 +166,11 @@ class Rivalry:
             if name == LEVEL:
                 return f"{name} differs from its rival's by {size}"
             return f"{name} differs by up to {size} at the rows that both fits keep"
-        ours, theirs = (fit.params[response, column] for fit in (self.fit, self.rival))
-        unit = max(abs(ours - theirs), self.fit.errors[response, column])
-        return template.format(name=name, ours=to_error(ours, unit), theirs=to_error(theirs, unit))
+        ours, theirs = (
+            to_error(fit.params[response, column], fit.errors[response, column])
+            for fit in (self.fit, self.rival)
+        )
+        return template.format(name=name, ours=ours, theirs=theirs)
 
     def _further_rejections(self, rows: Mask) -> str:
         count = int(np.sum(self.rival.rejected & ~self.fit.rejected & ~rows))

@@ -143,16 +143,17 @@ class Study(Storable):
 
     def summary(self) -> Summary:
         """Return a summary of the study, which prints as text or HTML and has ``as_latex()``."""
+        performance = self.performance
         names = ["bias", "MSE", "mean se", "cover", "scale", "w clean", "w outlier", "failed"]
         rows = [
-            [method, *map(_figure, figures), str(failed)]
-            for method, *figures, failed in self.performance.itertuples()
+            [method, *map(_figure, figures, performance), str(failed)]
+            for method, *figures, failed in performance.itertuples()
         ]
         parts: list[Table | str] = [Table(["Method", *names], rows, "l" + "r" * len(names))]
         detail = self.coefficients[["bias", "mse", "mean_se", "range", "iqr", "coverage"]]
         if len(detail) <= _MOST_COEFFICIENT_LINES:
             rows = [
-                [key[0], ": ".join(key[1:]), *map(_figure, rest)]
+                [key[0], ": ".join(key[1:]), *map(_figure, rest, detail)]
                 for key, *rest in detail.itertuples()
             ]
             heading = ["Method", "term", "bias", "MSE", "mean se", "range", "IQR", "cover"]
@@ -182,8 +183,10 @@ class Study(Storable):
         )
 
 
-def _figure(value: float) -> str:
-    return "" if np.isnan(value) else f"{value:.3f}" if abs(value) < 1 else number(value, 3)
+def _figure(value: float, column: str) -> str:
+    """Give a share three decimals. The other figures have the data's units, and may be tiny."""
+    is_share = column in ("coverage", "clean_weight", "outlier_weight")
+    return "" if np.isnan(value) else f"{value:.3f}" if is_share else number(value, 3)
 
 
 def _fit_frame(repetitions: list[Repetition]) -> pd.DataFrame:

@@ -37,6 +37,7 @@ class Column:
 
 def read_column(name: str, results: Any, alpha: float = 0.05) -> Column:
     """Read a results object."""
+    from statsmodels.regression.linear_model import WLS
     from statsmodels.regression.quantile_regression import QuantReg
     from statsmodels.robust.robust_linear_model import RLM
 
@@ -50,9 +51,10 @@ def read_column(name: str, results: Any, alpha: float = 0.05) -> Column:
     terms = getattr(results.params, "index", model.exog_names)
     table = _table(results.params, results.bse, results.conf_int(alpha), pd.Index(terms))
     robust = isinstance(model, RLM)
-    weights = results.weights if robust else getattr(model, "weights", 1.0)
     index = pd.Series(results.fittedvalues).index
-    weights = pd.Series(np.broadcast_to(np.asarray(weights, dtype=float), len(index)), index)
+    if isinstance(model, WLS):  # As in our own fits, a row with a weight of 0 is not used.
+        index = index[np.broadcast_to(model.weights, len(index)) != 0]
+    weights = pd.Series(np.asarray(results.weights, dtype=float) if robust else 1.0, index)
     scale, rejected = np.nan, weights == 0
     if robust:
         scale = results.scale

@@ -83,6 +83,15 @@ def test_compare_takes_statsmodels_results(stackloss):
     assert "nan" not in str(table.summary())
 
 
+def test_precision_weights_of_statsmodels_reject_nothing():
+    data = linear(60).assign(w=np.resize([0, 1, 1.2, 1.5], 60))
+    peer = smf.wls(THREE, data, weights=data["w"]).fit()
+    table = compare({"peer": peer, "ours": methods.ols(THREE, data, weights="w")})
+    assert table.outliers["peer"].empty and (table.weights == 1).all(axis=None)
+    text = " ".join(str(table).split())
+    assert "Rows used 45 45" in text and "Rows rejected 0 0" in text and "rejects" not in text
+
+
 def test_compare_warns_once_of_an_exact_fit():
     with pytest.warns(ExactFitWarning) as caught:
         compare(THREE, linear(30).assign(y=1.0))

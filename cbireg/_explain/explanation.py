@@ -16,18 +16,18 @@ from cbireg._explain.traits import (
     advise,
     at_bounds,
     describe,
-    describe_slips,
     describe_suspect,
     find_traits,
 )
 from cbireg._fit.fit import Fit
+from cbireg._summary.causes import first_slips
 from cbireg._summary.rows import downweighted_rows, in_sigmas, row_names, weight_share, weight_text
 from cbireg._summary.summary import extreme_rows_note
 from cbireg._tables import WIDTH, Bullets, Part, Summary, Table
 from cbireg._text import counted, figure, first_few, joined, label, row_list, to_error
 
 _ONE_SIDED = 0.8  # A group lies on one side of the fit if this share of its rows does.
-_MOST_TERMS, _MOST_NAMED = 8, 8
+_MOST_TERMS, _MOST_NAMED, _MOST_SLIPS = 8, 8, 6
 _SMALL_GROUP = 5  # In a group of at most this many rows, each row gets a line.
 _WILD = 1000  # A coefficient that would grow this many times is shown to three digits only.
 _NOTHING = "nothing found"
@@ -64,7 +64,9 @@ class Explanation(Report):
         records, accounts = [], []
         for number, group in enumerate(groups, start=1):
             rules = find_traits(group, columns, kept, level)
-            traits = describe_slips(fit, group.slips)
+            slips = group.slips
+            # The group's heading already counts the rows of a single slip.
+            traits = [slips[0].words()] if len(slips) == 1 else first_slips(fit, slips, _MOST_SLIPS)
             traits += [describe_suspect(fit, group.suspect)] if group.suspect else []
             traits += [describe(rule, group.rows, kept) for rule in rules]
             members, resid = index[group.rows], distances[group.rows]

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from cbireg._caller import quiet
-from cbireg._causes.findings import Slipped
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
@@ -24,8 +23,7 @@ from cbireg._explain.grouping import Group, outside_range
 from cbireg._explain.rules import Rule, search, sharpen
 from cbireg._fit.fit import Fit
 from cbireg._fit.refits import Refitter, on_rows
-from cbireg._summary.causes import slip_sentence
-from cbireg._text import as_typed, counted, first_few, label, limit_text, percent
+from cbireg._text import as_typed, first_few, label, limit_text, percent
 from cbireg._values.suspects import Suspect
 from cbireg.exceptions import CBIRegError
 
@@ -137,15 +135,6 @@ def describe(rule: Rule, rows: Mask, kept: Mask) -> str:
         others = f"the others run from {column.show(values.min())} to"
         edge = values.max()
     return f"{column.name} {span}{part}, where {others} {column.show(edge)}"
-
-
-def describe_slips(fit: Fit, slips: tuple[Slipped, ...]) -> list[str]:
-    """Name a group's one slip, or the first few of several."""
-    if len(slips) == 1:
-        return [slips[0].words()]
-    named = [slip_sentence(fit, each) for each in slips[:_MOST_LEVELS]]
-    more = sum(len(each.rows) for each in slips[_MOST_LEVELS:])
-    return named + [f"and {counted(more, 'more wrong value')}"] * bool(more)
 
 
 def describe_suspect(fit: Fit, suspect: Suspect) -> str:

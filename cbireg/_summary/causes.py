@@ -1,5 +1,7 @@
 """The summary's account of why rows were rejected, in the data's own terms."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cbireg._causes.findings import Slipped
@@ -31,14 +33,20 @@ def slips_note(fit: Fit) -> list[str]:
     """Name the typos, units and swaps that would account for some rejected rows."""
     if not (found := fit.slipped):
         return []
-    named = [slip_sentence(fit, each) for each in found[:_MOST_SLIPS]]
-    if more := sum(len(each.rows) for each in found[_MOST_SLIPS:]):
-        named.append(f"and {counted(more, 'more wrong value')}")
+    named = first_slips(fit, found, _MOST_SLIPS)
     advice = " Call suspect_values() for each value." * (len(fit.params) == 1)
     return [f"Probable {'causes' if len(found) > 1 else 'cause'}: {'; '.join(named)}.{advice}"]
 
 
-def slip_sentence(fit: Fit, found: Slipped) -> str:
+def first_slips(fit: Fit, slips: Sequence[Slipped], most: int) -> list[str]:
+    """Name at most ``most`` slips, and count the wrong values of the rest."""
+    named = [_slip_sentence(fit, each) for each in slips[:most]]
+    if more := sum(len(each.rows) for each in slips[most:]):
+        named.append(f"and {counted(more, 'more wrong value')}")
+    return named
+
+
+def _slip_sentence(fit: Fit, found: Slipped) -> str:
     """Write "in row 60, Wing = 37.2 is probably 372", or for several rows the slip and a count."""
     if len(found.rows) > 1:
         return f"{found.words()} ({counted(len(found.rows), 'row')})"

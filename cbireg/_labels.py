@@ -11,6 +11,10 @@ from cbireg.exceptions import OptionError
 
 _NAME = re.compile(r"""Q\(["'](.+?)["']\)|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d][\w.]*+)(?![(=])""")
 _BASIS = re.compile(r"(bs|cr|cc|poly)\((.*)\)")
+_RAISED = "²³⁴⁵⁶⁷⁸⁹"
+_BRACKETED = re.compile(r"\([^()]*\)|\[[^][]*\]")
+# A dash is a minus unless it joins two letters, as in "Follow-up".
+_OPERATOR = re.compile(r"[-–](?![^\W\d])|(?<![^\W\d])[-–]|[+−±*×·/÷^<>=≤≥≠]")
 _POWER = re.compile(r" ?\*\* ?([2-9])(?![\d.])")
 
 
@@ -47,7 +51,8 @@ class Labels:
             return own
         if not self._given:
             return name
-        parts = [self._factor(part) for part in split_outside_brackets(name, ":")]
+        factors = split_outside_brackets(name, ":")
+        parts = [self._factor(part, multiplied=len(factors) > 1) for part in factors]
         labelled = any(is_labelled for _, is_labelled in parts)
         return " × ".join(text for text, _ in parts) if labelled else name
 
@@ -61,10 +66,10 @@ class Labels:
         self._used |= found is not None
         return found
 
-    def _factor(self, part: str) -> tuple[str, bool]:
+    def _factor(self, part: str, *, multiplied: bool) -> tuple[str, bool]:
         """Name one factor's column, and say whether a label went into that."""
         if (own := self._find(part)) is not None:
-            return own, True
+            return _as_operand(own) if multiplied else own, True
         code, suffix = _code_and_suffix(part)
         text = self._find(code)
         labelled, basis = text is not None, _BASIS.fullmatch(code)
@@ -76,7 +81,7 @@ class Labels:
             number = f" {int(suffix) + 1}" if suffix and suffix.isdigit() else ""
             return f"{text} ({kind}{number})", labelled
         if suffix is None:
-            return text, labelled
+            return _as_operand(text) if multiplied else text, labelled
         # Treatment coding marks a level with "T.". Any other mark says what the coefficient means.
         level = suffix.removeprefix("T.")
         return f"{text}: {self.level(level)}", labelled or self.level(level) != level
@@ -97,14 +102,14 @@ class Labels:
                 return name
             found.append(owner)
             neighbours = code[: match.start()][-1:] + code[match.end() :][:1]
-            is_alone = neighbours in ("()", "")
-            has_operator = any(len(split_outside_brackets(text, sign)) > 1 for sign in "+/*×−")
-            return (f"({text})" if has_operator and not is_alone else text) + dot + rest
+            if neighbours.endswith("\0") and text.endswith(tuple(_RAISED)):
+                text = f"({text})"  # or the square of m² would read as m²²
+            return (text if neighbours in ("()", "") else _as_operand(text)) + dot + rest
 
         code = code[2:-1] if code.startswith("I(") and code.endswith(")") else code
         code = _POWER.sub(lambda power: "⁰¹²³⁴⁵⁶⁷⁸⁹"[int(power[1])], code)
         # A raised digit counts as part of a word, so it is set apart while the names are found.
-        code = re.sub("([²³⁴⁵⁶⁷⁸⁹])", "\0\\1", re.sub(r"(?<![\w.])np\.", "", code))
+        code = re.sub(f"([{_RAISED}])", "\0\\1", re.sub(r"(?<![\w.])np\.", "", code))
         text = _NAME.sub(rename, code).replace("\0", "")
         return text, bool(found)
 
@@ -112,6 +117,14 @@ class Labels:
 def coefficient_name(key: Any, rename: Callable[[str], str] = str) -> str:
     """Name a coefficient that is indexed by its term, or by its response and term."""
     return ": ".join(map(rename, key)) if isinstance(key, tuple) else rename(str(key))
+
+
+def _as_operand(text: str) -> str:
+    """Put brackets round a name that is itself arithmetic, such as "Age - 40"."""
+    outside, count = text, 1
+    while count:
+        outside, count = _BRACKETED.subn("_", outside)
+    return f"({text})" if _OPERATOR.search(outside) else text
 
 
 def _code_and_suffix(column: str) -> tuple[str, str | None]:

@@ -64,6 +64,25 @@ def test_a_variables_label_reaches_its_terms(term, printed):
     assert summary.tables[0].body[1][0] == printed and summary.title == "OLS regression: Outcome"
 
 
+@pytest.mark.parametrize(
+    ("term", "label", "printed"),
+    [
+        ("I(x**2)", "Age - 40", "(Age - 40)²"),
+        ("I(x**2)", "Age-40", "(Age-40)²"),
+        ("I(x**2)", "-Age", "(-Age)²"),
+        ("I(x**2)", "m²", "(m²)²"),
+        ("I(x**2)", "Follow-up", "Follow-up²"),
+        ("I(x**2)", "log(Age - 40)", "log(Age - 40)²"),
+        ("np.abs(x)", "Age - 40", "abs(Age - 40)"),
+        ("x:z", "Age - 40", "(Age - 40) × z"),
+        ("I(x - 40):z", "Age", "(Age - 40) × z"),
+    ],
+)
+def test_a_label_that_is_arithmetic_gets_brackets(term, label, printed):
+    summary = methods.ols(f"y ~ {term}", DATA).summary(labels={"x": label})
+    assert summary.tables[0].body[1][0] == printed
+
+
 def test_labels_reach_the_notes_and_every_table(stackloss):
     labels = dict(zip(stackloss, "ABCD", strict=True))
     text = str(cbi(STACKLOSS, stackloss).summary(labels=labels, full=True))

@@ -11,6 +11,16 @@ _GREEK = (
 _MATH = {"≤": r"\le", "≥": r"\ge", "≠": r"\ne", "≈": r"\approx", "×": r"\times", "−": "-"} | {
     "∞": r"\infty",
     "√": r"\surd",
+    "∆": r"\Delta",
+    "∑": r"\Sigma",
+    "∂": r"\partial",
+    "′": "{}'",
+    "ς": r"\varsigma",
+    "ϑ": r"\vartheta",
+    "ϕ": r"\phi",
+    "ϵ": r"\epsilon",
+    "ο": "o",
+    "ħ": r"\hbar",
     **{
         unicodedata.lookup(
             f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbd', 'md')}"
@@ -18,9 +28,44 @@ _MATH = {"≤": r"\le", "≥": r"\ge", "≠": r"\ne", "≈": r"\approx", "×": r
         for name in _GREEK.split()
     },
 }
+# LaTeX's default font encoding lacks these, but its kernel can borrow them from another.
+_BORROWED = "ĄąĘęĮįŲųǪǫÐðÞþĐđŊŋ«»‹›‚„"
+# It has no sign at all for these. The Greek capitals are drawn as the Latin ones are.
+_DRAWN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)) | {
+    "Ħ": r"\mbox{\rlap{\rule[1.1ex]{0.75em}{0.04em}}H}",
+    "Ŧ": r"\mbox{\rlap{\kern0.2em\rule[0.75ex]{0.32em}{0.04em}}T}",
+    "ŧ": r"\mbox{\rlap{\rule[0.5ex]{0.35em}{0.04em}}t}",
+    "Ŀ": r"L\textperiodcentered{}",
+    "ŀ": r"l\textperiodcentered{}",
+}
+# Each combining mark, as it is put on a letter in a formula, where marks can be stacked.
+_MARKS = {
+    "\N{COMBINING GRAVE ACCENT}": r"\grave{%s}",
+    "\N{COMBINING ACUTE ACCENT}": r"\acute{%s}",
+    "\N{COMBINING CIRCUMFLEX ACCENT}": r"\hat{%s}",
+    "\N{COMBINING TILDE}": r"\tilde{%s}",
+    "\N{COMBINING MACRON}": r"\bar{%s}",
+    "\N{COMBINING BREVE}": r"\breve{%s}",
+    "\N{COMBINING DOT ABOVE}": r"\dot{%s}",
+    "\N{COMBINING DIAERESIS}": r"\ddot{%s}",
+    "\N{COMBINING HOOK ABOVE}": r'\mathaccent"7027{%s}',
+    "\N{COMBINING RING ABOVE}": r"\mathring{%s}",
+    "\N{COMBINING CARON}": r"\check{%s}",
+    "\N{COMBINING HORN}": r"%s\mkern-3mu\mbox{'}",
+    "\N{COMBINING DOT BELOW}": r"\mbox{\d{$%s$}}",
+    "\N{COMBINING COMMA BELOW}": r"\mbox{\textcommabelow{$%s$}}",
+    "\N{COMBINING CEDILLA}": r"\mbox{\c{$%s$}}",
+    "\N{COMBINING OGONEK}": r"\mbox{\fontencoding{T1}\selectfont\k{$%s$}}",
+    "\N{COMBINING MACRON BELOW}": r"\mbox{\b{$%s$}}",
+}
+_ABOVE = 230  # Unicode's class of the marks that stand over a letter, and so replace its dot.
+# LaTeX itself reads the letters up to the end of Latin Extended-A. These may have to be built.
+_UNREAD = re.compile(r"(.[\u0300-\u036f]+|[\u0180-\u03ff\u1e00-\u1fff])")
 _ESCAPES = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
     | {char: rf"\ensuremath{{{command}}}" for char, command in _MATH.items()}
+    | {char: rf"{{\fontencoding{{T1}}\selectfont {char}}}" for char in _BORROWED}
+    | _DRAWN
     | {char: rf"\textsuperscript{{{digit}}}" for digit, char in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
     | {char: rf"\textsubscript{{{digit}}}" for digit, char in enumerate("₀₁₂₃₄₅₆₇₈₉")}
     | {
@@ -58,7 +103,23 @@ _SIZES = (
 
 def escape_latex(text: str) -> str:
     """Return LaTeX that prints ``text`` literally, with a minus sign before a negative number."""
-    return _NEGATIVE.sub(lambda found: rf"\ensuremath{{{found[0]}}}", text.translate(_ESCAPES))
+    parts = _UNREAD.split(unicodedata.normalize("NFC", text))
+    parts[::2] = (plain.translate(_ESCAPES) for plain in parts[::2])
+    parts[1::2] = map(_with_marks, parts[1::2])
+    return _NEGATIVE.sub(lambda found: rf"\ensuremath{{{found[0]}}}", "".join(parts))
+
+
+def _with_marks(letter: str) -> str:
+    """Build a letter such as ά or ệ from its base and its marks, if LaTeX has all of them."""
+    base, *marks = list(unicodedata.normalize("NFD", letter))
+    if not marks or not _MARKS.keys() >= set(marks):
+        return letter.translate(_ESCAPES)
+    if base == "i" and _ABOVE in map(unicodedata.combining, marks):
+        base = "ı"
+    source = _MATH.get(base, rf"\mbox{{{base.translate(_ESCAPES)}}}")
+    for mark in marks:
+        source = _MARKS[mark] % source
+    return rf"\ensuremath{{{source}}}"
 
 
 def without_advice(text: str) -> str:

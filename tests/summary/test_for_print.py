@@ -7,6 +7,7 @@ import pickle
 import re
 import shutil
 import subprocess
+import unicodedata
 from functools import cache
 
 import numpy as np
@@ -16,6 +17,7 @@ import statsmodels.formula.api as smf
 from support import STACKLOSS, THREE, effects_reference, linear, quietly
 
 from cbireg import FitWarning, OptionError, cbi, compare, datasets, methods
+from cbireg._latex import escape_latex
 
 DATA = effects_reference()[1]
 COLUMNS = ["coef", "std_err", "t", "pvalue", "ci_lower", "ci_upper"]
@@ -196,9 +198,30 @@ def test_everything_is_a_table_in_jupyter_and_has_no_python_in_latex():
         assert r"\begin{tabular}" in thing.as_latex() and not PYTHON.search(thing.as_latex())
 
 
+# Latin-1, Latin Extended-A but for three obsolete letters, Greek and Vietnamese.
+LETTERS = [
+    chr(code)
+    for code in (*range(0xC0, 0x180), *range(0x386, 0x3CF), *range(0x1EA0, 0x1EFA))
+    if chr(code).isalpha() and chr(code) not in "ĸŉſ"
+]
+
+
+def test_latex_builds_the_letters_that_it_cannot_read():
+    assert escape_latex("Βάρος") == (
+        r"B\ensuremath{\acute{\alpha}}\ensuremath{\rho}\ensuremath{o}\ensuremath{\varsigma}"
+    )
+    for form in ("NFC", "NFD"):
+        polish = escape_latex(unicodedata.normalize(form, "Śląsk"))
+        assert polish == r"Śl{\fontencoding{T1}\selectfont ą}sk"
+    assert escape_latex("вес й 体重") == "вес й 体重"
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX with booktabs")
 def test_the_latex_compiles_within_the_line(tmp_path):
     body = "\n\n".join(thing.as_latex() for thing in displayed())
+    names = {"x": "Śląsk", "z": "Βάρος", "y": "Kęstučio «ą́» Phở Ștefan β̂"}
+    body += methods.ols("y ~ x + z", DATA).summary(labels=names).as_latex()
+    body += "\n\n".join(map(escape_latex, LETTERS))
     source = (
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     )

@@ -17,19 +17,24 @@ _ADJUSTMENTS = {
 
 
 def adjusted(pvalues: Array, method: Any, alpha: float) -> tuple[Array, Array]:
-    """Return which hypotheses to reject, and p-values adjusted for their number. NaN stays."""
+    """Return which hypotheses to reject, and p-values adjusted for their number.
+
+    A p-value of NaN stays, and is not counted, as no test was made.
+    """
     from statsmodels.stats.multitest import multipletests
 
-    untested = np.isnan(pvalues)
+    tested = ~np.isnan(pvalues)
+    reject, raised = np.zeros(len(pvalues), dtype=bool), np.full(len(pvalues), np.nan)
+    family = pvalues[tested] if tested.any() else [1.0]  # multipletests fails on an empty one
     try:
         with np.errstate(divide="ignore"):
-            reject, raised = multipletests(np.where(untested, 1, pvalues), alpha, method)[:2]
+            reject[tested], raised[tested] = multipletests(family, alpha, method)[:2]
     except (ValueError, AttributeError):
         raise OptionError(
             "method must be one that statsmodels' multipletests knows, such as 'bonf', 'holm', "
             f"'hs' or 'fdr_bh', not {method!r}."
         ) from None
-    return reject, np.where(untested, np.nan, raised)
+    return reject, raised
 
 
 def adjustment_name(method: str) -> str:

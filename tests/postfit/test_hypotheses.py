@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from support import EVERY, THREE, factored, linear, quietly, thin_sandwich
 
 from cbireg import DataError, OptionError, cbi, methods
+from cbireg._postfit.multiplicity import adjusted
 
 FULL = "y ~ x1 * g + x2"
 
@@ -138,6 +139,19 @@ def test_bad_options():
         res.t_test_pairwise("g", factor_labels=["p", "q"])
     with pytest.raises(OptionError, match="'x9', which is in none"):
         res.wald_test_terms(combine_terms=["x9"])
+
+
+def test_an_adjustment_counts_only_the_tests_that_were_made():
+    reject, raised = adjusted(np.array([0.02, np.nan, 0.04]), "holm", 0.05)
+    np.testing.assert_allclose(raised, [0.04, np.nan, 0.04])  # as R's p.adjust gives
+    assert reject.tolist() == [True, False, True]
+    assert np.isnan(adjusted(np.array([np.nan]), "hs", 0.05)[1]).all()
+
+
+def test_pairs_that_are_not_estimable_are_refused():
+    data = looms().query("wool == 'B' or tension != 'M'")
+    with pytest.raises(OptionError, match="not estimable"):
+        methods.ols("y ~ wool * tension", data, collinear="drop").t_test_pairwise("tension")
 
 
 def looms():

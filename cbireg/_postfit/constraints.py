@@ -179,8 +179,16 @@ def type_two_constraints(design: Design, terms: list[str]) -> tuple[Array, Array
 
 def contains(design: Design, larger: str, term: str) -> bool:
     """Tell whether one term is an interaction of another with further factors."""
-    outer, inner = ({*map(uncoded, split_outside_brackets(t, ":"))} for t in (larger, term))
-    return design.formula is not None and inner < outer
+    return design.formula is not None and {*_parts(design, term)} < {*_parts(design, larger)}
+
+
+def _parts(design: Design, term: str) -> dict[tuple[str, bool], str]:
+    """Return the parts of a term as written, keyed by their variable and whether it is a factor.
+
+    A factor is the same however it is coded, but the factor C(year) is not the number year.
+    """
+    parts = split_outside_brackets(term, ":")
+    return {(uncoded(part), part in design.factors): part for part in parts}
 
 
 def tested_terms(design: Design, matrix: Array) -> list[str]:
@@ -196,12 +204,11 @@ def conditions(design: Design, term: str, tested: list[str]) -> dict[str, str]:
     """
     if not design.formula:
         return {}
-    own, found = set(split_outside_brackets(term, ":")), {}
+    own, found = _parts(design, term), {}
     for larger, columns in design.terms.items():
-        parts = split_outside_brackets(larger, ":")
-        if larger in tested or not own < set(parts):
+        if larger in tested or not contains(design, larger, term):
             continue
-        for other in (part for part in parts if part not in own):
+        for other in (part for key, part in _parts(design, larger).items() if key not in own):
             if (factor := design.factors.get(other)) is None:
                 if not other.startswith(("center(", "standardize(", "scale(")):
                     found[f"{other} = 0"] = f"center({other})"

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from support import STACKLOSS, effects_reference, quietly, thin_sandwich, without_a_cell
 
 from cbireg import FitWarning, OptionError, cbi, methods
@@ -59,6 +60,25 @@ def test_the_coding_does_not_matter(method, options):
             for formula in ("y ~ a * b + a * x", "y ~ C(a, Sum) * C(b, Helmert) + C(a, Sum) * x")
         )
     np.testing.assert_allclose(first, second, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("term", "others"),
+    [("C(dose)", "x + dose:x"), ("dose", "x + C(dose):x"), ("factor(dose)", "x + dose:x")],
+)
+def test_a_number_and_its_factor_do_not_contain_each_other(term, others):
+    larger, smaller = (
+        smf.ols(f"y ~ {right}".replace("factor", "C"), DATA).fit()
+        for right in (f"{term} + {others}", others)
+    )
+    found = type_two(methods.ols(f"y ~ {term} + {others}", DATA)).loc[term, "statistic"]
+    assert found == pytest.approx(larger.compare_f_test(smaller)[0])
+
+
+def test_a_factor_is_the_same_however_it_is_written():
+    res = methods.ols("y ~ C(a) + x + a:x", DATA)
+    np.testing.assert_allclose(type_two(res), type_two(methods.ols("y ~ a * x", DATA)))
+    assert "holds at x = 0" in res.f_test("C(a)").notes[0]
 
 
 def test_several_responses_are_tested_together():

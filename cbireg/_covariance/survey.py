@@ -162,9 +162,11 @@ def _satterthwaite_df(squares: Array, copies: Array | float, count: float) -> fl
     return float(2 * total * total / spread) if spread > 0 else np.inf
 
 
-def read_design(design: Design) -> tuple[DesignBased, list[str]]:
-    """Return the estimator of ``cov_type="design"``, for rows that were sampled one by one."""
-    return _survey_design(design)
+def read_design(
+    design: Design, *, strata: Any = None, use_correction: Any = True, df_correction: Any = True
+) -> tuple[DesignBased, list[str]]:
+    """Read the keywords of ``cov_type="design"``, for rows that were sampled one by one."""
+    return _survey_design(design, None, strata, **_flags(use_correction, df_correction))
 
 
 def read_cluster(
@@ -180,8 +182,7 @@ def read_cluster(
     With strata, or with sampling weights and one-way groups, the groups are the primary sampling
     units of a survey. Otherwise the estimator is the usual one, `Clustered`.
     """
-    flags = {"use_correction": use_correction, "df_correction": df_correction}
-    flags = {key: check_flag(key, value) for key, value in flags.items()}
+    flags = _flags(use_correction, df_correction)
     if strata is not None:
         return _survey_design(design, groups, strata, **flags)
     if groups is None:
@@ -193,6 +194,11 @@ def read_cluster(
     if design.sampled and len(clustered.groups) == 1:
         return _survey_design(design, groups, **flags)
     return clustered, warnings
+
+
+def _flags(use_correction: Any, df_correction: Any) -> dict[str, bool]:
+    flags = {"use_correction": use_correction, "df_correction": df_correction}
+    return {key: check_flag(key, value) for key, value in flags.items()}
 
 
 def _survey_design(

@@ -84,22 +84,30 @@ def choose_covariance(
     """Check the options and match them to the rows, before anything is fitted.
 
     ``own`` are the method's own covariances. The first of them is the default, unless ``default``
-    names another or there are sampling weights.
+    names another, or the data are a survey's, as sampling weights or strata show.
     """
     shared = [name for name, kind in COV_TYPES.items() if not kind.own]
-    if cov_type is None and own:
-        cov_type = "design" if design.sampled else default or own[0]
+    given = {} if cov_kwds is None else cov_kwds
+    if not isinstance(given, Mapping):
+        raise OptionError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
+    is_survey = design.sampled or "strata" in given
+    if cov_type is None and is_survey:
+        cov_type = "design"
+    elif cov_type is None and own:
+        cov_type = default or own[0]
     if isinstance(cov_type, str):  # statsmodels ignores the case of these
         cov_type = {name.lower(): name for name in shared}.get(cov_type.lower(), cov_type)
     name = check_choice("cov_type", cov_type, [*own, *shared])
-    keywords = _check_keywords(name, cov_kwds)
+    if name == "design" and is_survey and "groups" in given:
+        name = "cluster"  # which is the same sandwich, for sampling units of several rows
+    _check_keywords(name, given)
     if design.sampled and name in own:
         raise OptionError(
             f"cov_type={name!r} does not allow for sampling_weights. Leave it out for the "
             "design-based sandwich, or use 'cluster'."
         )
     read = COV_TYPES[name].read
-    estimator, warnings = (None, []) if read is None else read(design, **keywords)
+    estimator, warnings = (None, []) if read is None else read(design, **given)
     return CovChoice(name, own_formulas(own), estimator, tuple(map(FitWarning, warnings)))
 
 
@@ -108,12 +116,8 @@ def own_formulas(own: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(name for name in own if COV_TYPES[name].read is None)
 
 
-def _check_keywords(name: str, cov_kwds: Any) -> Mapping[str, Any]:
-    """Return ``cov_kwds``, or say which covariance a stray keyword belongs to."""
-    if cov_kwds is None:
-        return {}
-    if not isinstance(cov_kwds, Mapping):
-        raise OptionError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
+def _check_keywords(name: str, cov_kwds: Mapping[str, Any]) -> None:
+    """Refuse a stray keyword, and say which covariance it belongs to."""
     known = COV_TYPES[name].keywords
     for key in cov_kwds:
         if key not in known:
@@ -125,4 +129,3 @@ def _check_keywords(name: str, cov_kwds: Any) -> Mapping[str, Any]:
             )
             hint = hint or f" It takes {', '.join(known) or 'none'}."
             raise OptionError(f"cov_type={name!r} has no keyword {key!r}.{hint}")
-    return cov_kwds

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from support import THREE, matrix, quietly, recorded, sampled, thin_sandwich
 
-from cbireg import FitWarning, cbi, methods
+from cbireg import FitWarning, OptionError, cbi, methods
 
 SURVEY = recorded("survey")
 DESIGNS = {
@@ -19,7 +19,8 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("name", DESIGNS)
-def test_least_squares_is_svyglm(name):
+@pytest.mark.parametrize("cov_type", [None, "design", "cluster"])
+def test_least_squares_is_svyglm(name, cov_type):
     data, keywords = pd.DataFrame(SURVEY["data"]), DESIGNS[name]
     with quietly():
         res = methods.ols(
@@ -27,11 +28,25 @@ def test_least_squares_is_svyglm(name):
             data,
             sampling_weights="pw",
             subset=data["domain"] if name.startswith("domain") else None,
-            cov_type=keywords and "cluster",
+            cov_type=keywords and cov_type,
             cov_kwds=keywords,
         )
     for figure, wanted in SURVEY["fits"][name].items():
         np.testing.assert_allclose(getattr(res, figure), wanted, rtol=1e-8)
+
+
+@pytest.mark.parametrize("method", [cbi, methods.ols])
+def test_strata_alone_choose_the_design_based_sandwich(method):
+    data, strata = sampled(), {"strata": "region"}
+    res = method(THREE, data, cov_kwds=strata)
+    spelled = method(THREE, data, cov_type="cluster", cov_kwds=strata)
+    assert (res.cov_type, spelled.cov_type) == ("design", "cluster")
+    np.testing.assert_allclose(res.conf_int(), spelled.conf_int())
+    np.testing.assert_allclose(res.get_robustcov_results("design", **strata).bse, spelled.bse)
+    with pytest.raises(OptionError, match="belongs to cov_type='design' or 'cluster'"):
+        method(THREE, data, cov_type="HC3", cov_kwds=strata)
+    with pytest.raises(OptionError, match="belongs to cov_type='cluster'"):
+        method(THREE, data, cov_kwds={"groups": "firm"})
 
 
 def test_the_robust_sandwich_against_a_naive_one():

@@ -42,6 +42,21 @@ def joint_root(
     return np.array([first.whitener @ _power(own @ own.T, 0.5) for own in owns]) @ blocks
 
 
+def hotelling_lawley(rank: int, responses: int, df: float) -> tuple[float, float]:
+    """Return what Wald's statistic is divided by to give an F, and that F's denominator df.
+
+    If k constraints are put on each of m ``responses``, the ``rank`` is k m, and Wald's statistic
+    is df times the Hotelling-Lawley trace U of MANOVA. With s = min(k, m) and
+    d = s (df - m - 1) + 2, the F is d U / (s k m), on k m and d degrees of freedom. That is exact
+    for least squares if s = 1. For one response it is Wald's statistic over k.
+    """
+    if responses == 1:
+        return rank, df
+    s = min(rank / responses, responses)
+    spare = s * (df - responses - 1) + 2
+    return df * s * rank / spare if spare > 0 else np.nan, max(spare, 1)
+
+
 def _joint_sandwich(
     estimator: SandwichEstimator, equations: Equations, scores: Array, errors: Array
 ) -> Array:

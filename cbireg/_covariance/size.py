@@ -13,7 +13,8 @@ Q = diag(a) K diag(a) and the hat matrix H, the estimate is about::
 
 For G alike clusters, df is G - 1. For a dummy of two rows and HC0, the ratio is 1/2 and df is 1.
 For q contrasts together, the estimate is taken to be a Wishart matrix of the same mean and total
-variance, so that the statistic is Hotelling's T² (Pustejovsky and Tipton, 2018).
+variance, so that the statistic is Hotelling's T² (Pustejovsky and Tipton, 2018). The same
+q contrasts of m responses are q m contrasts, of errors that can be taken to be independent.
 """
 
 from collections.abc import Callable, Mapping
@@ -23,11 +24,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from cbireg._core.linalg import blocks, whitener
+from cbireg._core.linalg import blocks, eigen, whitener
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Rows
 from cbireg._covariance.equations import ALONE, Equations
 from cbireg._covariance.heteroskedastic import Heteroskedastic
+from cbireg._covariance.joint import hotelling_lawley
 from cbireg._covariance.meat import Meat
 from cbireg._covariance.sandwich import SandwichEstimator
 from cbireg._text import first_few, joined
@@ -39,9 +41,19 @@ _JOINT_SHORTFALL = 0.015
 # A step that costs a pass over an array for each contrast is taken for only as many contrasts as
 # fit in this many cells, and for at least a few. Those are the most doubtful ones.
 _WORK, _FEWEST = 10**7, 2
-_BLOCK_CELLS = 1 << 22
+_BLOCK_CELLS = 1 << 18
+_LEAST_PART = 0.4  # for `_test_size`
 _HEAVIEST, _ANGLES = 50, 32  # for `_closer_size`
 _MOST_NAMED = 4
+
+
+@dataclass(frozen=True)
+class JointTest:
+    """An F test, as the check of its size needs to know it."""
+
+    # (k, responses, p): each constraint's contrasts of responses whose errors are independent
+    contrasts: Array
+    responses: int = 1  # how many combinations of those it involves, as for `hotelling_lawley`
 
 
 @dataclass(frozen=True)
@@ -113,27 +125,51 @@ class SizeCheck:
         logs = rates * (ratio - parts[rows].sum()) + np.log1p(np.outer(rates, weights)).sum(axis=1)
         return float(np.exp(-logs / 2).mean())
 
-    def joint_size(self, moves: Array) -> float:
-        """Return the true size of the 5% F test of all the contrasts together."""
+    def joint_size(self, moves: Array, rank: int = 0, responses: int = 1) -> float:
+        """Return the true size of the 5% F test of all the q contrasts together.
+
+        A test across ``responses`` has ``rank`` constraints, and so has each contrast m = rank / q
+        times. With A for a cluster's (q, q) part of the covariance, which is I in all, the entries
+        of the estimate then have the total variance sum(m tr(A²) + m² tr(A)²).
+        """
         roots = np.sqrt(self._sampling)
         spread = self._influence(moves) * roots
         spread = whitener(spread @ spread.T).T @ spread
         q, lengths = len(spread), np.square(spread).sum(axis=0)
         if not q:
             return LEVEL
-        some = np.arange(q)
+        rank = rank or q
+        some, m = np.arange(q), max(rank / q, 1)
         if self._is_grouped:
             some = some[spread_rows(q, self._affordable)]
             products = [self._cross((spread[at] * spread).T, squared=True).sum() for at in some]
-            variance = q * np.mean(products) + self._cross(lengths[:, None], squared=True)[0]
+            variance = q * np.mean(products) + m * self._cross(lengths[:, None], squared=True)[0]
         else:
-            variance = 2 * np.square(lengths) @ self._fourth
-        df = (q + 1) / q * (lengths @ self._diagonal) ** 2 / variance if variance > 0 else np.inf
+            variance = (1 + m) * np.square(lengths) @ self._fourth
+        total = lengths @ self._diagonal
+        df = (q * m + 1) / q * total**2 / variance if variance > 0 else np.inf
         influence = _unit_rows(spread[some] / roots)
         ratios = np.square(influence) @ self._diagonal
         if self._is_grouped:
             ratios = np.array(list(map(self._expected, influence, ratios)))
-        return float(self._size(ratios.mean(), df, q))
+        return float(self._size(ratios.mean(), df, rank, responses))
+
+    def _test_size(self, test: JointTest) -> float:
+        """Return the size of an F test, with the allowance for how `joint_size` falls short.
+
+        The constraints are first made independent. The sum of the squares of their parts for each
+        response then has the eigenvalue m along a contrast that is tested for m responses. So at
+        most p contrasts stand for them all. One that is only a small part of a constraint, as the
+        adjustments of a type II test are, is left out.
+        """
+        root, (count, _, p) = self.equations.whitener, test.contrasts.shape
+        white = (test.contrasts @ root).reshape(count, -1)
+        white = whitener(white @ white.T).T @ white
+        parts = white.reshape(-1, p)
+        values, axes = eigen(parts.T @ parts)
+        axes = axes[:, values > _LEAST_PART * min(values.max(), 1)]
+        size = self.joint_size((root @ axes).T @ self.equations.x.T, len(white), test.responses)
+        return size + _JOINT_SHORTFALL * (len(white) > 1)
 
     def warnings(self, contrasts: Array, name: Callable[[int], str]) -> list[str]:
         """Warn of those (k, p) contrasts whose t tests cannot be trusted, calling each by ``name``.
@@ -158,16 +194,13 @@ class SizeCheck:
         sizes = dict(enumerate(self.sizes(moves)))
         return self._warning("standard error", sizes, name, lambda c, at: c.sizes(moves[[at]])[0])
 
-    def joint_warnings(self, tests: Mapping[str, Array]) -> list[str]:
-        """Warn of the F tests that cannot be trusted. Each has a name, and (q, p) contrasts."""
-        names, contrasts = list(tests), list(tests.values())
-
-        def size(check: SizeCheck, at: int) -> float:
-            shortfall = _JOINT_SHORTFALL if len(contrasts[at]) > 1 else 0.0
-            return check.joint_size(self.moves_of(contrasts[at])) + shortfall
-
-        sizes = {at: size(self, at) for at in range(len(names))}
-        return self._warning("p-value", sizes, names.__getitem__, size)
+    def joint_warnings(self, tests: Mapping[str, JointTest]) -> list[str]:
+        """Warn of those of the named F tests that cannot be trusted."""
+        names, each = list(tests), list(tests.values())
+        sizes = dict(enumerate(map(self._test_size, each)))
+        return self._warning(
+            "p-value", sizes, names.__getitem__, lambda check, at: check._test_size(each[at])
+        )
 
     def _warning(
         self,
@@ -205,10 +238,11 @@ class SizeCheck:
             f"test of {test} would reject a true hypothesis {_how_often(sizes[worst])}. {advice}"
         ]
 
-    def _size(self, ratios: Array, df: Array | float, q: int) -> Array:
+    def _size(self, ratios: Array, df: Array | float, q: int, responses: int = 1) -> Array:
         """Return the chance that T² / (q ratio) exceeds the critical F, for df = tr(Q)²/tr(Q²)."""
         df = np.clip(df - 1, q, 1e9)
-        critical = special.fdtri(q, self.df, 1 - LEVEL) * np.maximum(ratios, 0)
+        divisor, test_df = hotelling_lawley(q, responses, self.df)
+        critical = special.fdtri(q, test_df, 1 - LEVEL) * divisor / q * np.maximum(ratios, 0)
         return np.asarray(special.fdtrc(q, df - q + 1, critical * (df - q + 1) / df))
 
     def _influence(self, moves: Array) -> Array:

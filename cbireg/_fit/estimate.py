@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import linalg
 
 from cbireg._absorb.panel import EXACT
 from cbireg._core.problem import (
@@ -18,7 +19,7 @@ from cbireg._covariance.equations import Equations, derivatives_from_weights
 from cbireg._covariance.joint import joint_root
 from cbireg._covariance.own import OwnFormula
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
-from cbireg._covariance.size import SizeCheck
+from cbireg._covariance.size import JointTest, SizeCheck
 from cbireg._covariance.table import CovChoice
 from cbireg._design.design import Design
 from cbireg._fit.r_squared import r_squared_by_response, sums_of_squares
@@ -209,11 +210,30 @@ def size_warnings(
 def joint_size_warnings(
     design: Design, estimate: Estimate, tests: Mapping[str, Array]
 ) -> list[str]:
-    """Check some F tests, each of which has a name and (q, p) contrasts."""
+    """Check some F tests, each of which has a name and the (k, q p) matrix R of its constraints."""
     if not tests or (check := size_check(design, estimate)) is None:
         return []
-    p, directions = len(estimate.root), _directions(design)
-    return check.joint_warnings({name: tests[name].reshape(-1, p) @ directions for name in tests})
+    directions = _directions(design)
+
+    def described(matrix: Array) -> JointTest:
+        contrasts = kronecker_root(matrix, estimate.error_root, directions)
+        shape = len(matrix), -1, len(directions)
+        return JointTest(contrasts.reshape(shape), responses_in(estimate, matrix))
+
+    return check.joint_warnings({name: described(matrix) for name, matrix in tests.items()})
+
+
+def responses_in(estimate: Estimate, matrix: Array) -> int:
+    """Count the independent combinations of the responses' errors that some constraints involve.
+
+    There are no more of them than constraints, so that the F of one constraint is its t squared.
+    """
+    q, p = estimate.params.shape
+    if q == 1:
+        return 1
+    by_response = matrix.reshape(-1, q, p).swapaxes(0, 1).reshape(q, -1)
+    span = linalg.orth(by_response).T
+    return min(wald_statistic(np.zeros(len(span)), span @ estimate.error_root)[1], len(matrix))
 
 
 def _directions(design: Design) -> Array:

@@ -10,12 +10,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 from statsmodels.stats.contrast import ContrastResults
 
 from cbireg._caller import issued, warn_caller
 from cbireg._core.types import Array
-from cbireg._fit.estimate import joint_size_warnings, kronecker_root, size_warnings, wald_statistic
+from cbireg._covariance.joint import hotelling_lawley
+from cbireg._fit.estimate import (
+    joint_size_warnings,
+    kronecker_root,
+    responses_in,
+    size_warnings,
+    wald_statistic,
+)
 from cbireg._fit.fit import Fit
 from cbireg._options import check_share
 from cbireg._postfit.constraints import (
@@ -191,20 +197,10 @@ def _test_jointly(
         fit.df_resid_inference,
         use_f=use_f,
         full_root=full_root,
-        responses=_responses_in(fit, matrix),
+        responses=responses_in(estimate, matrix),
     )
     test.tested = fit.coefficient_index().tolist(), matrix, np.zeros(len(matrix)) + target
     return test
-
-
-def _responses_in(fit: Fit, matrix: Array) -> int:
-    """Count the independent combinations of the responses' errors that some constraints involve."""
-    q, p = fit.params.shape
-    if q == 1:
-        return 1
-    by_response = matrix.reshape(-1, q, p).swapaxes(0, 1).reshape(q, -1)
-    span = linalg.orth(by_response).T
-    return wald_statistic(np.zeros(len(span)), span @ fit.estimate.error_root)[1]
 
 
 def _test_pairs(effects: Array, roots: Sequence[Array], df: float) -> ContrastResults:
@@ -244,10 +240,7 @@ def _wald_result(
     which must not pass for redundancy. So ``full_root`` is then the root of a covariance that is
     not singular, and if that gives the constraints a higher rank, the statistic is NaN.
 
-    If k constraints are put on each of m ``responses``, Wald's statistic is df times the
-    Hotelling-Lawley trace U of MANOVA. With s = min(k, m) and d = s (df - m - 1) + 2, the F is then
-    d U / (s k m), on k m and d degrees of freedom. That is exact for least squares if s = 1. For
-    one response it is Wald's statistic over k.
+    The F of a test across several ``responses`` is that of `hotelling_lawley`.
     """
     statistic, rank = wald_statistic(excess, root)
     if full_root is not None and (wanted := wald_statistic(excess, full_root)[1]) > rank:
@@ -258,13 +251,9 @@ def _wald_result(
             )
         )
         statistic, rank = np.nan, wanted
-    if use_f and responses > 1:
-        s = min(rank / responses, responses)
-        spare = s * (df - responses - 1) + 2
-        value = statistic / df * spare / (s * rank) if spare > 0 else np.nan
-        return NotedContrast(F=value, df_denom=max(spare, 1), df_num=rank)
     if use_f:
-        return NotedContrast(F=statistic / rank, df_denom=df, df_num=rank)
+        divisor, df = hotelling_lawley(rank, responses, df)
+        return NotedContrast(F=statistic / divisor, df_denom=df, df_num=rank)
     return NotedContrast(statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,))
 
 

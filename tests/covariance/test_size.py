@@ -1,5 +1,8 @@
 """The warning that a sandwich's test would reject too often, against simulation and its formula."""
 
+import re
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,6 +125,70 @@ def test_a_joint_test_can_fail_where_each_coefficient_is_sound():
     for call in (lambda: res.f_test("x1, x2, x3"), res.hausman_test):
         with pytest.warns(FitWarning, match="p-value of .* too few periods"):
             assert "Warning: The p-value" in str(call())
+
+
+def noise(responses, n=300, levels=3):
+    """Correlated responses of unlike units, which depend on nothing, and their formula."""
+    rng, names = np.random.default_rng(0), [f"y{j}" for j in range(responses)]
+    mixing = rng.normal(size=(responses, responses)) * np.logspace(-3, 3, responses)
+    data = pd.DataFrame(rng.normal(size=(n, responses)) @ mixing, columns=names)
+    data = data.assign(g=rng.integers(levels, size=n), x=rng.normal(size=n), row=np.arange(n))
+    return " + ".join(names) + " ~ C(g) + x", data.assign(firm=data["row"] * 30 // n)
+
+
+@pytest.mark.parametrize(
+    ("unit", "n", "responses", "levels"),
+    [("firm", 300, 5, 2), ("firm", 300, 5, 3), ("firm", 300, 5, 4), ("row", 90, 10, 4)],
+)
+def test_the_size_across_responses_is_that_of_a_simulation(unit, n, responses, levels):
+    formula, data = noise(responses, n, levels)
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": unit}}
+    with quietly():
+        res = methods.ols(formula, data, **(options if unit == "firm" else {"cov_type": "HC1"}))
+        notes = res.f_test("g").notes
+    x, units, k = res.model.exog, data[unit].nunique(), levels - 1
+    influence, draws = np.linalg.pinv(x), 600
+    errors = np.random.default_rng(1).normal(size=(draws, n, responses))
+    coefs = influence @ errors
+    moves = influence[1:levels].T[:, :, None] * (errors - x @ coefs)[:, :, None]
+    totals = moves.reshape(draws, units, n // units, -1).sum(axis=2)
+    covariances = totals.swapaxes(1, 2) @ totals * units / (units - 1) * (n - 1) / (n - x.shape[1])
+    tested = coefs[:, 1:levels].reshape(draws, -1, 1)
+    trace = (np.linalg.solve(covariances, tested) * tested).sum(axis=(1, 2))
+    trace /= res.df_resid_inference
+    df = k * (res.df_resid_inference - responses - 1) + 2
+    f = df * trace / (k * k * responses)
+    size = np.mean(f > stats.f.isf(0.05, k * responses, df))
+    assert bool(notes) == (size > 0.09) == (levels > 2)
+    for note in notes:
+        assert int(re.search(r"about (\d+)%", note)[1]) / 100 == pytest.approx(size, abs=0.07)
+
+
+def test_every_test_across_responses_warns():
+    formula, data = noise(5, levels=4)
+    res = fitted(methods.ols, formula, "cluster", data)
+    smaller = methods.ols(formula.replace("C(g) + ", ""), data)
+    res.f_test("y0:g"), res.f_test("x")
+    for call in (lambda: res.wald_test_terms(typ=2), lambda: res.compare_f_test(smaller)):
+        with pytest.warns(FitWarning, match=r"p-value of (C\(g\)|the smaller model) is"):
+            call()
+    assert "Warning: The p-value of C(g)" in str(res.summary())
+
+
+def test_the_f_of_one_constraint_on_two_responses_is_its_t_squared():
+    res = methods.ols(*noise(2))
+    f, t = res.f_test("y0:x = y1:Intercept"), res.t_test("y0:x = y1:Intercept")
+    assert (f.fvalue, f.pvalue) == pytest.approx((t.tvalue[0] ** 2, t.pvalue))
+
+
+def test_the_check_of_many_responses_takes_the_memory_of_one():
+    formula, data = noise(20, 2000)
+    res = fitted(methods.ols, formula, "HC3", data)
+    tracemalloc.start()
+    res.f_test("g")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 2000 * 20**2 / 2  # half of a row of moves for each pair of responses
 
 
 def test_a_prediction_beside_absorbed_pairs_rests_on_two_rows():

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import distance
 from statsmodels.stats.contrast import ContrastResults
 
 from cbireg._caller import issued, warn_caller
@@ -43,6 +44,7 @@ from cbireg.exceptions import FitWarning, OptionError
 
 TYPE_TWO = "Each term is tested after all that do not contain it (type II)."
 _TYPE_THREE = "Each term is tested after all the others (type III)."
+_CHECKED_PAIRS = 400
 
 
 def t_test(fit: Fit, hypothesis: Any, *, use_t: bool) -> ContrastResults:
@@ -163,11 +165,31 @@ def pairwise_tests(
     for name in method if isinstance(method, list) else [method]:
         reject, pvalues = adjusted(np.ravel(test.pvalue), name, alpha)
         frame[f"pvalue-{name}"], frame[f"reject-{name}"] = pvalues, reject
-    pairs = Pairwise(frame, term, levels, coding, interaction_notes(design, [term]))
-    if fit.estimate.estimator is not None:
-        doubts = size_warnings(design, estimate, pairs.contrasts, labels.__getitem__)
-        pairs.notes = [*pairs.notes, *issued(doubts)]
-    return pairs
+    notes = interaction_notes(design, [term]) + issued(_doubts_about_pairs(fit, names, levels))
+    return Pairwise(frame, term, levels, coding, notes)
+
+
+def _doubts_about_pairs(fit: Fit, names: list[str], levels: Array) -> list[str]:
+    """Check the size of the t tests of pairs of levels, whose contrasts are the rows of ``levels``.
+
+    A level that few rows or clusters decide does most harm beside one that is well known, which
+    adds little to the variance. So of many pairs, each level is checked in its most precise ones.
+    """
+    estimate, count = fit.estimate, len(levels)
+    if estimate.estimator is None:
+        return []
+    root = levels @ next(iter(estimate.formulas.values())).root
+    errors = distance.squareform(distance.pdist(root))
+    np.fill_diagonal(errors, np.inf)
+    partners = min(max(_CHECKED_PAIRS // count, 1), count - 1)
+    # Errors that differ only by rounding must not decide the order.
+    nearest = errors.astype(np.float32).argsort(axis=1, kind="stable")[:, :partners]
+    pairs = sorted({(min(a, b), max(a, b)) for a, some in enumerate(nearest) for b in some})
+    first, second = np.array(pairs, dtype=int).reshape(-1, 2).T
+    labels = [f"{names[b]}-{names[a]}" for a, b in pairs]
+    found = size_warnings(fit.design, estimate, levels[second] - levels[first], labels.__getitem__)
+    caveat = f" Only {len(pairs):,} of the pairs were checked." * (partners < count - 1)
+    return [warning + caveat for warning in found]
 
 
 def nested_test(fit: Fit, smaller: Fit) -> tuple[float, float, float]:
@@ -209,12 +231,7 @@ def _test_pairs(effects: Array, roots: Sequence[Array], df: float) -> ContrastRe
     ``effects`` is (q, levels), and ``roots`` has a root of each response's covariance of them.
     """
     first, second = np.triu_indices(effects.shape[1], 1)
-    lengths = [
-        np.linalg.norm(root[level + 1 :] - own, axis=1)
-        for root in roots
-        for level, own in enumerate(root)
-    ]
-    errors = np.concatenate(lengths)[:, None]
+    errors = np.concatenate(list(map(distance.pdist, roots)))[:, None]
     return _t_result((effects[:, second] - effects[:, first]).ravel(), 0, errors, df)
 
 

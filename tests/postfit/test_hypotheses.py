@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from support import EVERY, THREE, factored, linear, quietly, thin_sandwich
 
-from cbireg import DataError, OptionError, cbi, methods
+from cbireg import DataError, FitWarning, OptionError, cbi, methods
 from cbireg._postfit.multiplicity import adjusted
 
 FULL = "y ~ x1 * g + x2"
@@ -191,6 +191,22 @@ def test_pairs_need_memory_in_proportion_to_their_table():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 600 * len(frame)  # their contrasts alone would take 2,400 bytes each
+
+
+@pytest.mark.parametrize("cov_type", ["HC3", "cluster"])
+def test_many_pairs_are_checked_without_their_contrasts(cov_type):
+    # The last level has 2 rows, or else it has the most rows of all, but in one cluster.
+    row = np.arange(1202 if cov_type == "HC3" else 1240)
+    data = linear(len(row)).assign(g=np.where(row < 1200, row % 100, 100), firm=row.clip(max=1200))
+    with quietly():
+        keywords = {"groups": "firm"} if cov_type == "cluster" else None
+        res = methods.ols("y ~ C(g)", data, cov_type=cov_type, cov_kwds=keywords)
+    tracemalloc.start()
+    with pytest.warns(FitWarning, match=r"errors of 100-\d+, .* Only \d+ of the pairs"):
+        res.t_test_pairwise("g")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 5050 * len(row) / 3  # a third of the rows' influence on every pair
 
 
 def test_the_contrasts_of_pairs_are_those_of_statsmodels():

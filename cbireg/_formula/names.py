@@ -107,15 +107,18 @@ class Names:
         return self.scope[name]
 
 
-def has_own_order(column: Any) -> bool:
-    """Tell whether a column is of ordered categories or of dates, which sort otherwise as text."""
+def has_meaningful_type(column: Any) -> bool:
+    """Tell whether a column is of ordered categories or of times, whose type is in its meaning."""
     if not isinstance(column, pd.Series):
         return False
-    return bool(getattr(column.dtype, "ordered", False)) or column.dtype.kind == "M"
+    return bool(getattr(column.dtype, "ordered", False)) or column.dtype.kind in "mM"
 
 
 def as_fitted(name: Any, column: Any, dtype: Any) -> Any:
-    """Give a new column the fitted one's type, so that ``day > "Tue"`` means what it did then."""
+    """Give a new column the fitted one's type, so that ``day > "Tue"`` means what it did then.
+
+    Times get its unit and zone too, on which ``pd.to_numeric(day)`` and ``day.dt.hour`` depend.
+    """
     if not isinstance(column, pd.Series):
         return column
     if isinstance(dtype, pd.CategoricalDtype):
@@ -123,15 +126,26 @@ def as_fitted(name: Any, column: Any, dtype: Any) -> Any:
         return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype), column.index, name=name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
-    if pd.api.types.infer_dtype(column) != "string":
+    kind, is_date = pd.api.types.infer_dtype(column), dtype.kind == "M"
+    noun, reader = ("dates", "to_datetime") if is_date else ("durations", "to_timedelta")
+    if column.isna().all():
+        return pd.Series(None, column.index, dtype, name)
+    if not kind.startswith(("string", "date" if is_date else "timedelta")):
         return column
-    dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
-    if (unread := dates.isna() & column.notna()).any():
+    options = {"format": "ISO8601"} if is_date and kind == "string" else {}
+    times = getattr(pd, reader)(column, errors="coerce", **options)
+    if (unread := times.isna() & column.notna()).any():
         raise DataError(
-            f"{name!r} held dates in the fit, but here is text, with {example(column[unread])}. "
-            "Convert it with pandas.to_datetime."
+            f"{name!r} held {noun} in the fit, but here is text, "
+            f"with {example(column[unread])}. Convert it with pandas.{reader}."
         )
-    return dates if dates.dt.tz else dates.dt.tz_localize(getattr(dtype, "tz", None))
+    zone = getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
+    if is_date and (zone or times.dt.tz):  # beside a fit with no zone, the local time counts
+        times = times.dt.tz_convert(zone) if zone and times.dt.tz else times.dt.tz_localize(zone)
+    try:
+        return times.astype(dtype)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name!r} does not fit its fitted type, {dtype}: {error}") from None
 
 
 def take(values: Any, rows: Rows | Mask) -> Any:

@@ -14,7 +14,7 @@ from cbireg._design.values import FLOAT, Levels, Numbers, check_finite
 from cbireg._formula.coding import Block, Coding, Values, multiply_out
 from cbireg._formula.expression import Expression, evaluate
 from cbireg._formula.missing import is_nan
-from cbireg._formula.names import Inputs, Names, has_own_order, take
+from cbireg._formula.names import Inputs, Names, has_meaningful_type, take
 from cbireg.exceptions import DataError
 
 
@@ -71,7 +71,7 @@ class Recipe:
             name: inputs.columns[name].iloc[:0].reset_index(drop=True).copy()
             for factor in factors.values()
             for name in factor.columns
-            if has_own_order(inputs.columns[name])
+            if has_meaningful_type(inputs.columns[name])
         }
         return cls(
             coding.blocks,

@@ -13,7 +13,7 @@ from cbireg._explain.populations import Populations
 from cbireg._postfit.bootstrap import BootstrapResults
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut
-from cbireg._postfit.means import MarginalMeans
+from cbireg._postfit.marginal import MarginalMeans, MarginalSlopes
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg._storable import Storable as _Storable
@@ -53,6 +53,7 @@ __all__ = [
     "HausmanTest",
     "LeaveOneOut",
     "MarginalMeans",
+    "MarginalSlopes",
     "OptionError",
     "Populations",
     "RegressionResults",

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ import pandas as pd
 from cbireg._core.types import Array
 from cbireg._fit.fit import Fit
 from cbireg._formula.variables import model_variables
+from cbireg._postfit.axis import Axis
 from cbireg._postfit.effect import Effect
-from cbireg._postfit.grid import Axis, Grid
+from cbireg._postfit.grid import Grid
 from cbireg._postfit.means import reference_grid
 from cbireg._results.base import Results
 from cbireg.exceptions import DataError, OptionError
@@ -78,7 +79,7 @@ def use_other_rows(fits: Mapping[str, Any], lead: Fit) -> bool:
 
 def _matched(own: Grid, lead: Grid, variable: str) -> Grid:
     """Give a grid the leading one's points, for each variable that both take in the same way."""
-    own = Grid(own.design, {variable: lead.axes[variable]} | own.axes)
+    own = replace(own, axes={variable: lead.axes[variable]} | own.axes)
     for name, axis in lead.axes.items():
         if name not in own.axes or (name in lead.design.absorbed and not axis.is_given):
             continue

@@ -220,7 +220,7 @@ def _draw(
             means = pd.Series(line.means, line.along.labels).reindex(along.labels).to_numpy()
             look = look | {"ls": ""}
             handles.append(
-                effects.draw_means(ax, along, means, 0 * means, place, len(lines), name, look)
+                effects.draw_means(ax, along, means, None, place, len(lines), name, look)
             )
         elif line.along.levels is not None:  # this fit takes as a factor what the others do not
             handles += ax.plot(line.along.labels, line.means, "D", color=look["color"], label=name)

@@ -15,11 +15,14 @@ from matplotlib.patches import Patch
 from cbireg._caller import warn_caller
 from cbireg._core.types import Array, Mask
 from cbireg._fit.fit import Fit
+from cbireg._formula.transform import Transform
 from cbireg._labels import Labels
 from cbireg._plots import style
 from cbireg._plots.marks import Marks, Placed
+from cbireg._postfit.axis import Axis
 from cbireg._postfit.effect import Effect, is_logarithmic, with_curve_points, with_group_points
-from cbireg._postfit.grid import Axis, Grid, describe_conditions
+from cbireg._postfit.grid import Grid, describe_conditions
+from cbireg._postfit.means import kind_of_mean
 from cbireg.exceptions import FitWarning, OptionError
 
 MOST_LINES = 12
@@ -36,11 +39,12 @@ def plot_effect(
     response: int,
     alpha: float,
     residuals: bool,
+    transform: Transform | None,
     label: Any,
     rename: Labels,
     ax: Axes | None,
 ) -> Figure:
-    """Draw the fit along a variable, with the others on the grid."""
+    """Draw the fit along a variable, with the others on the grid, and undo any ``transform``."""
     kept = ~fit.rejected
     if label is not None and not residuals:
         raise OptionError("label names rows, and residuals=False draws none.")
@@ -55,14 +59,19 @@ def plot_effect(
     grid = with_curve_points(grid, variable, seen_rows(grid.axes[variable], kept, is_log), kept)
     effect = Effect.of(fit, grid, variable, by, response, alpha)
     y = effect.at_rows() + fit.residuals()[response] if residuals else np.full(len(kept), np.nan)
+    name, heading = rename(fit.design.endog_names[response]), f"{fit.method} fit"
+    if transform:
+        if transform.power != 1:
+            heading += f": {kind_of_mean(transform)}s, back-transformed from {name}"
+        effect, y, name = effect.undone(transform), transform.undo(y), rename(transform.name)
     marks = Marks(fit, None, label, shown=~np.isnan(y), colour=style.PALETTE[0])
     figure, ax = style.axes(ax, (7.8, 4.6))
     placed = draw_effect(ax, effect, y, kept, alpha, rename, is_log=is_log)
-    ax.set_ylabel(rename(fit.design.endog_names[response]), **style.LITERAL)
+    ax.set_ylabel(name, **style.LITERAL)
     conditions = held_at(grid, [variable, by or variable], rename)
     moved = conditions or (by is not None and not grid.axes[by].is_discrete)
     points = " Points are partial residuals." if moved and residuals else ""
-    title(ax, f"{fit.method} fit", f"{conditions}{points} {placed.note}")
+    title(ax, heading, f"{conditions}{points} {placed.note}")
     for message in effect.warnings:
         warn_caller(FitWarning(message))
     return marks.finish(figure, [placed], ax)
@@ -94,20 +103,20 @@ def draw_effect(
     looks = [{"color": style.INK}] if by is None else style.line_looks(len(names))
     level, handles, heights = f"{100 * (1 - alpha):g}%", list[Artist](), []
     for group, (name, look) in enumerate(zip(names, looks, strict=True)):
-        means, margins = effect.means[group], effect.margins[group]
+        means, limits = effect.means[group], effect.limits[:, group]
         if np.isnan(means).all():
             name += " (not estimable)"
         if along.is_discrete:
             name = name if by else f"mean, {level} interval"
-            handles.append(draw_means(ax, along, means, margins, group, len(names), name, look))
+            handles.append(draw_means(ax, along, means, limits, group, len(names), name, look))
         else:
             # A line stays where its group has rows, unless the user has asked for a range.
             own = (groups == group) & (by is None or by.is_discrete)
             drawn = _within(along, kept & own if (kept & own).any() else kept)
-            means, margins = means[drawn], margins[drawn]
+            means, limits = means[drawn], limits[:, drawn]
             x = along.points[drawn] + origin(along)
-            handles.append(draw_curve(ax, x, means, margins, name, look))
-        heights += [means - margins, means + margins]
+            handles.append(draw_curve(ax, x, means, limits, name, look))
+        heights += [means, *limits]
     if not along.is_discrete:
         handles.append(band_key(level))
     placed = place_rows(ax, along, y, kept, np.concatenate(heights), rename, is_log=is_log)
@@ -124,9 +133,9 @@ def draw_effect(
 def origin(along: Axis) -> float:
     """Return where a variable's 0 is drawn.
 
-    Our dates count from 1970 in their own time zone, and matplotlib's from its ``date.epoch``.
+    Our dates count from 1970 in UTC, and matplotlib's from its ``date.epoch``.
     """
-    return float(date2num(pd.Timestamp("1970-01-01", tz=_zone(along)))) if along.is_date else 0.0
+    return float(date2num(pd.Timestamp("1970-01-01"))) if along.is_date else 0.0
 
 
 def _zone(along: Axis) -> tzinfo | None:
@@ -143,12 +152,18 @@ def _within(along: Axis, rows: Mask) -> Mask:
 
 
 def draw_curve(
-    ax: Axes, x: Array, means: Array, margins: Array | None, name: str, look: dict[str, Any]
+    ax: Axes, x: Array, means: Array, limits: Array | None, name: str, look: dict[str, Any]
 ) -> Artist:
-    """Draw a line, with a band if there are margins, and return it for the legend."""
-    if margins is not None:
-        ax.fill_between(x, means - margins, means + margins, color=look["color"], alpha=0.13, lw=0)
+    """Draw a line, with a band if there are limits, and return it for the legend."""
+    if limits is not None:
+        ax.fill_between(x, *_finite(limits), color=look["color"], alpha=0.13, lw=0)
     return ax.plot(x, means, zorder=4, label=name, **{"lw": 1.5, **look})[0]
+
+
+def _finite(limits: Array) -> tuple[Array, Array]:
+    """Bring in a limit at infinity, as a reciprocal can have, so that it is drawn to the edge."""
+    far = 1e3 * np.abs(limits[np.isfinite(limits)]).max(initial=0)
+    return limits[0].clip(-far, far), limits[1].clip(-far, far)
 
 
 def band_key(level: str) -> Artist:
@@ -165,7 +180,7 @@ def draw_means(
     ax: Axes,
     along: Axis,
     means: Array,
-    margins: Array,
+    limits: Array | None,
     group: int,
     count: int,
     name: str,
@@ -173,7 +188,8 @@ def draw_means(
 ) -> Artist:
     """Draw one of ``count`` groups' means with their intervals, and return them for the legend."""
     x, colour = np.arange(len(along.points)) + _offsets(count)[group], look["color"]
-    ax.vlines(x, means - margins, means + margins, color=colour, lw=1.8, zorder=4)
+    if limits is not None:
+        ax.vlines(x, *_finite(limits), color=colour, lw=1.8, zorder=4)
     # A lone mean is a diamond, as a dark dot is a row of low weight.
     marker = style.MARKERS[group % len(style.MARKERS)] if count > 1 else "D"
     # Lines join the means of a group only to set it apart from the others.
@@ -201,7 +217,8 @@ def place_rows(
         y, kept, [heights.min(), heights.max()] if len(heights) else ()
     )
     ax.set_ylim(y_limits)
-    ax.set_xlabel(rename(along.name), **style.LITERAL)
+    unit = " (days)" if along.clock and not (along.is_date or along.is_discrete) else ""
+    ax.set_xlabel(rename(along.name) + unit, **style.LITERAL)
     beyond = (wild | beyond) & ~hidden
     return Placed(ax, x, y, note=off_scale_note(beyond), beyond=beyond)
 

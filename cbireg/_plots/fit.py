@@ -115,7 +115,7 @@ def _line_and_band(
     grid[:, column] = along
     errors = np.linalg.norm(grid @ estimate.response_root(which), axis=1)
     margins = -special.stdtrit(fit.df_resid_inference, _ALPHA / 2) * errors
-    line = effects.draw_curve(
-        ax, along, grid @ estimate.params[which], margins, "fit", {"color": style.INK}
-    )
+    means = grid @ estimate.params[which]
+    band = np.array([means - margins, means + margins])
+    line = effects.draw_curve(ax, along, means, band, "fit", {"color": style.INK})
     return [line, effects.band_key("95%")]

@@ -1,7 +1,7 @@
 """A fit along one variable of the data: the numbers that an effect plot draws."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -9,8 +9,10 @@ from scipy import special
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._fit.fit import Fit
+from cbireg._formula.transform import Transform
 from cbireg._formula.variables import variables_of
-from cbireg._postfit.grid import Axis, Grid
+from cbireg._postfit.axis import Axis
+from cbireg._postfit.grid import Grid
 from cbireg._postfit.means import cell_means
 from cbireg.exceptions import DataError, OptionError
 
@@ -28,7 +30,7 @@ class Effect:
     along: Axis
     by: Axis | None
     means: Array  # (g, m), NaN where not estimable
-    margins: Array  # half the width of each interval
+    limits: Array  # (2, g, m), the lower and the upper ones
     warnings: list[str]
     row_count: int
 
@@ -42,7 +44,7 @@ class Effect:
         response: int,
         alpha: float | None,
     ) -> "Effect":
-        """Evaluate a grid that has the points to draw. Without ``alpha`` there are no margins."""
+        """Evaluate a grid that has the points to draw. Without ``alpha`` there are no limits."""
         fixed = [variable] if by is None else [by, variable]
         found = cell_means(grid, fit.estimate, fixed, response, errors=alpha is not None)
         if not found.estimable.any():
@@ -58,10 +60,15 @@ class Effect:
             along,
             grid.axes[by] if by else None,
             means,
-            quantile * errors,
+            np.array([means - quantile * errors, means + quantile * errors]),
             found.warnings,
             fit.row_count,
         )
+
+    def undone(self, transform: Transform) -> "Effect":
+        """Return the means and their limits in the response's own units."""
+        limits = np.array(transform.limits(*self.limits))
+        return replace(self, means=transform.undo(self.means), limits=limits)
 
     @property
     def groups(self) -> Rows:

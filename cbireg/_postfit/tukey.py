@@ -20,7 +20,7 @@ _WIDEST, _STEP = 40.0, 0.05
 _NODES, _TAIL = 600, 1e-16
 
 
-def tukey_pvalues(t: Array, means: int, df: float) -> Array:
+def tukey_pvalues(t: Array, means: float, df: float) -> Array:
     """Return P(W / S > sqrt(2) |t|), for the range W of standard normals and S² = chi²(df) / df."""
     if means <= 2:
         return np.asarray(2 * special.stdtr(df, -np.abs(t)))
@@ -35,7 +35,7 @@ def tukey_pvalues(t: Array, means: int, df: float) -> Array:
     return np.minimum(pvalues, 1)
 
 
-def tukey_quantile(alpha: float, means: int, df: float) -> float:
+def tukey_quantile(alpha: float, means: float, df: float) -> float:
     """Return the t ratio whose `tukey_pvalues` is ``alpha``; it lies below Bonferroni's."""
     plain = float(-special.stdtrit(df, alpha / 2))
     if means <= 2:
@@ -49,7 +49,7 @@ def tukey_quantile(alpha: float, means: int, df: float) -> float:
 
 
 @lru_cache(maxsize=8)
-def _log_range_tail(means: int) -> Any:
+def _log_range_tail(means: float) -> Any:
     """Return a spline of log P(W > w) = log of k int phi(z) (F(z)^m - (F(z) - F(z - w))^m) dz.
 
     z is the greatest of the k normals, F their distribution function, and m = k - 1.

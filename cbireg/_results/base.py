@@ -24,13 +24,15 @@ from cbireg._fit.estimate import to_user_units
 from cbireg._fit.fit import TIDY_COLUMNS, Fit
 from cbireg._fit.model import Model, model_options
 from cbireg._fit.solution import Solution
+from cbireg._formula.transform import Transform, response_transform
 from cbireg._labels import Labels
 from cbireg._options import check_flag, check_share, known_options
 from cbireg._plots import drawing
 from cbireg._postfit.bootstrap import BootstrapResults, bootstrap
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut, delete_each
-from cbireg._postfit.means import MarginalMeans, reference_grid
+from cbireg._postfit.marginal import MarginalMeans, MarginalSlopes
+from cbireg._postfit.means import reference_grid
 from cbireg._postfit.outliers import outlier_table
 from cbireg._postfit.prediction import predict_with_intervals, read_new_rows
 from cbireg._postfit.row_check import check_rows
@@ -245,7 +247,7 @@ class Results(Storable):
         """The degrees of freedom that tests and intervals use.
 
         They equal `df_resid`, unless the covariance has its own. With clustered standard errors,
-        for example, they are the number of groups minus one. See :doc:`/covariances`.
+        for example, they are the number of groups minus one. See :doc:`/statistics`.
         """
         return self._fit.df_resid_inference
 
@@ -628,7 +630,7 @@ class Results(Storable):
 
         In each resample, the residual of each kept row gets a random sign, which allows for unequal
         variances. The rejected rows stay as they are, so that no resample has more outliers than
-        the data do. :doc:`/covariances` has the details.
+        the data do. :doc:`/statistics` has the details.
 
         Parameters
         ----------
@@ -710,6 +712,7 @@ class Results(Storable):
         alpha: float = 0.05,
         response: str | None = None,
         data: Any = None,
+        original_scale: bool = False,
     ) -> MarginalMeans:
         """Estimate the mean response at each level of a factor, adjusted for the other variables.
 
@@ -735,6 +738,9 @@ class Results(Storable):
         data : DataFrame, optional
             The frame that was fitted. It is needed only for a fit that was loaded from a file,
             which may not hold every variable.
+        original_scale : bool
+            Whether to undo a log, a root or a reciprocal of the response. The means are then in the
+            response's own units, and those of a log are compared by their ratios.
 
         Returns
         -------
@@ -750,9 +756,58 @@ class Results(Storable):
         True
         """
         which = self._fit.response_number(response)
-        return MarginalMeans(
-            self._fit, reference_grid(self._fit, at, data), factor, by, which, alpha
-        )
+        grid, transform = reference_grid(self._fit, at, data), self._undoing(original_scale, which)
+        return MarginalMeans(self._fit, grid, factor, by, which, alpha, transform)
+
+    def _undoing(self, original_scale: bool, response: int) -> Transform | None:
+        """Return the response's transform, if the user has asked to undo it."""
+        if not check_flag("original_scale", original_scale):
+            return None
+        return response_transform(self._fit.design, response, ~self._fit.rejected)
+
+    @known_options
+    def marginal_slopes(
+        self,
+        variable: str,
+        by: Any = None,
+        at: dict[str, Any] | None = None,
+        *,
+        alpha: float = 0.05,
+        response: str | None = None,
+        data: Any = None,
+    ) -> MarginalSlopes:
+        """Estimate the slope of the response on one variable, in each group, through all its terms.
+
+        The slope is the derivative of the marginal mean, as in ``emtrends`` of R's emmeans. It is
+        on the scale of the formula's response, and for a date or a duration it is per day. If the
+        fit is curved, the slope is taken at the variable's mean, or at its value in ``at``. See
+        :doc:`/effects`.
+
+        Parameters
+        ----------
+        variable : str
+            The name of a numeric column of the data.
+        by : str or list of str, optional
+            The columns whose levels get a slope each. A numeric column, such as ``variable``
+            itself, can be among them if its values are given in ``at``.
+        at, alpha, response, data
+            As in `marginal_means`.
+
+        Returns
+        -------
+        MarginalSlopes
+            It prints as text or HTML, and has ``table`` and ``pairwise()``.
+
+        Examples
+        --------
+        >>> from cbireg import cbi, datasets
+        >>> res = cbi("y ~ x2 * C(region)", datasets.load("education"))
+        >>> slopes = res.marginal_slopes("x2", by="region").table["slope"]
+        >>> bool(abs(slopes[2] - res.params["x2"] - res.params["x2:C(region)[T.2]"]) < 1e-9)
+        True
+        """
+        which, grid = self._fit.response_number(response), reference_grid(self._fit, at, data)
+        return MarginalSlopes(self._fit, grid, variable, by, which, alpha)
 
     def hausman_test(self) -> HausmanTest:
         """Test whether the coefficients differ from those of least squares, singly and jointly.
@@ -855,7 +910,7 @@ class Results(Storable):
     def explain(self, data: Any = None) -> Explanation:
         """Sort the rejected rows into a few groups, and say how each differs from the kept rows.
 
-        See :doc:`/explain`, and :doc:`/rules` for the thresholds.
+        See :doc:`/explain`.
 
         Parameters
         ----------
@@ -984,6 +1039,7 @@ class Results(Storable):
         labels: Any = None,
         response: str | None = None,
         data: Any = None,
+        original_scale: bool = False,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """Plot the fitted response against one variable, through every term that contains it.
@@ -1011,6 +1067,9 @@ class Results(Storable):
         data : DataFrame, optional
             The frame that was fitted. It is needed only for a fit that was loaded from a file,
             which may not hold every variable.
+        original_scale : bool
+            Whether to undo a log, a root or a reciprocal of the response, in the curve, its band
+            and the partial residuals.
 
         Examples
         --------
@@ -1019,15 +1078,16 @@ class Results(Storable):
         >>> res.plot_effect("x2", by="region", labels={"x2": "Income"}).axes[0].get_xlabel()
         'Income'
         """
-        grid = reference_grid(self._fit, at, data)
+        which, grid = self._fit.response_number(response), reference_grid(self._fit, at, data)
         return drawing("effects").plot_effect(
             self._fit,
             grid,
             grid.find(variable, "variable"),
             None if by is None else grid.find(by, "by"),
-            response=self._fit.response_number(response),
+            response=which,
             alpha=check_share("alpha", alpha),
             residuals=check_flag("residuals", residuals),
+            transform=self._undoing(original_scale, which),
             label=label,
             rename=Labels(labels, self._fit.design.printed_names),
             ax=ax,

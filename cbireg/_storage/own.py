@@ -40,11 +40,13 @@ from cbireg._fit.estimate import Estimate
 from cbireg._fit.fit import Fit
 from cbireg._formula.names import Inputs
 from cbireg._formula.recipe import Example, Recipe
+from cbireg._formula.transform import Transform
 from cbireg._postfit.bootstrap import BootstrapResults
 from cbireg._postfit.empirical import EmpiricalLimits
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.leave_one_out import LeaveOneOut
-from cbireg._postfit.means import CellMeans, MarginalMeans
+from cbireg._postfit.marginal import MarginalMeans, MarginalSlopes
+from cbireg._postfit.means import CellMeans
 from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg._storable import Fields, Kind, always
@@ -81,6 +83,7 @@ class Stored:
 _RESULTS = "_model _design _estimate _method _options"
 _CLUSTERS = "_labels _dffits2 _candidate _activated _joint_dffits2 _h _delta"
 _CLUSTERING = "_index _labels _leaves _linkage _cut"
+_MARGINAL = "_factors _by _levels _texts _means _alpha _df _method _response _conditions _names"
 _RIVALRY = {4: "_barred _rival _rival_changes _rival_advice _set_aside"}
 _IN_FIT = {
     "_model": "_fit.model",
@@ -179,10 +182,9 @@ STORED: dict[str, Stored] = {
     "bootstrap": Stored(BootstrapResults, "_draws _reps"),
     "empirical limits": Stored(EmpiricalLimits, "mean se_mean se_obs df scores cases"),
     "hausman test": Stored(HausmanTest, "_table _statistic _df_num _df_denom _summary"),
-    "marginal means": Stored(
-        MarginalMeans,
-        "_factors _by _levels _texts _means _alpha _df _method _response _conditions _names",
-    ),
+    "marginal means": Stored(MarginalMeans, _MARGINAL, {5: "_transform"}),
+    "marginal slopes": Stored(MarginalSlopes, f"{_MARGINAL} _along _is_daily"),
+    "response transform": Stored(Transform, "name power outer inner is_signed"),
     "cell means": Stored(CellMeans, "values errors roots misfit allowance warnings"),
     "leave one out": Stored(
         LeaveOneOut,

@@ -36,6 +36,7 @@ ARGUMENTS = {
     "wald_test": ["g"],
     "t_test_pairwise": ["g"],
     "marginal_means": ["g"],
+    "marginal_slopes": ["x1", "g"],
     "predict": [NEW],
     "get_prediction": [NEW],
     "get_robustcov_results": ["HC3"],

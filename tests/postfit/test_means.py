@@ -57,10 +57,26 @@ def test_ols_equals_emmeans(name):
     for column, found in means.table.items():
         np.testing.assert_allclose(found, np.array(peer[column], dtype=float), rtol=1e-7)
     for column, expected in peer["pairs"].items():  # R's qtukey has four digits
+        if name.startswith("empty") and column in ("pvalue", "ci_lower"):
+            continue  # Before 1.8.8, emmeans adjusted for pairs that are not estimable too.
         tolerance = 1e-3 if column == "ci_lower" else 1e-7
         found = means.pairwise()[column]
         np.testing.assert_allclose(found, np.array(expected, dtype=float), atol=tolerance)
     assert ("not estimable" in str(means)) == name.startswith("empty")
+
+
+def test_an_adjustment_counts_only_the_estimable_pairs():
+    res = methods.ols(CROSSED, without_a_cell(DATA), collinear="drop")
+    cells = res.marginal_means(["a", "b"])
+    plain = cells.pairwise("none").dropna()
+    assert len(plain) == 8 * 7 / 2
+    tukey = stats.studentized_range.sf(np.sqrt(2) * plain["t"].abs(), 8, res.df_resid)
+    np.testing.assert_allclose(cells.pairwise()["pvalue"].dropna(), tukey, atol=1e-7)
+    found = cells.pairwise("bonferroni")["pvalue"].dropna()
+    np.testing.assert_allclose(found, (28 * plain["pvalue"]).clip(upper=1))
+    # Beside the empty cell, one pair is left, which needs no adjustment.
+    means = res.marginal_means("a", at={"b": "w"})
+    np.testing.assert_allclose(means.pairwise(), means.pairwise("none"), atol=1e-6)
 
 
 def test_two_factors_give_every_cell():

@@ -52,12 +52,52 @@ means <- list(
   hc3 = means_of(crossed, ~a, vcov. = vcovHC(crossed, "HC3")),
   empty_cell = means_of(lm(y ~ a * b + x, gap), ~ a | b),
   empty_margin = means_of(lm(y ~ a * b + x, gap), ~a),
-  cut = means_of(lm(y ~ a + factor(w %/% 2) + I(x > 3), full), ~a),
+  cut = means_of(lm(y ~ a + factor(w %/% 2) + factor(x > 3), full), ~a),
   firms = means_of(lm(y ~ a + x + b + factor(firm), full), ~a)
 )
 
+# emtrends takes a forward difference, so its step is made small.
+slopes_of <- function(fit, spec, ...) {
+  grid <- emtrends(fit, spec, "x", delta.var = 1e-7, ...)
+  slopes <- as.data.frame(grid)
+  pairs <- summary(pairs(grid))
+  list(
+    slope = slopes$x.trend, std_err = slopes$SE, ci_lower = slopes$lower.CL,
+    pairs = list(difference = I(pairs$estimate), std_err = I(pairs$SE), pvalue = I(pairs$p.value))
+  )
+}
+lines <- lm(y ~ a * b * x + z, full)
+slopes <- list(
+  lines = slopes_of(lines, ~a),
+  cells = slopes_of(lines, ~ b * a),
+  curves = slopes_of(lm(y ~ a * (x + I(x^2)) + log(x):z + male:x, full), ~a),
+  spline = slopes_of(lm(y ~ b * splines::bs(x, df = 4), full), ~x, at = list(x = c(2, 7))),
+  weighted = slopes_of(lm(y ~ a * x, full, weights = w), ~a),
+  hc3 = slopes_of(lines, ~a, vcov. = vcovHC(lines, "HC3")),
+  firms = slopes_of(lm(y ~ a * x + factor(firm), full), ~a)
+)
+
+undone <- function(grid) {
+  means <- as.data.frame(summary(grid, type = "response"))
+  pairs <- summary(pairs(grid), type = "response", infer = TRUE)
+  list(
+    mean = means[[2]], std_err = means$SE, ci_lower = means$lower.CL, ci_upper = means$upper.CL,
+    pairs = list(name = names(pairs)[2], value = pairs[[2]], std_err = pairs$SE, t = pairs$t.ratio,
+      pvalue = pairs$p.value, ci_lower = pairs$lower.CL)
+  )
+}
+original <- lapply(
+  c(log = "log(y)", log10 = "log10(y)", log2 = "log2(y)", log1p = "log1p(y)", sqrt = "sqrt(y)"),
+  function(response) {
+    fit <- do.call("lm", list(as.formula(paste(response, "~ a * b + x")), quote(full)))
+    undone(emmeans(fit, ~a))
+  }
+)
+original$reciprocal <- undone(update(emmeans(lm(1 / y ~ a * b + x, full), ~a), tran = "inverse"))
+
 versions <- sapply(c("car", "emmeans"), function(name) as.character(packageVersion(name)))
 jsonlite::write_json(
-  list(versions = as.list(versions), data = as.list(full), anova = anovas, means = means),
+  list(versions = as.list(versions), data = as.list(full), anova = anovas, means = means,
+    slopes = slopes, original = original),
   "tests/reference/effects.json", auto_unbox = TRUE, digits = 10, na = "null"
 )

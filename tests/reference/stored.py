@@ -163,6 +163,8 @@ def cases_from_0_5(data):
     res = methods.ols("y ~ x + z", data)
     return {
         "populations": res.populations(),
+        "slopes": methods.ols("y ~ x * g", data).marginal_slopes("x", by="g"),
+        "ratios": methods.ols("np.log(y + 99) ~ g", data).marginal_means("g", original_scale=True),
         "empirical limits": res.get_prediction(NEW, errors="empirical").conf_int,
     }
 

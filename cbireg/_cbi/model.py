@@ -225,7 +225,7 @@ def cbi(
         The published variant checks none. See :doc:`/method`.
     cov_type : str, optional
         The covariance on which the standard errors and tests are based. :doc:`/inference` helps to
-        choose one, and :doc:`/covariances` has the formulas.
+        choose one, and :doc:`/statistics` has the formulas.
 
         - ``"adaptive"`` allows for unequal variances. It is the refined variant's default.
         - ``"vw2"`` and ``"v2"`` assume that all errors have one variance. ``"vw2"`` is the
@@ -254,13 +254,12 @@ def cbi(
     sampling_weights : str or array_like, optional
         Inverse probabilities of selection, or the name of their column. They multiply a row's
         contribution to the estimating equations and to the scale. Unlike a precision weight, a
-        large sampling weight does not make the row's residual look larger. See :doc:`/weights`, and
-        :doc:`/weighting` for the details.
+        large sampling weight does not make the row's residual look larger. See :doc:`/weights`.
     absorb : str or list of str, optional
         Factors, such as firms and years, whose fixed effects are fitted without dummy columns. The
         model then has no intercept, and the effects are in the results' ``effects``.
         ``"industry:year"`` makes a factor with a level for each combination. A level of the frame's
-        index can be named like a column. See :doc:`/panels`, and :doc:`/absorbing` for the details.
+        index can be named like a column. See :doc:`/panels`.
     subset : array_like, optional
         The rows to use, as a boolean mask or as labels.
     missing : {"drop", "raise"}
@@ -283,7 +282,7 @@ def cbi(
     -----
     FitWarning
         If there is reason to doubt the fit, or if the data support a different fit about as well,
-        which is then the results' ``rival``. The summary repeats the warning, and :doc:`/rules`
+        which is then the results' ``rival``. The summary repeats the warning, and :doc:`/warnings`
         says when each is given.
 
     References

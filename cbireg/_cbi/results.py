@@ -105,7 +105,7 @@ class CBIResults(ClusteredResults, RegressionResults):
             v² = n² σ² Σψ(u)² / ((n - p) (Σψ'(u))²)
 
         The default variant multiplies this by 1 + 2 / (n - p), to correct for small samples. In the
-        published variant, u is also divided by the `leverage_weights`. See :doc:`/covariances`.
+        published variant, u is also divided by the `leverage_weights`. See :doc:`/statistics`.
         """
         return self._v2
 

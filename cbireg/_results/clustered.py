@@ -161,7 +161,7 @@ class ClusteredResults(Results):
 
         The rival is a complete results object, fitted with the same options, and it has no rival of
         its own. To adopt it, continue with ``res = res.rival``. The published variant of CBI does
-        not look for one. See :doc:`/stability`, and :doc:`/rules` for the thresholds.
+        not look for one. See :doc:`/stability`.
 
         Examples
         --------

@@ -156,7 +156,7 @@ def cmr(
     CBI is also fitted to each response alone. Rows that it rejects for any response as
     bad leverage points are rejected here too. If the data support a
     different fit about as well, that fit is the results' ``rival``. See :doc:`/several-responses`,
-    and :doc:`/multivariate` for the steps.
+    which has the steps.
 
     Parameters
     ----------

@@ -99,7 +99,7 @@ def m(
         ``"birch"`` is v² (X'WX)⁻¹, where v² is Birch's robust error mean square and W holds the
         robustness weights. It is the default unless there are sampling weights. ``"wiens"`` is the
         covariance of least squares on the pseudovalues, with Huber's small-sample correction. The
-        sandwich covariances of :func:`cbireg.cbi` can also be named. See :doc:`/covariances`.
+        sandwich covariances of :func:`cbireg.cbi` can also be named. See :doc:`/statistics`.
     maxiter : int
         The largest number of IRLS steps.
 

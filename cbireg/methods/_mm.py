@@ -137,7 +137,7 @@ def mm(
     As in R's ``lmrob``, the S-estimator has a breakdown point of 50%, and the M-estimator uses the
     bisquare function. The results' ``scale`` is that of the S-estimator. The default standard
     errors allow for unequal variances, as lmrob's do, but by another formula; see
-    :doc:`/covariances`.
+    :doc:`/statistics`.
 
     Parameters
     ----------

@@ -94,10 +94,15 @@ def candidate_fits(problem: Problem, pools: Mask) -> Fits:
 
     narrow, rows = np.concatenate([quantiles, s_estimate]), np.concatenate([rows, pools[-1:]])
     resid = np.where(rows, y - narrow[:, 0] @ x.T, _OUT_OF_REACH)
-    starts = list(zip(narrow, scale_to_gap(resid, core.h, p), rows, strict=True))
-    for coefs, pool in ((s_estimate[0], pools[-1]), (quantiles[0], pools[0])):
-        starts.append((coefs, mad_about_zero((y - coefs @ x.T)[:, pool], p - 1), pool))
-    return refine(problem, *map(np.array, zip(*starts, strict=True)))
+    narrow_scales = scale_to_gap(resid, core.h, p)
+
+    wide, wide_rows = np.concatenate([s_estimate, quantiles[:1]]), pools[[-1, 0]]
+    wide_scales = [
+        mad_about_zero((y - coefs @ x.T)[:, pool], p - 1)
+        for coefs, pool in zip(wide, wide_rows, strict=True)
+    ]
+    starts, scales = np.concatenate([narrow, wide]), np.concatenate([narrow_scales, wide_scales])
+    return refine(problem, starts, scales, np.concatenate([rows, wide_rows]))
 
 
 def refine(problem: Problem, starts: Array, scales: Array, pools: Mask) -> Fits:

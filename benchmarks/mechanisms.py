@@ -35,17 +35,18 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from public_tables import cases, regressions
+from public_tables import Case, cases, regressions
 
 from cbireg import CBI
-from cbireg._clusters.activation import Activation, Trials
+from cbireg._clusters.activation import Activation, Trials, _Round
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
 from cbireg._start.candidates import candidate_costs
 from cbireg._start.evidence import GroupTester
 from cbireg._start.start import Choice
 
-DRAWS = 2
+DRAWS, WRONG = 2, 4.0
+JUDGE = _Round.judge
 
 
 def trust_the_start(
@@ -67,6 +68,11 @@ def fit_the_core(
     return Choice(candidates.take(int(best)), nobody, nobody, []), []
 
 
+def judge_alone(round_: _Round, clusters: np.ndarray, delta: float, **_: object) -> object:
+    """Stand in for a round of trials: let no other row follow a cluster into its trial fit."""
+    return JUDGE(round_, clusters, delta)
+
+
 # What to replace, in cbireg, to switch a mechanism off.
 WITHOUT = {
     "clusters and activation": ("_cbi.refined.activate_in_rounds", trust_the_start),
@@ -76,29 +82,37 @@ WITHOUT = {
     "less against a tight group": ("_start.evidence.is_tight", lambda _: False),
     "the outer quantiles": ("_core.constants.QUANTILES", (0.5,)),
     "outliers scored as a group": ("_core.constants.OUTLIER_SPREAD", (100.0, 0.0)),
+    "rows that follow a cluster": ("_clusters.activation._Round.judge", judge_alone),
     "tails in the scale": ("_core.constants.TAIL_EDGES", (1e9, 2e9)),
 }
 
 
-def losses(name: str, x: pd.DataFrame, y: np.ndarray) -> pd.DataFrame:
-    """Return a table's loss in each trial, with everything and without each mechanism."""
+def score(case: Case) -> tuple[float, bool]:
+    """Return the fit's loss, and whether a coefficient is far from the truth."""
+    fit = CBI(case.y, case.x).fit()
+    return case.loss(fit.params), bool(np.any(np.abs(fit.params - case.truth) > WRONG * fit.bse))
+
+
+def scores(name: str, x: pd.DataFrame, y: np.ndarray) -> pd.DataFrame:
+    """Score each data set of a table, with everything and without each mechanism."""
     warnings.simplefilter("ignore")
     rows = []
     for trial, case in cases(x, y, DRAWS):
-        row = {"table": name, "trial": trial, "all": case.loss(CBI(case.y, case.x).fit().params)}
+        rows.append((trial, name, "nothing", *score(case)))
         for mechanism, (target, replacement) in WITHOUT.items():
             with patch(f"cbireg.{target}", replacement):
-                row[mechanism] = case.loss(CBI(case.y, case.x).fit().params)
-        rows.append(row)
-    return pd.DataFrame(rows).groupby(["trial", "table"], sort=False).sum()
+                rows.append((trial, name, mechanism, *score(case)))
+    return pd.DataFrame(rows, columns=["trial", "table", "without", "loss", "wrong"])
 
 
 def main(count: int) -> None:
-    """Print a line per mechanism."""
-    found = pd.concat(Parallel(-1)(delayed(losses)(*each) for each in regressions(count)))
-    ratios = found[list(WITHOUT)].div(found["all"], axis=0).groupby("trial", sort=False)
+    """Print the ratios of the losses, and then the percentages of wrong fits."""
+    found = pd.concat(Parallel(-1)(delayed(scores)(*each) for each in regressions(count)))
+    losses = found.pivot_table("loss", ["trial", "table"], "without", "sum", sort=False)
+    ratios = losses[list(WITHOUT)].div(losses["nothing"], axis=0).groupby("trial", sort=False)
     cells = ratios.agg(lambda r: f"{np.exp(np.log(r).mean()):.2f} ({r.max():.3g})")
-    print(cells.T.to_string())
+    wrong = 100 * found.pivot_table("wrong", "without", "trial", sort=False)
+    print(cells.T.to_string(), wrong.round(1).to_string(), sep="\n\n")
 
 
 if __name__ == "__main__":

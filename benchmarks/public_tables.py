@@ -89,10 +89,13 @@ def _own(case: Case, sigma: float, share: float, rng: np.random.Generator) -> Ca
     return case
 
 
+def _numeric(case: Case) -> list[str]:
+    return [name for name in case.x.columns[1:] if "[" not in name]
+
+
 def _spoilt(case: Case, share: float, rng: np.random.Generator) -> tuple[np.ndarray, str]:
     """Choose the bad rows, and a numeric column."""
-    numeric = [name for name in case.x.columns[1:] if "[" not in name]
-    return rng.permutation(len(case.y)) < max(share * len(case.y), 1), rng.choice(numeric)
+    return rng.permutation(len(case.y)) < max(share * len(case.y), 1), rng.choice(_numeric(case))
 
 
 def _shifted(case: Case, sigma: float, share: float, rng: np.random.Generator) -> Case:
@@ -117,12 +120,41 @@ def _batch(case: Case, sigma: float, share: float, rng: np.random.Generator) -> 
     return replace(case, x=x, y=y, clean=~bad)
 
 
+def _changed(case: Case, x: pd.DataFrame, y: np.ndarray) -> Case:
+    return replace(case, x=x, y=y, clean=(x == case.x).all(axis=1).to_numpy() & (y == case.y))
+
+
+def _nines(case: Case, sigma: float, share: float, rng: np.random.Generator) -> Case:
+    bad, name = _spoilt(case, share / 3, rng)
+    column = case.x[name]
+    code = 10 ** np.ceil(np.log10(max(column.max(), 0) + 2)) - 1
+    return _changed(case, case.x.assign(**{name: column.mask(bad, code)}), case.y)
+
+
+def _slipped(case: Case, sigma: float, share: float, rng: np.random.Generator) -> Case:
+    def slip(values: np.ndarray) -> np.ndarray:
+        bad, _ = _spoilt(case, share / 10, rng)
+        return np.where(bad, values * rng.choice([10, 0.1], len(bad)), values)
+
+    columns = {name: slip(case.x[name].to_numpy()) for name in _numeric(case)}
+    return _changed(case, case.x.assign(**columns), slip(case.y))
+
+
+def _converted(case: Case, sigma: float, share: float, rng: np.random.Generator) -> Case:
+    bad, name = _spoilt(case, 2 * share / 3, rng)
+    column, factor = case.x[name], rng.choice([2.2046, 2.54, 10.764, 1000])
+    return _changed(case, case.x.assign(**{name: column.mask(bad, factor * column)}), case.y)
+
+
 TRIALS: dict[str, Callable[[Case, float, float, np.random.Generator], Case]] = {
     "normal errors": _normal,
     "the table's own errors": _own,
     "shifted responses": _shifted,
     "a wild code in x": _coded,
     "a bad batch": _batch,
+    "a code of nines": _nines,
+    "slipped decimal points": _slipped,
+    "another unit": _converted,
 }
 
 

@@ -45,3 +45,12 @@ def test_clusters_that_pass_alone_must_pass_together():
     main = trials.fit(labels[None] == 0, np.zeros((1, 1, 1)))
     verdicts = activate_in_rounds(trials, labels, main, 1.0, labels >= 0)
     assert verdicts.activated[1:].any() and verdicts.joint_dffits2 <= 1
+
+
+def test_the_near_edge_of_a_group_does_not_let_the_rest_in_by_steps():
+    """Alone, cluster 1 would pass, and then bring cluster 2 within reach."""
+    labels = np.repeat([0, 1, 2], [100, 3, 40])
+    x = np.column_stack([np.ones(143), np.append(np.linspace(-1.7, 1.7, 100), np.full(43, 5.0))])
+    y = np.array([0, 3.0, 5.3])[labels]
+    assert activate(x[:103], y[:103], labels[:103], 4.0).activated[1]
+    assert not activate(x, y, labels, 4.0).activated[1:].any()

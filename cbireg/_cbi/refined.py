@@ -152,18 +152,18 @@ def run_refined(
     labels, verdicts = extension.finish(labels, rows, verdicts, lambda some: refit(some & ~barred))
 
     return Trace(
-        subsample.rows,
-        subsample.h,
-        initial or final,
-        final,
-        labels,
-        verdicts,
-        [final.coefs, main_ols, main_bi.coefs[0]],
-        (subsample.scale, scale),
-        final.anchors.square_distances(problem.z),
-        barred,
-        [problem.order[group] for group in subsample.groups],
-        len(start.runners_up) if settings.scatter is None else 0,
+        sample=subsample.rows,
+        h=subsample.h,
+        initial=initial or final,
+        final=final,
+        labels=labels,
+        activation=verdicts,
+        steps=[final.coefs, main_ols, main_bi.coefs[0]],
+        scales=(subsample.scale, scale),
+        square_distances=final.anchors.square_distances(problem.z),
+        barred=barred,
+        groups=[problem.order[group] for group in subsample.groups],
+        runners_up=len(start.runners_up) if settings.scatter is None else 0,
     )
 
 

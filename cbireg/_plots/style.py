@@ -140,7 +140,8 @@ def view(
 ) -> tuple[Array, tuple[float, float], Mask]:
     """Return the values as drawn, the axis limits, and which wild values are at the edge."""
     known = ~np.isnan(values)  # a row without a value is not drawn
-    inner = values[kept & known] if (kept & known).any() else np.append(values[known], also)
+    finite = np.isfinite(values)
+    inner = values[kept & finite] if (kept & finite).any() else np.append(values[finite], also)
     low, high = inner.min(), inner.max()
     reach *= high - low or np.median(np.abs(values - low)[known & (values != low)].tolist() or 1)
     wild = known & ~((low - reach <= values) & (values <= high + reach))
@@ -178,8 +179,10 @@ def short(value: Any, most: int = _LONGEST_LABEL) -> str:
     text = label(value)
     if len(text) <= most or isinstance(value, date):  # Every part of a date tells.
         return text
-    # What tells long labels apart is usually their last number, or else their last word.
-    telling = re.search(r"\d[\d.,:/-]*(?=\D*$)|(?<=\s)\S+$", text)
+    # What tells long labels apart is usually their longest number, or else their last word.
+    numbers = [*re.finditer(r"\d([\d.,:/-]*\d)?", text)][::-1]
+    last_word = re.search(r"(?<=\s)\S+$", text)
+    telling = max(numbers, key=lambda number: len(number.group()), default=last_word)
     start = telling.start() if telling else len(text) - most // 2
     if start < most // 2:
         return f"{text[: most - 1]}…"
@@ -312,7 +315,8 @@ def compress(
     ends = forward(np.array([low, high]))
     span = ends[1] - ends[0]
     ticks = [0.0]
-    most_ticks = 11 if which == "y" else size_in_points(ax)[0] / (48 if high > 1e4 else 25)
+    room = np.clip(text_width(f"{2 * high:,.0f}", 10) + 8, 25, 48)  # for the longest number
+    most_ticks = 11 if which == "y" else size_in_points(ax)[0] / room
     top = max(abs(low), abs(high), knee)
     powers = np.arange(np.floor(np.log10(knee / 4)), np.ceil(np.log10(top)) + 1)
     for tick in [

@@ -117,6 +117,7 @@ def test_labels_are_shortened_to_what_tells_them_apart():
         str(stamp),
         "Edwards…908154235",
     ]
+    assert "231655" in style.short("Respondent 231655, household survey wave 2006")
     assert len(set(style.short_labels(middles))) == 2
 
 

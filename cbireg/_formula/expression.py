@@ -334,6 +334,11 @@ def _run(factor: Expression) -> Value:
     except CBIRegError:
         raise
     except Exception as error:  # the user's own code can raise anything
+        if "outermost knots" in str(error):  # patsy's message is addressed to programmers
+            raise DataError(
+                f"Cannot evaluate {code!r} beyond its outermost knots. Widen them with lower_bound "
+                "and upper_bound, or use cr(), which goes on as a straight line."
+            ) from error
         hint = advice(code) or _text_among(factor)
         raise DataError(f"Cannot evaluate {code!r}: {str(error).rstrip('.')}.{hint}") from error
 

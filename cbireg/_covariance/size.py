@@ -343,7 +343,9 @@ def _listed(names: list[str]) -> str:
     kind, at, _ = names[0].partition(" at ")
     opening = ""
     if at and all(name.startswith(kind + at) for name in names):
-        opening, names = f"{kind}s at ", [name.removeprefix(kind + at) for name in names]
+        noun, of, variable = kind.partition(" of ")
+        opening = f"{noun}s{of}{variable} at "
+        names = [name.removeprefix(kind + at) for name in names]
     return opening + (first_few(names, _MOST_NAMED) if len(names) > _MOST_NAMED else joined(names))
 
 

@@ -149,6 +149,15 @@ def _number_text(value: float) -> str:
     return f"{value:.12g}" if is_typed else figure(value, 6)
 
 
+def _is_broken_curve(design: Design, name: str, codes: list[str]) -> bool:
+    """Tell whether a number has a numeric term, and is a factor only in tests such as I(x > 5)."""
+    numeric = (code for code in getattr(design.recipe, "levels", ()) if code not in design.factors)
+    return any(name in variables_of(design, code) for code in numeric) and all(
+        design.factors[code].levels.tolist() == [False, True] and uncoded(code) == code
+        for code in codes
+    )
+
+
 def read_axis(design: Design, name: str, kept: Mask, frame: Any = None) -> Axis:
     """Read a variable, and give it its default points by how the design coded its terms."""
     values = read_variable(design, name, frame)
@@ -168,7 +177,7 @@ def read_axis(design: Design, name: str, kept: Mask, frame: Any = None) -> Axis:
     finite = np.isfinite(numbers)
     inner = numbers[finite & kept] if (finite & kept).any() else numbers[finite]
     low, high = inner.min(), inner.max()
-    if codes:
+    if codes and not _is_broken_curve(design, name, codes):
         # A number that is cut into a factor takes every value, as emmeans has it in factor().
         points = np.unique(inner)
         return replace(axis, points=points, is_discrete=len(points) <= _FEW_VALUES)

@@ -68,6 +68,10 @@ class Transform:
         ends = self.undo(lower), self.undo(upper)
         return np.minimum(*ends), np.maximum(*ends)
 
+    def is_beyond(self, z: Array) -> Mask:
+        """Mark the z that no y gives."""
+        return np.asarray(self._inside(z) > (z - self.outer[1]) / self.outer[0])
+
     def _inside(self, z: Array) -> Array:
         inside = (z - self.outer[1]) / self.outer[0]
         return inside if self.is_signed or self.power == 0 else np.maximum(inside, 0.0)

@@ -55,6 +55,7 @@ def plot_effect(
                 f"by must be another variable, of at most {MOST_LINES} levels. Choose some levels "
                 f"of {by!r} with at=."
             )
+    grid = grid.with_other_dummies_at_zero([variable, by or variable])
     is_log = is_logarithmic(grid, variable, kept)
     grid = with_curve_points(grid, variable, seen_rows(grid.axes[variable], kept, is_log), kept)
     effect = Effect.of(fit, grid, variable, by, response, alpha)
@@ -64,6 +65,9 @@ def plot_effect(
         if transform.power != 1:
             heading += f": {kind_of_mean(transform)}s, back-transformed from {name}"
         effect, y, name = effect.undone(transform), transform.undo(y), rename(transform.name)
+        if transform.power < 0:  # A partial residual near the pole belongs at the edge.
+            largest = np.abs(transform.undo(fit.design.endog[kept, response])).max()
+            y = np.where(np.abs(y) > 2 * largest, np.copysign(np.inf, y), y)
     marks = Marks(fit, None, label, shown=~np.isnan(y), colour=style.PALETTE[0])
     figure, ax = style.axes(ax, (7.8, 4.6))
     placed = draw_effect(ax, effect, y, kept, alpha, rename, is_log=is_log)

@@ -245,12 +245,20 @@ class Grid:
             if not any(name in fixed or self.axes[name].is_given for name in group.names)
         ]
 
+    def with_other_dummies_at_zero(self, fixed: Sequence[str]) -> "Grid":
+        """Set a factor's other dummies to 0, if one of them is fixed or has been given a value."""
+        grid, whole = self, self._whole_factors(fixed)
+        for name in (name for group in self.dummies if group not in whole for name in group.names):
+            if name not in fixed and not self.axes[name].is_given:
+                grid = grid.at(name, 0)
+        return grid
+
     def warnings(self, fixed: Sequence[str]) -> list[str]:
         """Warn of dummies of one factor that are 1 together somewhere on the grid."""
         return [
             f"{first_few(group.names, _MOST_LISTED)} look like the dummies of one factor, as no "
-            "row has two of them, but these results average over cells that do. Put the factor "
-            "itself in the formula, or hold the other dummies at 0 with at=."
+            "row has two of them, but some cells of these results do. Put the factor itself in the "
+            "formula."
             for group in self.dummies
             if group not in self._whole_factors(fixed)
             and sum(self.axes[name].labels.max() > 0 for name in group.names) > 1
@@ -280,15 +288,15 @@ def _absorbed_key(design: Design, name: str) -> str:
 
 def _evaluated(recipe: Recipe, block: Block, table: pd.DataFrame) -> Array:
     """Return a block's columns, or say where on the grid it has none."""
-    term = ":".join(code for code, _ in block)
+    term, reason = ":".join(code for code, _ in block), ""
     try:
         columns = recipe.block_columns(block, table)
-        reason, lacking = "", np.isnan(columns).any(axis=1)
+        lacking = np.isnan(columns).any(axis=1)
         if not lacking.any():
             return columns
         table = table[lacking]
     except DataError as error:
-        reason = f" {error}"
+        reason = "" if " in row" in str(error) else f" {error}"  # The grid's rows mean nothing.
     where = ", ".join(
         f"{name} = {first_few([label(value) for value in pd.unique(table[name])], 4)}"
         for name in table

@@ -42,12 +42,18 @@ class _Marginal(Storable):
     ) -> None:
         self._factors, self._by, fixed = factors, by, [*by, *factors]
         _check_variables(grid, fixed)
+        grid = grid.with_other_dummies_at_zero(fixed)
         axes = [grid.axes[name] for name in fixed]
         self._levels, self._texts = [a.labels for a in axes], [a.texts for a in axes]
         self._means = cell_means(grid, fit.estimate, fixed, response, along=self._along)
         self._alpha, self._df = check_share("alpha", alpha), fit.df_resid_inference
         self._method, self._response = fit.method, fit.design.endog_names[response]
         self._conditions, self._names = grid.conditions(fixed), fit.design.printed_names
+        if self._transform and self._transform.is_beyond(self._means.estimates()[0]).any():
+            self._means.warnings.append(
+                f"The fit predicts a mean of {self._response} that no {self._transform.name} "
+                "would give, so that mean is shown at the end of the possible range."
+            )
         for message in self._means.warnings:
             warn_caller(FitWarning(message))
 
@@ -94,7 +100,7 @@ class _Marginal(Storable):
             ``pvalue``, ``ci_lower`` and ``ci_upper``. They are NaN if a pair is not estimable.
             With ``original_scale=True``, a logged response has ``ratio`` (the first level over the
             second) in place of ``difference``. Any other transform keeps its differences on the
-            formula's scale, as in emmeans, and the frame's heading says so.
+            formula's scale, and the frame's heading says so.
         """
         own, transform = self._texts[len(self._by) :], self._transform
         count, pairs = len(_cells(own)), _pair_names(own, self._sign)

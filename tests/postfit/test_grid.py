@@ -93,7 +93,8 @@ TERMS = {
         ("pd.cut(age, [0, 30, 60, 90])", True),
         ("C(age // 30)", True),
         ("np.where(age < 40, 'young', 'old')", True),
-        ("age + I(age > 50)", True),
+        ("age + I(age > 50)", False),
+        ("age + C(age > 50)", True),
         ("poly(age, 2)", False),
     ],
     "day": [
@@ -150,9 +151,24 @@ def test_dummies_are_averaged_as_their_factor_is(dtype, drop_first):
     means = res.marginal_means("a")
     np.testing.assert_allclose(means.table["mean"], factor.marginal_means("a").table["mean"], 1e-4)
     assert "(7 levels)" in " ".join(str(means).split())
+    expected = factor.marginal_means("g").table.loc[3, "mean"]
+    assert res.marginal_means("g_3").table["mean"].iloc[1] == pytest.approx(expected, 1e-4)
+    held = res.marginal_means("a", at={"g_3": 1})
+    assert held.table["mean"].mean() == pytest.approx(expected, 1e-4)
     with pytest.warns(FitWarning, match="dummies of one factor"):
-        res.marginal_means("g_3")
-    res.marginal_means("g_3", at={name: dtype(0) for name in wide.filter(regex="g_[^3]")})
+        res.marginal_means("g_3", by="g_4")
+
+
+def test_dummies_are_known_by_their_names_or_by_never_meeting():
+    row = np.arange(120)
+    data = table()[["y", "a"]].assign(g=np.minimum(row // 2, 3), h=row % 3 * (row > 50))
+    expected = methods.ols("y ~ a + C(g) + C(h)", data).marginal_means("a").table
+    wide = pd.get_dummies(data, columns=["g", "h"]).drop(columns=["g_3", "h_0"])
+    np.testing.assert_allclose(methods.ols("y ~ .", wide).marginal_means("a").table, expected)
+    data = data.assign(g=row % 4).drop(columns="h")
+    wide = data.drop(columns="g").assign(**{n: data["g"] == k for k, n in enumerate("nes")})
+    fits = methods.ols("y ~ .", wide), methods.ols("y ~ a + C(g)", data)
+    np.testing.assert_allclose(*(fit.marginal_means("a").table for fit in fits))
 
 
 def test_two_rare_dummies_that_happen_not_to_meet_are_no_factor():

@@ -81,6 +81,9 @@ def test_a_slope_at_the_end_of_a_wide_range_at_a_jump_and_far_from_zero():
         assert res.marginal_slopes("x", at=at).table.loc["x", "slope"] == pytest.approx(
             res.params["x"]
         )
+    res = methods.ols("y ~ x + I(x**2) + I(x > 3)", data)
+    expected = res.params["x"] + 2 * res.params["I(x ** 2)"] * data["x"].mean()
+    assert res.marginal_slopes("x").table["slope"].item() == pytest.approx(expected)
     res = methods.ols("y ~ stamp + z", data)
     assert res.marginal_slopes("stamp").table["slope"].item() == pytest.approx(res.params["stamp"])
     res, top = methods.ols("y ~ bs(x, df=4)", data), data["x"].max()
@@ -150,6 +153,16 @@ def test_a_limit_beyond_the_transforms_range_is_at_its_end():
     for code, column, end in [("np.sqrt(y)", "ci_lower", 0), ("I(1 / y)", "ci_upper", np.inf)]:
         table = methods.ols(f"{code} ~ a", data).marginal_means("a", original_scale=True).table
         assert table.loc["p", column] == end
+    res = methods.ols("np.sqrt(y) ~ a + x", DATA)
+    with pytest.warns(FitWarning, match="that no y would give"):
+        res.marginal_means("a", at={"x": -1000}, original_scale=True)
+
+
+def test_a_partial_residual_beyond_the_pole_is_at_the_edge():
+    data = DATA.assign(y=np.exp(-DATA["x"] * DATA["w"] / 8))
+    ax = methods.ols("I(1 / y) ~ a + x", data).plot_effect("a", original_scale=True).axes[0]
+    assert "off scale" in " ".join(ax.get_title("left").split())
+    assert ax.get_ylim()[1] < 3 * data["y"].max()
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ from cbireg.exceptions import (
     OptionError,
 )
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # Storage imports the estimators and results, so they are given it and do not import it.
 _Storable._reduce = _files.reduce

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cbireg._core.linalg import grams, inverse, times
+from cbireg._core.linalg import stack_solver, times
 from cbireg._core.types import Array
 
 _LONGEST_CYCLE = 12
@@ -75,7 +75,7 @@ class _Matrix:
         return times(values, self.x)
 
     def solver(self, weights: Array) -> Callable[[Array], Array]:
-        return inverse(grams(self.x, weights)).__rmatmul__
+        return stack_solver(self.x, weights)
 
 
 class CaseWeighted:

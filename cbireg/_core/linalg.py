@@ -1,6 +1,8 @@
 """Weighted least squares and whitening that survive singular subsets."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,12 @@ _TINY = 1e-200
 _CACHE_CELLS = 1 << 17
 _OUTER_CELLS = 1 << 22
 _SPARSE_COLUMNS, _SPARSE_SHARE = 128, 0.08
-_SMALL = 32  # A matrix of at most this many columns goes straight to LAPACK.
+# Up to this many columns, the calls cost more than the arithmetic. Beyond it, operations are saved.
+# Only such small matrices go to SciPy's LAPACK, whose threads would compete with those of NumPy.
+_SMALL = 32
+# Fits share a factorization beyond this many columns, if that share of their weight is common.
+_WIDE, _ALIKE = 64, 0.8
+_SOLVED = 1e-12  # Conjugate gradients stop at this relative error.
 _SINGULAR = 1e-10  # A matrix with a unit diagonal is singular if it has an eigenvalue below this.
 
 
@@ -29,7 +36,7 @@ def blocks(count: int, width: int, cells: int = _CACHE_CELLS) -> Iterator[slice]
 def _if_sparse(x: Array) -> Any:
     """Return a sparse copy of columns that are mostly dummies, or else None."""
     n, p = x.shape
-    if p < _SPARSE_COLUMNS or np.mean(x[:: n // 50 + 1] != 0) > _SPARSE_SHARE:
+    if p < _SPARSE_COLUMNS or np.mean(x[:: n // 10 + 1] != 0) > _SPARSE_SHARE:
         return None
     columns, rows = np.divmod(np.flatnonzero(x.T != 0), n)
     return sparse.csr_array((x[rows, columns], (rows, columns)), (n, p))
@@ -40,9 +47,16 @@ def gram(x: Array, weights: Array) -> Array:
     n, p = x.shape
     if (thin := _if_sparse(x)) is not None:
         return ((thin.T * weights) @ thin).toarray()
-    if n * p <= _CACHE_CELLS:
+    if p <= _SMALL and n * p <= _CACHE_CELLS:
         return (x.T * weights).dot(x)
     total = np.zeros((p, p))
+    if p > _SMALL and (weights >= 0).all():
+        used = np.flatnonzero(weights)
+        for part in blocks(len(used), min(p, 64)):
+            rooted = x[used[part]].astype(float, copy=False)
+            rooted *= np.sqrt(weights[used[part], None], dtype=float)
+            total += rooted.T @ rooted  # NumPy computes only one triangle of such a product.
+        return total
     for rows in blocks(n, min(p, 64)):
         total += (x[rows].T * weights[rows]) @ x[rows]
     return total
@@ -93,6 +107,10 @@ def inverse(matrices: Array) -> Array:
     """Invert cross-product matrices, singular ones included."""
     if (root := _small_inverse_root(matrices)) is not None:
         return root @ root.mT
+    if matrices.shape[-1] > _SMALL:
+        with suppress(np.linalg.LinAlgError):  # Negative weights may leave no Cholesky factor.
+            root = inverse_root(matrices)
+            return root @ root.mT
     unit, factors = equilibrate(matrices)
     return np.linalg.inv(unit) * factors[..., :, None] * factors[..., None, :]
 
@@ -102,12 +120,69 @@ def times(stack: Array, matrix: Array) -> Array:
     return stack.reshape(-1, stack.shape[-1]).dot(matrix).reshape(*stack.shape[:-1], -1)
 
 
+def stack_solver(x: Array, weights: Array) -> Callable[[Array], Array]:
+    """Return the map from (s, q, p) scores to (X'WX)^-1 times them, for (s, n) ``weights``.
+
+    Each X'WX costs n p² operations, and activation makes hundreds of trials in a wide table. Their
+    weights are nearly the same, so one inverse lets all be solved in a few steps of n p each.
+    """
+    if (shared := _shared_inverse(x, weights)) is None:
+        return inverse(grams(x, weights)).__rmatmul__
+    own = cache(lambda: inverse(grams(x, weights)))
+
+    def solve(scores: Array) -> Array:
+        found = _conjugate_gradients(x, weights, shared, scores)
+        return scores @ own() if found is None else found
+
+    return solve
+
+
+def _shared_inverse(x: Array, weights: Array) -> Array | None:
+    """Return (X'WX)^-1 for each row's least weight, if wide fits have most weight in common."""
+    if x.shape[1] <= _WIDE or len(weights) <= 2:
+        return None
+    least = weights.min(axis=0)
+    return inverse(gram(x, least)) if least.sum() > _ALIKE * weights.sum(axis=1).max() else None
+
+
+@np.errstate(all="ignore")
+def _conjugate_gradients(x: Array, weights: Array, shared: Array, scores: Array) -> Array | None:
+    """Solve each X'WX b = score to rounding, or return None once forming X'WX would be quicker.
+
+    The preconditioner P is the `_shared_inverse`, which is at least each fit's own. So for a
+    residual r of the equations, r'Pr bounds the squared error e'X'WX e.
+    """
+
+    def product(coefs: Array) -> Array:
+        return times(times(coefs, x.T) * weights[:, None, :], x)
+
+    found, resid, direction = np.zeros_like(scores), scores, times(scores, shared)
+    error = np.vecdot(resid, direction)
+    for _ in range(x.shape[1] // 4):
+        moved = product(direction)
+        length = (error / (np.vecdot(direction, moved) + _TINY))[..., None]
+        found, resid = found + length * direction, resid - length * moved
+        guess = times(resid, shared)
+        last, error = error, np.vecdot(resid, guess)
+        allowed = _SOLVED**2 * np.vecdot(found, scores)
+        if (error <= allowed).all():
+            # The updated residual hides the digits that a far row or a singular X'WX has cost.
+            resid = scores - product(found)
+            return found if (np.vecdot(resid, times(resid, shared)) <= 4 * allowed).all() else None
+        direction = guess + (error / (last + _TINY))[..., None] * direction
+    return None
+
+
 def wls_stack(x: Array, y: Array, weights: Array) -> Array:
     """Return the (s, q, p) weighted least squares coefficients for each row of (s, n) weights."""
     if len(y) == 1 and len(weights) > x.shape[1]:
         score = (weights @ (x * y.T))[:, None, :]
     else:
         score = times(weights[:, None, :] * y, x)
+    if (shared := _shared_inverse(x, weights)) is not None:
+        found = _conjugate_gradients(x, weights, shared, score)
+        if found is not None:
+            return found
     cross = grams(x, weights)
     if (root := _small_inverse_root(cross)) is not None:
         return score @ root @ root.mT
@@ -183,8 +258,22 @@ def inverse_root(matrices: Array) -> Array:
     if (root := _small_inverse_root(matrices)) is not None:
         return root
     unit, factors = equilibrate(matrices)
-    # No row of a triangle is swapped on this side, so the diagonal keeps all its digits.
-    return np.linalg.inv(np.linalg.cholesky(unit).mT) * factors[..., :, None]
+    return _invert_upper(np.linalg.cholesky(unit).mT) * factors[..., :, None]
+
+
+def _invert_upper(upper: Array) -> Array:
+    """Invert upper triangular matrices by halves, since NumPy's inverse makes no use of the zeros.
+
+    The inverse of [[A, B], [0, C]] is [[A^-1, -A^-1 B C^-1], [0, C^-1]].
+    """
+    if upper.shape[-1] <= _SMALL:
+        # No row of an upper triangle is swapped, so the diagonal keeps all its digits.
+        return np.linalg.inv(upper)
+    half, inverted = upper.shape[-1] // 2, np.zeros_like(upper)
+    first = inverted[..., :half, :half] = _invert_upper(upper[..., :half, :half])
+    last = inverted[..., half:, half:] = _invert_upper(upper[..., half:, half:])
+    inverted[..., :half, half:] = -first @ upper[..., :half, half:] @ last
+    return inverted
 
 
 def log_determinant(roots: Array) -> Array:

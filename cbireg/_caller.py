@@ -65,4 +65,4 @@ def issued(warnings: list[str]) -> list[str]:
     """Issue warnings, and return them as notes for the table that they are about."""
     for message in warnings:
         warn_caller(FitWarning(message))
-    return [f"Warning: {message}" for message in warnings]
+    return ["Warning: " + message for message in warnings]

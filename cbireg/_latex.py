@@ -83,11 +83,6 @@ _ESCAPES = str.maketrans(
     }
 )
 _NEGATIVE = re.compile(r"(?<![^\s(])-\d+(\.\d+)?|(?<=\{\[\})-\d+(\.\d+)?")
-_ADVICE = re.compile(
-    r"(Call|Check|Compare|Convert|Find out|Fit fewer|For a trend|For its|If|Prefer|Raise|Read|See|"
-    r"To adopt|Try|Use|Write) "
-)
-_POINTER = re.compile(r"; (see |explain\(|name a level).*(?=\.$)")
 # The line of a standard article, in the points of its font, is 345 at 10 points and 325 at 12.
 # Only the smallest type, as the last resort, counts on the first.
 _LINE, _WHOLE_LINE, _NARROWEST_TEXT = 325, 345, 70
@@ -120,16 +115,6 @@ def _with_marks(letter: str) -> str:
     for mark in marks:
         source = _MARKS[mark] % source
     return rf"\ensuremath{{{source}}}"
-
-
-def without_advice(text: str) -> str:
-    """Keep what a paragraph states, and leave out what it tells the analyst to do.
-
-    Messages give their advice in sentences of its own, which start with a verb or with "If", or
-    in a last clause such as "; see hausman_test()".
-    """
-    sentences = re.split(r"(?<=\.) (?=[A-Z])", text)
-    return " ".join(_POINTER.sub("", one) for one in sentences if not _ADVICE.match(one))
 
 
 def split_stars(cell: str) -> tuple[str, str]:

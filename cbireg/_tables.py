@@ -18,9 +18,9 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary as _StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
-from cbireg._latex import escape_latex, split_stars, tabular, without_advice
+from cbireg._latex import escape_latex, split_stars, tabular
 from cbireg._storable import Storable
-from cbireg._text import p_value, t_ratio, to_error
+from cbireg._text import p_value, t_ratio, to_error, without_advice
 
 WIDTH = 78
 _SIDES = {"l": "left", "r": "right"}
@@ -131,8 +131,7 @@ class Bullets:
 
     def as_latex_tabular(self) -> str:
         """Return the heading and the list as LaTeX."""
-        stated = filter(None, map(without_advice, self.items))
-        items = [rf"\item {escape_latex(item)}" for item in stated]
+        items = [rf"\item {item}" for item in _for_paper(self.items)]
         heading = rf"\textbf{{{escape_latex(self.heading)}}}"
         return _latex_text("\n".join([heading, r"\begin{itemize}", *items, r"\end{itemize}"]))
 
@@ -182,11 +181,11 @@ class Summary(Storable, _StatsmodelsSummary):
     def as_latex(self) -> str:
         """Return the summary as LaTeX for the booktabs package, without advice to the analyst."""
         blocks = [rf"\textbf{{{escape_latex(self.title)}}}\par\nopagebreak"]
-        for is_text, parts in groupby(self._contents(), lambda part: isinstance(part, str)):
-            if not is_text:
-                blocks += [part.as_latex_tabular() for part in parts]  # type: ignore[union-attr]
-            elif notes := list(filter(None, map(without_advice, map(str, parts)))):
-                blocks.append(_latex_text("\n\n".join(map(escape_latex, notes))))
+        for _, run in groupby(self._contents(), lambda part: isinstance(part, str)):
+            parts = list(run)
+            blocks += [part.as_latex_tabular() for part in parts if not isinstance(part, str)]
+            if notes := _for_paper(part for part in parts if isinstance(part, str)):
+                blocks.append(_latex_text("\n\n".join(notes)))
         body = "\n\n\\medskip\n".join(blocks)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}"
 
@@ -263,6 +262,11 @@ def _as_text(cell: str) -> str:
     """Keep a spreadsheet from running a cell as a formula. A signed number stays a number."""
     is_formula = cell.startswith(("=", "+", "-", "@")) and not _SIGNED.fullmatch(cell)
     return f"'{cell}" if is_formula else cell
+
+
+def _for_paper(notes: Iterable[str]) -> list[str]:
+    """Return as LaTeX what each note states, and skip a note that is all advice."""
+    return [escape_latex(stated) for note in notes if (stated := without_advice(note).strip())]
 
 
 def _latex_text(source: str) -> str:

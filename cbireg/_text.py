@@ -1,8 +1,8 @@
-"""Numbers and row labels as short text."""
+"""Numbers and row labels as short text, and messages that know which of their words advise."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,49 @@ import pandas as pd
 _SHORTEST_RUN = 3
 _MOST_DIGITS = 15  # A float holds no more.
 _MOST_WHOLE_DIGITS = 10
+
+
+class Message(str):
+    """Text that holds some `advice`. ``stated`` is the rest of it, which can go into a paper.
+
+    Adding text with ``+`` keeps the distinction. An f-string or ``join`` makes plain text.
+    """
+
+    stated: str
+
+    def __new__(cls, text: str, stated: str = "") -> Self:
+        message = super().__new__(cls, text)
+        message.stated = stated
+        return message
+
+    def __add__(self, other: str) -> str:
+        return Message(f"{self}{other}", self.stated + without_advice(other))
+
+    def __radd__(self, other: str) -> str:
+        return Message(f"{other}{self}", without_advice(other) + self.stated)
+
+
+def advice(text: str) -> str:
+    """Mark text as telling the analyst what to call, check or try next."""
+    return Message(text, stated="")
+
+
+def without_advice(text: str) -> str:
+    """Return what some text states."""
+    return text.stated if isinstance(text, Message) else text
+
+
+def message_of(warning: Warning) -> str:
+    """Return a warning's text with its advice still marked, which ``str`` would not."""
+    text: str = warning.args[0]
+    return text
+
+
+def paragraph(sentences: Iterable[str]) -> str:
+    """Join sentences with spaces, and keep their advice marked."""
+    given = list(filter(None, sentences))
+    text, stated = " ".join(given), " ".join(filter(None, map(without_advice, given)))
+    return text if stated == text else Message(text, stated)
 
 
 def number(value: float, digits: int = 4) -> str:

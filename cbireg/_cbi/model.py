@@ -20,6 +20,7 @@ from cbireg._design.selection import DataOptions
 from cbireg._fit.model import Model, fit_method
 from cbireg._options import check_choice, check_positive, known_options
 from cbireg._supports import Supports
+from cbireg._text import advice
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _MOST_PUBLISHED_ROWS = 20_000
@@ -138,7 +139,7 @@ def _low_tuning(tuning: float, n: int) -> FitWarning:
         f"The tuning constant is {tuning:.2f} at n = {n:,}. Below 3 it rejects good rows, which "
         "costs efficiency and makes intervals too narrow: on clean data the published variant has "
         "about 3 times the error of OLS at n = 100 and 30 times at n = 1,000, where its 95% "
-        'intervals cover about half the time. Prefer variant="refined".'
+        "intervals cover about half the time. " + advice('Prefer variant="refined".')
     )
 
 

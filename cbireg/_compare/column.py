@@ -150,7 +150,7 @@ def _ours(results: Results, alpha: float) -> Column:
         results.weights,
         rejected,
         results.converged,
-        results.warnings,
+        results._fit.warnings,
         cov_type=estimate.cov_type if estimate.formulas else "own",
         cov_words=estimate.cov_words if results._fit.cov_kind.spelled_out else "",
         absorbed=tuple(results._fit.design.absorbed),

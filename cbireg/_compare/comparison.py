@@ -195,7 +195,7 @@ class Comparison(Storable):
             *self._design_notes(rename),
             *rejected_table(columns, fits),
             *(f"{name} failed: {why}" for name, why in self._failures.items()),
-            *(f"Warning ({names}): {message}" for message, names in warnings.items()),
+            *(f"Warning ({names}): " + message for message, names in warnings.items()),
         ]
         title = self._title
         if rename:
@@ -372,8 +372,8 @@ def _number_repeats(column: pd.Series) -> pd.Series:
 def _warn_once(outcomes: Mapping[str, Any], notes: list[str]) -> None:
     """Issue the fits' warnings as one, with a line for each kind."""
     fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Results)}
-    warnings = {name: fit._fit.estimate.warnings for name, fit in fits.items()}
-    kinds = {type(warning) for some in warnings.values() for warning in some}
+    warnings = {name: fit.warnings for name, fit in fits.items()}
+    kinds = {type(warning) for fit in fits.values() for warning in fit._fit.estimate.warnings}
     if kinds := kinds | ({FitWarning} if notes else set()):
         lines = (f"{names}: {message}" for message, names in gathered_warnings(warnings).items())
         warn_caller((kinds.pop() if len(kinds) == 1 else FitWarning)("\n".join([*lines, *notes])))

@@ -144,7 +144,7 @@ def table_notes(
     return [" ".join(sentences), *(f"{', '.join(n)}: {words}." for words, n in sandwiches.items())]
 
 
-def gathered_warnings(warnings: Mapping[str, Iterable[object]]) -> dict[str, str]:
+def gathered_warnings(warnings: Mapping[str, Iterable[str]]) -> dict[str, str]:
     """Return one message for each kind of warning, with the names of the fits that it is about.
 
     Messages are of one kind if they differ only in their figures. Those of the last fit are quoted,
@@ -152,7 +152,7 @@ def gathered_warnings(warnings: Mapping[str, Iterable[object]]) -> dict[str, str
     """
     kinds: dict[str, dict[str, str]] = {}
     for name, messages in warnings.items():
-        for message in map(str, messages):
+        for message in messages:
             kinds.setdefault(_NUMBERS.sub("#", message), {})[name] = message
     gathered = {}
     for by_fit in kinds.values():

@@ -17,22 +17,22 @@ from cbireg._covariance.equations import Equations
 from cbireg._covariance.meat import Meat
 from cbireg._covariance.sandwich import Sandwich, SandwichEstimator
 from cbireg._design.design import Design
+from cbireg._text import advice
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _FEW_CLUSTERS = 20
 _NEGATIVE = (
-    "The two-way covariance gives some combination of the coefficients a negative variance, "
-    "which is set to 0. Compare with clustering one way."
+    "The two-way covariance gives some combination of the coefficients a negative variance, which "
+    "is set to 0. " + advice("Compare with clustering one way.")
 )
 _NESTED = (
     "The absorbed levels lie within the clusters, so the clustered covariance sees no error in "
     "their effects, and the limits of these predictions are too narrow. Differences within a "
-    "level are not affected. If the rows of a cluster are independent, "
-    'get_robustcov_results("HC3") gives the right limits.'
-)
-_SATURATED = (
-    "The model fits every {} separately, so the clustered standard errors are 0 and mean "
-    "nothing. Use another cov_type."
+    "level are not affected. "
+    + advice(
+        'If the rows of a cluster are independent, get_robustcov_results("HC3") gives the right '
+        "limits."
+    )
 )
 
 
@@ -174,7 +174,11 @@ def nested_warnings(equations: Equations, groupings: Iterable[Rows]) -> list[str
 
 def saturated(root: Array, unit: str = "cluster") -> tuple[FitWarning, ...]:
     """Return a warning if a covariance is zero, as it is when every group is fitted separately."""
-    return () if root.any() else (FitWarning(_SATURATED.format(unit)),)
+    message = (
+        f"The model fits every {unit} separately, so the clustered standard errors are 0 and mean "
+        "nothing. " + advice("Use another cov_type.")
+    )
+    return () if root.any() else (FitWarning(message),)
 
 
 def count_groups(weights: Array, codes: Rows, name: str = "groups") -> int:

@@ -32,7 +32,7 @@ from cbireg._covariance.heteroskedastic import Heteroskedastic
 from cbireg._covariance.joint import hotelling_lawley
 from cbireg._covariance.meat import Meat
 from cbireg._covariance.sandwich import SandwichEstimator
-from cbireg._text import first_few, joined
+from cbireg._text import advice, first_few, joined
 
 LEVEL = 0.05
 MOST_SIZE = 0.09  # A test that would reject more often than this gets a warning.
@@ -225,17 +225,18 @@ class SizeCheck:
             subject, test = f"{figure} of {names[0]} is", "it"
         hc3 = replace(self, estimator=Heteroskedastic(3), df=self.equations.df)
         if self.estimator != hc3.estimator and size_with(hc3, worst) <= MOST_SIZE:
-            advice = "If the rows are independent, use cov_type='HC3'."
+            remedy = "If the rows are independent, use cov_type='HC3'."
         elif self.fallback is None:
-            advice = "If the rows are independent, use bootstrap()."
+            remedy = "If the rows are independent, use bootstrap()."
         else:
-            advice = (
+            remedy = (
                 f"If the errors are independent, of one variance, use cov_type={self.fallback!r}."
             )
         return [
             f"The {subject} unreliable, as this covariance has too few {self.estimator.noun} to go "
             f"by, or the fit follows them too closely. Even with independent normal errors, a 5% "
-            f"test of {test} would reject a true hypothesis {_how_often(sizes[worst])}. {advice}"
+            f"test of {test} would reject a true hypothesis {_how_often(sizes[worst])}. "
+            + advice(remedy)
         ]
 
     def _size(self, ratios: Array, df: Array | float, q: int, responses: int = 1) -> Array:

@@ -23,12 +23,12 @@ from cbireg._design.design import Design
 from cbireg._design.ids import Ids, read_ids
 from cbireg._design.values import Levels
 from cbireg._options import check_flag
-from cbireg._text import counted, first_few, label
+from cbireg._text import advice, counted, first_few, label
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _NO_DF = (
     "The model has more coefficients than the design has degrees of freedom, so the tests use 1. "
-    "Fit fewer terms."
+    + advice("Fit fewer terms.")
 )
 
 

@@ -13,6 +13,7 @@ from cbireg._design.table import DataTable
 from cbireg._design.values import item
 from cbireg._design.weights import RowWeights
 from cbireg._options import check_choice
+from cbireg._text import advice
 from cbireg.exceptions import DataError, OptionError
 
 # The solver of the effects resolves 12 digits, and a chain of levels takes some of those.
@@ -86,7 +87,8 @@ class Selection:
                 found.append(
                     f"The weights span {span:.0f} powers of ten. Where only light rows connect the "
                     "levels of the absorbed factors, rounding can then spoil their effects and "
-                    "fitted values. Check the fit with the weights held to a narrower range."
+                    "fitted values. "
+                    + advice("Check the fit with the weights held to a narrower range.")
                 )
         return found
 

@@ -13,7 +13,7 @@ from cbireg._core.types import Rows
 from cbireg._design.values import EXACT_INTEGERS, FLOAT, native, whole_series
 from cbireg._design.zeros import with_sas_zeros
 from cbireg._options import suggestion
-from cbireg._text import first_few
+from cbireg._text import advice, first_few
 from cbireg.exceptions import DataError, OptionError
 
 
@@ -177,8 +177,11 @@ class DataTable:
         if warnings is not None and (shuffled or not computed):
             warnings.append(
                 f"The row labels of {name!r} are not the data's, in the data's order. Its values "
-                f"were matched by {'label' if by_label else 'position'}. Use .reindex(data.index) "
-                "to match them by label, or .to_numpy() to match them by position."
+                f"were matched by {'label' if by_label else 'position'}. "
+                + advice(
+                    "Use .reindex(data.index) to match them by label, or .to_numpy() to match "
+                    "them by position."
+                )
             )
         return values.reindex(self.index) if by_label else values.set_axis(self.index)
 

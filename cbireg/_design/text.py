@@ -17,7 +17,7 @@ from cbireg._design.values import (
     holds_numbers,
     is_single,
 )
-from cbireg._text import counted, first_few
+from cbireg._text import advice, counted, first_few
 from cbireg.exceptions import DataError
 
 _NUMBER = r"\s*[(<>~']?\s*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?"
@@ -50,8 +50,11 @@ def check_text(name: str, factor: Levels, index: pd.Index) -> list[str]:
     if dates := _most_match(_DATE, texts):
         return [
             f"{name!r} is text but looks like dates or times, such as {dates[0]!r}, and gives "
-            f"{dummies}. For a trend, convert it with pandas.to_datetime and then to a number, "
-            f"such as days since a start date. Write C({name}) if a level per value is meant."
+            f"{dummies}. "
+            + advice(
+                "For a trend, convert it with pandas.to_datetime and then to a number, such as "
+                f"days since a start date. Write C({name}) if a level per value is meant."
+            )
         ]
     few = len(texts) <= min(_FEW_CODES, len(factor.values) / _ROWS_PER_CODE)
     pattern = _NUMBER_WITH_UNIT if len(texts) > _MANY_LEVELS else _PLAIN_NUMBER
@@ -73,7 +76,8 @@ def check_categorical(name: str, factor: Levels, column: Any) -> list[str]:
     apart = f" apart from {first_few(labels, 3)}" if labels else ""
     return [
         f"{name!r} is categorical, and so gets a dummy for each of its {count} values, but they "
-        f"are numbers{apart}. {UNLABEL} Write C({name}) if a level per value is meant."
+        f"are numbers{apart}. "
+        + advice(f"{UNLABEL} Write C({name}) if a level per value is meant.")
     ]
 
 
@@ -115,7 +119,8 @@ def _rounded(name: str, factor: Levels, values: Any) -> list[str]:
         return []
     return [
         f"{name!r} has floating-point values as large as {largest:.3g}, whose last digits are "
-        'lost, so different ids may have become one. Read the column as text or as "Int64".'
+        "lost, so different ids may have become one. "
+        + advice('Read the column as text or as "Int64".')
     ]
 
 
@@ -130,8 +135,8 @@ def _look_alikes(name: str, factor: Levels) -> list[str]:
     warnings = []
     if blanks := [repr(level) for text in _BLANKS for level in spellings.pop(text, [])]:
         warnings.append(
-            f"{name!r} has {first_few(blanks, 4)} as a level. If that stands for a missing value, "
-            "replace it with NaN."
+            f"{name!r} has {first_few(blanks, 4)} as a level. "
+            + advice("If that stands for a missing value, replace it with NaN.")
         )
     words: dict[str, list[object]] = defaultdict(list)
     for text, levels in spellings.items():
@@ -139,8 +144,11 @@ def _look_alikes(name: str, factor: Levels) -> list[str]:
     if groups := [_spell_out(levels) for levels in words.values() if len(levels) > 1]:
         warnings.append(
             f"{name!r} has levels that differ only in case, spaces, punctuation or the form of a "
-            f"character: {first_few(groups, 5)}. Each is fitted as a level of its own. If they are "
-            "one, spell them alike; if not, list the levels in C(..., levels=[...])."
+            f"character: {first_few(groups, 5)}. Each is fitted as a level of its own. "
+            + advice(
+                "If they are one, spell them alike; if not, list the levels in C(..., "
+                "levels=[...])."
+            )
         )
     return warnings
 

@@ -24,7 +24,7 @@ from cbireg._summary.causes import first_slips
 from cbireg._summary.rows import downweighted_rows, in_sigmas, row_names, weight_share, weight_text
 from cbireg._summary.summary import extreme_rows_note
 from cbireg._tables import WIDTH, Bullets, Part, Summary, Table
-from cbireg._text import counted, figure, first_few, joined, label, row_list, to_error
+from cbireg._text import advice, counted, figure, first_few, joined, label, row_list, to_error
 
 _ONE_SIDED = 0.8  # A group lies on one side of the fit if this share of its rows does.
 _MOST_TERMS, _MOST_NAMED, _MOST_SLIPS = 8, 8, 6
@@ -32,7 +32,9 @@ _SMALL_GROUP = 5  # In a group of at most this many rows, each row gets a line.
 _WILD = 1000  # A coefficient that would grow this many times is shown to three digits only.
 _NOTHING = "nothing found"
 _NONE_REJECTED = "No row is rejected."
-_OWN_LINE = "They are of a second population, with a line of its own. Call populations(data)."
+_OWN_LINE = "They are of a second population, with a line of its own. " + advice(
+    "Call populations(data)."
+)
 
 # A response is named if its median residual is this share of the largest response's.
 _NEAR_WORST = 0.8
@@ -75,11 +77,11 @@ class Explanation(Report):
             )
             two_sided = 1 - _ONE_SIDED < np.mean(resid > 0) < _ONE_SIDED
             nothing = f"Nothing found that sets {'them' if len(resid) > 1 else 'it'} apart."
-            advice = advise(fit, group, rules, columns, two_sided=bool(two_sided))
+            next_step = advise(fit, group, rules, columns, two_sided=bool(two_sided))
             bounds = at_bounds(group, rules, columns, kept)
-            lines = [*(traits or [nothing] * (not bounds)), *filter(None, [advice]), *bounds]
+            lines = [*(traits or [nothing] * (not bounds)), *filter(None, [next_step]), *bounds]
             # A wrong value, or a term that brings the rows back, is the more useful account.
-            if second[group.rows].mean() > _ONE_SIDED and (group.is_population or not advice):
+            if second[group.rows].mean() > _ONE_SIDED and (group.is_population or not next_step):
                 lines = [line for line in lines if line != nothing] + [_OWN_LINE]
             lines += _shared_levels(fit, group.rows, lines)
             accounts.append(_account(fit, number, group, lines, resid))
@@ -99,9 +101,9 @@ class Explanation(Report):
             some = f"{np.sum(second & kept):,} of the" if (second & rejected).any() else "all"
             parts[0] = _NONE_REJECTED if not groups else parts[0]
             parts.append(
-                "The rows form two populations, each with its own line, and the fit keeps "
-                f"{some} {second.sum():,} rows of the smaller. "
-                "Call populations(data) for both lines."
+                f"The rows form two populations, each with its own line, and the fit keeps {some} "
+                f"{second.sum():,} rows of the smaller. "
+                + advice("Call populations(data) for both lines.")
             )
         parts += [
             *accounts,
@@ -115,7 +117,7 @@ class Explanation(Report):
             parts.append(self._downweighted_note(fit, row_names(fit.design, low), traits))
         elif not groups:
             parts += extreme_rows_note(fit)
-        parts += [f"Warning: {message}" for message in fit.warnings]
+        parts += ["Warning: " + message for message in fit.warnings]
         self._summary = Summary(f"Outliers of the {fit.title}", parts)
 
     @property
@@ -195,7 +197,9 @@ def _overview(fit: Fit, groups: int, columns: list[Variable], *, searched: bool)
     count = int(fit.rejected.sum())
     if not count:
         return f"None of the {fit.row_count:,} rows is rejected, so there is nothing to explain."
-    where = "the model's variables; explain(data) also searches the other columns and the index"
+    where = "the model's variables" + advice(
+        "; explain(data) also searches the other columns and the index"
+    )
     if searched:
         others = sum(column.role == "unused" for column in columns)
         parts = ["the model's variables"]
@@ -206,7 +210,9 @@ def _overview(fit: Fit, groups: int, columns: list[Variable], *, searched: bool)
         where = joined(parts)
     return (
         f"{count:,} of {fit.row_count:,} rows {'are' if count > 1 else 'is'} rejected, in "
-        f"{counted(groups, 'group')}. Each is compared with the rows kept (the others) on {where}."
+        f"{counted(groups, 'group')}. Each is compared with the rows kept (the others) on "
+        + where
+        + "."
     )
 
 
@@ -253,7 +259,8 @@ def _moves_table(fit: Fit, moved: pd.DataFrame) -> list[Part]:
     heading = ["If a group were kept", "coef", "std err", *(f"with {n} " for n in moved)]
     notes = ["* A move of over two standard errors."] if (np.abs(shifts) > 2).any() else []
     if len(shown) < len(moved):
-        notes.append(f"These {len(shown)} of {len(moved)} move most; see params_if_kept for all.")
+        most = f"These {len(shown)} of {len(moved)} move most"
+        notes.append(most + advice("; see params_if_kept for all") + ".")
     return [Table(heading, rows, "l" + "r" * (len(heading) - 1)), *notes]
 
 

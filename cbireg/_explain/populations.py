@@ -19,7 +19,7 @@ from cbireg._plots import drawing
 from cbireg._postfit.lines import Lines, find_lines
 from cbireg._postfit.suspects import require_one_response
 from cbireg._tables import Bullets, Part, Summary, Table
-from cbireg._text import counted, figure, limit_text, percent, to_error
+from cbireg._text import advice, counted, figure, limit_text, percent, to_error
 from cbireg.exceptions import OptionError
 
 if TYPE_CHECKING:
@@ -172,11 +172,13 @@ def _what_tells(fit: Fit, lines: Lines, columns: list[Variable], *, searched: bo
             terms.append(_term(fit, lines, rule))
     if not items:
         where = "No column" if searched else "No variable of the model"
-        more = "" if searched else " Call populations(data) to search the other columns."
-        return [f"{where} tells them apart.{more}"]
-    items += [f"To fit them in one model, add {term}." for term in dict.fromkeys(terms) if term]
+        more = "" if searched else advice(" Call populations(data) to search the other columns.")
+        return [f"{where} tells them apart." + more]
+    items += [
+        advice(f"To fit them in one model, add {term}.") for term in dict.fromkeys(terms) if term
+    ]
     if not searched:
-        items.append("Call populations(data) to search the other columns too.")
+        items.append(advice("Call populations(data) to search the other columns too."))
     return [Bullets("What tells them apart", items)]
 
 

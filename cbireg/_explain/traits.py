@@ -23,7 +23,7 @@ from cbireg._explain.grouping import Group, outside_range
 from cbireg._explain.rules import Rule, search, sharpen
 from cbireg._fit.fit import Fit
 from cbireg._fit.refits import Refitter, on_rows
-from cbireg._text import as_typed, first_few, label, limit_text, percent
+from cbireg._text import advice, as_typed, first_few, label, limit_text, percent
 from cbireg._values.suspects import Suspect
 from cbireg.exceptions import CBIRegError
 
@@ -169,28 +169,32 @@ def advise(
 ) -> str:
     """Return the next step that the group's traits suggest, if the data bear it out."""
     if group.slips:
-        return _CHECK[group.slips[0].slip.cause if len(group.slips) == 1 else "typo"]
+        return advice(_CHECK[group.slips[0].slip.cause if len(group.slips) == 1 else "typo"])
     if group.suspect and group.suspect.is_code:
-        return _CODED.format(as_typed(group.suspect.values[0]))
+        return advice(_CODED.format(as_typed(group.suspect.values[0])))
     if group.suspect:
-        return "Check these values. If they are true, pass check_values=False."
+        return advice("Check these values. If they are true, pass check_values=False.")
     if not traits:
         return ""
     column, kept = traits[0].column, ~fit.rejected
     name, inside = column.name, group.rows & traits[0].covers()
     if code := _code(column, inside):
-        return _CODED.format(code)
+        return advice(_CODED.format(code))
     if column.role == "response":
         limit = _limit(column, inside)
-        return limit and _BOUNDED.format(limit, name)
+        return limit and advice(_BOUNDED.format(limit, name))
     if column.role == "regressor" and _is_far_out(column, inside, kept):
-        return f"Check these values of {name}. If right, the trend does not hold that far out."
+        return advice(
+            f"Check these values of {name}. If right, the trend does not hold that far out."
+        )
     if traits[0].levels == (None,):
-        return f"Find out why {name} is missing in these rows."
+        return advice(f"Find out why {name} is missing in these rows.")
     if term := checked_term(fit, group.rows, traits, columns):
-        return f"If these rows are sound, add {term}: a refit with it keeps most of them."
+        return advice(f"If these rows are sound, add {term}: a refit with it keeps most of them.")
     if two_sided and _is_noisier(fit.scaled_residuals(), traits[0].covers()):
-        return "Rows of this kind are noisier than the rest. Try smaller weights= for them."
+        return "Rows of this kind are noisier than the rest. " + advice(
+            "Try smaller weights= for them."
+        )
     return ""
 
 
@@ -211,13 +215,13 @@ def at_bounds(group: Group, traits: list[Rule], columns: list[Variable], kept: M
             if not count or np.count_nonzero(there) < _FEWEST_AT_BOUND:
                 continue
             shown = column.show(value, exact=True)
-            advice = _BOUNDED.format(bound, column.name)
+            remedy = _BOUNDED.format(bound, column.name)
             if value in column.codes:
-                advice = _CODED.format(shown)
+                remedy = _CODED.format(shown)
             part = f"{count:,} of these {size:,} rows" if size > 1 else "this row"
             lines.append(
                 f"{column.name} = {shown}, its {end} value, in {part} and in "
-                f"{np.count_nonzero(there & kept) or 'none'} of the others. {advice}"
+                f"{np.count_nonzero(there & kept) or 'none'} of the others. " + advice(remedy)
             )
     return lines
 

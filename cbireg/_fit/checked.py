@@ -15,7 +15,7 @@ from cbireg._design.design import Design
 from cbireg._formula.recipe import Recipe
 from cbireg._formula.variables import numeric_variables
 from cbireg._options import suggestion
-from cbireg._text import first_few
+from cbireg._text import advice, first_few
 from cbireg._values.check import check_values
 from cbireg._values.response import Regression
 from cbireg._values.suspects import Findings, Suspect
@@ -100,9 +100,9 @@ def _relearnt(design: Design, suspects: tuple[Suspect, ...]) -> Design:
             # The frame may have been changed since the model was made, and a refit may add columns.
             if np.array_equal(design.recipe(frame)[0], design.exog):
                 return replace(design, exog=recipe(frame)[0], recipe=recipe)
-    message = (
-        f"{_LEARNT} {first_few(coded, _MOST_NAMED)}. If that is a code for a missing value, "
-        "replace it with NaN and fit again, for a curve that suits the true values."
+    message = f"{_LEARNT} {first_few(coded, _MOST_NAMED)}. " + advice(
+        "If that is a code for a missing value, replace it with NaN and fit again, for a "
+        "curve that suits the true values."
     )
     return replace(design, warnings=(*design.warnings, FitWarning(message))) if coded else design
 

@@ -25,6 +25,7 @@ from cbireg._formula.variables import numeric_variables
 from cbireg._options import check_choice, check_share
 from cbireg._populations.search import Search
 from cbireg._supports import Supports
+from cbireg._text import message_of
 from cbireg._values.suspects import Variable
 from cbireg.exceptions import FitWarning, OptionError
 
@@ -228,7 +229,7 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """The text of each warning about the fit."""
-        return [str(warning) for warning in self.estimate.warnings]
+        return list(map(message_of, self.estimate.warnings))
 
     @property
     def clusters(self) -> tuple[Rows, Mask] | None:

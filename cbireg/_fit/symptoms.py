@@ -20,7 +20,7 @@ from cbireg._design.design import Design
 from cbireg._design.values import item
 from cbireg._fit.solution import Solution
 from cbireg._formula.variables import own_units, variables_of
-from cbireg._text import figure, limit_text, percent
+from cbireg._text import advice, figure, limit_text, percent
 
 _MOST_ROWS = 3000  # A sample of this size shows any pattern that matters.
 _LEVEL = 0.001  # This is the significance level of a test on the rejected rows.
@@ -172,8 +172,11 @@ def _long_tail(design: Design, resid: _Residuals, all_rows: AllRows) -> str | No
         f"The errors look skewed: {whole.share(ahead)} of {share_of(design)} rejected far "
         f"{_side(sign)} the fit and {whole.share(behind)} far {_side(-sign)}, in a tail that "
         f"starts among the rows kept ({whole.count(ahead)} rows {_side(sign)}, and "
-        f"{whole.count(behind)} {_side(-sign)}).{how_counted(design)} Try a transform of "
-        f"{resid.name}, such as {transform_for(design, resid.name, upper=sign > 0)}."
+        f"{whole.count(behind)} {_side(-sign)}).{how_counted(design)} "
+        + advice(
+            f"Try a transform of {resid.name}, such as "
+            f"{transform_for(design, resid.name, upper=sign > 0)}."
+        )
     )
 
 
@@ -226,17 +229,17 @@ def _lost_end(design: Design, resid: _Residuals, all_rows: AllRows) -> str | Non
     high, limit = (end >= len(columns)) != falls, own[resid.rows[order[end, size - 1]]]
     text = limit_text(own[resid.rows], limit, upper=not high, moved=size // _ROUNDED_ROWS)
     at_end = own[whole.rows] >= float(text) if high else own[whole.rows] <= float(text)
-    off, advice = whole.far & (sign * whole.scaled > 0), curve_for(design, column)
+    off, remedy = whole.far & (sign * whole.scaled > 0), curve_for(design, column)
     is_few = count < min(2 * _FEWEST_FAR, _LEAST_SHARE * len(resid.rows))
     if is_few and not _curves(sign * resid.scaled, inward[end], resid.far):
-        advice = "Check those values, as so few rows are no sign of a curve."
+        remedy = "Check those values, as so few rows are no sign of a curve."
     return (
         f"The rejections gather at the {'high' if high else 'low'} end of {name}: from "
         f"{text} {'up' if high else 'down'}, "
         f"{whole.share(off, at_end)} of {share_of(design)} rejected far {_side(sign)} the fit, "
         f"against {whole.share(off, ~at_end)} elsewhere ({whole.count(off & at_end)} of "
         f"{whole.count(at_end)} rows, against {whole.count(off & ~at_end)} of "
-        f"{whole.count(~at_end)}).{how_counted(design)} {advice}"
+        f"{whole.count(~at_end)}).{how_counted(design)} " + advice(remedy)
     )
 
 
@@ -306,7 +309,9 @@ def _unequal_spread(design: Design, resid: _Residuals) -> str | None:
     is_plain = own_units(design, resid.name, response)[1] is response
     if found.startswith("grows") and response.min() >= 0 and is_plain:
         remedy += f", or {transform_for(design, resid.name, upper=True)} as the response"
-    return f"The spread of the errors {found}. Noisy rows can then pass for outliers. {remedy}."
+    return f"The spread of the errors {found}. Noisy rows can then pass for outliers. " + advice(
+        f"{remedy}."
+    )
 
 
 def _spread_by_level(design: Design, resid: _Residuals) -> str | None:

@@ -14,7 +14,7 @@ from cbireg._design.values import item
 from cbireg._fit.solution import Solution
 from cbireg._fit.symptoms import find_symptoms, how_counted, share_of
 from cbireg._formula.recipe import Recipe
-from cbireg._text import counted, first_few, percent, row_list
+from cbireg._text import advice, counted, first_few, percent, row_list
 from cbireg.exceptions import ConvergenceWarning, ExactFitWarning, FitWarning
 
 # A fit warns if this share of the sampling weight lies in a few rows, of at most this number.
@@ -97,8 +97,8 @@ def _heavy_rows(design: Design) -> list[FitWarning]:
     return [
         FitWarning(
             f"{percent(shares[count - 1])} of the sampling weight lies in {count} of the {n:,} "
-            f"rows ({rows}). No fit can resist an error in so much of the weight, and the "
-            "standard errors are unreliable. Check those rows, or trim the weights."
+            f"rows ({rows}). No fit can resist an error in so much of the weight, and the standard "
+            "errors are unreliable. " + advice("Check those rows, or trim the weights.")
         )
     ]
 
@@ -117,8 +117,8 @@ def _many_rejected(design: Design, share: float, slipped: Mask) -> FitWarning:
     if 2 * np.sum(slipped * design.cases) > share * n:
         account = "Most of them seem to have a wrong value, such as one in another unit."
     return FitWarning(
-        f"{rejected} rejected, which is {amount}.{how_counted(design)} {account} Try explain(data) "
-        "to see what these rows share."
+        f"{rejected} rejected, which is {amount}.{how_counted(design)} {account} "
+        + advice("Try explain(data) to see what these rows share.")
     )
 
 

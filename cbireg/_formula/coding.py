@@ -15,6 +15,7 @@ import patsy
 from cbireg._core.types import Array
 from cbireg._design.design import check_width
 from cbireg._design.values import Levels, Numbers, item
+from cbireg._text import advice
 from cbireg.exceptions import DataError
 
 Values = dict[str, Numbers | Levels]
@@ -123,7 +124,8 @@ def _contrast(code: str, factor: Levels, warnings: list[str]) -> Any:
         fault = f"The reference level of {code!r} is {levels[position]!r}, which no row used has."
         if named:
             raise DataError(fault)
-        warnings.append(f"{fault} Its position was counted among the other levels; name a level.")
+        counted = f"{fault} Its position was counted among the other levels"
+        warnings.append(counted + advice("; name a level") + ".")
     elif isinstance(contrast, patsy.Poly) and np.shape(contrast.scores) == used.shape:
         return patsy.Poly(np.asarray(contrast.scores)[used])
     elif np.shape(matrix := getattr(contrast, "matrix", contrast))[:1] == used.shape:

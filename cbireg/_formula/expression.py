@@ -52,8 +52,8 @@ from cbireg._formula.operations import (
     operation_of,
     without_overflow,
 )
-from cbireg._formula.syntax import advice
-from cbireg._text import counted
+from cbireg._formula.syntax import in_python
+from cbireg._text import advice, counted
 from cbireg.exceptions import CBIRegError, DataError
 
 _LOST = 1e-9  # Values that differ by less than this share of their size have lost their digits.
@@ -185,7 +185,7 @@ class Expression:
         if not is_operator and may_have_wrapped(result, data):
             self.names.warnings.append(
                 f"In {self.code!r}, a function gives integers near their limit of 9e18, so they "
-                "may have wrapped around. Convert its input with .astype(float)."
+                "may have wrapped around. " + advice("Convert its input with .astype(float).")
             )
         if isinstance(result, list) and len(result) == n:
             result = pd.Series(result).to_numpy()
@@ -208,16 +208,19 @@ class Expression:
         self.names.warnings.append(
             f"{self.code!r} handles missing values, but also makes a comparison, which takes a "
             f"missing value for False. {' or '.join(names) or 'An argument'} is missing in "
-            f"{counted(int(rows.sum()), 'row')}. If the function does not allow for that, drop "
-            "such rows first. If it does, make the term a column of the data."
+            f"{counted(int(rows.sum()), 'row')}. "
+            + advice(
+                "If the function does not allow for that, drop such rows first. If it does, make "
+                "the term a column of the data."
+            )
         )
 
     def _check_operator(self, function: Any, sides: list[Any]) -> None:
         """Catch the operators that do not mean in Python what they do in R."""
         if function is operator.add and all(getattr(s, "dtype", None) == np.bool_ for s in sides):
             self.names.warnings.append(
-                f'In {self.code!r}, the sum of True and True is True, not 2. Write "1 * a + b" '
-                'to count, or "a | b" for either.'
+                f"In {self.code!r}, the sum of True and True is True, not 2. "
+                + advice('Write "1 * a + b" to count, or "a | b" for either.')
             )
         if function is operator.xor and not all(
             np.ndim(s) and np.isin(s, (0, 1)).all() for s in sides
@@ -327,7 +330,7 @@ def _run(factor: Expression) -> Value:
         tree = ast.parse(code, mode="eval")
     except SyntaxError:
         quote = ' Write a column name that has spaces or symbols in it as Q("the name").'
-        raise DataError(f"Cannot read {code!r} in the formula.{advice(code) or quote}") from None
+        raise DataError(f"Cannot read {code!r} in the formula.{in_python(code) or quote}") from None
     try:
         with np.errstate(all="ignore"):
             return factor.run(tree.body)
@@ -339,7 +342,7 @@ def _run(factor: Expression) -> Value:
                 f"Cannot evaluate {code!r} beyond its outermost knots. Widen them with lower_bound "
                 "and upper_bound, or use cr(), which goes on as a straight line."
             ) from error
-        hint = advice(code) or _text_among(factor)
+        hint = in_python(code) or _text_among(factor)
         raise DataError(f"Cannot evaluate {code!r}: {str(error).rstrip('.')}.{hint}") from error
 
 

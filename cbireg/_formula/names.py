@@ -16,7 +16,7 @@ from cbireg._design.table import DataTable
 from cbireg._design.values import as_levels, example, plain
 from cbireg._formula.functions import FUNCTIONS
 from cbireg._formula.missing import has_rows
-from cbireg._formula.syntax import advice
+from cbireg._formula.syntax import in_python
 from cbireg._options import suggestion
 from cbireg.exceptions import DataError
 
@@ -65,7 +65,7 @@ class Names:
         if called and (name in ("C", "I") or not callable(self.scope.get(name))):
             if name not in _BUILT_IN:
                 known = [*FUNCTIONS, *(f"np.{each}" for each in np.__all__)]
-                hint = advice(code) or suggestion(name, known)
+                hint = in_python(code) or suggestion(name, known)
                 raise DataError(f"The formula calls {name}(), which is not defined.{hint}")
             return _BUILT_IN[name], None
         if not called and name in self.table.names:
@@ -79,7 +79,7 @@ class Names:
         for column in self.table.names:  # Python reads a micro sign in code as a mu
             if unicodedata.normalize("NFKC", str(column)) == name:
                 return self._column(column), column
-        raise DataError(self.table.no_column(name) + advice(code))
+        raise DataError(self.table.no_column(name) + in_python(code))
 
     def _column(self, name: Any) -> Any:
         """Return the rows in use of a column, or of a user's variable with a value a row."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import patsy
 
+from cbireg._text import advice
 from cbireg.exceptions import DataError
 
 _QUOTED = r"""("[^"]*"|'[^']*')"""
@@ -19,7 +20,7 @@ _PRODUCT = re.compile(r"(?<![\w.])(?=([^\W\d][\w.]*)\s*[*:]\s*([\w.]+))")
 _REMOVAL = re.compile(r"-\s*([^\W\d][\w.]*)(?=\s*(?:[-+~]|$))")
 _NUMERAL = r"(?i)(?<![\w.'\"])(inf|infinity|nan)\b"  # patsy reads these names as numbers.
 _LONGEST_SUM = 100  # A longer sum is put in brackets, as patsy recurses once for each "+".
-_ADVICE = {
+_IN_PYTHON = {
     r"\|": "For a factor's effects, use C(g) or absorb=. There are no random effects.",
     r"% ?in ?%": 'Write "b %in% a" as a:b, and a test of membership as x.isin([...]).',
     r"\bcbind\(": 'Write several responses as "y1 + y2 ~ x".',
@@ -48,9 +49,11 @@ class Formula:
     slips: tuple[str, ...]
 
 
-def advice(code: str) -> str:
+def in_python(code: str) -> str:
     """Say how to write the part of a formula that is R's, if there is one."""
-    return next((f" {text}" for pattern, text in _ADVICE.items() if re.search(pattern, code)), "")
+    return next(
+        (f" {text}" for pattern, text in _IN_PYTHON.items() if re.search(pattern, code)), ""
+    )
 
 
 def respell(formula: str) -> str:
@@ -103,7 +106,7 @@ def parse(formula: str) -> Formula:
     try:
         description = patsy.ModelDesc.from_formula(formula)
     except (patsy.PatsyError, SyntaxError, AssertionError, RecursionError) as error:
-        hint = advice(formula) or "".join(f" {slip}" for slip in _powers(formula, outline))
+        hint = in_python(formula) or "".join(f" {slip}" for slip in _powers(formula, outline))
         raise DataError(
             f"Cannot read the formula: {error}" + (f"\n{hint[1:]}" if hint else "")
         ) from None
@@ -124,11 +127,13 @@ def _powers(formula: str, outline: str) -> Iterator[str]:
     """Find the powers that a formula reads as interactions of a term with itself."""
     for match in _POWER.finditer(outline):
         base, written = formula[slice(*match.span(1))], formula[slice(*match.span())]
-        yield f"In a formula, {written} is not a power. Write I({base}**{match[2]})."
+        yield f"In a formula, {written} is not a power. " + advice(f"Write I({base}**{match[2]}).")
     for match in _PRODUCT.finditer(outline):
         if (base := formula[slice(*match.span(1))]) == formula[slice(*match.span(2))]:
             written = formula[match.start(1) : match.end(2)]
-            yield f"In a formula, {written} is just {base}. For its square, write I({base}**2)."
+            yield f"In a formula, {written} is just {base}. " + advice(
+                f"For its square, write I({base}**2)."
+            )
 
 
 def _idle_operators(formula: str, outline: str, description: patsy.ModelDesc) -> Iterator[str]:
@@ -140,13 +145,17 @@ def _idle_operators(formula: str, outline: str, description: patsy.ModelDesc) ->
             continue
         if rest.describe() == description.describe():
             yield (
-                f'"- {name}" does nothing, as the formula has no such term to remove. For a '
-                f"difference, write I(... - {name})."
+                f'"- {name}" does nothing, as the formula has no such term to remove. '
+                + advice(f"For a difference, write I(... - {name}).")
             )
     if re.search(r"-\s*\d.*~", outline):
-        yield 'A number is not subtracted from the response. Write it inside I(), as in "I(y - 1)".'
+        yield "A number is not subtracted from the response. " + advice(
+            'Write it inside I(), as in "I(y - 1)".'
+        )
     if "|" in outline:
-        yield f'The "|" in the formula is read as "or"; I() says that you mean it.{advice("|")}'
+        yield 'The "|" in the formula is read as "or"; I() says that you mean it.' + advice(
+            in_python("|")
+        )
 
 
 @lru_cache(maxsize=64)

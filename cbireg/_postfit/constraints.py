@@ -15,7 +15,7 @@ from cbireg._core.types import Array
 from cbireg._design.design import Design
 from cbireg._formula.syntax import split_outside_brackets, uncoded
 from cbireg._options import suggestion
-from cbireg._text import first_few
+from cbireg._text import advice, first_few
 from cbireg.exceptions import DataError, OptionError
 
 _RANK_TOLERANCE = 1e-7
@@ -225,8 +225,10 @@ def interaction_notes(design: Design, tested: list[str]) -> list[str]:
     """Say at which values a joint test of these terms holds, and how to get the average."""
     return [
         f"The test of {term} holds at {' and '.join(found)}, since it is part of an interaction. "
-        f"For its average effect, write {' and '.join(found.values())} in the formula."
-        + (" Each level then counts equally." if "Sum)" in "".join(found.values()) else "")
+        + advice(
+            f"For its average effect, write {' and '.join(found.values())} in the formula."
+            + (" Each level then counts equally." if "Sum)" in "".join(found.values()) else "")
+        )
         for term in tested
         if (found := conditions(design, term, tested))
     ]

@@ -26,7 +26,7 @@ from cbireg._labels import Labels
 from cbireg._storable import Storable
 from cbireg._supports import methods_that
 from cbireg._tables import Summary, Table
-from cbireg._text import counted, number, p_value, t_ratio, to_error
+from cbireg._text import advice, counted, number, p_value, paragraph, t_ratio, to_error
 from cbireg.exceptions import DataError, OptionError
 
 # A difference matters beyond so many standard errors, and beyond this share of the coefficient or
@@ -306,7 +306,8 @@ def least_squares_note(fit: Fit, rename: Labels) -> list[str]:
         ]
         if left := count - len(named):
             named.append(f"it differs in {counted(left, 'more coefficient')}")
-        sentences.append(f"Least squares gives {'; '.join(named)}; see hausman_test().")
+        gives = f"Least squares gives {'; '.join(named)}"
+        sentences.append(gives + advice("; see hausman_test()") + ".")
     if misses:
         fitted = np.average(fit.fitted_values()[0], weights=weights)
         # Without a constant, least squares need not have the response's mean either.
@@ -325,4 +326,4 @@ def least_squares_note(fit: Fit, rename: Labels) -> list[str]:
                 "describes the typical row. Means and totals need least squares"
                 + (", and the response untransformed." if is_transformed else ".")
             )
-    return [f"Note: {' '.join(sentences)}"] if sentences else []
+    return ["Note: " + paragraph(sentences)] if sentences else []

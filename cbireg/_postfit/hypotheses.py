@@ -52,6 +52,8 @@ def t_test(fit: Fit, hypothesis: Any, *, use_t: bool) -> ContrastResults:
     matrix, target = _read(fit, hypothesis)
     root, df = fit.estimate.contrast_root(matrix), fit.df_resid_inference
     test = _t_result(matrix @ fit.params.ravel(), target, root, df if use_t else np.inf)
+    if not use_t:
+        test.distribution = "norm"  # by which statsmodels heads its tables z
     each = (interaction_notes(fit.design, tested_terms(fit.design, row)) for row in matrix)
     test.notes = list(dict.fromkeys(note for notes in each for note in notes))
     test.tested = fit.coefficient_index().tolist(), matrix, target

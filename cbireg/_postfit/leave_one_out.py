@@ -23,7 +23,7 @@ from cbireg._parallel import run_each
 from cbireg._plots import drawing
 from cbireg._storable import Storable
 from cbireg._tables import Part, Summary, Table
-from cbireg._text import counted, first_few, label, number, to_error
+from cbireg._text import advice, counted, first_few, label, number, to_error
 from cbireg.exceptions import DataError, FitWarning
 
 if TYPE_CHECKING:
@@ -205,7 +205,9 @@ class LeaveOneOut(Storable):
         sample = ", and a sample of the others" if count > self._influential else ""
         return (
             f"The refits leave out only {count:,} of the {counted(self._total, self._noun)}: the "
-            f"{self._influential:,} most influential{sample}. Raise max_refits for more. {whole}"
+            f"{self._influential:,} most influential{sample}."
+            + advice(" Raise max_refits for more.")
+            + f" {whole}"
         )
 
     def _largest_moves(self) -> Table:
@@ -248,11 +250,12 @@ class LeaveOneOut(Storable):
             names = first_few([label(name) for name in self._params.index[open_]], _MOST_NAMED)
             notes.append(
                 f"Without {self._noun} {names}, the other rows do not determine every "
-                "coefficient. Those have no value; see the NaN in .params."
+                "coefficient. Those have no value" + advice("; see the NaN in .params") + "."
             )
         if len(failures):
             notes.append(
-                f"{counted(len(failures), 'refit')} failed; see .failures. Without {self._noun} "
-                f"{label(failures.index[0])}: {failures.iloc[0]}"
+                f"{counted(len(failures), 'refit')} failed"
+                + advice("; see .failures")
+                + f". Without {self._noun} {label(failures.index[0])}: {failures.iloc[0]}"
             )
         return notes

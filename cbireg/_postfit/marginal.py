@@ -20,13 +20,13 @@ from cbireg._postfit.multiplicity import adjusted, adjustment_name
 from cbireg._postfit.tukey import tukey_pvalues, tukey_quantile
 from cbireg._storable import Storable
 from cbireg._tables import Part, Summary, Table, interval_heading
-from cbireg._text import degrees, p_value, t_ratio, to_error
+from cbireg._text import advice, degrees, p_value, paragraph, t_ratio, to_error
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 _MOST_CELLS = 100_000
 _NOT_ESTIMABLE = (
-    'What is "not estimable" is not determined by the rows kept, as with an empty cell or a column '
-    "that was left out as collinear. Use by= or at= to keep to other cells."
+    'What is "not estimable" is not determined by the rows kept, as with an empty cell or a '
+    "column that was left out as collinear. " + advice("Use by= or at= to keep to other cells.")
 )
 
 
@@ -183,8 +183,8 @@ class _Marginal(Storable):
                 notes.append(f"The differences are on the scale of {rename(self._response)}.")
             notes.append(_adjustment_note(pairs.columns[0], method, [*map(rename, self._by)]))
         notes.append(f"The intervals use t on {degrees(self._df)} df.")
-        parts.append(" ".join(filter(None, notes)))
-        parts += [f"Warning: {message}" for message in self._means.warnings]
+        parts.append(paragraph(notes))
+        parts += ["Warning: " + message for message in self._means.warnings]
         response = rename(self._transform.name if self._transform else self._response)
         along = f" on {rename(self._along)}" if self._along else ""
         return Summary(f"{self._method} marginal {self._noun}s of {response}{along}", parts)

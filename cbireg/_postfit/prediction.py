@@ -35,7 +35,7 @@ from cbireg._fit.fit import Fit
 from cbireg._options import check_choice
 from cbireg._postfit.empirical import EmpiricalLimits, prediction_scores
 from cbireg._postfit.new_values import warn_of_new_values
-from cbireg._text import label
+from cbireg._text import advice, label
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 if TYPE_CHECKING:
@@ -49,10 +49,6 @@ _MOST_CHECKED = 5
 # This limit on the passes over the data times its rows is about a minute of work.
 _MOST_CELLS = 10**9
 _ROUNDING = 1e-12
-_NEGATIVE = (
-    "The covariance gives {:,} of the predictions a negative variance, so their standard errors "
-    "are NaN. Try clustering one way."
-)
 
 
 def read_new_rows(fit: Fit, exog: Any, absorb: Any) -> tuple[Array, pd.Index, Effects | None]:
@@ -241,7 +237,10 @@ def _variances(
         warnings += check.warnings_by_moves(moves, lambda at: name(some[at]))
     negative = total < -_ROUNDING * error
     if negative.any():
-        warnings.append(_NEGATIVE.format(negative.sum()))
+        warnings.append(
+            f"The covariance gives {negative.sum():,} of the predictions a negative variance, so "
+            "their standard errors are NaN. " + advice("Try clustering one way.")
+        )
     return np.where(negative, np.nan, np.maximum(total, 0)), warnings
 
 

@@ -13,7 +13,7 @@ from cbireg._core.types import Array
 from cbireg._labels import Labels, coefficient_name
 from cbireg._postfit.multiplicity import adjustment_name
 from cbireg._tables import Summary, Table, estimates_table
-from cbireg._text import degrees, first_few, number, p_value
+from cbireg._text import advice, degrees, first_few, number, p_value
 
 _MOST_PAIRS, _MOST_HYPOTHESES = 60, 12
 
@@ -146,8 +146,9 @@ class Pairwise(_Tabulated, MultiCompResult):
         notes = ["The intervals and P>|t| are not adjusted for the number of pairs.", *self.notes]
         if len(frame) < len(self.result_frame):
             notes.append(
-                f"These are the first {len(frame)} of {len(self.result_frame):,} pairs; see "
-                "result_frame for all."
+                f"These are the first {len(frame)} of {len(self.result_frame):,} pairs"
+                + advice("; see result_frame for all")
+                + "."
             )
         title = f"Differences between the levels of {Labels(labels, [self.term])(self.term)}"
         return Summary(title, [table, *notes])

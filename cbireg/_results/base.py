@@ -267,7 +267,7 @@ class Results(Storable):
     @property
     def warnings(self) -> list[str]:
         """The messages of the warnings that were issued when this fit was made."""
-        return self._fit.warnings
+        return list(map(str, self._fit.warnings))
 
     @known_options
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -177,7 +177,7 @@ class ClusteredResults(Results):
     def _meet(self, rival: Self, rivalry: Rivalry) -> None:
         """Take a rival, and give each of the two fits its warning."""
         self._rival, self._rival_changes = rival, rivalry.changed
-        self._rival_advice = rivalry.advice
+        self._rival_advice = rivalry.when_to_adopt
         set_aside = np.arange(0) if rivalry.left_out is None else rivalry.left_out
         self._fit = self._fit.beside_rival(rivalry.warning())
         rival._fit = rival._fit.beside_rival(rivalry.rival_warning(), set_aside)

@@ -51,6 +51,7 @@ from cbireg._results.base import Results
 from cbireg._results.regression import RegressionResults
 from cbireg._storable import Fields, Kind, always
 from cbireg._tables import Bullets, Summary, Table
+from cbireg._text import Message
 from cbireg._values.suspects import Suspect
 from cbireg.diagnostics import ForwardSearch
 from cbireg.methods._ols import MultivariateOLS
@@ -268,8 +269,21 @@ OWN_KINDS = [
         for name, each in STORED.items()
     ),
     *(
-        Kind(name, (cls,), always("message"), lambda each: {"message": str(each)}, _by_keyword(cls))
+        Kind(
+            name,
+            (cls,),
+            always("message"),
+            lambda each: {"message": each.args[0]},
+            _by_keyword(cls),
+        )
         for name, cls in _WARNINGS.items()
+    ),
+    Kind(
+        "message",
+        (Message,),
+        always("text stated"),
+        lambda message: {"text": str(message), "stated": message.stated},
+        Message,
     ),
     Kind("text table", (Table,), always("heading rows align") | {"rules": 4}, _split_table, Table),
 ]

@@ -9,7 +9,7 @@ from cbireg._core.types import Mask
 from cbireg._design.design import Design
 from cbireg._fit.fit import Fit
 from cbireg._summary.rows import row_names
-from cbireg._text import counted, first_few, label
+from cbireg._text import advice, counted, first_few, label
 from cbireg._values.suspects import Suspect
 
 _MOST_SUSPECTS, _MOST_SLIPS = 12, 4
@@ -25,7 +25,7 @@ def suspects_note(design: Design) -> list[str]:
     total = f" ({counted(int(design.suspect_rows.sum()), 'row')})" * (len(design.suspects) > 1)
     return [
         f"Rejected for a suspect value{total}: {named}. "
-        "If these values are true, pass check_values=False."
+        + advice("If these values are true, pass check_values=False.")
     ]
 
 
@@ -34,8 +34,8 @@ def slips_note(fit: Fit) -> list[str]:
     if not (found := fit.slipped):
         return []
     named = first_slips(fit, found, _MOST_SLIPS)
-    advice = " Call suspect_values() for each value." * (len(fit.params) == 1)
-    return [f"Probable {'causes' if len(found) > 1 else 'cause'}: {'; '.join(named)}.{advice}"]
+    more = advice(" Call suspect_values() for each value.") if len(fit.params) == 1 else ""
+    return [f"Probable {'causes' if len(found) > 1 else 'cause'}: {'; '.join(named)}." + more]
 
 
 def first_slips(fit: Fit, slips: Sequence[Slipped], most: int) -> list[str]:

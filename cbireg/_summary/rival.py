@@ -14,7 +14,7 @@ from cbireg._formula.variables import own_units
 from cbireg._labels import Labels, coefficient_name
 from cbireg._summary.rows import row_names
 from cbireg._tables import WIDTH, Part, Table
-from cbireg._text import counted, figure, percent, row_list, to_error
+from cbireg._text import advice, counted, figure, percent, row_list, to_error
 from cbireg._values.suspects import Suspect
 from cbireg.exceptions import FitWarning
 
@@ -64,7 +64,7 @@ class Rivalry:
         return np.array([d.response * p + d.column for d in self.differences if d.column >= 0], int)
 
     @property
-    def advice(self) -> str:
+    def when_to_adopt(self) -> str:
         """The summary's sentence on when to adopt the rival."""
         is_code = self.left_out is not None and self._code(self._at_stake())
         return (Grounds.CODE if is_code else self.grounds).value
@@ -76,7 +76,7 @@ class Rivalry:
             change = self._change("{name} is {theirs} and not {ours}")
             return FitWarning(
                 f"Another fit is about as well supported, in which {change}. It "
-                f"{self._difference()}. Compare with .rival, which is that fit."
+                f"{self._difference()}. " + advice("Compare with .rival, which is that fit.")
             )
         if self.grounds is Grounds.POPULATION:
             return self._population_warning()
@@ -92,7 +92,7 @@ class Rivalry:
         if code := self._code(rows):
             return FitWarning(
                 f"The fit rests on {self._rows(rows)}, where {code}, apart from its other values: "
-                f"{change}. If that is a code for a missing value, use {rival}."
+                f"{change}. " + advice(f"If that is a code for a missing value, use {rival}.")
             )
         where = "so far out" if self.remote else "so far apart from the others"
         opening = (
@@ -102,20 +102,25 @@ class Rivalry:
         if self.grounds is Grounds.UNCHECKED:
             return FitWarning(
                 f"{opening} The other rows neither contradict nor confirm that, so the estimate "
-                f"relies on {'this row' if one else 'these rows'}, and on the model holding "
-                "there. Check that the values are right."
+                f"relies on {'this row' if one else 'these rows'}, and on the model holding there. "
+                + advice("Check that the values are right.")
             )
         if self.grounds is Grounds.BATCH:
             return FitWarning(
                 f"{opening} Their residuals are much more alike than the others', as in a batch "
-                f"that shares one fault. If they are such a batch, use {rival}. If they are only "
-                "less noisy, keep them, and try weights or a log."
+                "that shares one fault. "
+                + advice(
+                    f"If they are such a batch, use {rival}. If they are only less noisy, keep "
+                    "them, and try weights or a log."
+                )
             )
         return FitWarning(
             f"{opening} The other rows disagree with {them}, by "
-            f"{figure(first.move / first.error, 2)} standard errors. Check the values, and whether "
-            f"another curve or a log fits all the rows. If {'it is' if one else 'they are'} "
-            f"wrong, use {rival}."
+            f"{figure(first.move / first.error, 2)} standard errors. "
+            + advice(
+                "Check the values, and whether another curve or a log fits all the rows. If "
+                f"{'it is' if one else 'they are'} wrong, use {rival}."
+            )
         )
 
     def _population_warning(self) -> FitWarning:
@@ -126,9 +131,10 @@ class Rivalry:
         return FitWarning(
             "The rows seem to form two populations, each with its own line, and this fit is a "
             f"compromise between them: {change}. The smaller has "
-            f"{counted(len(self.left_out), 'row')} ({share}), and "
-            ".rival is the fit without them. Call populations(data) for both lines, and for the "
-            "column that tells them apart."
+            f"{counted(len(self.left_out), 'row')} ({share}), and .rival is the fit without them. "
+            + advice(
+                "Call populations(data) for both lines, and for the column that tells them apart."
+            )
         )
 
     def rival_warning(self) -> FitWarning:
@@ -213,7 +219,9 @@ class Rivalry:
         return None
 
 
-def rival_section(fit: Fit, rival: Fit, changed: Rows, advice: str, rename: Labels) -> list[Part]:
+def rival_section(
+    fit: Fit, rival: Fit, changed: Rows, when_to_adopt: str, rename: Labels
+) -> list[Part]:
     """List the rows at stake, and set the coefficients that differ side by side."""
     lines, names = [], fit.coefficient_index()
     for place in np.sort(changed[:_MOST_COEFFICIENTS]):
@@ -231,4 +239,5 @@ def rival_section(fit: Fit, rival: Fit, changed: Rows, advice: str, rename: Labe
         if rows.any():
             opening = f"Rejected only by {who} ({rows.sum():,}): "
             notes.append(opening + row_list(row_names(fit.design, rows), WIDTH - len(opening)))
-    return [*notes, advice, table] if lines else [*notes, advice]
+    notes.append(advice(when_to_adopt))
+    return [*notes, table] if lines else [*notes]

@@ -22,7 +22,7 @@ from cbireg._summary.rows import (
     weight_text,
 )
 from cbireg._tables import WIDTH, Part, Summary, Table, estimates_table, pairs_table
-from cbireg._text import counted, degrees, first_few, label, row_list
+from cbireg._text import advice, counted, degrees, first_few, label, row_list
 
 _OUTLIER_WIDTH = 2 * WIDTH
 _MOST_ALIASED, _MOST_EXTREME = 12, 3
@@ -51,7 +51,7 @@ def assemble(fit: Fit, alpha: float, layout: Layout, rename: Labels) -> Summary:
     parts = [
         *_coefficient_tables(fit, alpha, rename),
         *design_notes(design, rename),
-        *(f"Warning: {message}" for message in fit.warnings),
+        *("Warning: " + message for message in fit.warnings),
         *layout.about_warnings,
         *least_squares_note(fit, rename),
         *_outlier_notes(fit),
@@ -132,7 +132,7 @@ def _outlier_notes(fit: Fit) -> list[str]:
     elif not len(outliers):
         notes += extreme_rows_note(fit)
     if len(outliers):
-        notes.append("Call explain(data) to see what sets the outliers apart.")
+        notes.append(advice("Call explain(data) to see what sets the outliers apart."))
     return notes
 
 

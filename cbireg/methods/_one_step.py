@@ -20,7 +20,7 @@ from cbireg._options import known_options
 from cbireg._results.regression import RegressionResults
 from cbireg._start.exact import exact_fit
 from cbireg._supports import Supports
-from cbireg._text import counted
+from cbireg._text import advice, counted
 from cbireg.exceptions import FitWarning
 from cbireg.methods._lts import TrimmedFit, trimmed_fit
 from cbireg.methods._psi import Psi, choose_psi
@@ -97,8 +97,8 @@ def _safe_step(
             f" It gives little say to {counted(count, 'leverage point')} among {problem.n} rows."
         )
     warning = FitWarning(
-        f"The step from LTS was cut short, because it fitted most rows far worse.{cause} Compare "
-        "with mm or cbi."
+        f"The step from LTS was cut short, because it fitted most rows far worse.{cause} "
+        + advice("Compare with mm or cbi.")
     )
     short = next((move for move in halved if spread(move) <= bound), np.zeros(problem.p))
     return short, "a shortened step", (warning,)

@@ -10,7 +10,7 @@ from cbireg._core.types import Array, Mask
 from cbireg._plots import drawing
 from cbireg._storable import Storable
 from cbireg._tables import Summary, Table
-from cbireg._text import number
+from cbireg._text import advice, number
 from cbireg.exceptions import DataError
 
 if TYPE_CHECKING:
@@ -159,7 +159,7 @@ class Study(Storable):
             heading = ["Method", "term", "bias", "MSE", "mean se", "range", "IQR", "cover"]
             parts.append(Table(heading, rows, "llrrrrrr"))
         else:
-            parts.append("See .coefficients for the figures of each coefficient.")
+            parts.append(advice("See .coefficients for the figures of each coefficient."))
         parts.append(
             f"cover is the coverage of {100 * (1 - self._alpha):g}% intervals, and w a mean weight."
         )

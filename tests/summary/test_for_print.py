@@ -16,12 +16,16 @@ import pytest
 import statsmodels.formula.api as smf
 from support import STACKLOSS, THREE, effects_reference, linear, quietly
 
-from cbireg import FitWarning, OptionError, cbi, compare, datasets, methods
+from cbireg import DataError, FitWarning, OptionError, cbi, compare, datasets, methods
 from cbireg._latex import escape_latex
 
 DATA = effects_reference()[1]
 COLUMNS = ["coef", "std_err", "t", "pvalue", "ci_lower", "ci_upper"]
 PYTHON = re.compile(r"\w\((data)?\)|\.rival|res = |\w=[ ,.\"]|cov.?_type")
+
+
+def refuse(formula, data):
+    raise DataError("No. Try again; see above.")
 
 
 def statsmodels_table(fit, alpha):
@@ -234,8 +238,50 @@ def test_the_latex_compiles_within_the_line(tmp_path):
 def test_latex_keeps_a_warning_and_drops_its_advice():
     with quietly():
         latex = cbi(THREE, datasets.load("pendleton_hocking")).summary().as_latex()
-    assert "The fit rests on row 24" in latex and "Check the values" not in latex
+    assert "The fit rests on row 24" in latex and "Check th" not in latex
     assert r"\ensuremath{-0.196}" in latex
+
+
+def test_latex_keeps_sentences_that_only_begin_as_advice_does():
+    data = linear()
+    data["Read age"] = np.where(np.arange(len(data)) % 5, "early", "late")
+    data["y"] += 50 * (data["Read age"] == "late")
+    fit = methods.ols("y ~ x2", data)
+    with quietly():
+        failing = compare("y ~ x2", data, {"OLS": "OLS", "Read first": refuse})
+        explained = methods.mm(THREE, data).explain(data)
+    assert "Read first failed: No. Try again; see above." in failing.summary().as_latex()
+    assert "Read age = late" in explained.as_latex()
+    summary = fit.summary()
+    summary.add_extra_txt(["Read with care. If in doubt, ask."])
+    assert "Read with care. If in doubt, ask." in summary.as_latex()
+
+
+@pytest.mark.parametrize("name", ["Read age", "Q1. Read age", "Age; see below"])
+def test_latex_keeps_the_notes_whatever_a_label_says(name):
+    means = methods.ols("y ~ a + x", DATA).marginal_means("a")
+    plain, labelled = (means.summary(labels=names).as_latex() for names in ({}, {"x": name}))
+    assert name in labelled and labelled.replace(name, "x") == plain
+
+
+def test_advice_stays_marked_in_a_stored_fit_and_in_a_comparison():
+    with quietly():
+        res = cbi(THREE, datasets.load("pendleton_hocking"))
+    assert {type(message) for message in res.warnings} == {str}
+    for thing in (res, compare([res])):
+        summary = pickle.loads(pickle.dumps(thing)).summary()
+        for shown in (summary, pickle.loads(pickle.dumps(summary))):
+            assert "Check th" in shown.as_html() and "Check th" not in shown.as_latex()
+            assert "The fit rests on row 24" in shown.as_latex()
+
+
+def test_a_normal_test_is_headed_z():
+    res = methods.ols(THREE, linear())
+    for use_t, letter in [(True, "t"), (False, "z")]:
+        test = res.t_test("x1 = 0", use_t=use_t)
+        for shown in (str(test), str(test.summary()), html.unescape(test.as_html())):
+            assert f"P>|{letter}|" in shown
+        assert letter in test.summary_frame().columns
 
 
 def test_a_test_shows_its_hypothesis():

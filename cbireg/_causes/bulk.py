@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbireg._core.search import spread_rows
-from cbireg._core.standardize import hash_rows
+from cbireg._core.standardize import hashed_share
 from cbireg._core.types import Array, Mask, Rows
 
 _SAMPLE = 5000
@@ -155,5 +155,5 @@ def hashed_sample(columns: list[Array], rows: Rows) -> Rows:
     """Return some rows, or of very many a sample that does not depend on their order."""
     if len(rows) <= 2 * _SAMPLE:
         return rows
-    chosen = rows[hash_rows(columns)[rows] < np.uint64(_SAMPLE / len(rows) * 2**64)]
+    chosen = rows[hashed_share(columns, _SAMPLE / len(rows))[rows]]
     return chosen if len(chosen) > _SAMPLE / 2 else rows[spread_rows(len(rows), _SAMPLE)]

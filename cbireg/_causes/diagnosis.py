@@ -11,7 +11,7 @@ from cbireg._causes.expected import RowModel
 from cbireg._causes.findings import CODE, Diagnosis, Slipped
 from cbireg._causes.repairs import FITS_WITHIN, Slip, swaps, that_fit, typos
 from cbireg._causes.units import FEWEST_ROWS, units
-from cbireg._core.standardize import hash_rows
+from cbireg._core.standardize import hashed_share
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 from cbireg._values.codes import is_written_as_code
@@ -66,8 +66,8 @@ class Diagnoser:
         if len(rows) <= 2 * _MOST_DIAGNOSED:
             return self.whole.slipped()
         far = np.argpartition(-np.abs(self._scaled[rows]), _FARTHEST)[:_FARTHEST]
-        hashes = hash_rows([variable.values[rows] for variable in self.model.variables])
-        weights = (hashes / 2.0**64 < _MOST_DIAGNOSED / len(rows)) * len(rows) / _MOST_DIAGNOSED
+        columns = [variable.values[rows] for variable in self.model.variables]
+        weights = hashed_share(columns, _MOST_DIAGNOSED / len(rows)) * len(rows) / _MOST_DIAGNOSED
         weights[far] = 1
         found = self._diagnose(rows[weights > 0], weights[weights > 0]).slipped()
         left, extended = rows[weights == 0], []
@@ -174,12 +174,7 @@ def diagnosers(design: Design, params: Array, scales: Array, rejected: Mask) -> 
     """Return one for each response, given (q, p) coefficients; none if no row is rejected."""
     if not rejected.any():
         return []
-    if design.level_fit is not None:
-        residuals = design.level_fit.residuals(design.panel)[None]
-    else:
-        residuals = design.endog.T - params @ design.exog.T
-    residuals = residuals if design.weights is None else residuals * np.sqrt(design.weights)
-    found = []
+    residuals, found = design.weighted_residuals(params), []
     for j, (name, resid) in enumerate(zip(design.endog_names, residuals, strict=True)):
         one = (
             design

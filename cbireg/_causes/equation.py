@@ -37,7 +37,7 @@ class Equation:
     """Both sides of a fit to one response, at any values of its numeric ``variables``."""
 
     def __init__(self, design: Design, params: Array) -> None:
-        self._design, self._params = design, params
+        self._design = design
         every = numeric_variables(design)
         self.variables = [v for v in every if v.ends[0] < v.ends[1] or v.response is not None]
         self._response = self._formula_response()

@@ -6,6 +6,7 @@ import numpy as np
 
 from cbireg._causes.bulk import Bulk, hashed_sample
 from cbireg._causes.equation import Equation, Sides
+from cbireg._core.psi import log_t4
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import Design
 
@@ -163,11 +164,6 @@ class RowModel:
         if self.equation.is_plain_response:
             return scale.to(fit), sigma * np.exp(scale.log_slope(fit))
         return centre, np.nan_to_num(sigma / np.abs(slope), nan=spread, posinf=spread)
-
-
-def log_t4(squares: Array | float) -> Array:
-    """Return the log density of a t on 4 df, given the squares of its arguments."""
-    return np.asarray(np.log(0.375) - 2.5 * np.log1p(squares / 4))
 
 
 def _bands(fit: Array, sizes: Array, sigma: float) -> tuple[Array, Array]:

@@ -7,7 +7,8 @@ from itertools import combinations
 import numpy as np
 
 from cbireg._causes.blame import Faults, log_arbitrary, variable_odds
-from cbireg._causes.expected import RowModel, log_t4
+from cbireg._causes.expected import RowModel
+from cbireg._core.psi import log_t4
 from cbireg._core.types import Array, Mask, Rows
 
 # How many values of a variable each slip is expected to spoil, beside one with an arbitrary error.

@@ -136,11 +136,11 @@ def _proposals(
     fit: Fit, finals: Sequence[Fits], groups: list[Rows], runners_up: int, codes: Sequence[Suspect]
 ) -> Iterator[Proposal]:
     """Yield the fits to try: without a code or a population, from a runner-up, without a group."""
-    yield from _without_each(fit, finals, [code.rows for code in codes], True)
+    yield from _without_each(fit, finals, [code.rows for code in codes], coded=True)
     yield from _without_second_population(fit)
     for which in range(min(runners_up, constants.MOST_RIVAL_FITS // 2)):
         yield Proposal(runner_up=which)
-    yield from _without_each(fit, finals, groups, False)
+    yield from _without_each(fit, finals, groups, coded=False)
 
 
 def _without_second_population(fit: Fit) -> Iterator[Proposal]:
@@ -156,7 +156,7 @@ def _without_second_population(fit: Fit) -> Iterator[Proposal]:
 
 
 def _without_each(
-    fit: Fit, finals: Sequence[Fits], groups: list[Rows], coded: bool
+    fit: Fit, finals: Sequence[Fits], groups: list[Rows], *, coded: bool
 ) -> list[Proposal]:
     """Propose to leave out each of the groups on which the fit seems to depend, the most first.
 

@@ -1,6 +1,6 @@
-"""The bisquare functions, and the constant that gives a weight function a chosen efficiency.
+"""The bisquare functions, the constant that gives a weight a chosen efficiency, and a t density.
 
-They repeat ``statsmodels.robust.norms.TukeyBiweight`` in place and without masks, which
+The first repeat ``statsmodels.robust.norms.TukeyBiweight`` in place and without masks, which
 is several times faster on long arrays, and gives 0 rather than NaN for an overflow.
 """
 
@@ -89,3 +89,8 @@ def choose_tuning(tuning: Any, efficiency: Any, weight: Weight) -> float | None:
             f"With this psi, efficiency must lie between {least:.2g} and 1, not {efficiency!r}."
         )
     return tuning_for(weight, share)
+
+
+def log_t4(squares: Array | float) -> Array:
+    """Return the log density of a t on 4 df, given the squares of its arguments."""
+    return np.asarray(np.log(0.375) - 2.5 * np.log1p(squares / 4))

@@ -207,6 +207,11 @@ def hash_rows(table: list[Any]) -> Rows:
     return hashes
 
 
+def hashed_share(table: list[Any], share: float) -> Mask:
+    """Mark about a ``share``, under 1, of the rows. The choice depends on their values alone."""
+    return hash_rows(table) < np.uint64(share * 2**64)
+
+
 def reorder(table: Array, order: Rows) -> None:
     """Put the entries of each row of a table in the given order, in place."""
     spare = np.empty(len(order))

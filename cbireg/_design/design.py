@@ -340,6 +340,8 @@ class Design:
 
     def new_rows(self, data: Any, absorb: Any = None) -> tuple[Array, pd.Index, Effects]:
         """Return new data's model columns, NaN where missing, their labels, and absorbed levels."""
+        if absorb is not None and not self.absorbed:
+            raise OptionError("absorb gives the levels of new rows, for a fit with absorb.")
         exog, index = self.recipe(data)
         levels = effects_of({})
         if self.absorbed:
@@ -355,11 +357,28 @@ class Design:
                     f"The prediction for row {item(index, row)!r} is not estimable: in the fitted "
                     f"data {self.aliases.explain(which, self.exog_names)}, but not in this row."
                 )
-        rows = self.positions if len(exog) == len(self.table.index) else slice(None)
-        if not np.array_equal(exog[rows], self.exog):
+        if not self.is_own(exog):
             for code in self.recipe.unstable():
                 warn_caller(FitWarning(_UNSTABLE.format(code)))
         return exog, index, levels
+
+    def is_own(self, exog: Array) -> bool:
+        """Tell whether model columns are the fitted ones, with or without the rows dropped."""
+        rows = self.positions if len(exog) == len(self.table.index) else slice(None)
+        return np.array_equal(exog[rows], self.exog)
+
+    def residuals(self, params: Array) -> Array:
+        """Return the (q, n) responses less their fit by (q, p) coefficients and any effects."""
+        if self.level_fit is not None:
+            return self.level_fit.residuals(self.panel)[None]
+        with np.errstate(all="ignore"):
+            return self.endog.T - params @ self.exog.T
+
+    def weighted_residuals(self, params: Array) -> Array:
+        """Return the `residuals` times the roots of the precision weights."""
+        resid = self.residuals(params)
+        with np.errstate(all="ignore"):
+            return resid if self.weights is None else resid * np.sqrt(self.weights)
 
     def new_weights(self, data: Any, index: pd.Index, weights: Any = None) -> Array | None:
         """Return the weights of the new rows ``index``: those given, or the fit's column."""

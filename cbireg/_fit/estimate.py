@@ -81,6 +81,11 @@ class Estimate:
         """The corrected R² of each response, or the weighted one for a fit that has no other."""
         return self.weighted_rsquared if self.rsquared is None else self.rsquared
 
+    @property
+    def adjusted_rsquared(self) -> Array:
+        """The `reported_rsquared`, adjusted for the number of coefficients."""
+        return 1 - (1 - self.reported_rsquared) * (self.df_resid + self.df_model) / self.df_resid
+
     def response_root(self, response: int) -> Array:
         """Return a matrix R of p rows, for which R R' is one response's covariance."""
         if self.joint_root is not None:
@@ -203,7 +208,7 @@ def size_warnings(
     # The size depends only on the regressors, so the response that a contrast weighs most will do.
     parts = contrasts.reshape(len(contrasts), contrasts.shape[1] // p, p)
     parts = parts[np.arange(len(parts)), np.abs(parts).sum(axis=2).argmax(axis=1)]
-    return check.warnings(parts @ _directions(design), name)
+    return check.warnings(parts @ user_contrasts(design), name)
 
 
 @np.errstate(all="ignore")
@@ -213,7 +218,7 @@ def joint_size_warnings(
     """Check some F tests, each of which has a name and the (k, q p) matrix R of its constraints."""
     if not tests or (check := size_check(design, estimate)) is None:
         return []
-    directions = _directions(design)
+    directions = user_contrasts(design)
 
     def described(matrix: Array) -> JointTest:
         contrasts = kronecker_root(matrix, estimate.error_root, directions)
@@ -236,7 +241,7 @@ def responses_in(estimate: Estimate, matrix: Array) -> int:
     return min(wald_statistic(np.zeros(len(span)), span @ estimate.error_root)[1], len(matrix))
 
 
-def _directions(design: Design) -> Array:
+def user_contrasts(design: Design) -> Array:
     """Return each of the user's coefficients, in a row, as a contrast of the problem's."""
     return design.problem.user_directions(np.eye(design.problem.p)).T
 
@@ -346,7 +351,7 @@ def _covary(
         estimator=choice.estimator,
     )
     if check := size_check(design, estimate, equations):
-        doubts = check.warnings(_directions(design), design.exog_names.__getitem__)
+        doubts = check.warnings(user_contrasts(design), design.exog_names.__getitem__)
         new += tuple(map(FitWarning, doubts))
     return replace(estimate, warnings=others + new, cov_warnings=len(new))
 

@@ -257,16 +257,11 @@ class Fit:
 
     def residuals(self) -> Array:
         """Return the (q, n) responses less their fitted values."""
-        if (level_fit := self.design.level_fit) is not None:
-            return level_fit.residuals(self.design.panel)[None]
-        with np.errstate(all="ignore"):
-            return self.design.endog.T - self.fitted_values()
+        return self.design.residuals(self.params)
 
     def weighted_residuals(self) -> Array:
         """Return the (q, n) residuals times the roots of the precision weights."""
-        resid, weights = self.residuals(), self.design.weights
-        with np.errstate(all="ignore"):
-            return resid if weights is None else resid * np.sqrt(weights)
+        return self.design.weighted_residuals(self.params)
 
     def standardized_residuals(self) -> Array:
         """Return the (q, n) `weighted_residuals` over sigma; in an exact fit, 0 or infinite."""

@@ -32,7 +32,7 @@ from cbireg._covariance.clustered import Clustered, count_groups, few_groups
 from cbireg._covariance.size import MOST_SIZE, SizeCheck
 from cbireg._design.absorbed import effects_of
 from cbireg._design.design import Design
-from cbireg._fit.estimate import Estimate, estimating_equations
+from cbireg._fit.estimate import Estimate, estimating_equations, user_contrasts
 from cbireg._fit.fit import Fit
 from cbireg._fit.refits import Refit, Refitter
 from cbireg._labels import Labels, coefficient_name
@@ -320,7 +320,7 @@ def _warn_if_thin(fit: Fit, groups: Rows, spreads: Array) -> None:
     errors = np.linalg.norm(own.error_root) * np.linalg.norm(own.root, axis=1)
     # The effect of a level within a group gets noise of its own, and is no part of this check.
     narrow = np.flatnonzero((spreads < _NARROW * errors) & ~_nested_columns(design, groups))
-    contrasts = design.problem.user_directions(np.eye(design.problem.p)).T[narrow]
+    contrasts = user_contrasts(design)[narrow]
     if len(narrow):
         equations = estimating_equations(design.problem, fit.estimate)
         check = SizeCheck(equations, Clustered({"groups": groups}), groups.max(), None)

@@ -70,8 +70,6 @@ class NewRows:
 def read_rows(fit: Fit, data: Any, endog: Any, weights: Any, absorb: Any) -> NewRows:
     """Read new rows. The arguments are those of ``check_rows``."""
     design, variables, found, unknown = fit.design, fit.variables, {}, dict[str, Mask]()
-    if absorb is not None and not design.absorbed:
-        raise OptionError("absorb gives the levels of new rows, for a fit with absorb.")
     for variable in variables:
         if (values := in_table(design, variable, data)) is not None:
             found[variable.name] = NewValues.judged(fit, variable, values)

@@ -52,8 +52,7 @@ def in_table(design: Design, variable: Variable, data: Any) -> Array | None:
 def warn_of_new_values(fit: Fit, data: Any, exog: Array, index: pd.Index) -> None:
     """Warn once of all the regressors' values that the fit would have left out."""
     design, named, lost = fit.design, [], np.zeros(len(index), dtype=bool)
-    rows = design.positions if len(exog) == len(design.table.index) else slice(None)
-    if np.array_equal(exog[rows], design.exog):  # these are the fitted rows, and so no news
+    if design.is_own(exog):  # the fitted rows are no news
         return
     for variable in fit.variables:
         if not (variable.columns and fit.checks(variable.name)):

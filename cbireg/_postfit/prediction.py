@@ -54,9 +54,9 @@ _ROUNDING = 1e-12
 def read_new_rows(fit: Fit, exog: Any, absorb: Any) -> tuple[Array, pd.Index, Effects | None]:
     """Return the model columns, labels and absorbed levels of new rows, or of the fit's own."""
     design = fit.design
-    if absorb is not None and (exog is None or not design.absorbed):
-        raise OptionError("absorb gives the levels of new rows, for a fit with absorb.")
     if exog is None:
+        if absorb is not None:
+            raise OptionError("absorb gives the levels of new rows, so it needs them as exog.")
         return design.exog, design.index, None
     columns, index, levels = design.new_rows(exog, absorb)
     warn_of_new_values(fit, exog, columns, index)

@@ -65,7 +65,7 @@ class RegressionResults(Results):
     @property
     def rsquared_adj(self) -> float:
         """The adjusted R², which is 1 - (1 - R²)(df_resid + df_model) / df_resid."""
-        return 1 - (1 - self.rsquared) * (self.df_resid + self.df_model) / self.df_resid
+        return float(self._fit.estimate.adjusted_rsquared[0])
 
     @property
     def anova(self) -> pd.DataFrame:

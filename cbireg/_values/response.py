@@ -15,9 +15,9 @@ from cbireg._core import constants
 from cbireg._core.effects import Effects, level_medians
 from cbireg._core.irls import Weighting, irls
 from cbireg._core.linalg import gram, inverse, wls
-from cbireg._core.psi import bisquare_weight
+from cbireg._core.psi import bisquare_weight, log_t4
 from cbireg._core.scale import mad_about_zero
-from cbireg._core.standardize import CLIP, hash_rows
+from cbireg._core.standardize import CLIP, hashed_share
 from cbireg._core.types import Array, Mask, Rows
 
 _LEAST_SCALE = 1e-9  # of the response's spread, for a pilot that fits exactly
@@ -163,8 +163,8 @@ def _evidence(
     """Return the log likelihood ratio of `Pilot.judge`, for values in ``counts`` rows each."""
     share = np.where(counts > 1, 1.5 / counts + constants.GROUP_MISFIT**2, 1)
     if_true, if_wrong = variance * share, (variance + unknown) * share
-    as_true = _t4(resid**2 / (if_true + error)) / np.sqrt(if_true)
-    as_wrong = _t4((resid + shift) ** 2 / if_wrong) / np.sqrt(if_wrong)
+    as_true = np.exp(log_t4(resid**2 / (if_true + error))) / np.sqrt(if_true)
+    as_wrong = np.exp(log_t4((resid + shift) ** 2 / if_wrong)) / np.sqrt(if_wrong)
     width = shift**2 + if_wrong
     neither = constants.MISFIT_SHARE * np.sqrt(width) / np.pi / (width + (resid + shift / 2) ** 2)
     evidence = np.log((as_wrong + neither) / (as_true + neither))
@@ -174,11 +174,6 @@ def _evidence(
     # One wild response proves little, but the rows of a code seldom all lie far off.
     beyond = np.log((as_wrong + neither / counts**2) / (as_wrong + neither))
     return np.nan_to_num(evidence + np.where(evidence < 0, beyond, 0))
-
-
-def _t4(squares: Array) -> Array:
-    """Return the density of a t on 4 df, given the squares of its arguments."""
-    return 0.375 * (1 + squares / 4) ** -2.5
 
 
 def _cost(information: Array, pull: Array) -> Array:
@@ -200,8 +195,7 @@ def _sample(regression: Regression, ordinary: Mask) -> Rows:
     most = max(constants.PILOT_ROWS, 4 * constants.ROWS_PER_COLUMN * regression.exog.shape[1])
     if count <= 2 * most:
         return np.flatnonzero(ordinary)
-    hashes = hash_rows([*regression.exog.T, *regression.endog.T])
-    chosen = ordinary & (hashes < np.uint64(most / count * 2**64))
+    chosen = ordinary & hashed_share([*regression.exog.T, *regression.endog.T], most / count)
     # Few distinct rows, each many times over, may give no fair sample.
     return np.flatnonzero(chosen if most / 2 < np.count_nonzero(chosen) < 2 * most else ordinary)
 

@@ -83,7 +83,8 @@ class MultivariateResults(Results):
     @property
     def rsquared_adj(self) -> pd.Series:
         """Each response's adjusted R², which is 1 - (1 - R²)(df_resid + df_model) / df_resid."""
-        return 1 - (1 - self.rsquared) * (self.df_resid + self.df_model) / self.df_resid
+        found = self._fit.estimate.adjusted_rsquared
+        return pd.Series(found, self._fit.design.endog_names, name="rsquared")
 
     @property
     def resid_cov(self) -> pd.DataFrame:

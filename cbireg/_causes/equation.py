@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cbireg._core.types import Array, Rows
 from cbireg._design.absorbed import effects_of
@@ -103,7 +104,7 @@ class Equation:
             else self._others[name].iloc[rows].reset_index(drop=True)
             for name in names
         }
-        return DataTable.of(columns)
+        return DataTable(columns, list(columns), pd.RangeIndex(len(rows)))
 
     def _formula_response(self) -> _Part | None:
         """Return the response's formula. If that cannot be run again, it becomes a variable."""

@@ -9,12 +9,12 @@ from cbireg._cbi.results import CBIResults
 from cbireg._clusters.clustering import Clustering
 from cbireg._compare.comparison import Comparison, compare
 from cbireg._explain.explanation import Explanation
-from cbireg._explain.populations import Populations
 from cbireg._postfit.bootstrap import BootstrapResults
 from cbireg._postfit.hausman import HausmanTest
-from cbireg._postfit.leave_one_out import LeaveOneOut
 from cbireg._postfit.marginal import MarginalMeans, MarginalSlopes
 from cbireg._results.base import Results
+from cbireg._results.leave_one_out import LeaveOneOut
+from cbireg._results.populations import Populations
 from cbireg._results.regression import RegressionResults
 from cbireg._storable import Storable as _Storable
 from cbireg._storage import files as _files

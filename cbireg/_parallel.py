@@ -6,6 +6,7 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from tqdm import tqdm
 
 from cbireg._caller import quiet
 from cbireg._options import check_count
@@ -68,8 +69,6 @@ def _run(task: Callable[[_S], _T], items: Sequence[_S]) -> list[_T]:
 
 
 def _shown(batches: Iterable[list[_T]], total: int) -> Iterator[list[_T]]:
-    from tqdm import tqdm
-
     # tqdm itself leaves a thread running, and its lock fixes multiprocessing's start method.
     class Bar(tqdm):
         monitor_interval = 0

@@ -58,8 +58,7 @@ def test_imports_follow_the_layers():
                 for alias in node.names:
                     top, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                     assert top != "pandas" or home not in WITHOUT_PANDAS, path
-                    # This function imports a plot only when it is drawn, so any layer may have it.
-                    if top == "cbireg" and rest != ["_plots", "drawing"]:
+                    if top == "cbireg":
                         assert layers[rest[0]] <= layers[home], path
 
 

@@ -27,7 +27,6 @@ from cbireg._fit.fit import TIDY_COLUMNS
 from cbireg._formula.formula import formula_design
 from cbireg._labels import Labels, coefficient_name
 from cbireg._options import check_choice, check_flag, check_share, known_options
-from cbireg._plots import drawing
 from cbireg._postfit.means import reference_grid
 from cbireg._results.base import Results
 from cbireg._storable import Storable
@@ -262,6 +261,8 @@ class Comparison(Storable):
         labels : dict, optional
             The names to print, as in `summary`.
         """
+        from cbireg._plots import comparison
+
         fitted = list(self._columns)
         figures = [self._figures(which)[fitted] for which in ("params", "lower", "upper")]
         params, note = figures[0], ""
@@ -274,8 +275,8 @@ class Comparison(Storable):
                 note = f": the {len(shown)} of {len(params)} on which the methods differ most"
         rename = self._labels(labels)
         names = [coefficient_name(term, rename) for term in params.index[shown]]
-        chosen = [frame.iloc[shown].set_axis(names) for frame in figures]
-        return drawing("comparison").plot(*chosen, self._rejected()[fitted], note)
+        params, lower, upper = (frame.iloc[shown].set_axis(names) for frame in figures)
+        return comparison.plot(params, lower, upper, self._rejected()[fitted], note)
 
     @known_options
     def plot_fit(
@@ -310,6 +311,8 @@ class Comparison(Storable):
         >>> [line.get_label() for line in table.plot_fit().axes[0].lines]
         ['OLS', 'M', 'BI', 'CBI']
         """
+        from cbireg._plots import comparison
+
         name = leading_fit(self._results, variable, response)
         lead = self._results[name]._fit
         grid = reference_grid(lead, at, data)
@@ -318,7 +321,7 @@ class Comparison(Storable):
             variables = [a.name for a in axes if not (a.is_given and len(a.points) == 1)]
         else:
             variables = [grid.find(variable, "variable")]
-        return drawing("comparison").plot_lines(
+        return comparison.plot_lines(
             lead,
             name,
             grid,

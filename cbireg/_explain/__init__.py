@@ -3,6 +3,6 @@
 ``columns`` gathers the variables to search, and ``rules`` looks for a condition on one of them that
 sets some rows apart. ``grouping`` uses those to part the rejected rows into groups, and ``traits``
 describes each group and gives advice. ``explanation`` runs these steps and prints the result.
-``populations`` is the report of that name, which uses the same search, and ``picture`` has
-the numbers of its plot. ``report`` is the base of both reports.
+``report`` is the base of that and of the report on populations, which uses the same search.
+``picture`` has the numbers of the plot of populations.
 """

@@ -19,7 +19,6 @@ from cbireg._core.psi import BISQUARE_TUNING
 from cbireg._core.types import Array
 from cbireg._covariance.table import CovChoice
 from cbireg._explain.explanation import Explanation
-from cbireg._explain.populations import Populations
 from cbireg._fit.estimate import to_user_units
 from cbireg._fit.fit import TIDY_COLUMNS, Fit
 from cbireg._fit.model import Model, model_options
@@ -27,10 +26,8 @@ from cbireg._fit.solution import Solution
 from cbireg._formula.transform import Transform, response_transform
 from cbireg._labels import Labels
 from cbireg._options import check_flag, check_share, known_options
-from cbireg._plots import drawing
 from cbireg._postfit.bootstrap import BootstrapResults, bootstrap
 from cbireg._postfit.hausman import HausmanTest
-from cbireg._postfit.leave_one_out import LeaveOneOut, delete_each
 from cbireg._postfit.marginal import MarginalMeans, MarginalSlopes
 from cbireg._postfit.means import reference_grid
 from cbireg._postfit.outliers import outlier_table
@@ -38,6 +35,8 @@ from cbireg._postfit.prediction import predict_with_intervals, read_new_rows
 from cbireg._postfit.row_check import check_rows
 from cbireg._postfit.suspects import suspect_table
 from cbireg._results.habits import ADVICE
+from cbireg._results.leave_one_out import LeaveOneOut, delete_each
+from cbireg._results.populations import Populations
 from cbireg._storable import Storable
 from cbireg._summary.summary import Layout, assemble
 from cbireg._supports import methods_that
@@ -969,7 +968,9 @@ class Results(Storable):
         self, *, ax: "Axes | None" = None, explanation: Explanation | None = None, label: Any = None
     ) -> "Figure":
         """Plot each row's robustness weight. The arguments are as in `plot_fit`."""
-        return drawing("rows").single("weights", self._fit, ax, explanation, label)
+        from cbireg._plots import rows
+
+        return rows.single("weights", self._fit, ax, explanation, label)
 
     @known_options
     def plot_outlier_map(
@@ -980,7 +981,9 @@ class Results(Storable):
         Cutoff lines divide the plot into regular rows, vertical outliers, good leverage points and
         bad leverage points. The arguments are as in `plot_fit`.
         """
-        return drawing("rows").single("map", self._fit, ax, explanation, label)
+        from cbireg._plots import rows
+
+        return rows.single("map", self._fit, ax, explanation, label)
 
     @known_options
     def plot_fit(
@@ -1016,7 +1019,9 @@ class Results(Storable):
         anchors : bool
             Whether to draw CBI's anchor points, for a model with one regressor.
         """
-        return drawing("fit").plot_fit(
+        from cbireg._plots import fit
+
+        return fit.plot_fit(
             self._fit,
             self._fit.response_number(response),
             ax,
@@ -1078,8 +1083,10 @@ class Results(Storable):
         >>> res.plot_effect("x2", by="region", labels={"x2": "Income"}).axes[0].get_xlabel()
         'Income'
         """
+        from cbireg._plots import effects
+
         which, grid = self._fit.response_number(response), reference_grid(self._fit, at, data)
-        return drawing("effects").plot_effect(
+        return effects.plot_effect(
             self._fit,
             grid,
             grid.find(variable, "variable"),
@@ -1106,7 +1113,9 @@ class Results(Storable):
 
         The arguments are as in `plot_fit`.
         """
-        return drawing("rows").single("residuals", self._fit, ax, explanation, label, response)
+        from cbireg._plots import rows
+
+        return rows.single("residuals", self._fit, ax, explanation, label, response)
 
     @known_options
     def plot_qq(
@@ -1121,7 +1130,9 @@ class Results(Storable):
 
         The arguments are as in `plot_fit`.
         """
-        return drawing("rows").single("quantiles", self._fit, ax, explanation, label, response)
+        from cbireg._plots import rows
+
+        return rows.single("quantiles", self._fit, ax, explanation, label, response)
 
     @known_options
     def plot_partial(
@@ -1149,11 +1160,13 @@ class Results(Storable):
         response, ax, explanation, label, labels
             As in `plot_fit`. ``ax`` can be used only when one term is drawn.
         """
+        from cbireg._plots import partial
+
         which, rename = (
             self._fit.response_number(response),
             Labels(labels, self._fit.design.printed_names),
         )
-        return drawing("partial").plot(self._fit, term, which, ax, explanation, label, rename)
+        return partial.plot(self._fit, term, which, ax, explanation, label, rename)
 
     @known_options
     def plot_diagnostics(
@@ -1167,8 +1180,10 @@ class Results(Storable):
 
         The arguments are as in `plot_fit`. With an ``explanation``, the dendrogram is left out too.
         """
+        from cbireg._plots import rows
+
         plot_dendrogram = getattr(self, "plot_dendrogram", None)
-        return drawing("rows").panel(self._fit, explanation, label, plot_dendrogram, response)
+        return rows.panel(self._fit, explanation, label, plot_dendrogram, response)
 
     # --- For subclasses ---
 

@@ -14,7 +14,6 @@ from cbireg._covariance.table import CovChoice
 from cbireg._design.design import Design
 from cbireg._labels import Labels
 from cbireg._options import known_options
-from cbireg._plots import drawing
 from cbireg._results.base import Results
 from cbireg._summary.clusters import Verdicts
 from cbireg._summary.rival import Rivalry, rival_section
@@ -148,9 +147,11 @@ class ClusteredResults(Results):
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         """
+        from cbireg._plots import dendrogram
+
         status = self._activated if which == "final" else None
         suspect = self._fit.design.suspect_rows
-        return drawing("dendrogram").plot(self._clustering(which), status, suspect, which, ax)
+        return dendrogram.plot(self._clustering(which), status, suspect, which, ax)
 
     @property
     def rival(self) -> Self | None:

@@ -35,7 +35,6 @@ from cbireg._design.table import DataTable
 from cbireg._design.values import Levels
 from cbireg._explain.explanation import Explanation
 from cbireg._explain.picture import Picture
-from cbireg._explain.populations import Populations
 from cbireg._fit.estimate import Estimate
 from cbireg._fit.fit import Fit
 from cbireg._formula.names import Inputs
@@ -44,10 +43,11 @@ from cbireg._formula.transform import Transform
 from cbireg._postfit.bootstrap import BootstrapResults
 from cbireg._postfit.empirical import EmpiricalLimits
 from cbireg._postfit.hausman import HausmanTest
-from cbireg._postfit.leave_one_out import LeaveOneOut
 from cbireg._postfit.marginal import MarginalMeans, MarginalSlopes
 from cbireg._postfit.means import CellMeans
 from cbireg._results.base import Results
+from cbireg._results.leave_one_out import LeaveOneOut
+from cbireg._results.populations import Populations
 from cbireg._results.regression import RegressionResults
 from cbireg._storable import Fields, Kind, always
 from cbireg._tables import Bullets, Summary, Table

@@ -13,7 +13,6 @@ from cbireg._core.search import Candidates, draw_subsets, refit, trimmed
 from cbireg._core.types import Array, Rows
 from cbireg._design.selection import DataOptions
 from cbireg._options import check_count, known_options
-from cbireg._plots import drawing
 from cbireg._start.start import robust_start, sample_size
 from cbireg._storable import Storable
 from cbireg._text import row_list
@@ -69,7 +68,9 @@ class ForwardSearch(Storable):
 
         It is drawn on ``ax``, or by default in a new figure.
         """
-        return drawing("grids").stalactite(self._residuals, ax)
+        from cbireg._plots import grids
+
+        return grids.stalactite(self._residuals, ax)
 
 
 @known_options

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from cbireg._core.types import Array, Mask
-from cbireg._plots import drawing
 from cbireg._storable import Storable
 from cbireg._tables import Summary, Table
 from cbireg._text import advice, number
@@ -177,10 +176,10 @@ class Study(Storable):
 
     def plot(self) -> "Figure":
         """Plot the squared errors of each method's estimates, and the coverage of its intervals."""
+        from cbireg._plots import comparison
+
         squares = self._errors().groupby(["method", "rep"], sort=False)["square"].mean()
-        return drawing("comparison").study(
-            squares, self.performance["coverage"].dropna(), self._alpha
-        )
+        return comparison.study(squares, self.performance["coverage"].dropna(), self._alpha)
 
 
 def _figure(value: float, column: str) -> str:

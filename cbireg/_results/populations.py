@@ -15,7 +15,6 @@ from cbireg._explain.report import Report
 from cbireg._explain.rules import Rule, search, sharpen
 from cbireg._explain.traits import describe, quoted
 from cbireg._fit.fit import Fit
-from cbireg._plots import drawing
 from cbireg._postfit.lines import Lines, find_lines
 from cbireg._postfit.suspects import require_one_response
 from cbireg._tables import Bullets, Part, Summary, Table
@@ -120,7 +119,9 @@ class Populations(Report):
         With several regressors, the plot is against the variable in which the lines differ most.
         Each response is then moved along its own line to the means of the other regressors.
         """
-        return drawing("populations").plot(self._picture, self._labels.to_numpy(), self._shares, ax)
+        from cbireg._plots import populations
+
+        return populations.plot(self._picture, self._labels.to_numpy(), self._shares, ax)
 
     def _overview(self, fit: Fit) -> str:
         left = int((self._labels == 0).sum())

@@ -20,7 +20,6 @@ from cbireg._fit.fit import Fit
 from cbireg._fit.refits import Refit, Refitter
 from cbireg._options import check_count
 from cbireg._parallel import run_each
-from cbireg._plots import drawing
 from cbireg._storable import Storable
 from cbireg._tables import Part, Summary, Table
 from cbireg._text import advice, counted, first_few, label, number, to_error
@@ -195,7 +194,9 @@ class LeaveOneOut(Storable):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the `moves` of each coefficient, on ``ax`` or in a new figure."""
-        return drawing("leave_one_out").plot(self.moves, self._noun, self._total, ax)
+        from cbireg._plots import leave_one_out
+
+        return leave_one_out.plot(self.moves, self._noun, self._total, ax)
 
     def _scope(self) -> str:
         count = len(self._params)

@@ -19,6 +19,7 @@ from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.design import MAX_COLUMNS, Design
 from cbireg._design.table import DataTable
+from cbireg._design.values import Numbers
 from cbireg._formula.coding import Block, multiply_out
 from cbireg._formula.recipe import Recipe
 from cbireg._formula.syntax import uncoded
@@ -313,7 +314,8 @@ def _derivatives(
 
     With f_k the columns k steps of h away, f' = (5 (f_2 - f_1) - 3 (f_3 - f_2)) / 2h, which is
     exact for a quadratic. The point itself is not used, and factors keep their levels, so that a
-    jump adds nothing to the slope. At a kink, this is the slope to its right.
+    jump adds nothing to the slope. At a kink, this is the slope to its right. The parts of an
+    interaction are differenced one by one, or a part with a far origin would cost digits.
     """
     steps, here = axis.steps(points), DataTable.of(table)
     factors = {c: recipe.trial_values(here, c) for c, contrast in block if contrast is not None}
@@ -322,10 +324,18 @@ def _derivatives(
         moved = table.copy()
         moved[axis.name] = axis.column(points + count * steps)
         there = DataTable.of(moved)
-        numbers = {c: recipe.trial_values(there, c) for c, _ in block if c not in factors}
-        ahead.append(multiply_out([block], factors | numbers, len(table), width))
-    first, second = np.diff(ahead, axis=0)
-    if not np.isfinite(slopes := (5 * first - 3 * second) / (2 * steps[:, None])).all():
+        ahead.append(
+            {c: recipe.trial_values(there, c).values for c, _ in block if c not in factors}
+        )
+    values, derivatives = {}, {}
+    for code in ahead[0]:
+        first, second = np.diff([each[code] for each in ahead], axis=0)
+        values[code] = Numbers(ahead[2][code] - 3 * first)
+        derivatives[code] = Numbers((5 * first - 3 * second) / (2 * steps[:, None]))
+    slopes = np.zeros((len(table), width))
+    for code, derivative in derivatives.items():
+        slopes += multiply_out([block], factors | values | {code: derivative}, len(table), width)
+    if not np.isfinite(slopes).all():
         term = ":".join(code for code, _ in block)
         raise DataError(f"{term!r} has no slope at this {axis.name}. Choose another with at=.")
-    return np.asarray(slopes)
+    return slopes

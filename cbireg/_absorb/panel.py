@@ -18,10 +18,11 @@ from cbireg._core.cases import CaseWeights
 from cbireg._core.effects import Effects, is_constant, is_nested
 from cbireg._core.problem import Problem
 from cbireg._core.standardize import (
-    CLIP,
+    ALIASED,
     build_problem,
     hash_rows,
     locate,
+    reaching_zero,
     redundant_columns,
     reorder,
     side_by_side,
@@ -32,8 +33,6 @@ from cbireg._core.types import Array, Mask, Rows
 EXACT = 1e-11  # In a `Problem`, a scale this small is rounding error, and so means an exact fit.
 # The response's spread is at least this share of its size, to keep its rounding below `EXACT`.
 _LEAST_SPREAD = 1e-4
-# A column is redundant if the effects and other columns leave only this share of it.
-_REDUNDANT = 1e-6
 
 # With fewer residual df than this, the scale needs the residuals of the idle levels too.
 _SCALE_DF = 30
@@ -71,7 +70,8 @@ def absorbed_problem(panel: Panel, rows: Rows | None = None) -> Problem:
 
 @np.errstate(all="ignore")  # wild values overflow harmlessly
 def _build(panel: Panel, some: Rows | slice) -> Problem:
-    table, p = side_by_side(panel.exog[some], panel.endog[some]), panel.exog.shape[1]
+    exog = panel.exog[some]
+    table, p = side_by_side(exog, panel.endog[some]), exog.shape[1]
     weights = None if panel.weights is None else panel.weights[some]
     hashes = hash_rows([*table] if weights is None else [*table, weights])
     order, effects, places = _canonical(panel.effects.take(some), hashes)
@@ -82,10 +82,11 @@ def _build(panel: Panel, some: Rows | slice) -> Problem:
     swept = sweep(replace(effects.take(order), roots=roots), table, p)
     table, spreads = swept.left, swept.spreads.copy()
     table[swept.spanned & (np.arange(p + 1) < p)] = 0
+    spreads[:p] = reaching_zero(spreads[:p], centres[:p], exog.T)
     spreads[p] = max(spreads[p], _LEAST_SPREAD * abs(centres[p]))
     table /= spreads[:, None]
-    if found := redundant_columns(np.clip(table[:p], -CLIP, CLIP).T, _REDUNDANT):
-        raise RedundantColumnsError({k: c * spreads[k] / spreads[:p] for k, c in found.items()})
+    if found := redundant_columns(table[:p].T, exog, centres[:p], spreads[:p], ALIASED):
+        raise RedundantColumnsError(found)
 
     discrete = panel.categorical | (tied | swept.stepwise)[:p]
     problem = build_problem(table, order, weights, np.zeros(p + 1), spreads, discrete, paired=True)

@@ -11,7 +11,8 @@ import numpy as np
 from cbireg._absorb.solver import NormalEquations
 from cbireg._core.effects import Effects, is_constant, level_medians, one_of_each
 from cbireg._core.search import spread_rows
-from cbireg._core.standardize import locate
+from cbireg._core.sizes import own_sizes
+from cbireg._core.standardize import ALIASED, locate
 from cbireg._core.types import Array, Mask
 
 _SPREAD_ROWS = 20_000
@@ -50,7 +51,7 @@ def sweep(effects: Effects, columns: Array, regressors: int = 0) -> Swept:
     nothing but effects. Their spread s is then the size of a step, so that a step is not taken for
     an outlier.
     """
-    plain = replace(effects, roots=None)
+    plain, given = replace(effects, roots=None), columns
     prior = np.ones(columns.shape[1]) if effects.roots is None else np.square(effects.roots)
     steps, stepwise = _spread_within_largest(plain, columns)
     is_regressor = np.arange(len(columns)) < regressors
@@ -87,6 +88,9 @@ def sweep(effects: Effects, columns: Array, regressors: int = 0) -> Swept:
     if excess is not None:
         left += excess
     spanned = [_is_rounding(*each) for each in zip(left, columns, steps, strict=True)]
+    if any(spanned[:regressors]):  # A step may be no more than the origin of a time stamp.
+        for at, size in enumerate(own_sizes(given[:regressors].T)):
+            spanned[at] &= _is_rounding(left[at], given[at], size)
     return Swept(exact + parts, left, weights, spreads, stepwise, np.array(spanned))
 
 
@@ -146,7 +150,7 @@ def _mean_move(left: Array, last: Array, spreads: Array) -> float:
 def _is_rounding(left: Array, column: Array, step: float) -> bool:
     """Tell whether no more is left of a column than single precision would leave."""
     typical = np.median(np.abs(column[spread_rows(len(column), _SPREAD_ROWS)]))
-    allowed = 1e-6 * step + 1e-13 * typical
+    allowed = ALIASED * step + 1e-13 * typical
     some = slice(_SPREAD_ROWS)  # nearly every column fails on these already
     return all(
         (np.abs(left[rows]) <= allowed + 1e-13 * np.abs(column[rows])).all()

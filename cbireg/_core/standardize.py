@@ -22,17 +22,18 @@ from cbireg._core.linalg import (
 )
 from cbireg._core.problem import Coordinates, Problem
 from cbireg._core.search import spread_rows
+from cbireg._core.sizes import own_sizes
 from cbireg._core.types import Array, Mask, Rows
 
 # Cells are clipped here. One beyond this is an outlier either way, and its square could overflow.
 CLIP = 1e60
 _MEDIAN_ROWS = 2000
 _ROTATE_BELOW = 1e-4  # Columns are rotated if their scaled X'X has an eigenvalue below this.
-# A column's offset widens the tolerance for redundancy only up to this many spreads.
-_MOST_OFFSET = 10
+# Columns that agree to this share of their `own_sizes` are collinear, as a total is with its parts
+# if it was stored in single precision.
+ALIASED = 1e-6
+_FARTHEST_ZERO = 1e4  # in spreads
 _TILT = 1e-3
-# A smaller coefficient in a linear combination of scaled columns is rounding error.
-_NO_PART = 1e-8
 
 
 class CollinearColumnsError(ArithmeticError):
@@ -165,28 +166,61 @@ def dependencies(exog: Array, tolerance: float = 0.0) -> dict[int, Array]:
     constant = _find_constant(table)
     centre, spread, _ = locate(table, constant)
     centre[:constant] = 0  # or the constant would count as coming first
-    table = np.clip((table - centre[:, None]) / spread[:, None], -CLIP, CLIP)
-    offsets, found = np.abs(centre / spread), {}
-    if (factored := _triangle_if_collinear(table.T)) is not None:
-        upper, factors, _ = factored
-        for column, combination, noise in _dependent_columns(upper, offsets, tolerance):
-            coefs = combination * (factors / spread) / (factors / spread)[column]
-            shift = centre[column] - coefs @ centre
-            if constant is not None:
-                shift += coefs[constant] * spread[constant]
-                size = spread[column] + abs(centre[column]) + np.abs(coefs) @ np.abs(centre)
-                coefs[constant] = shift / spread[constant] * (abs(shift) > noise * size)
-            found[column] = coefs
+    x = ((table - centre[:, None]) / spread[:, None]).T
+    return redundant_columns(x, exog, centre, spread, tolerance, constant)
+
+
+def redundant_columns(
+    x: Array,
+    exog: Array,
+    centre: Array,
+    spread: Array,
+    tolerance: float,
+    constant: int | None = None,
+) -> dict[int, Array]:
+    """Return the `dependencies` of ``exog``, from its centred and scaled columns ``x``.
+
+    Without a ``constant``, the ``centre`` only says how much rounding to expect.
+    """
+    if (factored := _triangle_if_collinear(np.clip(x, -CLIP, CLIP))) is None:
+        return {}
+    upper, factors, total = factored
+    units, offsets, found = factors / spread, centre / spread, {}
+    uncentred, margins = upper, np.zeros(len(spread))
+    if constant is not None:
+        uncentred = upper + np.outer(upper[:, constant] / factors[constant], offsets * factors)
+    if tolerance:  # A column of the triangle has length 1, of which only a part may be its own.
+        margins = tolerance * np.fmin(own_sizes(exog) * units * np.sqrt(total), 1)
+    for column, kept, noise in _dependent_columns(upper, np.abs(offsets), margins):
+        coefs = _combination(uncentred[:, kept], uncentred[:, column], noise)
+        found[column] = np.zeros(len(spread))
+        found[column][kept] = coefs * units[kept] / units[column]
     return found
 
 
-def redundant_columns(x: Array, tolerance: float) -> dict[int, Array]:
-    """Return the `dependencies` of columns that are scaled already, and have no constant."""
-    if (factored := _triangle_if_collinear(x)) is None:
-        return {}
-    upper, factors, _ = factored
-    found = _dependent_columns(upper, np.zeros(x.shape[1]), tolerance)
-    return {column: combination * factors / factors[column] for column, combination, _ in found}
+def _combination(columns: Array, target: Array, noise: float) -> Array:
+    """Regress ``target`` on those of some independent columns that bring it within ``noise``.
+
+    Small coefficients cannot just be set to 0. Beside a far origin, one that is mere noise can be
+    large, and the others then make up for it.
+    """
+    coefs = np.zeros(columns.shape[1])
+    if not target.any():
+        return coefs
+    upper = triangle(np.column_stack([columns, target]))
+    inverse = np.linalg.inv(upper[:-1, :-1])
+    # This is how much more is left of the target without each column.
+    needed = np.abs(inverse @ upper[:-1, -1]) / np.linalg.norm(inverse, axis=1) > noise
+    while True:
+        k = np.count_nonzero(needed)
+        upper = triangle(np.column_stack([columns[:, needed], columns[:, ~needed], target]))
+        others, left = upper[k:, k:-1], upper[k:, -1]
+        if needed.all() or np.linalg.norm(left) <= 3 * noise:
+            coefs[needed] = np.linalg.solve(upper[:k, :k], upper[:k, -1])
+            return coefs
+        # Columns that are nearly alike stood in for each other, so take the best of them.
+        gains = np.abs(left @ others) / np.linalg.norm(others, axis=0)
+        needed[np.flatnonzero(~needed)[gains.argmax()]] = True
 
 
 def _find_constant(table: Array) -> int | None:
@@ -251,7 +285,20 @@ def locate(
         spread[column] = np.median(deviations[deviations > 0]) if deviations.any() else 1.0
     if constant is not None:
         spread[constant] = table[constant, 0]
-    return centre, spread, tied
+    return centre, reaching_zero(spread, centre, table), tied
+
+
+def reaching_zero(spread: Array, centre: Array, table: Array) -> Array:
+    """Widen the spreads of the table's rows that reach to 0 from a far centre.
+
+    A dummy times a time stamp does. Its zeros would be so wild that `bounded_weights` left nothing
+    of their rows, which alone tell it from the stamp.
+    """
+    spread, least = spread.copy(), np.abs(centre) / _FARTHEST_ZERO
+    for column in np.flatnonzero(spread < least):
+        if table[column].min() <= 0 <= table[column].max():
+            spread[column] = least[column]
+    return spread
 
 
 def _rotation(x: Array, offsets: Array) -> Array | None:
@@ -259,7 +306,7 @@ def _rotation(x: Array, offsets: Array) -> Array | None:
     if not x.shape[1] or (factored := _triangle_if_collinear(x)) is None:
         return None
     upper, factors, total = factored
-    if dependent := next(_dependent_columns(upper, offsets, 0.0), None):
+    if dependent := next(_dependent_columns(upper, offsets, np.zeros(len(offsets))), None):
         raise CollinearColumnsError(dependent[0])
     return factors[:, None] * np.linalg.inv(upper) * np.sqrt(total)
 
@@ -285,27 +332,29 @@ def _triangle_if_collinear(x: Array) -> tuple[Array, Array, float] | None:
 
 
 def _dependent_columns(
-    upper: Array, offsets: Array, tolerance: float
-) -> Iterator[tuple[int, Array, float]]:
+    upper: Array, offsets: Array, margins: Array
+) -> Iterator[tuple[int, list[int], float]]:
     """Yield each column that is a combination of the independent columns before it.
 
     ``upper`` is the triangle of the columns' QR, and ``offsets`` are their centres in units of
-    their spreads, which set how much rounding to expect. With the column come the coefficients of
-    the combination, and the size below which such a coefficient was taken for zero.
+    their spreads, which set how much rounding to expect. Beyond that, a combination may miss by the
+    least of the ``margins`` of the columns that take part in it. With the column come the
+    independent ones, and how far its combination misses, rounding included.
     """
     kept: list[int] = []
     for column in range(len(offsets)):
-        rank, combination = len(kept), np.zeros(len(offsets))
-        combination[kept] = np.linalg.solve(upper[:rank, :rank], upper[:rank, rank])
-        rounding = 1e-15 * (offsets[column] + np.abs(combination) @ offsets)
-        rounding += 1e-12 * (1 + np.abs(combination).sum())
-        # The share is of the uncentred column, but a large offset does not make it redundant.
-        allowed = tolerance * np.hypot(1, min(offsets[column], _MOST_OFFSET))
-        if (left := abs(upper[rank, rank])) > max(rounding, allowed):
+        rank = len(kept)
+        before, target = upper[: rank + 1, :rank], upper[: rank + 1, rank]
+        coefs = np.abs(np.linalg.solve(before[:rank], target[:rank]))
+        rounding = 1e-15 * (offsets[column] + coefs @ offsets[kept]) + 1e-12 * (1 + coefs.sum())
+        left, margin = abs(target[rank]), margins[column]
+        if rounding < left <= margin:
+            partners = _combination(before, target, left) != 0
+            margin = np.min(margins[kept][partners], initial=margin)
+        if left > max(rounding, margin):
             kept.append(column)
         else:
-            noise = _NO_PART + 10 * left
-            yield column, combination * (np.abs(combination) > noise), noise
+            yield column, kept.copy(), left + rounding
             upper = np.delete(upper, rank, axis=1)
             if upper.shape[1] > rank:
                 rest = triangle(upper[rank:, rank:])

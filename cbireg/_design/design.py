@@ -21,7 +21,7 @@ from cbireg._core.cases import CaseWeights
 from cbireg._core.effects import Effects
 from cbireg._core.irls import Fits
 from cbireg._core.problem import Problem
-from cbireg._core.standardize import CollinearColumnsError, dependencies, standardize
+from cbireg._core.standardize import ALIASED, CollinearColumnsError, dependencies, standardize
 from cbireg._core.types import Array, Mask, Rows
 from cbireg._design.absorbed import check_room, effects_of, new_levels
 from cbireg._design.aliases import Aliases, describe
@@ -35,8 +35,6 @@ from cbireg._values.suspects import Suspect
 from cbireg.exceptions import DataError, FitWarning, OptionError
 
 MAX_COLUMNS = 500
-# This is the tolerance of R's lm. It also finds a total that was stored in single precision.
-_ALIASED = 1e-7
 _NO_TABLE = DataTable(None, [], pd.RangeIndex(0))
 _UNSTABLE = (
     "The predictions may be wrong: a row's value of {!r} depends on the other rows that come with "
@@ -237,9 +235,7 @@ class Design:
         drop = check_choice("collinear", collinear, ("raise", "drop")) == "drop"
         if not self.absorbed:
             return (
-                self.without(dependencies(self.exog, _ALIASED))
-                if drop and self.exog_names
-                else self
+                self.without(dependencies(self.exog, ALIASED)) if drop and self.exog_names else self
             )
         redundant = self.absorbed_columns()
         if redundant and not drop:
@@ -268,16 +264,8 @@ class Design:
             raise DataError(f"Nothing is left to fit: {reason}.")
         names, place = np.array(self.exog_names, dtype=object), np.cumsum(~out) - 1
         term = {column: name for name, columns in self.terms.items() for column in columns}
-        order = sorted(redundant)
-        combinations = np.array([redundant[column][~out] for column in order]).T
         terms = {t: [int(place[c]) for c in cs if not out[c]] for t, cs in self.terms.items()}
-        aliases = Aliases(
-            list(names[out]),
-            [term[c] for c in order],
-            out,
-            combinations,
-            factors=list(self.absorbed),
-        )
+        aliases = replace(Aliases.of(redundant, self.exog_names, term), factors=[*self.absorbed])
         return replace(
             self,
             exog=self.exog[:, ~out],
@@ -303,7 +291,8 @@ class Design:
         """Cut hypotheses on ``exog_names + aliased`` (last axis) to ``exog_names``, or refuse."""
         kept, aliased = np.split(matrix, [len(self.exog_names)], axis=-1)
         if self.aliases:
-            broken = np.argwhere(self.aliases.excess(kept, aliased) > 0)
+            misfit, allowance = self.aliases.misfit(self.exog, kept, aliased)
+            broken = np.argwhere(np.abs(misfit) > allowance)
             if len(broken):
                 which = broken[0, -1]
                 raise OptionError(
@@ -349,8 +338,9 @@ class Design:
             levels = new_levels(self.absorbed, self.misnamed, table, index, absorb)
         if self.aliases:
             exog, aliased = exog[:, ~self.aliases.columns], exog[:, self.aliases.columns]
-            excess = self.aliases.excess(exog, aliased, self.aliases.offsets(levels))
-            beyond = excess > self.aliases.slack
+            offsets = self.aliases.offsets(levels)
+            misfit, allowance = self.aliases.misfit(self.exog, exog, aliased, offsets)
+            beyond = np.abs(misfit) > allowance + self.aliases.slack
             if beyond.any():
                 row, which = np.argwhere(beyond)[0]
                 raise DataError(

@@ -165,11 +165,12 @@ def type_two_constraints(design: Design, terms: list[str]) -> tuple[Array, Array
     # With columns of one length, a rank does not depend on their units.
     lengths = np.abs(design.exog).mean(axis=0)
     columns = design.aliases.combinations * lengths[:, None]
-    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
 
     def leaving(rows: Array, without: list[str]) -> Array:
         """Return the combinations of constraints that allow the other terms' aliased columns."""
-        left, values, _ = np.linalg.svd(rows @ columns[:, [term not in without for term in lost]])
+        parts = rows @ columns[:, [term not in without for term in lost]]
+        parts /= np.maximum(np.linalg.norm(parts, axis=0), np.finfo(float).tiny)
+        left, values, _ = np.linalg.svd(parts)
         return np.asarray(left[:, np.count_nonzero(values > _RANK_TOLERANCE) :].T @ rows)
 
     both, higher = leaving(np.vstack([own, higher]), terms + relatives), leaving(higher, relatives)

@@ -1,6 +1,6 @@
 """The fit's mean, or its slope, in each cell of a reference grid, with its standard error."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,8 @@ import pandas as pd
 from cbireg._core.effects import is_nested
 from cbireg._core.standardize import dependencies
 from cbireg._core.types import Array, Mask, Rows
-from cbireg._design.aliases import TOLERANCE
+from cbireg._design.absorbed import effects_of
+from cbireg._design.aliases import Aliases
 from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate, size_warnings
 from cbireg._fit.fit import Fit
@@ -79,14 +80,13 @@ def cell_means(
     averages = grid.averages(fixed) if design.absorbed and along is None else None
     is_flat = along is not None and not columns.any()
     misfit = allowance = np.empty((len(columns), 0))
-    if aliases := design.aliases:
-        columns, aliased = columns[:, ~aliases.columns], columns[:, aliases.columns]
+    for aliases, fitted in _open_directions(design, ~estimate.rejected):
         offsets = 0.0 if averages is None else aliases.offsets(averages)
-        misfit, rounding = aliases.misfit(columns, aliased, offsets)
-        allowance = rounding + aliases.slack
-    unseen = _unseen_directions(design, ~estimate.rejected)
-    misfit = np.hstack([misfit, columns @ unseen])
-    allowance = np.hstack([allowance, TOLERANCE * np.abs(columns) @ np.abs(unseen)])
+        kept, aliased = columns[:, ~aliases.columns], columns[:, aliases.columns]
+        off, allowed = aliases.misfit(fitted, kept, aliased, offsets)
+        allowed += aliases.slack if along is None else 0  # A slope is no row of data.
+        misfit, allowance = np.hstack([misfit, off]), np.hstack([allowance, allowed])
+        columns = kept if aliases is design.aliases else columns
     values = columns @ estimate.params[response]
     roots = columns @ estimate.response_root(response)
     variances, warnings = np.square(roots).sum(axis=1), list[str]()
@@ -138,11 +138,15 @@ def _absorbed_differences(grid: Grid, fixed: Sequence[str]) -> list[str]:
     return warnings
 
 
-def _unseen_directions(design: Design, kept: Mask) -> Array:
-    """Return (p, a) changes of the coefficients that only rejected rows would notice."""
-    p = len(design.exog_names)
-    found = {} if kept.all() or not design.problem.has_levels else dependencies(design.exog[kept])
-    return np.array([np.eye(p)[column] - found[column] for column in found]).reshape(-1, p).T
+def _open_directions(design: Design, kept: Mask) -> Iterator[tuple[Aliases, Array]]:
+    """Yield the design's aliases, and then those of its ``kept`` rows, with the columns fitted."""
+    if design.aliases:
+        yield design.aliases, design.exog
+    if not kept.all() and design.problem.has_levels:
+        exog = design.exog[kept]
+        if found := dependencies(exog):
+            aliases = Aliases.of(found, design.exog_names, {}).fitted_to(exog, effects_of({}))
+            yield aliases, exog[:, ~aliases.columns]
 
 
 def reference_grid(fit: Fit, at: Any = None, data: Any = None) -> Grid:

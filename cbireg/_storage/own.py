@@ -172,7 +172,9 @@ STORED: dict[str, Stored] = {
     "levels": Stored(Levels, "values levels contrast"),
     "level fit": Stored(LevelFit, "params weights effects", {3: "resid idle idle_outliers"}),
     "idle levels": Stored(Idle, "rows dormant"),
-    "aliases": Stored(Aliases, "names terms columns combinations slack factors", {3: "effects"}),
+    "aliases": Stored(
+        Aliases, "names terms columns combinations slack factors", {3: "effects", 5: "error"}
+    ),
     "array recipe": Stored(Columns, "names named"),
     "formula recipe": Stored(
         Recipe, "blocks levels training width transformed examples", {4: "typed"}, unstored="learnt"

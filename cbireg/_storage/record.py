@@ -24,7 +24,7 @@ from cbireg.exceptions import DataError
 # Format 1 is a pickle of 0.1.0's objects; see `legacy`. Format 2, of 0.2.0, needs no conversion:
 # it has fewer kinds and fields, and any float is a value, so that its JSON can have a bare NaN.
 # Format 3, of 0.3.0, lacks marginal means and a few fields that have defaults.
-# Format 4, of 0.4.0, lacks the suspect values and the variables behind transforms.
+# Format 4, of 0.4.0, lacks the suspect values, the variables behind transforms, and aliases' error.
 FORMAT = 5
 
 Record = dict[str, Any]

@@ -500,7 +500,7 @@ def check_width(count: int, widest: str, warnings: Iterable[object] = ()) -> Non
     if count > MAX_COLUMNS:
         raise DataError(
             f"The model would have at least {count:,} columns, and the limit is {MAX_COLUMNS}. "
-            f"The widest term is {widest!r}: drop it, merge its levels, or fit a factor "
+            f"The widest term is {widest!r}: drop terms, merge levels, or fit a factor "
             f"without dummies by naming its column in absorb=.{_sentences(warnings)}"
         )
 

@@ -75,7 +75,8 @@ def _code(
         else:
             template[code], fewest[code] = factor.values[:1], factor.values.shape[1]
     sizes = {":".join(term): prod(fewest[code] for code in term) for term in terms}
-    check_width(sum(sizes.values()), max(sizes, key=sizes.__getitem__), warnings)
+    # Of equally wide terms the last is named, as the first is the intercept.
+    check_width(sum(sizes.values()), max(reversed(sizes), key=sizes.__getitem__), warnings)
     terms = ((), *filter(None, terms)) if absorbing else terms
     termlist = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in terms]
     try:
@@ -89,7 +90,9 @@ def _code(
         for term, span in list(info.term_name_slices.items())[skip:]
     }
     if spans:
-        check_width(len(info.column_names), max(spans, key=lambda t: len(spans[t])), warnings)
+        check_width(
+            len(info.column_names), max(reversed(spans), key=lambda t: len(spans[t])), warnings
+        )
     for code in (term for term in spans if term in values and not spans[term]):
         if isinstance(factor := values[code], Levels) and factor.used.sum() == 1:
             level = item(factor.levels, factor.values[0])

@@ -707,6 +707,12 @@ def test_too_wide_a_basis_is_refused_before_it_is_built(data, term, width, monke
         ols(f"y ~ {term}", data)
 
 
+def test_too_many_terms_of_one_column_each():
+    data = pd.DataFrame(np.eye(41)).add_prefix("x")
+    with pytest.raises(DataError, match=r"821 columns.*widest term is 'x39:x40'"):
+        ols(f"x0 ~ ({' + '.join(data.columns[1:])})**2", data)
+
+
 @pytest.fixture
 def gaps():
     frame = linear(N)

@@ -27,7 +27,7 @@ from cbireg._fit.fit import TIDY_COLUMNS
 from cbireg._formula.formula import formula_design
 from cbireg._labels import Labels, coefficient_name
 from cbireg._options import check_choice, check_flag, check_share, known_options
-from cbireg._postfit.means import reference_grid
+from cbireg._postfit.cells import reference_grid
 from cbireg._results.base import Results
 from cbireg._storable import Storable
 from cbireg._summary.summary import design_notes

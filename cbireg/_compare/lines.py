@@ -12,9 +12,9 @@ from cbireg._core.types import Array
 from cbireg._fit.fit import Fit
 from cbireg._formula.variables import model_variables
 from cbireg._postfit.axis import Axis
+from cbireg._postfit.cells import reference_grid
 from cbireg._postfit.effect import Effect
 from cbireg._postfit.grid import Grid
-from cbireg._postfit.means import reference_grid
 from cbireg._results.base import Results
 from cbireg.exceptions import DataError, OptionError
 

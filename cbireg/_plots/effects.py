@@ -20,9 +20,9 @@ from cbireg._labels import Labels
 from cbireg._plots import style
 from cbireg._plots.marks import Marks, Placed
 from cbireg._postfit.axis import Axis
+from cbireg._postfit.cells import kind_of_mean
 from cbireg._postfit.effect import Effect, is_logarithmic, with_curve_points, with_group_points
 from cbireg._postfit.grid import Grid, describe_conditions
-from cbireg._postfit.means import kind_of_mean
 from cbireg.exceptions import FitWarning, OptionError
 
 MOST_LINES = 12

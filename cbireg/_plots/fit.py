@@ -15,8 +15,8 @@ from cbireg._formula.variables import model_variables
 from cbireg._labels import Labels
 from cbireg._plots import effects, style
 from cbireg._plots.marks import Marks, Placed
+from cbireg._postfit.cells import reference_grid
 from cbireg._postfit.effect import Effect, is_logarithmic, with_curve_points
-from cbireg._postfit.means import reference_grid
 from cbireg.exceptions import DataError, OptionError
 
 _ALPHA = 0.05

@@ -22,9 +22,9 @@ from cbireg._plots.effects import MOST_LINES
 from cbireg._plots.marks import Marks, Placed
 from cbireg._plots.residuals import smooth
 from cbireg._postfit.axis import Axis, read_axis
+from cbireg._postfit.cells import reference_grid
 from cbireg._postfit.constraints import conditions
 from cbireg._postfit.effect import is_logarithmic, with_curve_points
-from cbireg._postfit.means import reference_grid
 from cbireg.exceptions import DataError, OptionError
 
 _LINE_ROWS = 1000

@@ -1,7 +1,7 @@
 """What can be computed from a finished `Fit`, with one file for each subject.
 
 ``hypotheses`` has the t and Wald tests. ``constraints`` reads what the user asks it to test, and
-``tested`` prints the results. ``means`` evaluates a fit on the reference grid of ``grid``, whose
+``tested`` prints the results. ``cells`` evaluates a fit on the reference grid of ``grid``, whose
 variables are in ``axis``, for the tables of ``marginal`` and the curves of ``effect``.
 ``row_check`` judges the rows that ``new_rows`` reads, and ``new_values`` finds their suspect
 values. ``empirical`` has the prediction limits from the residuals. The other files are named after

@@ -12,8 +12,8 @@ from cbireg._fit.fit import Fit
 from cbireg._formula.transform import Transform
 from cbireg._formula.variables import variables_of
 from cbireg._postfit.axis import Axis
+from cbireg._postfit.cells import cell_means
 from cbireg._postfit.grid import Grid
-from cbireg._postfit.means import cell_means
 from cbireg.exceptions import DataError, OptionError
 
 # A curve has this many evenly spaced points, and this many at the rows' own values.

@@ -14,8 +14,8 @@ from cbireg._formula.transform import Transform
 from cbireg._formula.variables import variables_of
 from cbireg._labels import Labels
 from cbireg._options import check_flag, check_share, known_options
+from cbireg._postfit.cells import cell_means, describe_transform
 from cbireg._postfit.grid import Grid, describe_conditions
-from cbireg._postfit.means import cell_means, describe_transform
 from cbireg._postfit.multiplicity import adjusted, adjustment_name
 from cbireg._postfit.tukey import tukey_pvalues, tukey_quantile
 from cbireg._storable import Storable

@@ -27,9 +27,9 @@ from cbireg._formula.transform import Transform, response_transform
 from cbireg._labels import Labels
 from cbireg._options import check_flag, check_share, known_options
 from cbireg._postfit.bootstrap import BootstrapResults, bootstrap
+from cbireg._postfit.cells import reference_grid
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.marginal import MarginalMeans, MarginalSlopes
-from cbireg._postfit.means import reference_grid
 from cbireg._postfit.outliers import outlier_table
 from cbireg._postfit.prediction import predict_with_intervals, read_new_rows
 from cbireg._postfit.row_check import check_rows

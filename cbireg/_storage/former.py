@@ -23,6 +23,7 @@ _MOVED_TO = {
     "_inference.dendrogram": "_clusters.clustering",
     "_inference.hypotheses": "_postfit.tested",
     "_postfit.leave_one_out": "_results.leave_one_out",
+    "_postfit.means": "_postfit.marginal",
     "_report.explain.explanation": "_explain.explanation",
     "_report.hausman": "_postfit.hausman",
     "_report.leave_one_out": "_results.leave_one_out",

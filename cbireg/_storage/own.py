@@ -41,10 +41,10 @@ from cbireg._formula.names import Inputs
 from cbireg._formula.recipe import Example, Recipe
 from cbireg._formula.transform import Transform
 from cbireg._postfit.bootstrap import BootstrapResults
+from cbireg._postfit.cells import CellMeans
 from cbireg._postfit.empirical import EmpiricalLimits
 from cbireg._postfit.hausman import HausmanTest
 from cbireg._postfit.marginal import MarginalMeans, MarginalSlopes
-from cbireg._postfit.means import CellMeans
 from cbireg._results.base import Results
 from cbireg._results.leave_one_out import LeaveOneOut
 from cbireg._results.populations import Populations

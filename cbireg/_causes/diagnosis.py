@@ -33,7 +33,7 @@ class Diagnoser:
     def __init__(
         self, design: Design, params: Array, sigma: float, rejected: Mask, scaled: Array
     ) -> None:
-        self._origins = np.arange(len(rejected))  # the user's row behind each of those here
+        self._origins: Rows = np.arange(len(rejected))  # the user's row behind each one here
         if design.case_weights is not None and not design.sampled:
             self._origins = origins = design.case_weights.write_out(self._origins)[0]
             copies = (np.flatnonzero(np.isin(origins, each.rows)) for each in design.suspects)

@@ -33,7 +33,7 @@ _STEPS = ["initial_ols", "main_ols", "main_bi", "final"]
 _MOST_STEP_LINES = 6
 
 
-class CBIResults(ClusteredResults, RegressionResults):
+class CBIResults(ClusteredResults[pd.Series, float], RegressionResults):
     """The results of :func:`cbireg.cbi`, which describe both the fit and its clusters.
 
     Examples

@@ -20,7 +20,7 @@ import numpy as np
 from cbireg._core.linalg import blocks, inverse_root, log_determinant, times, wls_stack
 from cbireg._core.psi import bisquare_weight
 from cbireg._core.scale import m_scale
-from cbireg._core.types import Array, Rows
+from cbireg._core.types import Array, Mask, Rows
 
 # Squared distances (s, n) -> each fit's objective (s,) and its next weights (s, n).
 Criterion = Callable[[Array], tuple[Array, Array]]
@@ -91,7 +91,7 @@ class Candidates:
     objective: Array  # (s,)
     weights: Array  # (s, n)
 
-    def take(self, which: Rows) -> "Candidates":
+    def take(self, which: Rows | Mask) -> "Candidates":
         """Return some of the fits."""
         return Candidates(*(part[which] for part in vars(self).values()))
 

@@ -244,7 +244,8 @@ def _units_sampled(design: Design, groups: Any, strata: Any, layers: Ids) -> Arr
     everything = np.arange(len(table.index))
     if len(design.index) < len(everything):
         with suppress(DataError):  # raised if the options have values only for the rows used
-            units, homes = everything, np.zeros(len(everything), dtype=int)
+            units: Rows = everything
+            homes = np.zeros(len(everything), dtype=int)
             if groups is not None:
                 units = read_ids(table, groups, "groups", everything)[0].levels.values
             if strata is not None:

@@ -381,7 +381,7 @@ def _trial_rows(design: Design, group: Mask) -> Rows:
     if n <= 2 * _TRIAL_ROWS:
         return np.arange(n)
     rng = np.random.default_rng(0)  # an evenly spaced sample could fall in step with a column
-    units = np.arange(n)
+    units: Rows = np.arange(n)
     for factor in design.absorbed.values():
         if len(factor.levels) * _TRIAL_MEMBERS > n:
             units = factor.values

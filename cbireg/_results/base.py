@@ -9,7 +9,7 @@ import copy
 from collections.abc import Sequence
 from functools import lru_cache
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,10 @@ if TYPE_CHECKING:
     from statsmodels.regression.linear_model import PredictionResults
     from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
+# A fit to one response gives Series and floats. A fit to several gives DataFrames and Series.
+Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
+PerResponse = TypeVar("PerResponse", float, pd.Series)
+
 
 @lru_cache(maxsize=16)
 def _term_index(names: tuple[str, ...]) -> pd.Index:
@@ -56,7 +60,7 @@ def _term_index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
 
 
-class Results(Storable):
+class Results(Storable, Generic[Labelled, PerResponse]):
     """The attributes and methods that every fit has, named as in statsmodels.
 
     Values for each row are indexed like the data, and values for each coefficient by its name.
@@ -108,7 +112,7 @@ class Results(Storable):
         return self._fit.model
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Labelled:
         """The coefficients, as a Series.
 
         For a method that takes several responses, they are a DataFrame with a column for each.
@@ -116,32 +120,32 @@ class Results(Storable):
         return self._by_term(self._fit.params)
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Labelled:
         """The standard errors of the coefficients."""
         return self._by_term(self._fit.errors)
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> Labelled:
         """Each coefficient divided by its standard error."""
         return self._by_term(self._fit.t_ratios())
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> Labelled:
         """The two-sided p-values of t tests on `df_resid_inference` degrees of freedom."""
         return self._by_term(self._fit.pvalues())
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> Labelled:
         """The fitted value of each row, including the rejected rows."""
         return self._labelled(self._fit.fitted_values(), self._fit.design.index)
 
     @property
-    def resid(self) -> Any:
+    def resid(self) -> Labelled:
         """The response minus the fitted value."""
         return self._labelled(self._fit.residuals(), self._fit.design.index)
 
     @property
-    def sresid(self) -> Any:
+    def sresid(self) -> Labelled:
         """The scaled residuals, ``resid * sqrt(prior_weights) / scale``.
 
         An exact fit has a scale of 0. Its kept rows then get 0, and its rejected rows infinity.
@@ -175,7 +179,7 @@ class Results(Storable):
         return float(np.average(self._fit.rejected, weights=self._fit.design.cases))
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> PerResponse:
         """The estimate of σ, the standard deviation of the errors.
 
         In statsmodels' OLS, ``scale`` is the variance instead. With precision weights, σ applies to
@@ -302,7 +306,7 @@ class Results(Storable):
         return pd.DataFrame(root @ root.T, index, index)
 
     @known_options
-    def predict(self, exog: Any = None, *, absorb: Any = None) -> Any:
+    def predict(self, exog: Any = None, *, absorb: Any = None) -> Labelled:
         """Predict the response for the new rows in ``exog``, or by default for the fitted rows.
 
         The prediction is NaN where a regressor is missing. If the fit has absorbed factors and
@@ -1199,13 +1203,13 @@ class Results(Storable):
         """Return this method's own tables for the summary."""
         return []
 
-    def _labelled(self, values: Array, index: pd.Index) -> Any:
+    def _labelled(self, values: Array, index: pd.Index) -> Labelled:
         """Label (q, m) values: a Series, or a column per response if there can be several."""
         if self._fit.by_response:
             return pd.DataFrame(values.T, index, self._fit.design.endog_names, copy=True)
         return pd.Series(values[0], index, copy=True)
 
-    def _by_term(self, values: Array) -> Any:
+    def _by_term(self, values: Array) -> Labelled:
         return self._labelled(values, _term_index(tuple(self._fit.design.exog_names)).view())
 
     def _by_row(self, values: Array, name: str) -> pd.Series:

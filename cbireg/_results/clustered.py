@@ -14,7 +14,7 @@ from cbireg._covariance.table import CovChoice
 from cbireg._design.design import Design
 from cbireg._labels import Labels
 from cbireg._options import known_options
-from cbireg._results.base import Results
+from cbireg._results.base import Labelled, PerResponse, Results
 from cbireg._summary.clusters import Verdicts
 from cbireg._summary.rival import Rivalry, rival_section
 from cbireg._summary.summary import Layout
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _FULL_ONLY = ("Half sample (h)", "v²", "v_w²")
 
 
-class ClusteredResults(Results):
+class ClusteredResults(Results[Labelled, PerResponse]):
     """Results with a main cluster, and minor clusters that were activated or not."""
 
     _delta: float
@@ -63,11 +63,8 @@ class ClusteredResults(Results):
     def _note_barred(self, rows: Mask | None, reason: str) -> None:
         """Note the clusters that got no trial, as they are mostly of these rows of the problem."""
         if rows is not None and rows.any():
-            clusters = mostly(self._fit.design.problem.user_rows(rows), self._labels)
-            self._barred = [
-                *self._barred,
-                *((c, reason) for c in np.flatnonzero(clusters).tolist()),
-            ]
+            barred: Mask = mostly(self._fit.design.problem.user_rows(rows), self._labels)
+            self._barred = [*self._barred, *((c, reason) for c in np.flatnonzero(barred).tolist())]
 
     @property
     def _labels(self) -> Rows:

@@ -14,7 +14,7 @@ from cbireg._tables import Table
 from cbireg._text import number
 
 
-class RegressionResults(Results):
+class RegressionResults(Results[pd.Series, float]):
     """The results of a fit to one response; see also :class:`cbireg.Results`.
 
     Examples

@@ -38,7 +38,7 @@ def joint_influence(
     subset: Any = None,
     missing: str = "drop",
     collinear: str = "raise",
-) -> Any:
+) -> pd.Series | pd.DataFrame:
     """Measure how much least squares changes when some rows are deleted together.
 
     Suppose that m of the n rows are deleted from a model with p coefficients. The fit to all the

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cbireg._cbi.rival import Proposal, find_rival
 from cbireg._clusters.clustering import Clustering, user_linkage
@@ -26,7 +27,7 @@ from cbireg.methods._screen import screen
 from cbireg.methods._subsets import choose_h
 
 
-class CMRResults(ClusteredResults, MultivariateResults):
+class CMRResults(ClusteredResults[pd.DataFrame, pd.Series], MultivariateResults):
     """The results of :func:`cmr`, which describe a fit to several responses and its clusters.
 
     Examples

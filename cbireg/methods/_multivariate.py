@@ -33,7 +33,7 @@ _SINGULAR = 1e-5
 _MOST_CORRELATIONS = 6
 
 
-class MultivariateResults(Results):
+class MultivariateResults(Results[pd.DataFrame, pd.Series]):
     """The results of a fit to several responses; see also :class:`cbireg.Results`.
 
     ``params``, ``bse``, ``tvalues`` and ``pvalues`` are DataFrames with a row for each term and a

@@ -154,7 +154,7 @@ class Equation:
             except DataError:  # a spline ends at its knots
                 values = values.clip(self._learnt_range[:, :1], self._learnt_range[:, 1:])
                 built = recipe.trial_columns(self._table(names, rows, values), known)
-            return built[:, ~design.aliases.columns] if design.aliases else built
+            return design.without_aliased(built)
 
         def observed(rows: Rows) -> Array:
             return design.exog[rows] @ self._fixed

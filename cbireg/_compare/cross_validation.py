@@ -95,11 +95,9 @@ def cross_validate(fits: Mapping[str, Any], n_jobs: int, progress: bool) -> pd.D
     counts = np.concatenate([counts[counts > 0] for counts in held])
     abs_resid = np.abs(np.array(list(resid.values()))) * _common_roots(results)[rows]
     known, unit = _predicted_by_all(abs_resid), error_unit(design.raw_problem).item()
-    rows, counts, abs_resid = (
-        rows[known],
-        counts[known],
-        np.minimum(abs_resid[:, known] / unit, _FAR),
-    )
+    rows = rows[known]
+    counts = counts[known]
+    abs_resid = np.minimum(abs_resid[:, known] / unit, _FAR)
     cases = design.cases[rows] if design.sampled else counts
     units = None if folds.units is None else folds.units[rows]
     figures = unit * _errors(abs_resid, cases, counts, units)
@@ -214,7 +212,7 @@ def _medians_of_others(values: Array, codes: Rows, counts: Array) -> Array:
 
 def _common_roots(fits: list[Fit]) -> Array:
     """Return the roots of the precision weights if all the fits have the same, or else ones."""
-    first, *others = (fit.precisions for fit in fits)
+    first, *others = (fit.design.precisions for fit in fits)
     if all(np.array_equal(first, weights) for weights in others):
         return np.sqrt(first)
     return np.ones(len(first))

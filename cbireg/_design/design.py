@@ -109,6 +109,11 @@ class Design:
         return 1.0 if self.case_weights is None or self.sampled else self.case_weights.values
 
     @property
+    def precisions(self) -> Array:
+        """The precision weights, or ones."""
+        return np.ones(len(self.index)) if self.weights is None else self.weights
+
+    @property
     def sampled(self) -> bool:
         """Whether there are sampling weights."""
         return self.case_weights is not None and not self.case_weights.counted
@@ -351,6 +356,10 @@ class Design:
             for code in self.recipe.unstable():
                 warn_caller(FitWarning(_UNSTABLE.format(code)))
         return exog, index, levels
+
+    def without_aliased(self, columns: Array) -> Array:
+        """Drop from all of the recipe's columns those that were left out as collinear."""
+        return columns[:, ~self.aliases.columns] if self.aliases else columns
 
     def is_own(self, exog: Array) -> bool:
         """Tell whether model columns are the fitted ones, with or without the rows dropped."""

@@ -20,6 +20,7 @@ from cbireg._explain.traits import (
     find_traits,
 )
 from cbireg._fit.fit import Fit
+from cbireg._labels import coefficient_name
 from cbireg._summary.causes import first_slips
 from cbireg._summary.rows import downweighted_rows, in_sigmas, row_names, weight_share, weight_text
 from cbireg._summary.summary import extreme_rows_note
@@ -255,7 +256,7 @@ def _moves_table(fit: Fit, moved: pd.DataFrame) -> list[Part]:
         cells = [f"{v:.3g}" if abs(v) > reach else to_error(v, errors[term], 2) for v in values]
         marks = ["", "", *("*" if abs(shift) > 2 else " " for shift in shifts[term])]
         cells = [cell + mark for cell, mark in zip(cells, marks, strict=True)]
-        rows.append([name if isinstance(name, str) else ": ".join(name), *cells])
+        rows.append([coefficient_name(name), *cells])
     heading = ["If a group were kept", "coef", "std err", *(f"with {n} " for n in moved)]
     notes = ["* A move of over two standard errors."] if (np.abs(shifts) > 2).any() else []
     if len(shown) < len(moved):

@@ -389,7 +389,7 @@ def _across_responses(
 def _check_precision(design: Design, solution: Solution) -> Solution:
     """Refuse a fit that floating point cannot hold, and call a scale of mere rounding zero."""
     problem = design.problem
-    scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
+    scales = solution.scales
     resolution = problem.resolution(solution.coefs)
     if problem.effects is not None:
         resolution = np.maximum(resolution, 20 * EXACT)

@@ -90,11 +90,6 @@ class Fit:
         """n, in which a row counts once whatever its frequency weight."""
         return len(self.design.index)
 
-    @property
-    def precisions(self) -> Array:
-        """The (n,) precision weights that were given, or ones."""
-        return np.ones(self.row_count) if self.design.weights is None else self.design.weights
-
     @cached_property
     def variables(self) -> list[Variable]:
         """The data's own numeric variables behind the model."""

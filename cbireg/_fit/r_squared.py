@@ -66,8 +66,8 @@ def r_squared_by_response(
     """
     if len(resid) == 1:
         return np.array([r_squared(problem, solution, resid, centred=centred)])
-    found, scales = [], np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
-    for j, scale in enumerate(scales):
+    found = []
+    for j, scale in enumerate(solution.scales):
         one = replace(solution, coefs=solution.coefs[[j]], resid_root=scale)
         if scale and (solution.weights < 1).any():
             weights = ~solution.rejected * bisquare_weight(resid[j] / scale)

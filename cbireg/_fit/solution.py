@@ -45,6 +45,11 @@ class Solution:
     corrects_rsquared: bool = True  # or else only the weighted R² of the papers is reported
 
     @property
+    def scales(self) -> Array:
+        """The (q,) standard deviations of the errors."""
+        return np.linalg.norm(np.atleast_2d(self.resid_root), axis=1)
+
+    @property
     def trims(self) -> bool:
         """Whether every weight is 0 or 1, as for a method that trims."""
         return not ((self.weights > 0) & (self.weights < 1)).any()

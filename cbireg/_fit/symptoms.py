@@ -91,8 +91,7 @@ def find_symptoms(design: Design, solution: Solution, slipped: Callable[[], Mask
 
 
 def _symptoms(design: Design, solution: Solution, sample: Rows) -> Iterator[str]:
-    problem = design.problem
-    scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1)
+    problem, scales = design.problem, solution.scales
     for which in np.flatnonzero(scales > 1e-6 * scales.max()).tolist():
         residuals = partial(_residuals, design, solution, which, scales[which])
         one, whole = residuals(sample), partial(residuals, np.arange(problem.n))

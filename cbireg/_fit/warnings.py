@@ -41,8 +41,7 @@ def find_warnings(
 
     n, count = design.nobs, round(np.sum(rejected * design.counts))
     given = (*design.warnings, *_heavy_rows(design))
-    scales = np.abs(np.atleast_2d(solution.resid_root)).sum(axis=1)
-    if not scales.any():
+    if not np.any(solution.resid_root):
         rows = f"{n - count} of {n} rows" if count else f"all {n} rows"
         others = f" The other {count} are reported as outliers." if count else ""
         if count == 1:
@@ -78,8 +77,8 @@ def _are_outliers(design: Design, solution: Solution) -> bool:
     problem = design.problem
     if not (solution.warnings or solution.trims):
         return True
-    scales = np.linalg.norm(np.atleast_2d(solution.resid_root), axis=1, keepdims=True)
-    far = np.abs(problem.y - solution.coefs @ problem.x.T) > BISQUARE_TUNING * scales
+    cutoffs = BISQUARE_TUNING * solution.scales[:, None]
+    far = np.abs(problem.y - solution.coefs @ problem.x.T) > cutoffs
     return problem.share(far.any(axis=0) & solution.rejected) > constants.MANY_REJECTED
 
 

@@ -106,10 +106,8 @@ class Recipe:
 
     def trial_values(self, table: DataTable, code: str) -> Numbers | Levels:
         """Evaluate one factor. A level that the fit has not seen is missing."""
-        factor, levels = (
-            self._evaluate(table, code, self._transforms().get(code, {})),
-            self.levels[code],
-        )
+        factor = self._evaluate(table, code, self._transforms().get(code, {}))
+        levels = self.levels[code]
         return factor if levels is None else Levels(levels.get_indexer(factor.cells()), levels)
 
     def _columns(

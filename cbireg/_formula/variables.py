@@ -216,8 +216,7 @@ def check_same_columns(design: Design, frame: pd.DataFrame) -> None:
     Such a fit cannot compare a variable that it holds only under a function in any other way.
     """
     if design.table.source is None and design.formula is not None:
-        columns = design.recipe(frame)[0]
-        columns = columns[:, ~design.aliases.columns] if design.aliases else columns
+        columns = design.without_aliased(design.recipe(frame)[0])
         for name, fitted, given in zip(design.exog_names, design.exog.T, columns.T, strict=True):
             typical = np.median(np.abs(fitted[fitted != 0]))
             _refuse(design, name, ~np.isclose(given, fitted, rtol=_SAME, atol=_SAME * typical))

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from cbireg._core.constants import RIVAL_MOVE
 from cbireg._core.types import Array
+from cbireg._labels import coefficient_name
 from cbireg._plots import style
 
 _MOST_TERMS = 20
@@ -31,8 +32,8 @@ def plot(moves: pd.DataFrame, noun: str, total: int, ax: Axes | None) -> Figure:
     ax.axvline(0, color=style.GUIDE, lw=0.8, zorder=0)
     for side in (-1, 1):
         ax.axvline(side * RIVAL_MOVE, color=style.GUIDE, ls="--", lw=0.8, zorder=0)
-    names = [": ".join(name) if isinstance(name, tuple) else name for name in moves.columns[shown]]
-    names = [style.wrapped(name, _NAME_WIDTH, 10) for name in names]
+    terms = moves.columns[shown]
+    names = [style.wrapped(coefficient_name(term), _NAME_WIDTH, 10) for term in terms]
     ax.set_yticks(range(len(shown)), names, **style.LITERAL)
     ax.set_ylim(len(shown) - 0.5, -0.7)
     ax.set_xlabel("Move, in the whole fit's standard errors")

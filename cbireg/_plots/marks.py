@@ -334,11 +334,9 @@ class _Spot:
 
     def faults(self, taken: list[Array], crosses: Array, others: Array) -> tuple[int, int, int]:
         """Count the labels that it overlaps, the marks in its way, and the dots that it hides."""
-        low, high, line = (
-            self.centre - self.half - _INSET,
-            self.centre + self.half + _INSET,
-            self.line,
-        )
+        low = self.centre - self.half - _INSET
+        high = self.centre + self.half + _INSET
+        line = self.line
         boxes = np.reshape(taken, (-1, 2, 2))
         overlapped = ((low < boxes[:, 1]) & (boxes[:, 0] < high)).all(axis=1)
         cut = np.all((boxes[:, :1] < line) & (line < boxes[:, 1:]), axis=2)

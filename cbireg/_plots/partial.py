@@ -158,10 +158,9 @@ def _curve(fit: Fit, part: _Component, coefs: Array) -> tuple[Axis, bool, Array]
         grid = reference_grid(fit)
         is_log = is_logarithmic(grid, name, kept)
         grid = with_curve_points(grid, name, effects.seen_rows(grid.axes[name], kept, is_log), kept)
-        columns = grid.columns([name])
+        columns = design.without_aliased(grid.columns([name]))
     except DataError:  # the rows' own values must then serve
         return None
-    columns = columns[:, ~design.aliases.columns] if design.aliases else columns
     with np.errstate(all="ignore"):
         return grid.axes[name], is_log, columns[:, part.columns] @ coefs
 

@@ -75,9 +75,8 @@ def _lie_apart(sample: Sample, mixture: Mixtures, pair: list[int]) -> bool:
     first, second = mixture.coefs[0, pair] @ sample.x.T
     places = (sample.y[0] - first) / (second - first)  # 0 on the first line, and 1 on the second
     overlap = mixture.shares[0, pair].prod(axis=0) * (gaps > constants.LINES_APART)
-    overlap *= 1 - np.delete(mixture.posteriors[0], pair, axis=0).sum(
-        axis=0
-    )  # a third may lie there
+    # The rows of a third line may lie between the two, and do not count.
+    overlap *= 1 - np.delete(mixture.posteriors[0], pair, axis=0).sum(axis=0)
     near, valley, far = (overlap @ (np.abs(places - at) < 1 / 6) for at in (0, 0.5, 1))
     # The count in the valley is raised by its standard error.
     unit = overlap @ overlap / (overlap.sum() + 1e-300)

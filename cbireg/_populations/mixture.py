@@ -166,9 +166,6 @@ def _iterate(
     em = _Steps(sample, posteriors, gate, constants.LEAST_LINE_SCALE * sample.scale)
     rule = Weighting(em.weight, rescale=em.rescale)
     fits = irls(sample.x, sample.y, coefs, 1.0, rule, tol=tol, maxiter=steps)
-    coefs, likelihoods = (
-        fits.coefs.reshape(*gate.shape[:2], -1),
-        np.log(em.densities) @ sample.cases,
-    )
-    likelihoods = np.nan_to_num(likelihoods, nan=-np.inf)
+    coefs = fits.coefs.reshape(*gate.shape[:2], -1)
+    likelihoods = np.nan_to_num(np.log(em.densities) @ sample.cases, nan=-np.inf)
     return Mixtures(coefs, em.scales, em.gate, em.stray, em.shares, em.posteriors, likelihoods)

@@ -187,8 +187,7 @@ class Search:
         """Carry a mixture from the sample over to all the problem's rows."""
         whole = Sample.of(self.problem, self.scaled, self.scale, self.kept)
         # The gate's columns were standardized on the sample.
-        gate = np.linalg.lstsq(whole.gates[self._rows], (mixture.gate[0] @ self.sample.gates.T).T)[
-            0
-        ]
+        logits = mixture.gate[0] @ self.sample.gates.T
+        gate = np.linalg.lstsq(whole.gates[self._rows], logits.T)[0]
         found = resumed(whole, replace(mixture, gate=gate.T[None]), steps, tol)
         return whole, found.by_size(whole.cases)

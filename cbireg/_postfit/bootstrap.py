@@ -262,7 +262,7 @@ def _refitted_draw(
     kept = problem.user_rows(inside)
     weights, split = inside * problem.cases, groups is None and problem.counted
     variances = leverages(problem.x, weights) + absorbed_variances(problem, FOR_SUMS)
-    roots = np.ones(len(kept)) if design.weights is None else np.sqrt(design.weights)
+    roots = np.sqrt(design.precisions)
     places = problem.user_rows(np.arange(problem.n))[kept]
     if nested is not None:
         variances = np.maximum(variances - effect_variances(nested, weights, FOR_SUMS), 0)

@@ -85,10 +85,7 @@ def _check_same_data(design: Design, smaller: Design) -> None:
         raise DataError("The fits must absorb the same factors.")
     if not np.array_equal(design.endog, smaller.endog):
         raise DataError("The fits must have the same response, with the same values.")
-    ours, theirs = (
-        np.ones(len(d.index)) if d.weights is None else d.weights / np.median(d.weights)
-        for d in (design, smaller)
-    )
+    ours, theirs = (d.precisions / np.median(d.precisions) for d in (design, smaller))
     if not np.allclose([ours, design.cases], [theirs, smaller.cases], rtol=1e-10, atol=0):
         raise DataError("The fits must have the same weights.")
 

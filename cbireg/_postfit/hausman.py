@@ -280,7 +280,7 @@ def least_squares_note(fit: Fit, rename: Labels) -> list[str]:
         return []
     design, problem = fit.design, fit.design.raw_problem
     plain, params, errors = LeastSquares.of(design), fit.params[0], fit.errors[0]
-    weights = fit.precisions * design.cases
+    weights = design.precisions * design.cases
     plain_resid = problem.user_rows(problem.unweigh(plain.resid)) * problem.y_map.spread
     miss = np.average(fit.residuals()[0] - plain_resid, weights=weights)
     error = fit.scales[0] / np.sqrt(weights.sum())

@@ -59,9 +59,8 @@ def t_test(fit: Fit, hypothesis: Any, *, use_t: bool) -> ContrastResults:
     test.tested = fit.coefficient_index().tolist(), matrix, target
 
     def name(row: int) -> str:
-        return written_out(test.tested[0], matrix[[row]], target[[row]], None)[0].partition(" = ")[
-            0
-        ]
+        (equation,) = written_out(test.tested[0], matrix[[row]], target[[row]], None)
+        return equation.partition(" = ")[0]
 
     test.notes += issued(size_warnings(fit.design, fit.estimate, matrix, name))
     return test

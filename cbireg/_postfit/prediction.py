@@ -109,7 +109,7 @@ def new_weights(fit: Fit, exog: Any, index: pd.Index, weights: Any, method: str)
     """Return the precision weights of the new rows ``index``, with a warning if they lack any."""
     design = fit.design
     if exog is None and weights is None:
-        return fit.precisions
+        return fit.design.precisions
     if exog is None:
         exog = pd.DataFrame(index=index)
         if not pd.api.types.is_number(weights):
@@ -193,7 +193,7 @@ def _variances(
     """
     assert design.level_fit is not None
     plain, weights = effects_of(design.absorbed), _weights(design, estimate)
-    roots = np.ones(len(weights)) if design.weights is None else np.sqrt(design.weights)
+    roots = np.sqrt(design.precisions)
     effects = replace(plain, roots=roots)
     normal = NormalEquations(effects, weights * design.cases)
     even_meat = Meat.diagonal(weights * design.cases)
@@ -290,10 +290,8 @@ def _by_level(equations: NormalEquations, meats: Sequence[Meat], new: Effects) -
     var(m) + sum over j of z[j] (cov(t[j], m) + cov(t[j], m + z't)).
     """
     effects, n, count = equations.effects, len(equations.weights), equations.other_levels
-    level, roots = (
-        new.codes[effects.largest],
-        np.ones(n) if effects.roots is None else effects.roots,
-    )
+    level = new.codes[effects.largest]
+    roots = np.ones(n) if effects.roots is None else effects.roots
     shape = n, len(equations.inverses)
     dummies = sparse.csr_array((roots, (np.arange(n), effects.codes[effects.largest])), shape)
     own = sum(meat.cross_diagonal(dummies) for meat in meats) * np.square(equations.inverses)

@@ -145,11 +145,11 @@ def _blame(fit: Fit, new: NewRows, rows: Mask, sigmas: Array) -> Array:
 
 def _seen(design: Design, new: NewRows) -> tuple[Rows, Rows]:
     """Return the new rows that equal a fitted one, and the positions of those."""
-    weights = np.ones(len(design.index)) if design.weights is None else design.weights
+    levels = effects_of(design.absorbed).codes
     old, fresh = (
         hash_rows([np.asarray(column, dtype=float) + 0.0 for column in columns])
         for columns in (
-            (*design.exog.T, design.endog[:, 0], weights, *effects_of(design.absorbed).codes),
+            (*design.exog.T, design.endog[:, 0], design.precisions, *levels),
             (*new.exog.T, new.endog, new.weights, *new.levels.codes),
         )
     )

@@ -164,7 +164,7 @@ class Results(Storable, Generic[Labelled, PerResponse]):
     @property
     def prior_weights(self) -> pd.Series:
         """The precision weights that were given as the option ``weights``, or else ones."""
-        return self._by_row(self._fit.precisions, "prior_weight")
+        return self._by_row(self._fit.design.precisions, "prior_weight")
 
     @property
     def case_weights(self) -> pd.Series:
@@ -1166,10 +1166,8 @@ class Results(Storable, Generic[Labelled, PerResponse]):
         """
         from cbireg._plots import partial
 
-        which, rename = (
-            self._fit.response_number(response),
-            Labels(labels, self._fit.design.printed_names),
-        )
+        which = self._fit.response_number(response)
+        rename = Labels(labels, self._fit.design.printed_names)
         return partial.plot(self._fit, term, which, ax, explanation, label, rename)
 
     @known_options

@@ -18,6 +18,7 @@ from cbireg._design.design import Design
 from cbireg._fit.estimate import Estimate
 from cbireg._fit.fit import Fit
 from cbireg._fit.refits import Refit, Refitter
+from cbireg._labels import coefficient_name
 from cbireg._options import check_count
 from cbireg._parallel import run_each
 from cbireg._storable import Storable
@@ -224,7 +225,7 @@ class LeaveOneOut(Storable):
                 lines.append(
                     [
                         label(self._params.index[row]),
-                        ": ".join(name) if isinstance(name, tuple) else name,
+                        coefficient_name(name),
                         *(to_error(value, error) for value in values),
                         f"{move:+.2f}" if abs(move) < 1e5 else number(move, 2),
                         f"{self._outliers[row]:,.0f}",

@@ -144,10 +144,8 @@ class Verdicts:
 
     def full(self, initial: Clustering | None) -> list[Table | str]:
         """Return the table of every cluster, as the dissertation lays it out."""
-        each, sampled = (
-            np.arange(len(self.activated)),
-            self.clustered < self._usable_count(self.fit.design.counts),
-        )
+        each = np.arange(len(self.activated))
+        sampled = self.clustered < self._usable_count(self.fit.design.counts)
 
         def line(name: str, chosen: Mask, dffits2: str) -> list[str]:
             active = self.activated[chosen]

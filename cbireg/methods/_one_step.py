@@ -80,11 +80,9 @@ def _safe_step(
         return float(mad_about_zero(scaled - x @ move, problem.p - 1))
 
     weights, derivatives = form.terms(problem, psi, scaled, pi)
-    textbook, reweighted, plain = (
-        step(weights, derivatives),
-        step(weights, weights),
-        bisquare_weight(scaled),
-    )
+    textbook = step(weights, derivatives)
+    reweighted = step(weights, weights)
+    plain = bisquare_weight(scaled)
     bound = _MOST_SPREAD * max(spread(step(plain, plain)), spread(np.zeros(problem.p)))
     if gain(textbook) >= _LEAST_GAIN * gain(reweighted) and spread(textbook) <= bound:
         return textbook, "one step", ()

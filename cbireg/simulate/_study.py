@@ -98,10 +98,8 @@ def _draw(generator: Generator, rng: np.random.Generator) -> Sample:
 def _formula_names(generator: Generator) -> dict[str, Any]:
     """Return what the formula takes from the caller's scope, which workers cannot see."""
     sample, scope = _draw(generator, np.random.default_rng(0)), caller_scope()
-    words, columns = (
-        re.findall(r"(?<![\w.])\w+", str(sample.formula)),
-        DataTable.of(sample.data).names,
-    )
+    words = re.findall(r"(?<![\w.])\w+", str(sample.formula))
+    columns = DataTable.of(sample.data).names
     return {w: scope[w] for w in words if w in scope and (w not in columns or callable(scope[w]))}
 
 

@@ -5,9 +5,11 @@ hyperbolic sine. There the regressors, less the effects of the factors, follow a
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from cbireg._core.linalg import has_three_values
 from cbireg._core.search import spread_rows
 from cbireg._core.standardize import hashed_share
 from cbireg._core.types import Array, Mask, Rows
@@ -35,7 +37,7 @@ class Scale:
     def suiting(cls, values: Array) -> "Scale":
         """Return the scale under which some values have the highest normal likelihood."""
         sizes = np.abs(values[values != 0])
-        if len(np.unique(values)) < 3:
+        if not has_three_values(values):
             return cls()
         knee = 1e-6 * sizes.min() if values.min() > 0 else np.quantile(sizes, 0.25)
         own, other = cls(), cls(float(knee))
@@ -68,14 +70,14 @@ class Bulk:
     ) -> None:
         rows = np.flatnonzero(kept)
         sample = hashed_sample(columns, rows)
+        self._sample = [column[sample] for column in columns]
         self.scales = [
-            Scale() if plain and j == apart else Scale.suiting(column[sample])
-            for j, column in enumerate(columns)
+            Scale() if plain and j == apart else Scale.suiting(column)
+            for j, column in enumerate(self._sample)
         ]
         self.low = np.array([column.min(where=kept, initial=np.inf) for column in columns])
         self.high = np.array([column.max(where=kept, initial=-np.inf) for column in columns])
-        self.is_graded = np.array([len(np.unique(column[sample])) > 2 for column in columns])
-        self._ranked = [np.sort(column[sample]) for column in columns]
+        self.is_graded = np.array([has_three_values(column) for column in self._sample])
         ends = self.to(np.column_stack([self.low, self.high]))
         self.limits = ends + _MARGIN * np.diff(ends) * [-1, 1]  # of ordinary values of u
         floors = self.to(_NEAR_ZERO * self.low[:, None])[:, 0]
@@ -115,8 +117,15 @@ class Bulk:
 
     def is_ordinary(self, j: int, x: Array) -> Mask:
         """Mark the values of a variable that lie within the range kept, or only just beyond."""
-        u = self.scales[j].to(x)
+        return self.is_within_limits(j, self.scales[j].to(x))
+
+    def is_within_limits(self, j: int, u: Array) -> Mask:
+        """Mark the values that are ordinary, given their u."""
         return (self.limits[j, 0] <= u) & (u <= self.limits[j, 1])
+
+    @cached_property
+    def _ranked(self) -> list[Array]:
+        return [np.sort(column) for column in self._sample]
 
     def ranks(self, values: Array) -> Array:
         """Return the mid-ranks of (k, m) values among the rows kept, from 0 to 1."""

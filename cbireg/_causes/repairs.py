@@ -81,36 +81,51 @@ def exchange_digits(x: Array, place: int) -> Array:
     unit = 10.0 ** (np.floor(np.log10(np.abs(x))) - _TYPED_DIGITS + 1)
     digits = np.rint(np.abs(x) / unit)
     worth = 10.0 ** (_TYPED_DIGITS - place - 2)
-    first, second = digits // (10 * worth) % 10, digits // worth % 10
+    # The digits are whole and few, so these floors are exact, and far quicker than // and %.
+    pair = np.floor(digits / worth)
+    tens = np.floor(pair / 10)
+    first, second = tens - 10 * np.floor(tens / 10), pair - 10 * tens
     is_typed = np.abs(digits * unit - np.abs(x)) < 1e-4 * unit
     # A zero after the last decimal was never written, and a leading one is a shifted point.
-    is_written = (second > 0) | ((place > 0) & ((digits % worth > 0) | (worth * unit >= 1)))
+    is_written = (second > 0) | ((place > 0) & ((digits > pair * worth) | (worth * unit >= 1)))
     mended = np.sign(x) * (digits + 9 * worth * (second - first)) * unit
     return np.where(is_typed & is_written & (first != second), mended, np.nan)
 
 
-def log_densities(model: RowModel, faults: Faults, slip: Slip, among: Rows) -> Array:
-    """Return the log density of some faults' rows under a slip; -inf where it is no repair."""
-    j, bulk = slip.variable, model.bulk
-    scale, mended = bulk.scales[j], slip.undo(faults.values[j, among])
-    errors = faults.errors[j, among]
-    squares = np.square((scale.to(mended) - faults.centres[j, among]) / errors)
-    density = log_t4(squares) - np.log(errors * abs(slip.factor)) + scale.log_slope(mended)
-    is_mended = (squares < FITS_WITHIN**2) & bulk.is_ordinary(j, mended) & (mended != 0)
-    return np.where(is_mended, faults.log_rests[j, among] + density, -np.inf)
+def log_densities(model: RowModel, faults: Faults, slips: list[Slip], among: Rows) -> Array:
+    """Return the log density of m faults' rows under s slips of one variable, as (s, m).
+
+    It is -inf where the slip is no repair.
+    """
+    j, bulk = slips[0].variable, model.bulk
+    scale, values = bulk.scales[j], faults.values[j, among]
+    mended, errors = np.array([slip.undo(values) for slip in slips]), faults.errors[j, among]
+    u = scale.to(mended)
+    squares = np.square((u - faults.centres[j, among]) / errors)
+    is_mended = (squares < FITS_WITHIN**2) & bulk.is_within_limits(j, u) & (mended != 0)
+    kinds, some = np.nonzero(is_mended)
+    widths = errors[some] * np.abs([slip.factor for slip in slips])[kinds]
+    density = log_t4(squares[is_mended]) - np.log(widths) + scale.log_slope(mended[is_mended])
+    found = np.full(mended.shape, -np.inf)
+    found[is_mended] = faults.log_rests[j, among[some]] + density
+    return found
 
 
-def repair_by(model: RowModel, faults: Faults, slip: Slip, prior: float, usable: Mask) -> Repair:
-    """Try a slip on each of the ``usable`` faults in which its variable is in question."""
-    among = np.flatnonzero(faults.is_open[slip.variable] & usable)
-    found = log_densities(model, faults, slip, among)
-    return Repair(slip, prior, among[found > -np.inf], found[found > -np.inf])
+def repairs_by(
+    model: RowModel, faults: Faults, priors: dict[Slip, float], usable: Mask
+) -> Iterator[Repair]:
+    """Try slips of one variable on each of the ``usable`` faults in which it is in question."""
+    slips = list(priors)
+    j = slips[0].variable
+    among = np.flatnonzero(faults.is_open[j] & usable)
+    for slip, found in zip(slips, log_densities(model, faults, slips, among), strict=True):
+        if (mends := found > -np.inf).any():
+            yield Repair(slip, priors[slip] * variable_odds(model, j), among[mends], found[mends])
 
 
 def that_fit(model: RowModel, faults: Faults, repair: Repair) -> Repair:
     """Keep the faults whose rows lie near the fit once they are mended."""
-    if not len(some := repair.faults):
-        return repair
+    some = repair.faults
     extra = faults.extra[some] if repair.slip.partner is None else 0.0
     misfit = model.misfit(faults.rows[some], repair.slip.mend(model, faults, some), extra)
     fits = np.abs(misfit) < FITS_WITHIN
@@ -125,8 +140,7 @@ def typos(model: RowModel, faults: Faults, usable: Mask) -> Iterator[Repair]:
             slips |= {Slip("typo", j, 10.0**power): prior, Slip("typo", j, 0.1**power): prior}
         if model.bulk.low[j] * model.bulk.high[j] > 0:
             slips[Slip("typo", j, -1.0)] = _SIGN
-        for slip, prior in slips.items():
-            yield repair_by(model, faults, slip, prior * variable_odds(model, j), usable)
+        yield from repairs_by(model, faults, slips, usable)
 
 
 def swaps(model: RowModel, faults: Faults, usable: Mask) -> Iterator[Repair]:

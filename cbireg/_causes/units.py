@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbireg._causes.blame import Faults, variable_odds
+from cbireg._causes.blame import Faults
 from cbireg._causes.expected import RowModel
-from cbireg._causes.repairs import Repair, Slip, log_densities, repair_by
+from cbireg._causes.repairs import Repair, Slip, log_densities, repairs_by
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Mask, Rows
 
@@ -62,15 +62,15 @@ def units(model: RowModel, faults: Faults, usable: Mask) -> Iterator[Repair]:
                 prior = _FAMILIAR_PRIOR if slip.guess else _OTHER_PRIOR
                 # Some factor brings any far group into range, so the response must bear it out.
                 rows = usable if slip.guess else usable & (faults.extra == 0)
-                yield repair_by(model, faults, slip, prior * variable_odds(model, j), rows)
-            left = left[log_densities(model, faults, slip, left) < chances[left] - 1]
+                yield from repairs_by(model, faults, {slip: prior}, rows)
+            left = left[log_densities(model, faults, [slip], left)[0] < chances[left] - 1]
 
 
 def _best_slip(model: RowModel, faults: Faults, j: int, some: Rows, chances: Array) -> Slip | None:
     """Return the change of unit that best explains some faults, if one explains several."""
 
-    def gains(slip: Slip) -> Array:
-        return np.asarray(np.logaddexp(log_densities(model, faults, slip, some) - chances, 0))
+    def gains(*slips: Slip) -> Array:
+        return np.asarray(np.logaddexp(log_densities(model, faults, [*slips], some) - chances, 0))
 
     scale = model.bulk.scales[j]
     expected = scale.back(faults.centres[j, some])
@@ -81,25 +81,27 @@ def _best_slip(model: RowModel, faults: Faults, j: int, some: Rows, chances: Arr
     if not len(tried):
         return None
     slips = [Slip("unit", j, float(np.exp(each))) for each in tried]
-    best = max(slips, key=lambda slip: gains(slip).sum())
+    best = slips[gains(*slips).sum(axis=1).argmax()]
     for _ in range(2):
-        weights = np.where(np.isfinite(logs), -np.expm1(-gains(best)) / variances, 0)
+        weights = np.where(np.isfinite(logs), -np.expm1(-gains(best)[0]) / variances, 0)
         if weights.sum() > 0:
             mean = np.nan_to_num(logs) @ weights / weights.sum()
             best = replace(best, factor=float(np.exp(mean)))
-    count = np.count_nonzero(gains(best) > 1)
+    best_gains = gains(best)
+    count = np.count_nonzero(best_gains > 1)
     if count < FEWEST_ROWS or abs(np.log(best.factor)) < np.log(_LEAST_FACTOR):
         return None
-    least = gains(best).sum() - _AS_GOOD[0] - _AS_GOOD[1] * count
+    least = best_gains.sum() - _AS_GOOD[0] - _AS_GOOD[1] * count
     # Two scales of temperature in one column are common, so half of the best gain is enough.
     for guess, (factor, offset, (low, high)) in _TEMPERATURES.items():
         slip = Slip("unit", j, factor, offset, guess=guess)
-        is_weather = low <= model.bulk.low[j] and model.bulk.high[j] <= high
-        mends_all = np.count_nonzero(gains(slip) > 0) >= count
-        if is_weather and mends_all and gains(slip).sum() > gains(best).sum() / 2:
-            return slip
-    familiar = max(_near(j, best.factor), key=lambda slip: gains(slip).sum())
-    return familiar if gains(familiar).sum() > least else best
+        if low <= model.bulk.low[j] and model.bulk.high[j] <= high:
+            own = gains(slip)
+            if np.count_nonzero(own > 0) >= count and own.sum() > best_gains.sum() / 2:
+                return slip
+    familiar = list(_near(j, best.factor))
+    totals = gains(*familiar).sum(axis=1)
+    return familiar[totals.argmax()] if totals.max() > least else best
 
 
 def _near(j: int, factor: float) -> Iterator[Slip]:

@@ -156,7 +156,8 @@ class Bulk:
         """Return the log density of (k, m) values in their own units, but for a constant."""
         deviations = self.deviations(rows, values)
         squares = np.einsum("km,km->m", self._precision @ deviations, deviations)
-        slopes = sum(self.scales[j].log_slope(values[j]) for j in np.flatnonzero(self._joint))
+        bent = (j for j, scale in enumerate(self.scales) if scale.knee and self._joint[j])
+        slopes = sum(self.scales[j].log_slope(values[j]) for j in bent)
         return np.asarray(slopes - (_DF + self._joint.sum()) / 2 * np.log1p(squares / _DF))
 
 

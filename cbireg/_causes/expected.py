@@ -69,6 +69,17 @@ class RowModel:
         response, fit = self.equation.varying(rows, values, ())(values)
         return np.asarray((response - fit) / np.sqrt(self.sigmas(rows, fit) ** 2 + extra))
 
+    def misfit_with_slopes(self, rows: Rows, values: Array) -> tuple[Array, Array]:
+        """Return the `misfit` at (k, m) values, and its (k, m) slopes in them at a fixed sigma."""
+        sides = self.equation.varying(rows, values, range(len(values)))
+        (response, fit), moved, slopes = sides(values), values.copy(), np.empty(values.shape)
+        for j, step in enumerate(_SMALL_STEP * (self.bulk.high - self.bulk.low)):
+            moved[j] += step
+            slopes[j] = (np.subtract(*sides(moved)) - (response - fit)) / step
+            moved[j] = values[j]
+        sigmas = self.sigmas(rows, fit)
+        return (response - fit) / sigmas, slopes / sigmas
+
     def log_density(self, rows: Rows, values: Array, extra: Array | float = 0.0) -> Array:
         """Return the log density of rows with these (k, m) values, but for a constant."""
         j = self.predicted

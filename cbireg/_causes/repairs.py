@@ -15,6 +15,7 @@ from cbireg._core.types import Array, Mask, Rows
 _DECIMAL_SHIFTS = {1: 1.0, 2: 0.6, 3: 0.4, 4: 0.02, 6: 0.02}
 _EXCHANGE, _SIGN, _SWAP = 0.1, 0.1, 0.5
 _TYPED_DIGITS = 8  # A value with more digits was computed, and not typed.
+_MOST_PAIRS = 200  # So every pair is tried for a swap among up to 20 variables.
 FITS_WITHIN = 4.0  # A repaired value lies within this many standard deviations of the expected.
 
 
@@ -152,7 +153,7 @@ def swaps(model: RowModel, faults: Faults, usable: Mask) -> Iterator[Repair]:
     wrong, counts, is_first = wrong[:, which], counts[which], firsts[which] == np.arange(len(which))
     usable = is_first & (np.bincount(which, ~usable)[which] == 0)
     graded = np.flatnonzero(bulk.is_graded).tolist()
-    for a, b in combinations(graded, 2):
+    for a, b in _pairs_to_try(model, faults.rows[usable], graded):
         covered = (wrong[a] * 1 + wrong[b] == counts) | (faults.is_open[a] & faults.is_open[b])
         some = np.flatnonzero(usable & covered & (observed[a] != observed[b]))
         some = some[bulk.is_ordinary(a, observed[b, some]) & bulk.is_ordinary(b, observed[a, some])]
@@ -167,6 +168,30 @@ def swaps(model: RowModel, faults: Faults, usable: Mask) -> Iterator[Repair]:
                 found[also] -= _log_second_error(model, faults, j, some[also], observed[j])
         prior = _SWAP / max(len(graded) - 1, 1) ** 2
         yield Repair(Slip("swap", a, partner=b), prior, some, found)
+
+
+def _pairs_to_try(model: RowModel, rows: Rows, variables: list[int]) -> list[tuple[int, int]]:
+    """Return every pair of variables, or of very many those whose swap would mend most rows.
+
+    The rows in which it brings a value into range count first. Then come those that it brings near
+    the fit, as judged by the residual's slope in each variable.
+    """
+    pairs = list(combinations(variables, 2))
+    if len(pairs) <= _MOST_PAIRS:
+        return pairs
+    values, bulk = model.equation.values(rows), model.bulk
+    misfit, slopes = model.misfit_with_slopes(rows, values)
+    limits = [scale.back(ends) for scale, ends in zip(bulk.scales, bulk.limits, strict=True)]
+    low, high = np.array(limits).T[..., None]
+    is_far, counts = (values < low) | (values > high), []
+    for place, a in enumerate(variables):
+        b = variables[place + 1 :]
+        own, other = values[a], values[b]
+        in_range = (low[a] <= other) & (other <= high[a]) & (low[b] <= own) & (own <= high[b])
+        fits = np.abs(misfit + (slopes[a] - slopes[b]) * (other - own)) < FITS_WITHIN
+        mended = in_range & (fits & (np.abs(misfit) > FITS_WITHIN), is_far[a] | is_far[b])
+        counts.append(mended.sum(axis=2))
+    return [pairs[at] for at in np.sort(np.lexsort(-np.hstack(counts))[:_MOST_PAIRS])]
 
 
 def _log_second_error(model: RowModel, faults: Faults, j: int, some: Rows, x: Array) -> Array:

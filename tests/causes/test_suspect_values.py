@@ -71,6 +71,21 @@ def test_two_columns_swapped():
     assert res.explain().groups.loc[1, "traits"] == "height and weight look swapped"
 
 
+@pytest.mark.parametrize("offset", [0, 50])
+def test_a_swap_is_found_among_more_pairs_than_are_tried(offset, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 30))).add_prefix("x")
+    data["y"] = data.sum(axis=1) + 9 * data["x28"] + rng.normal(0, 0.3, 400)
+    rows = data.index[(data["x28"] - data["x29"]).abs() > 1.5][:20]
+    data["x29"] += offset  # Without one, the swapped values stay within their columns' ranges.
+    data.loc[rows, ["x28", "x29"]] = data.loc[rows, ["x29", "x28"]].to_numpy()
+    found = named(cbi("y ~ .", data))
+    assert set(found["cause"]) == {"swap"}
+    assert set(found.index) <= {(row, name) for row in rows for name in ("x28", "x29")}
+    monkeypatch.setattr("cbireg._causes.repairs._MOST_PAIRS", np.inf)
+    pd.testing.assert_frame_equal(found, named(cbi("y ~ .", data)))
+
+
 def test_two_other_units_are_two_groups_and_no_advice_on_weights():
     data = people(600).assign(height=lambda d: d["height"] / 2.54)
     data.loc[:59, "height"] *= 2.54

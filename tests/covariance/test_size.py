@@ -10,7 +10,7 @@ from scipy import stats
 from support import quietly
 
 from cbireg import cbi, methods
-from cbireg._fit.estimate import _directions, size_check
+from cbireg._fit.estimate import size_check, user_contrasts
 from cbireg.exceptions import FitWarning
 
 N = 240
@@ -76,7 +76,7 @@ def test_the_sizes_are_those_of_a_simulation(cov_type, sampled, absorb):
 
     design = res._fit.design
     check = size_check(design, res._fit.estimate)
-    moves = check.moves_of(_directions(design)[-4:])
+    moves = check.moves_of(user_contrasts(design)[-4:])
     found = [*check.sizes(moves), check.joint_size(moves[:3])]
     np.testing.assert_allclose(found, simulated, rtol=0.3, atol=0.015)
 

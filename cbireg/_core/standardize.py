@@ -138,8 +138,14 @@ def build_problem(
     weighted = table if roots is None else table * roots
 
     continuous = ~discrete
-    z = _columns(table, continuous)
-    z_rotation = None if x_rotation is None else _rotation(z, np.zeros(z.shape[1]))
+    z, z_centre, z_rotation = _columns(table, continuous), centre[:p][continuous], None
+    if x_rotation is not None:
+        if constant is not None:
+            # About their medians, a combination of the columns can be all but a constant, which no
+            # rotation would stretch. About their means it cannot.
+            means = np.average(z, axis=0, weights=bounded_weights(z))
+            z, z_centre = z - means, z_centre + means * spread[:p][continuous]
+        z_rotation = _rotation(z, np.zeros(z.shape[1]))
     return Problem(
         x=_rotate(weighted[:p].T, x_rotation),
         y=weighted[p:],
@@ -149,7 +155,7 @@ def build_problem(
         continuous=continuous,
         constant=constant,
         x_map=_coordinates(centre[:p], spread[:p], x_rotation),
-        z_map=_coordinates(centre[:p][continuous], spread[:p][continuous], z_rotation),
+        z_map=_coordinates(z_centre, spread[:p][continuous], z_rotation),
         y_map=_coordinates(centre[p:], spread[p:], None),
         clipped=clipped,
         root_weights=roots,

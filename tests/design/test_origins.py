@@ -158,3 +158,13 @@ def test_the_error_names_the_same_partners():
     for origin in (0, UNIX):
         with pytest.raises(DataError, match=r"'length' is an exact .* of 'start', 'end', so"):
             ols("y ~ a * start + end + length", trips(0, origin))
+
+
+@pytest.mark.parametrize("seed", [13, 34])
+def test_raw_powers_give_the_fit_of_orthogonal_ones(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-8.8, -3.1, 82)
+    data = {"x": x, "y": 0.85 + 0.07 * np.tanh(2 * (x + 6)) + 0.0033 * rng.normal(size=82)}
+    with quietly():
+        raw, orthogonal = (cbi(f"y ~ poly(x, 10, raw={r})", data) for r in (True, False))
+    np.testing.assert_allclose(raw.fittedvalues, orthogonal.fittedvalues, atol=1e-5)

@@ -178,7 +178,7 @@ def test_every_test_across_responses_warns():
 def test_the_f_of_one_constraint_on_two_responses_is_its_t_squared():
     res = methods.ols(*noise(2))
     f, t = res.f_test("y0:x = y1:Intercept"), res.t_test("y0:x = y1:Intercept")
-    assert (f.fvalue, f.pvalue) == pytest.approx((t.tvalue[0] ** 2, t.pvalue))
+    assert (f.fvalue, f.pvalue) == pytest.approx((t.tvalue[0] ** 2, float(t.pvalue)))
 
 
 def test_the_check_of_many_responses_takes_the_memory_of_one():

@@ -8,7 +8,7 @@ import numpy as np
 from cbireg._cbi.settings import Scatter
 from cbireg._clusters.linkage import Extension, Tree, grow_tree, relabel
 from cbireg._core import constants
-from cbireg._core.linalg import eigen, make_estimable, moments, square_norms, whitener, wls
+from cbireg._core.linalg import make_estimable, moments, square_norms, whitener, wls
 from cbireg._core.problem import Problem
 from cbireg._core.scale import chi2_quantile
 from cbireg._core.scatter import mcd_rows, mve_rows
@@ -20,7 +20,7 @@ SCATTERS: dict[str, Callable[[Array], Mask]] = {"mve": mve_rows, "mcd": mcd_rows
 
 def anchor_points(mean: Array, cov: Array) -> Array:
     """Return the centre and the two ends of each axis of the 97.5% ellipsoid."""
-    values, vectors = eigen(cov)
+    values, vectors = np.linalg.eigh(cov)
     lengths = np.sqrt(
         np.maximum(values[::-1], 0) * chi2_quantile(constants.ANCHOR_LEVEL, len(mean))
     )

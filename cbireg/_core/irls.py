@@ -172,8 +172,6 @@ def _weigh(
 def _step(score: Array, solver: Callable[[Array], Array], scale: Array) -> tuple[Array, float]:
     """Return each fit's step d, and the largest sqrt(d'X'WX d) / sigma, in standard errors."""
     step = solver(score)
-    if len(step) == 1:  # the usual case, which needs a third of the time
-        return step, float(abs(np.vdot(step, score)) ** 0.5 / scale[0, 0])
     squares = np.vecdot(step.reshape(len(step), -1), score.reshape(len(step), -1))
     return step, float(np.abs(squares / np.square(scale[:, 0])).max()) ** 0.5
 

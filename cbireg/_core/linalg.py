@@ -209,20 +209,11 @@ def bounded_weights(x: Array) -> Array:
     return 1 / (x.shape[1] + np.einsum("ij,ij->i", x, x))
 
 
-def eigen(matrix: Array) -> tuple[Array, Array]:
-    """Return the ascending eigenvalues of a symmetric matrix, and its eigenvectors in columns."""
-    if 0 < len(matrix) <= _SMALL:
-        values, vectors, failed = lapack.dsyevd(matrix, lower=True)
-        if not failed:
-            return values, vectors
-    return np.linalg.eigh(matrix)
-
-
 def whitener(matrix: Array, rank_tol: float = 1e-11) -> Array:
     """Return a (p, rank) matrix R with R'MR = I, without the directions in which M is singular."""
     spread = np.sqrt(matrix.diagonal())
     spread = np.where(spread > 0, spread, np.inf)
-    values, vectors = eigen(matrix / spread / spread[:, None])
+    values, vectors = np.linalg.eigh(matrix / spread / spread[:, None])
     kept = values > rank_tol
     return vectors[:, kept] / np.sqrt(values[kept]) / spread[:, None]
 
@@ -300,13 +291,8 @@ def square_distances(points: Array, rows: Mask) -> Array:
 
 def missing_rank(x: Array, rows: Mask) -> Mask:
     """Mark the other rows that would help to determine a coefficient that ``x[rows]`` cannot."""
-    cross = gram(x, rows)
-    diagonal, root = cross.diagonal(), _small_inverse_root(cross)
-    # The sum of the variance inflation factors is at least one over the least eigenvalue.
-    if root is not None and diagonal.all() and diagonal @ np.vecdot(root, root) < 1 / _SINGULAR:
-        return np.zeros(len(x), dtype=bool)
-    unit, factors = equilibrate(cross)
-    values, vectors = eigen(unit)
+    unit, factors = equilibrate(gram(x, rows))
+    values, vectors = np.linalg.eigh(unit)
     absent = factors > 1e90
     if values[0] >= _SINGULAR and not absent.any():
         return np.zeros(len(x), dtype=bool)

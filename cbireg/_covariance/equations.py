@@ -19,7 +19,7 @@ import numpy as np
 from cbireg._absorb.solver import FOR_SUMS, NormalEquations, Precision, effect_variances
 from cbireg._core import constants
 from cbireg._core.effects import Effects
-from cbireg._core.linalg import eigen, gram, inverse_root, square_norms
+from cbireg._core.linalg import gram, inverse_root, square_norms
 from cbireg._core.types import Array, Rows
 
 _LEAST_INFORMATION = 1e-9
@@ -171,7 +171,7 @@ class Equations:
         """
         derivatives = self.steady_derivatives if steady else self.derivatives
         lost = self._lost_to_effects(derivatives) if net else 0.0
-        values, vectors = eigen(self.cross(derivatives) - lost)
+        values, vectors = np.linalg.eigh(self.cross(derivatives) - lost)
         least = constants.LEAST_DERIVATIVE * self._mean_derivative
         return vectors / np.maximum(values, least) @ vectors.T
 
@@ -252,7 +252,7 @@ class Equations:
         if np.trace(unseen) > 0.5:
             meat = meat + self.mean_square * unseen
         bread = self.bread(steady=steady)
-        values, vectors = eigen(bread @ meat @ bread)
+        values, vectors = np.linalg.eigh(bread @ meat @ bread)
         return values, self.whitener @ vectors
 
     def root(self, meat: Array, *, steady: bool = False) -> Array:

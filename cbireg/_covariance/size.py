@@ -24,7 +24,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from cbireg._core.linalg import blocks, eigen, whitener
+from cbireg._core.linalg import blocks, whitener
 from cbireg._core.search import spread_rows
 from cbireg._core.types import Array, Rows
 from cbireg._covariance.equations import ALONE, Equations
@@ -166,7 +166,7 @@ class SizeCheck:
         white = (test.contrasts @ root).reshape(count, -1)
         white = whitener(white @ white.T).T @ white
         parts = white.reshape(-1, p)
-        values, axes = eigen(parts.T @ parts)
+        values, axes = np.linalg.eigh(parts.T @ parts)
         axes = axes[:, values > _LEAST_PART * min(values.max(), 1)]
         size = self.joint_size((root @ axes).T @ self.equations.x.T, len(white), test.responses)
         return size + _JOINT_SHORTFALL * (len(white) > 1)

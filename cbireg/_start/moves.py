@@ -9,7 +9,7 @@ import numpy as np
 
 from cbireg._core import constants
 from cbireg._core.irls import Fits
-from cbireg._core.linalg import eigen, gram, inverse_root
+from cbireg._core.linalg import gram, inverse_root
 from cbireg._core.problem import Problem
 from cbireg._core.types import Array, Mask, Rows
 
@@ -74,7 +74,7 @@ class Moves:
         white = problem.x[rows] @ self._root
         columns = np.column_stack([white, self._fit.scaled[0, rows]])
         lost = (columns.T * weights) @ columns + self._lost_with_effects(rows, columns)
-        left, axes = eigen(np.eye(problem.p) - lost[:-1, :-1])
+        left, axes = np.linalg.eigh(np.eye(problem.p) - lost[:-1, :-1])
         left = np.maximum(left, _LEAST_LEFT)
         cov = axes / left @ axes.T
         unchecked = np.vecdot(white @ cov, white).min() > constants.UNCHECKED
@@ -125,7 +125,7 @@ class Moves:
         """
         if not move.remote:
             return True
-        direction = self._root @ eigen(move.cov)[1][:, -1]
+        direction = self._root @ np.linalg.eigh(move.cov)[1][:, -1]
         places, others = self._problem.x @ direction, self._weights > 0
         others[rows] = False
         places = np.abs(places - np.median(places[others]))

@@ -36,6 +36,7 @@ from cbireg._postfit.row_check import check_rows
 from cbireg._postfit.suspects import suspect_table
 from cbireg._results.habits import ADVICE
 from cbireg._results.leave_one_out import LeaveOneOut, delete_each
+from cbireg._results.maketables import tell_maketables
 from cbireg._results.populations import Populations
 from cbireg._storable import Storable
 from cbireg._summary.summary import Layout, assemble
@@ -132,6 +133,8 @@ class Results(Storable, Generic[Labelled, PerResponse]):
     @property
     def pvalues(self) -> Labelled:
         """The two-sided p-values of t tests on `df_resid_inference` degrees of freedom."""
+        if self._fit.design.absorbed:
+            tell_maketables(Results)
         return self._by_term(self._fit.pvalues())
 
     @property

@@ -2,7 +2,8 @@
 
 maketables asks an object for its own description only if no extractor of its own takes the object,
 and the one for statsmodels takes whatever has ``params``, ``bse`` and ``pvalues``. So an extractor
-for these fits has to stand before that one.
+for these fits has to stand before that one. The user may import maketables after fitting, so the
+extractor is put there when ``pvalues`` is read, which maketables does before it describes a fit.
 """
 
 import sys

@@ -20,7 +20,6 @@ from support import SINGLE, THREE, linear, quietly
 
 import cbireg
 from cbireg import CBI, DataError, cbi, methods
-from cbireg._results.maketables import tell_maketables
 from cbireg.adapters import for_marginaleffects, register_stargazer
 
 EXACT = {"eps_vcov": 1.0}  # any step will do in a linear model, and the default loses digits
@@ -259,13 +258,15 @@ def test_a_models_predict_refuses_what_only_a_fit_can_predict():
         CBI.from_formula("y ~ x", table, absorb="g").predict([2])
 
 
-def test_tables_name_absorbed_factors_and_call_a_within_r2_so(data):
+def test_tables_name_absorbed_factors_and_call_a_within_r2_so(data, monkeypatch):
+    # This is maketables as it is just after its import, whatever tests ran before.
+    own = [e for e in maketables.extractors._EXTRACTOR_REGISTRY if "cbireg" not in e.__module__]
+    monkeypatch.setattr(maketables.extractors, "_EXTRACTOR_REGISTRY", own)
     fits = [methods.ols("y ~ x1", data, absorb=["g", "k"]), methods.ols("y ~ x1", data)]
     within = (
         1 - smf.ols("y ~ x1 + g + C(k)", data).fit().ssr / smf.ols("y ~ g + C(k)", data).fit().ssr
     )
     plain = smf.ols("y ~ x1", data).fit().rsquared
-    tell_maketables()
     cells = maketables.ETable(fits).df.droplevel(0).rename(str.strip)
     assert cells.loc["g"].tolist() == cells.loc["k"].tolist() == ["x", "-"]
     assert cells.loc["Within R²"].tolist() == [f"{within:.3f}", "-"]

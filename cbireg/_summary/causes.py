@@ -35,7 +35,12 @@ def slips_note(fit: Fit) -> list[str]:
         return []
     named = first_slips(fit, found, _MOST_SLIPS)
     more = advice(" Call suspect_values() for each value.") if len(fit.params) == 1 else ""
-    return [f"Probable {'causes' if len(found) > 1 else 'cause'}: {'; '.join(named)}." + more]
+    heading = "Probable causes" if len(found) > 1 else "Probable cause"
+    # This note follows the one on suspect values, and must not seem to explain them if it does not.
+    suspect = fit.design.suspect_rows
+    if suspect.any() and not any(suspect[each.rows].any() for each in found):
+        heading += " of other rejections"
+    return [f"{heading}: {'; '.join(named)}." + more]
 
 
 def first_slips(fit: Fit, slips: Sequence[Slipped], most: int) -> list[str]:

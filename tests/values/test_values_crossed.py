@@ -77,6 +77,14 @@ def test_the_summary_names_each_value(res):
     assert res.activation.loc[1, ["reason", "size"]].tolist() == ["suspect value: age = 999", 14]
 
 
+def test_a_typo_is_not_given_as_the_cause_of_other_rows_codes(data):
+    table = data[40:].copy()
+    table.loc[100, "y"] *= 10
+    assert "Probable cause: in row 100" in str(cbi(FORMULA, table).summary())
+    table.loc[40:49, "age"] = 999
+    assert "Probable cause of other rejections: in row 100" in str(cbi(FORMULA, table).summary())
+
+
 def test_arrays_and_scikit_learn_are_checked(data):
     regressors = data[["age", "z"]].to_numpy()
     expected = cbi("y ~ age + z", data).params

@@ -80,7 +80,7 @@ def read_rows(fit: Fit, data: Any, endog: Any, weights: Any, absorb: Any) -> New
     except DataError:  # a log has no value at a code of 0, nor a spline beyond its knots
         if not found:
             raise
-        data = _within_range(design, data, list(found.values()))
+        data = _within_range(design, data, [v for v in found.values() if v.variable.columns])
         exog, index, levels = design.new_rows(data, absorb)
     response = _response(design, data, endog, index)
     for variable in variables:

@@ -88,6 +88,12 @@ def test_a_rows_verdict_does_not_depend_on_its_company():
         assert verdicts(res.check_rows(new.loc[[row]])) == {row: VERDICTS[row]}
 
 
+def test_a_response_of_zero_is_an_outlier_beside_a_regressor_that_a_log_refuses():
+    res = cbi(MODEL, houses(), check_values=False)
+    new = houses(2, seed=1).assign(area=[100, 0], price=[0, 250_000])
+    assert res.check_rows(new)["verdict"].tolist() == ["outlier", "extrapolated"]
+
+
 def test_new_rows_need_no_response():
     table = cbi(MODEL, houses()).check_rows(spoilt().drop(columns="price"))
     assert table[["resid", "sigmas"]].isna().all(axis=None)

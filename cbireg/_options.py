@@ -33,15 +33,14 @@ _FOREIGN: dict[str, tuple[str | None, str]] = {
     ),
     "strata psu": (
         "cov_kwds",
-        """For a survey's design, pass cov_type="cluster", cov_kwds={"groups": ..., """
-        """"strata": ...}.""",
+        """For a survey's design, pass cov_kwds={"groups": ..., "strata": ...}.""",
     ),
     "aweights aweight var_weights": ("weights", "Precision weights are weights=."),
     "cluster clusters groups": (
         "cov_kwds",
         """For clustered errors, pass cov_type="cluster", cov_kwds={"groups": ...}.""",
     ),
-    "variant tuning psi delta efficiency": (
+    "variant tuning psi delta efficiency check_values": (
         "methods",
         """An option of one method goes in methods=, as in {"CBI": ("CBI", {"delta": 2})}.""",
     ),

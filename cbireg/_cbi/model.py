@@ -236,13 +236,15 @@ def cbi(
         - ``"HAC"`` (Newey-West) allows for serial correlation. ``"hac-panel"`` and
           ``"hac-groupsum"`` (Driscoll-Kraay) do so in a panel.
         - ``"design"`` is the sandwich covariance for a survey. It is the default when there are
-          sampling weights.
+          sampling weights or strata.
     cov_kwds : dict, optional
         The settings that ``cov_type`` needs.
 
         - ``"cluster"`` takes ``{"groups": g}``, where g is a column's name or an array, or a list
-          of two for two-way clustering. For a stratified sample, give ``{"strata": s}``, either
-          alone or with one-way groups.
+          of two for two-way clustering.
+        - ``"design"`` takes ``{"strata": s, "groups": g}``, or either alone, where the groups are
+          the primary sampling units. With groups it is the same sandwich as ``"cluster"``, and the
+          fit's ``cov_type`` has that name.
         - ``"HAC"`` takes ``{"maxlags": k}``. The rows of ``data`` must be in order of time.
         - ``"hac-panel"`` takes ``{"groups": g, "time": t, "maxlags": k}``, and ``"hac-groupsum"``
           takes the same without the groups; see :doc:`/panels`.

@@ -20,7 +20,7 @@ from cbireg._compare.table import (
     side_by_side_table,
     table_notes,
 )
-from cbireg._covariance.table import choose_covariance
+from cbireg._covariance.table import choose_covariance, is_survey
 from cbireg._design.selection import DataOptions
 from cbireg._design.table import DataTable
 from cbireg._fit.fit import TIDY_COLUMNS
@@ -449,9 +449,10 @@ def compare(
     design = formula_design(cast(str, formula), data, DataOptions.among(locals()))
     lineup, notes = read_lineup(methods, design), []
     if cov_type is not None or cov_kwds is not None:
-        if cov_type is None:
+        if cov_type is None and not is_survey(design, cov_kwds):
             raise OptionError("cov_kwds needs a cov_type, such as 'cluster'.")
-        choose_covariance(design, cov_type, cov_kwds, ())  # a slip is refused once, not by each
+        # A slip is refused here, once, and not by each method.
+        cov_type = choose_covariance(design, cov_type, cov_kwds, ()).name
         lineup, without_choice = with_covariance(lineup, cov_type, cov_kwds)
         if without_choice:
             notes.append(

@@ -78,27 +78,31 @@ class CovChoice:
         return COV_TYPES[self.name].words if self.formulas else ""
 
 
+def is_survey(design: Design, cov_kwds: Any) -> bool:
+    """Tell whether sampling weights or strata show that the data are a survey's."""
+    return design.sampled or (isinstance(cov_kwds, Mapping) and "strata" in cov_kwds)
+
+
 def choose_covariance(
     design: Design, cov_type: Any, cov_kwds: Any, own: tuple[str, ...], default: str | None = None
 ) -> CovChoice:
     """Check the options and match them to the rows, before anything is fitted.
 
     ``own`` are the method's own covariances. The first of them is the default, unless ``default``
-    names another, or the data are a survey's, as sampling weights or strata show.
+    names another, or the data are a survey's.
     """
     shared = [name for name, kind in COV_TYPES.items() if not kind.own]
     given = {} if cov_kwds is None else cov_kwds
     if not isinstance(given, Mapping):
         raise OptionError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
-    is_survey = design.sampled or "strata" in given
-    if cov_type is None and is_survey:
+    if cov_type is None and is_survey(design, given):
         cov_type = "design"
     elif cov_type is None and own:
         cov_type = default or own[0]
     if isinstance(cov_type, str):  # statsmodels ignores the case of these
         cov_type = {name.lower(): name for name in shared}.get(cov_type.lower(), cov_type)
     name = check_choice("cov_type", cov_type, [*own, *shared])
-    if name == "design" and is_survey and "groups" in given:
+    if name == "design" and is_survey(design, given) and "groups" in given:
         name = "cluster"  # which is the same sandwich, for sampling units of several rows
     _check_keywords(name, given)
     if design.sampled and name in own:

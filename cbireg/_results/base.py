@@ -636,7 +636,7 @@ class Results(Storable, Generic[Labelled, PerResponse]):
 
         In each resample, the residual of each kept row gets a random sign, which allows for unequal
         variances. The rejected rows stay as they are, so that no resample has more outliers than
-        the data do. :doc:`/statistics` has the details.
+        the data do. See :doc:`/inference`.
 
         Parameters
         ----------
@@ -844,8 +844,9 @@ class Results(Storable, Generic[Labelled, PerResponse]):
     def save(self, path: Any) -> None:
         """Write the fit to a file that :func:`cbireg.load` can open, also in later releases.
 
-        The file holds the model's columns and the row labels. If the fit uses a function or object
-        of yours that would bring other data into the file, a warning names it; see :doc:`/saving`.
+        The file holds the model's columns, the numeric variables behind them, and the row labels.
+        If the fit uses a function or object of yours that would bring other data into the file, a
+        warning names it; see :doc:`/saving`.
 
         Parameters
         ----------

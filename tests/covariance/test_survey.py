@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from support import THREE, matrix, quietly, recorded, sampled, thin_sandwich
 
-from cbireg import FitWarning, OptionError, cbi, methods
+from cbireg import FitWarning, OptionError, cbi, compare, methods
 
 SURVEY = recorded("survey")
 DESIGNS = {
@@ -47,6 +47,14 @@ def test_strata_alone_choose_the_design_based_sandwich(method):
         method(THREE, data, cov_type="HC3", cov_kwds=strata)
     with pytest.raises(OptionError, match="belongs to cov_type='cluster'"):
         method(THREE, data, cov_kwds={"groups": "firm"})
+
+
+@pytest.mark.parametrize("design", [{"strata": "region"}, {"groups": "firm"}])
+def test_compare_takes_a_design_as_each_method_does(design):
+    options = {"sampling_weights": "pw", "cov_kwds": design}
+    table = compare(THREE, sampled(), ["OLS", "CBI"], **options)
+    for name, method in {"OLS": methods.ols, "CBI": cbi}.items():
+        np.testing.assert_allclose(table.bse[name], method(THREE, sampled(), **options).bse)
 
 
 def test_the_robust_sandwich_against_a_naive_one():

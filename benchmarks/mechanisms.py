@@ -5,25 +5,35 @@
 
 A cell is the geometric mean over the public tables, and in brackets the largest ratio of any table.
 
-These are the figures for 80 tables, in the scenarios of ``real_tables.py``, with two responses for
-each:
+These are the figures for 120 tables, in the scenarios of ``real_tables.py``, with two responses for
+each. Only the geometric means are shown.
 
-    Switched off                Normal     Own        Shifted        Code       Batch
-    Clusters and activation     1.06 (96)  1.05 (9)   0.98 (4)       0.98 (1)   1.07 (6)
-    Tests of groups             1.00 (1)   1.04 (32)  1.11 (48)      0.90 (18)  0.88 (20)
-    Search for groups           1.00 (1)   0.99 (1)   1.01 (3)       1.00 (4)   10.14 (1,340)
-    Threshold for tight groups  1.00 (1)   1.00 (1)   1.00 (1)       0.98 (1)   1.40 (81)
-    Outer quantiles             1.00 (1)   1.00 (1)   1.06 (48)      0.94 (1)   0.95 (1)
-    Cost of outliers together   1.00 (1)   1.00 (3)   13.18 (2,900)  1.02 (5)   1.02 (19)
-    Widening of the scale       1.00 (1)   1.00 (1)   0.95 (2)       0.99 (1)   1.01 (3)
+    Switched off                 Normal  Own   Shifted  Distant  Batch  Nines  Decimal  Unit
+    Clusters and activation      1.03    1.06  0.95     1.02     1.08   1.03   1.01     1.02
+    The start's tests of groups  1.02    1.02  1.09     1.00     0.87   0.99   0.96     0.99
+    Separated groups             1.00    0.97  1.00     1.00     10.49  1.03   0.98     0.98
+    The check of values          0.95    0.96  0.95     1.46     0.91   1.22   1.20     1.07
+    Less against a tight group   1.00    0.97  1.00     1.00     1.34   1.02   0.96     1.00
+    The outer quantiles          1.00    0.99  1.05     0.97     0.99   0.99   0.97     0.99
+    Outliers scored as a group   1.00    0.99  13.64    0.99     0.98   1.00   1.01     1.00
+    Rows that follow a cluster   1.00    1.00  1.00     0.99     1.00   1.00   1.00     1.00
+    Tails in the scale           1.00    1.03  0.94     1.01     1.02   1.00   1.02     1.01
+
+Without the check of values, 28% of the fits with a code of nines have a coefficient over four
+standard errors wrong, against 2.5% with it. With slipped decimal points it is 25% against 9%.
 
 Without the clusters, the fit would use just the rows of the start, and would be about as accurate
-on average. But single tables would be much worse, since valid leverage points would not be offered
-back to the fit.
+on average. But single tables would be up to 22 times worse, since valid leverage points would not
+be offered back to the fit.
 
 Without the tests, activation alone would decide on every separated group, against a fit to the rows
 inside the gap. That does as well on average. But those rows may say almost nothing about a slope,
 as with a count that is mostly zero, and such tables then come out far worse.
+
+The outer quantiles matter in few tables, the worst of which is 48 times worse without them. Tails
+in the scale hardly change the loss, but without them 3.3% of the fits to a table's own errors are
+wrong, against 2.5%. The rows that follow a cluster matter only where groups of leverage points
+overlap, which these scenarios lack and ``tests/clusters`` has.
 
 The rules that are not shown serve cases that few data sets have.
 """

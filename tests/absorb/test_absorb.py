@@ -84,6 +84,7 @@ def test_cbi_agrees_with_its_fit_on_the_dummies(share):
     assert (res.scale, res.df_resid) == pytest.approx((dense.scale, dense.df_resid), rel=0.03)
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_small_levels():
     with quietly():
         fits = [cbi(FORMULA, panel(150, 6, seed, 0.1), absorb=BOTH) for seed in range(60)]

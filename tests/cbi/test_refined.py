@@ -36,6 +36,7 @@ def test_hbk_keeps_its_good_leverage_points(hbk):
     assert res.activation["members"].tolist()[:2] == [[*range(1, 11)], [11, 12, 13, 14]]
 
 
+@pytest.mark.slow
 def test_monte_carlo_of_the_paper():
     found = simulate.study(simulate.hbk_design(), ["CBI"], reps=500, progress=False)
     assert found.weights["CBI"].loc[1:10].mean() <= 0.03
@@ -60,6 +61,7 @@ def test_close_to_knowing_the_outliers(generator):
 
 
 @pytest.mark.parametrize("bad", [0, 6])
+@pytest.mark.slow
 def test_size_of_the_tests_in_a_small_sample(bad):
     rejections = []
     for seed in range(1000):
@@ -198,6 +200,7 @@ def opening_example(seed, sound=False):
         return cbi("y ~ x", {"x": x, "y": y})
 
 
+@pytest.mark.slow
 def test_a_few_rows_convict_a_pair_and_spare_a_sound_one():
     spoilt = [opening_example(seed) for seed in range(800)]
     sound = [opening_example(seed, True) for seed in range(200)]

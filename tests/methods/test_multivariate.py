@@ -87,6 +87,7 @@ def test_s_estimate_solves_its_equations():
 @pytest.mark.parametrize(
     ("regime", "share", "reps"), [(2, 0, 30), (2, 0.2, 30), (4, 0.2, 2), (4, 0.4, 2)]
 )
+@pytest.mark.slow
 def test_cmr_is_close_to_ols_on_the_clean_rows(regime, share, reps):
     table = simulate.study(
         simulate.cmr_regime(regime, share), ["Oracle", "CMR"], reps=reps, progress=False

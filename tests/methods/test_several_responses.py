@@ -113,6 +113,7 @@ def test_the_manova_of_ols_is_hotelling_s():
 
 
 @pytest.mark.parametrize("method", SEVERAL)
+@pytest.mark.slow
 def test_tests_hold_their_size_in_fifty_rows(method):
     rejected = []
     for seed in range(60):

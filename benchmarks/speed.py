@@ -2,8 +2,10 @@
 
     python benchmarks/speed.py [--quick] [--python-peers] [--lts]
 
---quick leaves out a million rows. --python-peers adds statsmodels' RLMDetSMM and, if it is
-installed, pylmrob, and --lts compares LTS with ltsReg, both as far as 100,000 rows.
+--quick leaves out a million rows and the wide tables. --python-peers adds statsmodels' RLMDetSMM
+and, if it is installed, pylmrob, and --lts compares LTS with ltsReg, both as far as 100,000 rows.
+lmrob takes very long on the wide tables, so their peer is statsmodels' RLM, which has no robust
+start and does not resist the bad rows.
 The line marked * has its bad rows moved by 8 in every regressor and by -10 in the response, and
 gives the range over five such data sets. The last line compares the time of the imports.
 Exits 1 if a target is missed.
@@ -21,6 +23,7 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 from peers import run_r
+from statsmodels.formula.api import rlm
 from statsmodels.robust.resistant_linear_model import RLMDetSMM
 
 from cbireg import cbi, methods, simulate
@@ -34,7 +37,9 @@ SIZES = [
     (1_000_000, 10, 1, 0.10),
     (10_000, 50, 1, 1.0),
 ]
-ROUNDS = 3  # each times both, so that a busy moment costs them alike
+# rows, regressors, highest allowed time over RLM's
+WIDE = [(2_000, 100, 3.0), (4_000, 200, 3.0), (8_000, 400, 3.0)]
+ROUNDS = 3
 MOST_MEMORY, MOST_GROWTH, MOST_OBJECTIVE = 8.0, 12.0, 1.005
 LMROB = "cat(seconds(function() summary(lmrob(y ~ ., d)), {reps}))"
 LTSREG = """
@@ -52,6 +57,35 @@ def seconds(call: Callable[[], object], reps: int) -> float:
         call()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
+
+
+def in_turns(
+    ours: Callable[[], float], theirs: Callable[[], float], rounds: int = ROUNDS
+) -> tuple[float, float, float]:
+    """Return the medians of two timings, and that of their ratio.
+
+    They are taken in turn, so that a busy moment costs both alike.
+    """
+    pairs = np.array([(ours(), theirs()) for _ in range(rounds)])
+    mine, other = np.median(pairs, axis=0)
+    return float(mine), float(other), float(np.median(pairs[:, 0] / pairs[:, 1]))
+
+
+def beside_lmrob(formula: str, data: pd.DataFrame, reps: int) -> tuple[float, float, float]:
+    """Return our time, lmrob's, and their ratio. Short times vary more, and get more rounds."""
+    return in_turns(
+        partial(seconds, lambda: cbi(formula, data).bse, 3 * reps),
+        lambda: run_r(LMROB.format(reps=reps), data)[0],
+        ROUNDS if len(data) > 1000 else 5 * ROUNDS,
+    )
+
+
+def beside_rlm(sample: simulate.Sample) -> tuple[float, float, float]:
+    """Return our time, that of statsmodels' M-estimate, and their ratio."""
+    return in_turns(
+        partial(seconds, partial(fit_cbi, sample), 1),
+        partial(seconds, lambda: rlm(sample.formula, sample.data).fit().bse, 1),
+    )
 
 
 def fit_cbi(sample: simulate.Sample) -> object:
@@ -99,24 +133,28 @@ def moved_rows(seed: int) -> float:
     data = pd.DataFrame(rng.normal(size=(100, 4)), columns=["x1", "x2", "x3", "x4"])
     data["y"] = data.sum(axis=1) + rng.normal(size=100)
     data.iloc[:20] += [8, 8, 8, 8, -10]
-    rounds = [
-        seconds(lambda: cbi("y ~ x1 + x2 + x3 + x4", data).bse, 41)
-        / run_r(LMROB.format(reps=21), data)[0]
-        for _ in range(3 * ROUNDS)
-    ]
-    return float(np.median(rounds))
+    return beside_lmrob("y ~ x1 + x2 + x3 + x4", data, 21)[2]
 
 
 def import_ratio() -> float:
     """Return the time that a new process takes to import cbireg, over statsmodels' formulas."""
+    ours, theirs = (
+        partial(seconds, partial(subprocess.check_call, [sys.executable, "-c", code]), 1)
+        for code in ("import cbireg", "import statsmodels.formula.api")
+    )
+    return in_turns(ours, theirs, 3 * ROUNDS)[2]
 
-    def importing(module: str) -> float:
-        return seconds(
-            partial(subprocess.check_call, [sys.executable, "-c", f"import {module}"]), 1
-        )
 
-    rounds = [importing("cbireg") / importing("statsmodels.formula.api") for _ in range(3 * ROUNDS)]
-    return float(np.median(rounds))
+def wide_tables() -> int:
+    """Print a line per wide table, and return the number of missed targets."""
+    print("     rows   k      cbi      RLM  ratio target")
+    missed = 0
+    for n, k, target in WIDE:
+        ours, theirs, ratio = beside_rlm(simulate.leverage(n, k)(np.random.default_rng(n + k)))
+        missed += ratio > target
+        line = f"{n:9,}{k:4}{ours:9.3f}{theirs:9.3f}{ratio:7.2f}{target:7.2f}"
+        print(line + "  MISS" * (ratio > target), flush=True)
+    return missed
 
 
 def main() -> int:
@@ -128,13 +166,8 @@ def main() -> int:
             continue
         sample = simulate.leverage(n, k)(np.random.default_rng(n + k))
         memory = peak_memory(sample)
-        peer, call = partial(run_r, LMROB.format(reps=reps), sample.data), partial(fit_cbi, sample)
-        rounds = [
-            (peer()[0], seconds(call, 3 * reps)) for _ in range(ROUNDS if n > 1000 else 5 * ROUNDS)
-        ]
-        lmrob, ours = np.median(rounds, axis=0)
+        ours, lmrob, ratio = beside_lmrob(sample.formula, sample.data, reps)
         times[n, k] = ours
-        ratio = float(np.median([mine / theirs for theirs, mine in rounds]))
         met = ratio <= target and (n < 1_000_000 or memory <= MOST_MEMORY)
         others = python_peers(sample, reps) if "--python-peers" in sys.argv and n <= 100_000 else ""
         if "--lts" in sys.argv and n <= 100_000:
@@ -156,6 +189,8 @@ def main() -> int:
     print(
         f"*     100   4  ratio {np.median(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}"
     )
+    if "--quick" not in sys.argv:
+        missed += wide_tables()
     importing = import_ratio()
     print(f"import cbireg over import statsmodels.formula.api: {importing:.2f}")
     return missed + int(np.median(ratios) > 1) + (importing > 1)

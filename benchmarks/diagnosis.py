@@ -12,8 +12,10 @@ Exits 1 if a target is missed.
 
 In 300 tables, a typo, a unit or a swap is named in 0.4% of the rejected rows, and a code in 2.1%.
 The manual has the coverage of the limits. Most of the tables that the empirical limits cover poorly
-have under 100 rows, where chance alone often gives a coverage under 90%. ``explain`` takes 0.8 to 1.2
-times as long as the fit, and so misses its target where the outliers form a second population.
+have under 100 rows, where chance alone often gives a coverage under 90%.
+
+``explain`` takes 0.8 to 1.2 times as long as the fit. It misses its target where the outliers form
+a second population.
 """
 
 import sys

@@ -51,6 +51,7 @@ OLD_FITS = [name for name, seen in archive(OLD)[1].items() if "prediction" in se
 
 @pytest.mark.parametrize(("release", "name"), CASES)
 @thin_sandwich
+@pytest.mark.filterwarnings("ignore:.*a value that the fit would have left out")
 def test_every_number_comes_back_and_survives_being_stored_again(release, name):
     loaded, expected = load(name, release), archive(release)[1][name]
     assert type(loaded) is type(fresh()[name]) and repr(loaded)

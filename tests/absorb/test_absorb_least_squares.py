@@ -160,6 +160,7 @@ def test_two_large_factors_solve_the_normal_equations(chained, years):
     np.testing.assert_allclose(sums, 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_probed_leverages_have_the_stated_error():
     data = two_large_factors(4200, chained=True)
     res = methods.ols("y ~ x", data, absorb=["worker", "plant"])

@@ -55,6 +55,7 @@ def test_monte_carlo_of_the_paper():
         simulate.leverage(300, 20, share=0.2),
     ],
 )
+@pytest.mark.slow
 def test_close_to_knowing_the_outliers(generator):
     table = simulate.study(generator, ["Oracle", "CBI"], reps=40, progress=False).performance
     assert table.loc["CBI", "mse"] <= 1.2 * table.loc["Oracle", "mse"]

@@ -66,6 +66,7 @@ def test_a_weight_is_a_share_in_the_scale():
         assert cbi(THREE, noisy, sampling_weights="pw").scale == pytest.approx(1.3**0.5, rel=0.06)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_population_under_informative_sampling():
     covered = []
     with quietly():

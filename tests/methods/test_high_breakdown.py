@@ -104,6 +104,7 @@ def test_m1s_takes_one_scoring_step(hbk):
     np.testing.assert_allclose(res.params, start + step, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_one_step_gains_efficiency_and_intervals_cover():
     names = ["OLS", "LTS", "S1S", "M1S", "REWLS", "BI"]
     table = simulate.study(

@@ -124,6 +124,7 @@ def test_tests_hold_their_size_in_fifty_rows(method):
     assert 0.01 < np.mean(rejected) < 0.1
 
 
+@pytest.mark.slow
 def test_the_default_of_cmr_allows_for_unequal_variances():
     fits = []
     for rng in map(np.random.default_rng, range(80)):

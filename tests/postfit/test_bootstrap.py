@@ -17,6 +17,7 @@ def grouped():
 
 
 @pytest.mark.parametrize("method", [cbi, methods.m])
+@pytest.mark.slow
 def test_one_step_agrees_with_refitting(method):
     with quietly():
         res = method(THREE, linear(150, bad=15, shift=(0, 20)), weights=np.linspace(20, 60, 150))

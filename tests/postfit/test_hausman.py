@@ -56,6 +56,7 @@ def test_absorbed_factors_are_as_their_dummies():
 
 
 @pytest.mark.parametrize("cov_type", ["adaptive", "vw2"])
+@pytest.mark.slow
 def test_size_and_power(cov_type):
     tests = [cbi(THREE, linear(300, seed), cov_type=cov_type).hausman_test() for seed in range(80)]
     assert 0.8 < np.std([test.table["t"] for test in tests]) < 1.2

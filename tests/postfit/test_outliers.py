@@ -31,6 +31,7 @@ def test_outlier_test_is_not_masked():
     )
 
 
+@pytest.mark.slow
 def test_outlier_test_keeps_its_level_though_the_fit_rejects_good_rows():
     with quietly():
         fits = [

@@ -47,6 +47,7 @@ def test_any_number_of_workers_gives_the_same_result():
     assert not small_study().estimates.equals(small_study(seed=1).estimates)
 
 
+@pytest.mark.slow
 def test_dask_cluster_gives_the_same_result():
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
